@@ -1,0 +1,1 @@
+"""Semialgebraic layers for PyTorch, and their export to polynomial constraints."""

@@ -1,0 +1,1 @@
+"""The one description of controllers and plants that everything after tracing reads."""

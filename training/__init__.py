@@ -1,0 +1,1 @@
+"""Training of controllers that can be verified."""

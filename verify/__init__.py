@@ -1,0 +1,1 @@
+"""Checked stability proofs for a neural controller in closed loop with a plant."""
