@@ -17,7 +17,7 @@ from torch.overrides import handle_torch_function, has_torch_function_unary
 
 __all__ = ["sa_sigmoid", "sa_softplus", "sa_tanh"]
 
-# Beyond this a saturating function is flat to float64 precision, and the square still fits in float32.
+# Beyond this a saturating function is flat to float64 precision.
 _SATURATED = 2.0**30
 
 
@@ -106,7 +106,7 @@ def _split(x: Tensor, knee: float) -> tuple[Tensor, Tensor, Tensor]:
 
 def _tanh_value(x: Tensor, c: float) -> Tensor:
     z = x.clamp(-_SATURATED, _SATURATED) if c == 1 else (c * x).clamp_(-_SATURATED, _SATURATED)
-    return z.div_(torch.addcmul(_scalar(1.0, x), z, z).sqrt_())
+    return z.div_(torch.hypot(z, _scalar(1.0, x)))
 
 
 def _tanh_slope(x: Tensor, c: float) -> Tensor:

@@ -1,0 +1,1 @@
+"""Equilibrium layers and recurrent equilibrium networks."""

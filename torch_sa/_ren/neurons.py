@@ -1,0 +1,80 @@
+"""What an equilibrium layer needs to know of its activation modules."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torch_sa._activations import SASigmoid, SASoftplus, SATanh
+from torch_sa._ren.solver import Elementwise
+
+# The modules whose function is fixed by their type and these attributes.
+_SETTINGS: dict[type[nn.Module], tuple[str, ...]] = {
+    nn.Identity: (),
+    nn.ReLU: (),
+    nn.ReLU6: ("min_val", "max_val"),
+    nn.LeakyReLU: ("negative_slope",),
+    nn.Hardtanh: ("min_val", "max_val"),
+    nn.Tanh: (),
+    nn.Sigmoid: (),
+    nn.Softplus: ("beta",),
+    SASoftplus: ("c",),
+    SATanh: ("c",),
+    SASigmoid: (),
+}
+
+
+def slope_limit(activation: nn.Module) -> float:
+    """The s for which every slope of the activation lies in [0, s]. Raises if none is known."""
+    if type(activation) not in _SETTINGS:
+        names = ", ".join(kind.__name__ for kind in _SETTINGS)
+        raise TypeError(f"an equilibrium layer's activation must be an instance of {names}; got {activation!r}")
+    if isinstance(activation, nn.LeakyReLU) and not 0 <= activation.negative_slope <= 1:
+        raise ValueError(f"an equilibrium layer needs a negative slope in [0, 1], not {activation!r}")
+    if isinstance(activation, nn.Softplus) and not (activation.beta > 0 and activation.threshold >= 20):
+        raise ValueError(f"an equilibrium layer needs a positive beta and a threshold of 20 or more: {activation!r}")
+    if isinstance(activation, SATanh):
+        return activation.c
+    return 0.25 if isinstance(activation, nn.Sigmoid | SASigmoid) else 1.0
+
+
+class Neurons:
+    """One activation for each column of a tensor of shape (..., n), with a single call for all that are alike."""
+
+    def __init__(self, activations: Sequence[nn.Module]) -> None:
+        modules = list(activations)
+        kinds = {module: _kind(module) for module in dict.fromkeys(modules)}
+        limits = {module: slope_limit(module) for module in kinds}
+        self._limits = [limits[module] for module in modules]
+        self._functions = list({kind: _function(module) for module, kind in kinds.items()}.values())
+        if len(self._functions) > 1:
+            columns = [[i for i, m in enumerate(modules) if kinds[m] == kind] for kind in dict.fromkeys(kinds.values())]
+            # The solver differentiates through these indices even under inference mode.
+            with torch.inference_mode(False):
+                self._columns = [torch.tensor(group) for group in columns]
+                self._order = torch.cat(self._columns).argsort()
+
+    def slopes(self, device: torch.device) -> Tensor:
+        """Each column's slope limit, in float64."""
+        return torch.tensor(self._limits, dtype=torch.float64, device=device)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        if len(self._functions) <= 1:
+            return self._functions[0](v) if self._functions else v
+        parts = [function(v[..., group]) for function, group in zip(self._functions, self._columns, strict=True)]
+        return torch.cat(parts, -1)[..., self._order]
+
+
+def _kind(activation: nn.Module) -> Hashable:
+    settings = _SETTINGS.get(type(activation))
+    return activation if settings is None else (type(activation), *(getattr(activation, name) for name in settings))
+
+
+def _function(activation: nn.Module) -> Elementwise:
+    if type(activation) is nn.Softplus:
+        # At torch's threshold of 20 the function drops by 2e-9, which can leave the equation without a solution.
+        return partial(nn.functional.softplus, beta=activation.beta, threshold=40.0)
+    if getattr(activation, "inplace", False) or type(activation) is nn.Identity:
+        return lambda v: activation.forward(v.clone())
+    return activation.forward

@@ -1,0 +1,192 @@
+"""The solution of w = activation(D w + b), for a batch of offsets b.
+
+Both stages drive the residual F(v) = D activation(v) + b - v of the pre-activation v to zero. A row is finished when
+each entry of F is within rounding of the terms that it sums. Splitting goes first, since a sweep costs two matrix
+products for the whole batch. The rows on which it is slow go to Newton's method, which factors a matrix for each.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Elementwise = Callable[[Tensor], Tensor]
+
+_SWEEPS_PER_CHECK = 8
+_CORRECTIONS = 4
+_JACOBIAN_ENTRIES = 2**22
+
+
+def solve(activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Tensor, multiplier: Tensor) -> Tensor:
+    """The w of shape (..., n) with w = activation(w @ feedback.T + offset), without gradients.
+
+    `activation` takes float32 or float64 tensors of shape (rows, n), autograd can differentiate it, and its slopes in
+    column i lie in [0, slopes[i]]. With L = diag(multiplier), 2 L / slopes - L feedback - feedback' L must be positive
+    definite. A row whose offset is not finite gives NaN. Any other row converges or raises RuntimeError.
+    """
+    dtype = torch.promote_types(offset.dtype, feedback.dtype)
+    if offset.numel() == 0:
+        return torch.zeros_like(offset, dtype=dtype)
+    with torch.no_grad(), torch.autocast(offset.device.type, enabled=False):
+        rows, broken = _finite_rows(offset, dtype)
+        feedback = feedback.to(rows.dtype)
+        v, w, unfinished = _split(activation, feedback, rows, slopes)
+        if unfinished is not None:
+            weights = (multiplier.double() * slopes).sqrt()
+            start = torch.where(v.isfinite(), v, rows)
+            for part in _parts(unfinished, len(feedback)):
+                w[part] = _newton(activation, feedback, rows[part], start[part], weights / weights.max()).to(w.dtype)
+        return _restore(w, broken, offset, dtype)
+
+
+def solve_adjoint(slope: Tensor, feedback: Tensor, gradient: Tensor, slopes: Tensor) -> Tensor:
+    """The u with u = slope * (u @ feedback + gradient): a gradient in w carried back to the offset.
+
+    `slope` holds the activation's slope at the solution, and has the shape of `gradient`.
+    """
+    with torch.no_grad(), torch.autocast(gradient.device.type, enabled=False):
+        rows, broken = _finite_rows(gradient, slope.dtype)
+        gains, feedback = slope.reshape(rows.shape), feedback.to(rows.dtype).T
+        _, u, unfinished = _split(gains.mul, feedback, rows, slopes)
+        if unfinished is not None:
+            for part in _parts(unfinished, len(feedback)):
+                gain = gains[part].double()
+                u[part] = (gain * _solve_linearised(feedback.double(), gain, rows[part].double())).to(u.dtype)
+        return _restore(u, broken, gradient, gradient.dtype)
+
+
+def value_and_slope(activation: Elementwise, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The activation and its derivative at v, both detached, whatever the caller's gradient mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        point = v.detach().clone().requires_grad_()
+        value = activation(point)
+        (slope,) = torch.autograd.grad(value.sum(), point)
+    return value.detach(), slope
+
+
+def _finite_rows(offset: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+    """The offset as a matrix in at least float32 with zeros for its rows that are not finite, and those rows if any."""
+    rows = offset.reshape(-1, offset.shape[-1]).to(torch.promote_types(dtype, torch.float32))
+    if math.isfinite(rows.sum()):
+        return rows, None
+    broken = ~rows.isfinite().all(-1, keepdim=True)
+    return rows.masked_fill(broken, 0.0), broken
+
+
+def _restore(rows: Tensor, broken: Tensor | None, like: Tensor, dtype: torch.dtype) -> Tensor:
+    return (rows if broken is None else rows.masked_fill(broken, math.nan)).to(dtype).reshape(like.shape)
+
+
+def _parts(chosen: Tensor, n: int) -> tuple[Tensor, ...]:
+    """The chosen rows' indices, in groups whose Jacobians fit in a fixed amount of memory."""
+    return chosen.nonzero()[:, 0].split(max(1, _JACOBIAN_ENTRIES // n**2))
+
+
+def _solve_linearised(feedback: Tensor, slope: Tensor, right: Tensor) -> Tensor:
+    """For each row, the d with (I - feedback diag(slope)) d = right."""
+    jacobian = feedback * -slope[:, None, :]
+    jacobian.diagonal(dim1=1, dim2=2).add_(1)
+    return torch.linalg.solve_ex(jacobian, right).result
+
+
+def _rounding(size: Tensor, dtype: torch.dtype) -> Tensor:
+    """The residual that rounding explains, given the summed sizes of its terms. Overwrites `size`."""
+    info = torch.finfo(dtype)
+    size.add_(size.amax(-1, keepdim=True), alpha=math.sqrt(info.eps)).clamp_(info.tiny / info.eps, info.max)
+    return size.mul_(_tolerance(size.shape[-1], dtype))
+
+
+def _tolerance(n: int, dtype: torch.dtype) -> float:
+    return (2 + math.sqrt(n) / 4) * torch.finfo(dtype).eps
+
+
+def _split(
+    activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Sweep for as long as that pays. Returns v, w, and a mask of the unfinished rows if there are any.
+
+    A sweep adds (I - D slopes / 2)^-1 F(v) to v. That is Peaceman-Rachford splitting, which contracts on every
+    well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
+    """
+    n, transposed = len(feedback), feedback.T
+    acyclic = not feedback.triu().any() or not feedback.tril().any()
+    if not acyclic:
+        identity = torch.eye(n, dtype=feedback.dtype, device=feedback.device)
+        inverse = torch.linalg.inv_ex(identity - transposed * (slopes[:, None] / 2).to(identity)).inverse
+    v, w, done = offset, activation(offset), 0
+    sweeps = n - 1 if acyclic and n <= 2 * _SWEEPS_PER_CHECK else _SWEEPS_PER_CHECK
+    digits = -math.log(_tolerance(n, offset.dtype))
+    while True:
+        for _ in range(sweeps):
+            image = torch.addmm(offset, w, transposed)
+            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse)
+            w = activation(v)
+        done += sweeps
+        if acyclic and done >= n - 1 and math.isfinite(v.sum()):
+            return v, w, None
+        residual = torch.addmm(offset, w, transposed).sub_(v).abs_()
+        size = torch.addmm(offset.abs(), w.abs(), transposed.abs()).add_(v.abs())
+        error = residual.div_(_rounding(size, offset.dtype)).amax(-1)
+        if float(error.max()) <= 1:
+            return v, w, None
+        unfinished = ~(error <= 1)
+        if acyclic:
+            if done >= n - 1:
+                return v, w.clone(), unfinished
+            sweeps = min(_SWEEPS_PER_CHECK // 2 + done // 4, n - 1 - done)
+            continue
+        # Extrapolate the typical unfinished row's progress, and leave if Newton's method would be cheaper.
+        remaining = float(error[unfinished].log().median())
+        needed = done * (remaining + 2) / (digits - remaining) if remaining < digits else math.inf
+        if done + needed > 64 + 4 * n:
+            return v, w.clone(), unfinished
+        sweeps = min(math.ceil(needed) + 1, 4 * done)
+
+
+def _newton(activation: Elementwise, feedback: Tensor, offset: Tensor, start: Tensor, weights: Tensor) -> Tensor:
+    """Newton's method with continuation, in float64, to the precision of the offset's dtype.
+
+    F is invertible with a Lipschitz inverse, so the path on which F shrinks along a straight line leads from any point
+    to the solution. Each row has an anchor, the best point so far, and a stride h. It takes a few undamped steps
+    towards the point where F = (1 - h) F(anchor). If the residual falls by h / 2 the anchor moves and the stride
+    grows; if not, the row returns with a shorter one. Unlike a line search, this turns corners at an activation's kink.
+    """
+    dtype, n = offset.dtype, len(feedback)
+    feedback, offset, v = feedback.double(), offset.double(), start.double()
+    solution, rows = torch.empty_like(v), torch.arange(len(v), device=v.device)
+    anchor, anchor_residual, anchor_slope = v, torch.zeros_like(v), torch.zeros_like(v)
+    best, stride, tries = (torch.full_like(v[:, :1], value) for value in (math.inf, 1.0, 0.0))
+    for _ in range(2000 + 200 * n):
+        w, slope = value_and_slope(activation, v)
+        residual = torch.addmm(offset, w, feedback.T) - v
+        size = torch.addmm(offset.abs() + v.abs(), torch.maximum(w.abs(), (slope * v).abs()), feedback.T.abs())
+        excess = (residual.abs() - _rounding(size, dtype)).clamp(min=0)
+        merit = (excess * weights).sum(-1, keepdim=True)
+
+        moved = merit <= (1 - stride / 2) * best
+        anchor, best = torch.where(moved, v, anchor), torch.where(moved, merit, best)
+        anchor_residual = torch.where(moved, residual, anchor_residual)
+        anchor_slope = torch.where(moved, slope, anchor_slope)
+        back = ~moved & (tries >= _CORRECTIONS)
+        stride = torch.where(moved, (2 * stride).clamp(max=1), torch.where(back, stride / 4, stride))
+        tries = torch.where(moved | back, 1.0, tries + 1)
+        v, slope = torch.where(back, anchor, v), torch.where(back, anchor_slope, slope)
+        gap = torch.where(back, anchor_residual, residual) - (1 - stride) * anchor_residual
+
+        finished = (excess == 0).all(-1)
+        if finished.any():
+            solution[rows[finished]] = w[finished]
+            if finished.all():
+                return solution
+            state = (rows, offset, v, slope, gap, anchor, anchor_residual, anchor_slope, best, stride, tries)
+            rows, offset, v, slope, gap, anchor, anchor_residual, anchor_slope, best, stride, tries = (
+                tensor[~finished] for tensor in state
+            )
+        if stride.min() < 1e-30:
+            break
+        v = v + _solve_linearised(feedback, slope, gap)
+    raise RuntimeError(
+        f"the equilibrium solver did not converge on {len(rows)} of its inputs. Either the layer is not well-posed "
+        "(D11 is not finite, or breaks 2 L / s - L D11 - D11' L > 0), or the solution overflows"
+    )
