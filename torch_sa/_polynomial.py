@@ -153,8 +153,16 @@ class Polynomial:
         return Polynomial(self.monomials, balls(self.coefficients))
 
     def as_floats(self) -> Polynomial:
-        """The polynomial with each ball replaced by the float nearest its midpoint."""
-        return Polynomial(self.monomials, self.coefficients.astype(float))
+        """The polynomial with each ball replaced by its midpoint; a ball about zero keeps its term, as its radius."""
+        values = self.coefficients.astype(float)
+        for row in np.flatnonzero(values == 0):
+            values[row] = float(self.coefficients[row].rad())
+        return Polynomial(self.monomials, values)
+
+    def without(self, variables: Iterable[int]) -> Polynomial:
+        """The polynomial with these variables set to zero."""
+        kept = ~np.isin(self.monomials, np.fromiter(variables, np.int64) + 1).any(axis=1)
+        return Polynomial(self.monomials[kept], self.coefficients[kept])
 
     def substitute(self, values: Sequence[Polynomial]) -> Polynomial:
         """The polynomial with variable i replaced by values[i], by Horner's rule."""

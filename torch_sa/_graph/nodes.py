@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from torch_sa._graph.nonlinearities import Nonlinearity
+from torch_sa._ren.solver import solve
 
 Floats = NDArray[np.float64]
 Slots = NDArray[np.int64]
@@ -113,7 +114,21 @@ class Implicit:
         return len(self.sources)
 
     def evaluate(self, tape: Floats) -> Floats:
-        raise NotImplementedError
+        return self.solve(tape[self.sources].T).T
+
+    def solve(self, offsets: Floats) -> Floats:
+        """The solution for each row of offsets."""
+        groups = {f: [i for i, other in enumerate(self.functions) if other == f] for f in set(self.functions)}
+
+        def activation(v: torch.Tensor) -> torch.Tensor:
+            y = torch.empty_like(v)
+            for function, columns in groups.items():
+                y[..., columns] = function(v[..., columns])
+            return y
+
+        slopes = [float(function.slope_limits()[1]) for function in self.functions]
+        arrays = (torch.tensor(a, dtype=torch.float64) for a in (self.feedback, offsets, slopes, self.multiplier))
+        return solve(self.functions[0] if len(groups) == 1 else activation, *arrays).numpy()
 
 
 Node = Affine | Product | Activation | Implicit
