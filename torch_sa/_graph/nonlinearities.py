@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
@@ -187,7 +187,11 @@ class SASoftplus(Smooth):
         return functional.sa_softplus(v, self.c)
 
     def value(self, v: arb) -> arb:
-        return v / 2 + (self.c + v * v / 4).sqrt()
+        return _rising(self._at, v)
+
+    def _at(self, v: arb) -> arb:
+        root = (self.c + v * v / 4).sqrt()
+        return self.c / (root - v / 2) if v < 0 else root + v / 2
 
     def derivative(self, v: arb) -> arb:
         return self.value(v) / (2 * self.value(v) - v)
@@ -220,7 +224,7 @@ class SATanh(Smooth):
         return [(1 + scaled * scaled).rsqrt()]
 
     def value(self, v: arb) -> arb:
-        return self.c * v * self.auxiliaries(v)[0]
+        return _rising(lambda point: self.c * point * self.auxiliaries(point)[0], v)
 
     def derivative(self, v: arb) -> arb:
         return self.c * self.auxiliaries(v)[0] ** 3
@@ -265,6 +269,87 @@ class SASigmoid(Smooth):
         return self._odd.constraints(v, 2 * y - 1, auxiliaries)
 
 
+@dataclass(frozen=True)
+class Tanh(Smooth):
+    """The hyperbolic tangent, which no polynomial constraints describe."""
+
+    name = "tanh"
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return torch.tanh(v)
+
+    def value(self, v: arb) -> arb:
+        return _rising(arb.tanh, v)
+
+    def derivative(self, v: arb) -> arb:
+        return v.sech() ** 2
+
+    def slope_limits(self) -> tuple[arb, arb]:
+        return arb(0), arb(1)
+
+    def limits(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+
+@dataclass(frozen=True)
+class Sigmoid(Smooth):
+    """The logistic function 1 / (1 + exp(-v))."""
+
+    name = "sigmoid"
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return torch.sigmoid(v)
+
+    def value(self, v: arb) -> arb:
+        return _rising(lambda point: 1 / (1 + (-point).exp()), v)
+
+    def derivative(self, v: arb) -> arb:
+        return (v / 2).sech() ** 2 / 4
+
+    def slope_limits(self) -> tuple[arb, arb]:
+        return arb(0), arb(0.25)
+
+    def limits(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+
+@dataclass(frozen=True)
+class Softplus(Smooth):
+    """log(1 + exp(beta v)) / beta on the whole line, without torch's switch to the identity."""
+
+    name = "softplus"
+    beta: float = 1.0
+    # Beyond this value of beta v, the function and the identity are the same float64.
+    THRESHOLD: ClassVar[float] = 40.0
+
+    def __post_init__(self) -> None:
+        _require_positive(self.beta, "beta")
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return torch.nn.functional.softplus(v, self.beta, self.THRESHOLD)
+
+    def value(self, v: arb) -> arb:
+        return _rising(self._at, v)
+
+    def _at(self, v: arb) -> arb:
+        tail = (-abs(self.beta * v)).exp().log1p() / self.beta
+        return tail + (v + abs(v)) / 2
+
+    def derivative(self, v: arb) -> arb:
+        return Sigmoid().value(self.beta * v)
+
+    def slope_limits(self) -> tuple[arb, arb]:
+        return arb(0), arb(1)
+
+    def limits(self) -> tuple[float, float]:
+        return 0.0, math.inf
+
+
+def _rising(formula: Callable[[arb], arb], v: arb) -> arb:
+    """A rising function on a ball, from its ends. A formula taken on a wide ball itself gives far too much."""
+    return formula(v) if v.is_exact() else formula(v.lower()).union(formula(v.upper()))
+
+
 def hull(parts: Sequence[arb]) -> arb:
     """A ball that holds all the parts."""
     whole = parts[0]
@@ -273,9 +358,9 @@ def hull(parts: Sequence[arb]) -> arb:
     return whole
 
 
-def _require_positive(c: float) -> None:
+def _require_positive(c: float, name: str = "c") -> None:
     if not 0 < c < math.inf:
-        raise ValueError(f"c must be positive and finite, not {c}")
+        raise ValueError(f"{name} must be positive and finite, not {c}")
 
 
 SASigmoid._odd = SATanh(0.5)

@@ -1,0 +1,269 @@
+"""Scalar expressions in exact real arithmetic, each stored once.
+
+Two numbers are combined only if the result is again a float, which is tested in rational arithmetic.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import torch
+from flint import arb
+
+from torch_sa._graph.nodes import Floats
+from torch_sa._graph.nonlinearities import Clamp, LeakyReLU, Nonlinearity
+from torch_sa._trace.errors import Unsupported
+
+# A sum of at most this many terms absorbs the sums that it reads. A longer one would grow dense.
+_SHORT = 4
+
+
+@dataclass(frozen=True)
+class Input:
+    position: int
+    sources: tuple[Scalar, ...] = ()
+
+
+@dataclass(frozen=True)
+class Sum:
+    sources: tuple[Scalar, ...]
+    weights: tuple[float, ...]
+    bias: float = 0.0
+    divisor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Times:
+    sources: tuple[Scalar, ...]
+
+
+@dataclass(frozen=True)
+class Applied:
+    sources: tuple[Scalar, ...]
+    function: Nonlinearity
+
+
+@dataclass(frozen=True)
+class System:
+    """The equations of an implicit node. It is not a number itself, and only `Solved` reads it."""
+
+    sources: tuple[Scalar, ...]
+    functions: tuple[Nonlinearity, ...]
+    feedback: tuple[tuple[float, ...], ...]
+    multiplier: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Solved:
+    sources: tuple[Scalar, ...]
+    row: int
+
+
+Recipe = Input | Sum | Times | Applied | System | Solved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scalar:
+    """An expression. One that does not depend on the input has a rounded `value`, and if rational an `exact` one."""
+
+    recipe: Recipe
+    order: int
+    value: float | None = None
+    exact: Fraction | None = None
+
+
+Value = Scalar | float
+
+
+def varies(value: object) -> bool:
+    return isinstance(value, Scalar) and value.value is None
+
+
+def rounded(value: Value, role: str) -> float:
+    """The value as a float, for an argument that must not depend on the input."""
+    if not isinstance(value, Scalar):
+        return float(value)
+    if value.value is None:
+        raise Unsupported(f"has {role} that depends on the input, which is not supported. Make it a constant")
+    return value.value
+
+
+def _as_float(number: Fraction) -> float | None:
+    try:
+        nearest = float(number)
+    except OverflowError:
+        return None
+    return nearest if nearest.as_integer_ratio() == (number.numerator, number.denominator) else None
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise Unsupported(f"meets the number {number}. Check for weights that are not finite and entries never set")
+    return float(number)
+
+
+class Expressions:
+    """Makes scalars, and returns the same object whenever the same one is asked for again."""
+
+    def __init__(self, *, fold: bool = True) -> None:
+        self._fold = fold
+        self._known: dict[Recipe, Scalar] = {}
+        self._monomials: dict[tuple[int, ...], Scalar] = {}
+        self._factors: dict[Scalar, tuple[int, ...]] = {}
+
+    def _intern(self, recipe: Recipe, value: float | None = None, exact: Fraction | None = None) -> Scalar:
+        return self._known.setdefault(recipe, Scalar(recipe, len(self._known), value, exact))
+
+    def input(self, position: int) -> Scalar:
+        return self._intern(Input(position))
+
+    def scalar(self, value: Value) -> Scalar:
+        if isinstance(value, Scalar):
+            return value
+        number = _finite(value)
+        return self._intern(Sum((), (), number), number, Fraction(number))
+
+    def sum(self, terms: Iterable[tuple[float, Value]], divisor: float = 1.0) -> Scalar:
+        """The sum of weight * value over the terms, divided by the divisor."""
+        if _finite(divisor) == 0:
+            raise Unsupported("divides by zero. Check the divisor")
+        pairs = [(float(weight), self.scalar(value)) for weight, value in terms if _finite(weight)]
+        weights: dict[Scalar | None, float] = {}
+        for weight, source in pairs:
+            inner = source.recipe
+            foldable = not inner.sources or (self._fold and (len(inner.sources) == 1 or len(pairs) <= _SHORT))
+            if not (foldable and isinstance(inner, Sum) and _absorb(weights, weight, inner)):
+                while source in weights and not _absorb(weights, weight, Sum((source,), (1.0,))):
+                    weight, source = 1.0, self._scaled(weight, source)
+                weights.setdefault(source, weight)
+        sources = sorted((source for source, weight in weights.items() if source and weight), key=lambda s: s.order)
+        recipe = Sum(tuple(sources), tuple(weights[s] for s in sources), weights.get(None, 0.0), float(divisor))
+        return sources[0] if recipe.weights == (divisor,) and not recipe.bias else self._affine(recipe)
+
+    def _scaled(self, weight: float, source: Scalar) -> Scalar:
+        """weight * source as a scalar other than the source."""
+        recipe = Sum((source,), (weight,))
+        return self._intern(recipe, source.value, source.exact) if weight == 1 else self._affine(recipe)
+
+    def _affine(self, recipe: Sum) -> Scalar:
+        if any(map(varies, recipe.sources)):
+            return self._intern(recipe)
+        total = Fraction(recipe.bias)
+        for weight, source in zip(recipe.weights, recipe.sources, strict=True):
+            total += Fraction(weight) * (source.exact or Fraction(rounded(source, "a term")))
+        return self._constant(recipe, total / Fraction(recipe.divisor))
+
+    def _constant(self, recipe: Sum | Times, value: Fraction) -> Scalar:
+        """A constant, whose value is exact if those of its sources are."""
+        nearest = _finite(float(value) if abs(value) < 2**1023 else math.inf)
+        if any(source.exact is None for source in recipe.sources):
+            return self._intern(recipe, nearest)
+        return self._intern(recipe, nearest, value) if _as_float(value) is None else self.scalar(nearest)
+
+    def dot(self, pairs: Iterable[tuple[Value, Value]]) -> Scalar:
+        """The sum of the pairs' products."""
+        return self.sum(self._term(left, right) for left, right in pairs)
+
+    def times(self, left: Value, right: Value) -> Scalar:
+        return self.dot([(left, right)])
+
+    def _term(self, left: Value, right: Value) -> tuple[float, Value]:
+        """A product as a weight and a value. A constant that multiplies the input counts as a stored weight."""
+        if not isinstance(left, Scalar):
+            return left, right
+        if not isinstance(right, Scalar):
+            return right, left
+        for constant, other in (left, right), (right, left):
+            is_float = constant.exact is not None and constant.exact == constant.value
+            if constant.value is not None and (is_float or (self._fold and varies(other))):
+                return constant.value, other
+        for scaled, other in (left, right), (right, left):
+            inner = scaled.recipe
+            if self._fold and isinstance(inner, Sum) and len(inner.sources) == 1 and not inner.bias:
+                return 1.0, self.sum([(inner.weights[0], self.times(inner.sources[0], other))], inner.divisor)
+        return 1.0, self._product(*sorted((left, right), key=lambda s: s.order))
+
+    def _product(self, left: Scalar, right: Scalar) -> Scalar:
+        recipe = Times((left, right))
+        if left.value is not None and right.value is not None:
+            return self._constant(recipe, (left.exact or Fraction(left.value)) * (right.exact or Fraction(right.value)))
+        factors = tuple(sorted(self._factors.get(left, (left.order,)) + self._factors.get(right, (right.order,))))
+        product = self._monomials.setdefault(factors, self._intern(recipe))
+        if len(factors) <= 64:  # repeated squaring would double the list each time
+            self._factors[product] = factors
+        return product
+
+    def power(self, base: Value, exponent: int) -> Scalar:
+        if exponent < 2:
+            return self.scalar(base if exponent else 1.0)
+        half = self.power(base, exponent // 2)
+        square = self.times(half, half)
+        return self.times(square, base) if exponent % 2 else square
+
+    def apply(self, function: Nonlinearity, argument: Value) -> Scalar:
+        source = self.scalar(argument)
+        if function == LeakyReLU(1.0) or _is_within(source, function):
+            return source
+        if source.value is None:
+            return self._intern(Applied((source,), function))
+        if source.exact is not None:
+            if type(function) is LeakyReLU:
+                return source if source.exact >= 0 else self.sum([(function.leak, source)])
+            if type(function) is Clamp:
+                held = min(max(source.exact, Fraction(function.low)), Fraction(function.high))
+                return source if held == source.exact else self.scalar(float(held))
+            if source.exact == source.value and (ball := function.value(arb(source.value))) == float(ball):
+                return self.scalar(float(ball))
+        value = float(function(torch.tensor(source.value, dtype=torch.float64)))
+        return self._intern(Applied((source,), function), _finite(value))
+
+    def maximum(self, left: Value, right: Value, sign: float = 1.0) -> Value:
+        """The larger of two values, or with a sign of -1 the smaller."""
+        if varies(right) and not varies(left):
+            left, right = right, left
+        if left == -sign * math.inf or right == -sign * math.inf:
+            return left if right == -sign * math.inf else right
+        excess = self.apply(LeakyReLU(), self.sum([(sign, left), (-sign, right)]))
+        return self.sum([(1.0, right), (sign, excess)])
+
+    def clamp(self, value: Value, low: Value, high: Value) -> Value:
+        """min(max(value, low), high), where either limit may be infinite."""
+        if not varies(low) and not varies(high):
+            low, high = rounded(low, "a limit"), rounded(high, "a limit")
+            if low >= high:
+                return self.scalar(high)
+            if math.isfinite(low) and math.isfinite(high):
+                return self.apply(Clamp(low, high), value)
+        return self.maximum(self.maximum(value, low), high, -1.0)
+
+    def solve(
+        self, functions: Sequence[Nonlinearity], feedback: Floats, multiplier: Floats, offsets: Iterable[Value]
+    ) -> list[Scalar]:
+        """The solution y of y = functions(feedback @ y + offsets)."""
+        rows = tuple(tuple(map(_finite, row)) for row in feedback.tolist())
+        sources = tuple(map(self.scalar, offsets))
+        system = self._intern(System(sources, tuple(functions), rows, tuple(map(_finite, multiplier.tolist()))))
+        return [self._intern(Solved((system,), row)) for row in range(len(sources))]
+
+
+def _absorb(weights: dict[Scalar | None, float], weight: float, inner: Sum) -> bool:
+    """Add weight * inner to the weights, where None keys the bias, if nothing rounds. Says whether it did."""
+    scale, changed = Fraction(weight) / Fraction(inner.divisor), {}
+    for source, factor in [(None, inner.bias), *zip(inner.sources, inner.weights, strict=True)]:
+        if factor:
+            if (total := _as_float(Fraction(weights.get(source, 0.0)) + scale * Fraction(factor))) is None:
+                return False
+            changed[source] = total
+    weights.update(changed)
+    return True
+
+
+def _is_within(source: Scalar, function: Nonlinearity) -> bool:
+    """Whether the function is a clamp that the source, an activation of bounded range, never reaches."""
+    if type(function) is not Clamp or not isinstance(source.recipe, Applied):
+        return False
+    low, high = source.recipe.function.limits()
+    return function.low <= low and high <= function.high

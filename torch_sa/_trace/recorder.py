@@ -1,0 +1,178 @@
+"""Following each entry of each tensor through the user's code.
+
+The tensors are ordinary ones. Beside each storage that holds a traced entry lies an array of the same length with
+the entries' expressions, so views and in-place operations need no rules of their own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_map_only
+
+from torch_sa._trace.errors import BRANCH, ESCAPE, HIDDEN_STATE, UNKNOWN, Unsupported
+from torch_sa._trace.expressions import Expressions, Scalar, varies
+from torch_sa._trace.layout import MOVES, WINDOWS, move
+from torch_sa._trace.rules import RULES, Values, each
+from torch_sa._trace.sandbox import Sandbox, address, bind, name_of, tensors_in
+from torch_sa._trace.subject import Subject
+
+# These read only the shape of their tensor.
+_FACTORIES = frozenset(
+    {"empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"}
+    | {"new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"}
+)
+_DECISIONS = frozenset(
+    {"eq", "ne", "lt", "le", "gt", "ge", "equal", "allclose", "isnan", "isinf", "any", "all", "nonzero", "sign", "sgn"}
+    | {"argmax", "argmin", "sort", "topk", "heaviside", "threshold"}
+)
+# The entry of a tensor that depends on the input in a way that has no expression, such as the index of a maximum.
+_OPAQUE = object()
+
+
+class Recorder(Sandbox):
+    """Records one call. `earlier` is the recorder of the call before."""
+
+    def __init__(self, subject: Subject, expressions: Expressions, earlier: Recorder | None) -> None:
+        super().__init__(subject)
+        self.expressions, self._earlier = expressions, earlier
+        self._cells: dict[int | None, Values] = {}
+        # Each operation that met the input, with its other operands. Constants that take the same steps are recorded
+        # too, so that net(x) - net(0) is exactly zero at zero. Other constants, such as weights, are only computed.
+        self._steps: set[Hashable] = set(earlier._steps) if earlier else set()
+        self.followed_constants = False
+
+    def _places(self, tensor: Tensor) -> np.ndarray:
+        places = np.array(tensor.storage_offset())
+        for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+            places = np.add.outer(places, stride * np.arange(size))
+        return places
+
+    def _entries(self, tensor: Tensor) -> Values | None:
+        """The tensor's expressions, with None for plain constants, or None if it has no others."""
+        key, earlier = address(tensor), self._earlier
+        while earlier is not None:
+            if key in earlier._cells and any(map(varies, earlier._cells[key])):
+                raise Unsupported(f"reads a value kept from an earlier call. {HIDDEN_STATE}")
+            earlier = earlier._earlier
+        if (cells := self._cells.get(key)) is None:
+            return None
+        if tensor.dtype != torch.float64 or tensor.is_neg():
+            raise Unsupported(BRANCH if cells[0] is _OPAQUE else "reinterprets the bits of a value. Use .clone()")
+        entries = np.asarray(cells[self._places(tensor)], dtype=object)
+        if any(entry is _OPAQUE for entry in entries.flat):
+            raise Unsupported(BRANCH)
+        return entries if any(entry is not None for entry in entries.flat) else None
+
+    def is_traced(self, tensor: Tensor) -> bool:
+        """Whether the tensor's storage holds anything that depends on the input."""
+        return any(map(varies, self._cells.get(address(tensor), ())))
+
+    def depends(self, tensor: Tensor) -> bool:
+        """Whether an entry of the tensor itself depends on the input."""
+        entries = self._entries(tensor)
+        return entries is not None and any(map(varies, entries.flat))
+
+    def read(self, tensor: Tensor) -> Values:
+        """Each entry's expression, or its value if it is a plain constant."""
+        if tensor.is_complex():
+            raise Unsupported("uses complex numbers. Write the real and imaginary parts separately")
+        numbers, entries = tensor.double().numpy(force=True).astype(object), self._entries(tensor)
+        return numbers if entries is None else each(lambda entry, number: entry or number, entries, numbers)
+
+    def write(self, tensor: Tensor, values: Any) -> None:
+        self.adopt(tensor)
+        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        cells = self._cells.get(address(tensor), np.empty(0, dtype=object))
+        if len(cells) < size:
+            cells = self._cells[address(tensor)] = np.concatenate([cells, np.full(size - len(cells), None)])
+        entries = each(lambda value: value if isinstance(value, Scalar) or value is _OPAQUE else None, values)
+        cells[self._places(tensor).ravel()] = entries.ravel()
+
+    def cast(self, tensor: Any, dtype: torch.dtype) -> None:
+        if dtype.itemsize < 4 and isinstance(tensor, Tensor) and self.depends(tensor):
+            raise Unsupported(f"rounds a value that depends on the input to {dtype}. Remove the cast")
+
+    def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
+        name = name_of(operation)
+        if name in _FACTORIES:
+            return compute()
+        outputs = {argument.name for argument in operation._schema.arguments if argument.is_out}
+        kwargs = {key: value for key, value in kwargs.items() if key not in outputs}
+        is_known = operation.namespace == "aten" and (name in RULES or name in WINDOWS or name in MOVES)
+        dependent = [tensor for tensor in tensors_in((args, kwargs)) if self.depends(tensor)]
+        if dependent and not is_known:
+            raise Unsupported(ESCAPE if name == "_local_scalar_dense" else BRANCH if name in _DECISIONS else UNKNOWN)
+        if not (is_known and self.follows(name, (args, kwargs), dependent)):
+            return self._constant(operation, compute())
+
+        # An in-place operation overwrites its operand, so that is read first. Torch then checks the sizes.
+        before = {id(tensor): self.read(tensor) for tensor in tensors_in((args, kwargs))}
+        result = compute()
+        first, *others = tensors_in(result)
+        if first.dtype != torch.float64:
+            if dependent:
+                raise Unsupported(f"casts a value that depends on the input to {first.dtype}. Keep it a real number")
+            return self._constant(operation, result)
+        try:
+            self.write(first, self._values(operation, args, kwargs, lambda tensor: before[id(tensor)]))
+        except Unsupported:
+            if dependent:
+                raise
+            return self._constant(operation, result)
+        for tensor in others if dependent else ():
+            self.write(tensor, _OPAQUE)
+        return result
+
+    def _values(self, operation: Any, args: Any, kwargs: dict[str, Any], read: Callable[[Tensor], Values]) -> Values:
+        name = name_of(operation)
+        if name in MOVES:
+            if any(argument.is_out for argument in operation._schema.arguments):
+                raise Unsupported("is not supported with out=. Assign its result instead")
+            return move(operation, bind(operation, args, kwargs), read)
+        args, kwargs = tree_map_only(Tensor, read, (args, kwargs))
+        if name in WINDOWS:
+            return WINDOWS[name](operation, self.expressions, *args, **kwargs)
+        return RULES[name](self.expressions, *args, **kwargs)
+
+    def _constant(self, operation: Any, result: Any) -> Any:
+        """Forget the expressions of whatever an unrecorded operation wrote over."""
+        if operation._schema.is_mutable:
+            for tensor in tensors_in(result):
+                if address(tensor) in self._cells:
+                    self.write(tensor, None)
+        return result
+
+    def follows(self, name: Hashable, operands: Any, dependent: list[Tensor]) -> bool:
+        """Whether to record a step: it meets the input or a recorded constant, or repeats a step of the input."""
+        leaves, _ = tree_flatten(operands)
+        tensors = tensors_in(leaves)
+        if dependent:
+            if len(dependent) == 1 and name not in MOVES:
+                self._steps.add(_step(name, leaves, dependent[0]))
+            return True
+        if any(self._entries(tensor) is not None for tensor in tensors):
+            return True
+        for tensor in tensors:
+            # Without a second tensor, a step is too common to tell a constant input from a weight, unless it is zero.
+            is_telling = len(tensors) > 1 or not tensor.any()
+            if is_telling and tensor.is_floating_point() and _step(name, leaves, tensor) in self._steps:
+                self.followed_constants = True
+                return True
+        return False
+
+
+def _step(name: Hashable, leaves: list[Any], data: Tensor) -> Hashable:
+    """What identifies an operation apart from one of its operands."""
+
+    def mark(leaf: Any) -> Hashable:
+        if isinstance(leaf, Tensor):
+            return None if leaf is data else (math.prod(leaf.shape), hash(leaf.numpy(force=True).tobytes()))
+        return repr(leaf)
+
+    return name, *map(mark, leaves)

@@ -1,0 +1,206 @@
+"""What each arithmetic operation of ATen does to arrays of scalar expressions.
+
+A rule takes the store of expressions and then the operation's own arguments, with each tensor as an object array.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity, Sigmoid, Softplus, Tanh
+from torch_sa._trace.errors import Unsupported
+from torch_sa._trace.expressions import Expressions, Value, rounded
+
+Values = NDArray[Any]
+Dims = int | Sequence[int] | None
+
+# From this threshold on, torch's switch from softplus to the identity is below float32's rounding.
+SOFTPLUS_THRESHOLD = 20
+_HIGHEST_POWER = 64
+
+
+def each(function: Callable[..., Any], *arrays: Any) -> Values:
+    """The function on corresponding entries, with broadcasting."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def activate(function: Nonlinearity, e: Expressions, x: Values) -> Values:
+    return each(partial(e.apply, function), x)
+
+
+def _add(e: Expressions, x: Values, y: Values, alpha: float = 1) -> Values:
+    return each(lambda a, b: e.sum([(1.0, a), (alpha, b)]), x, y)
+
+
+def _mul(e: Expressions, x: Values | float, y: Values | float) -> Values:
+    return each(e.times, x, y)
+
+
+def _div(e: Expressions, x: Values, y: Values | float, rounding_mode: str | None = None) -> Values:
+    if rounding_mode is not None:
+        raise Unsupported("rounds its result, which is not continuous. Use true division")
+    return each(lambda a, b: e.sum([(1.0, a)], rounded(b, "a divisor")), x, y)
+
+
+def _pow(e: Expressions, x: Values, exponents: Values) -> Values:
+    def power(base: Value, exponent: Value) -> Value:
+        k = rounded(exponent, "an exponent")
+        if not (k.is_integer() and 0 <= k <= _HIGHEST_POWER):
+            raise Unsupported(f"has the exponent {k:g}. Use whole exponents from 0 to {_HIGHEST_POWER}")
+        return e.power(base, int(k))
+
+    return each(power, x, exponents)
+
+
+def _clamp(e: Expressions, x: Values, low: Any = None, high: Any = None) -> Values:
+    return each(e.clamp, x, -math.inf if low is None else low, math.inf if high is None else high)
+
+
+def _leaky_relu(e: Expressions, x: Values, leak: Values | float = 0.01) -> Values:
+    def one(v: Value, slope: Value) -> Value:
+        return e.apply(LeakyReLU(rounded(e.scalar(slope), "a slope")), v)
+
+    return each(one, x, leak)
+
+
+def _softplus(e: Expressions, x: Values, beta: float = 1, threshold: float = SOFTPLUS_THRESHOLD) -> Values:
+    if not threshold >= SOFTPLUS_THRESHOLD:
+        raise Unsupported(
+            f"jumps to the identity at its threshold of {threshold:g}. Use a threshold of {SOFTPLUS_THRESHOLD} or more"
+        )
+    if not 0 < beta < math.inf:
+        raise Unsupported(f"has a beta of {beta:g}. Use a positive one")
+    return activate(Softplus(float(beta)), e, x)
+
+
+def _hardsigmoid(e: Expressions, x: Values) -> Values:
+    return _div(e, each(lambda v: e.sum([(1.0, e.clamp(v, -3.0, 3.0)), (1.0, 3.0)]), x), 6.0)
+
+
+def _glu(e: Expressions, x: Values, dim: int = -1) -> Values:
+    signal, gate = np.split(x, 2, dim)
+    return _mul(e, signal, activate(Sigmoid(), e, gate))
+
+
+def _reduce(combine: Callable[[Values], Value], x: Values, dim: Dims = None) -> Values:
+    """Combine the entries along some dimensions. The recorder restores those that `keepdim` keeps."""
+    axes = [dim] if isinstance(dim, int) else list(dim or range(x.ndim))
+    axes = axes if x.ndim else []
+    moved = np.moveaxis(x, axes, list(range(-len(axes), 0)))
+    result = np.empty(moved.shape[: x.ndim - len(axes)], dtype=object)
+    for index in np.ndindex(result.shape):
+        result[index] = combine(moved[(*index, ...)].ravel())
+    return result
+
+
+def _sum(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
+    return _reduce(lambda row: e.sum((1.0, v) for v in row), x, dim)
+
+
+def _mean(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
+    return _reduce(lambda row: e.sum(((1.0, v) for v in row), len(row)), x, dim)
+
+
+def _prod(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
+    return _reduce(lambda row: reduce(e.times, row, 1.0), x, dim)
+
+
+def _extreme(sign: float, e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False) -> Values:
+    return _reduce(lambda row: reduce(partial(e.maximum, sign=sign), row), x, dim)
+
+
+def _cumsum(e: Expressions, x: Values, dim: int, dtype: Any = None) -> Values:
+    return np.frompyfunc(lambda a, b: e.sum([(1.0, a), (1.0, b)]), 2, 1).accumulate(np.atleast_1d(x), dim)
+
+
+def _norm(e: Expressions, x: Values, order: float = 2, dim: Dims = None, keepdim: bool = False, **_: Any) -> Values:
+    if order not in (1, math.inf):
+        raise Unsupported("takes a root. Use the 1-norm, the infinity norm or a sum of squares")
+    sizes = activate(LeakyReLU(-1.0), e, x)
+    return _sum(e, sizes, dim) if order == 1 else _extreme(1.0, e, sizes, dim)
+
+
+def _addmm(e: Expressions, bias: Any, left: Values, right: Values, beta: float = 1, alpha: float = 1) -> Values:
+    """beta * bias + alpha * left @ right, for matrices, batches of them, or a vector on the right."""
+    if right.ndim == 1:
+        return _addmm(e, np.asarray(bias)[..., None], np.atleast_2d(left), right[:, None], beta, alpha)[:, 0]
+    result = np.empty((*left.shape[:-1], right.shape[-1]), dtype=object)
+    offsets = np.broadcast_to(np.asarray(bias if beta else 0.0, dtype=object), result.shape)
+    for index in np.ndindex(result.shape):
+        pairs = [*zip(left[index[:-1]], right[index[:-2]][:, index[-1]], strict=True)]
+        result[index] = e.dot([(beta, offsets[index]), *(pairs if alpha == 1 else [(alpha, e.dot(pairs))])])
+    return result
+
+
+def _mm(e: Expressions, left: Values, right: Values) -> Values:
+    return _addmm(e, 0.0, left, right)
+
+
+def _batch_norm(
+    e: Expressions, x: Values, weight: Any, bias: Any, mean: Values, variance: Values, *options: Any
+) -> Values:
+    """Batch normalisation by running statistics, whose scale weight / sqrt(variance + eps) counts as a weight."""
+
+    def channel(v: Value, gain: Value, shift: Value, centre: Value, spread: Value) -> Value:
+        scale = rounded(gain, "a weight") / np.sqrt(rounded(spread, "a variance") + options[-1])
+        return e.sum([(scale, e.sum([(1.0, v), (-1.0, centre)])), (1.0, shift)])
+
+    parts = 1.0 if weight is None else weight, 0.0 if bias is None else bias, mean, variance
+    return each(channel, x, *(np.reshape(part, (-1,) + (1,) * (x.ndim - 2)) for part in parts))
+
+
+RULES: dict[str, Callable[..., Values]] = {
+    "add": _add,
+    "sub": lambda e, x, y, alpha=1: _add(e, x, y, -alpha),
+    "rsub": lambda e, x, y, alpha=1: _add(e, y, x, -alpha),
+    "neg": lambda e, x: _mul(e, -1.0, x),
+    "mul": _mul,
+    "div": _div,
+    "pow": _pow,
+    "addcmul": lambda e, x, y, z, value=1: _add(e, x, _mul(e, y, z), value),
+    "addcdiv": lambda e, x, y, z, value=1: _add(e, x, _div(e, y, z), value),
+    "lerp": lambda e, x, y, weight: _add(e, x, _mul(e, weight, _add(e, y, x, -1))),
+    "mm": _mm,
+    "bmm": _mm,
+    "mv": _mm,
+    "dot": _mm,
+    "addmm": _addmm,
+    "addmv": _addmm,
+    "baddbmm": _addmm,
+    "sum": _sum,
+    "mean": _mean,
+    "prod": _prod,
+    "cumsum": _cumsum,
+    "linalg_vector_norm": _norm,
+    "amax": partial(_extreme, 1.0),
+    "amin": partial(_extreme, -1.0),
+    "max": partial(_extreme, 1.0),
+    "min": partial(_extreme, -1.0),
+    "maximum": lambda e, x, y: each(e.maximum, x, y),
+    "minimum": lambda e, x, y: each(e.maximum, x, y, -1.0),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda e, x, high: _clamp(e, x, None, high),
+    "hardtanh": lambda e, x, low=-1.0, high=1.0: _clamp(e, x, low, high),
+    "softshrink": lambda e, x, width=0.5: _add(e, x, _clamp(e, x, -width, width), -1),
+    "hardsigmoid": _hardsigmoid,
+    "hardswish": lambda e, x: _mul(e, x, _hardsigmoid(e, x)),
+    "relu": partial(activate, LeakyReLU()),
+    "abs": partial(activate, LeakyReLU(-1.0)),
+    "leaky_relu": _leaky_relu,
+    "_prelu_kernel": _leaky_relu,
+    "tanh": partial(activate, Tanh()),
+    "sigmoid": partial(activate, Sigmoid()),
+    "softplus": _softplus,
+    "silu": lambda e, x: _mul(e, x, activate(Sigmoid(), e, x)),
+    "glu": _glu,
+    "native_batch_norm": _batch_norm,
+    "_native_batch_norm_legit_no_training": _batch_norm,
+}

@@ -1,0 +1,94 @@
+"""From scalar expressions to a graph of few nodes, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import numpy as np
+
+from torch_sa._graph.nodes import Activation, Affine, Builder, Graph, Implicit, Node, Product, Slots
+from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Solved, Sum, System, Times
+
+
+def needed(outputs: Iterable[Scalar]) -> list[Scalar]:
+    """The outputs and all that they read, each after its sources."""
+    found, stack = set(), list(outputs)
+    while stack:
+        if (scalar := stack.pop()) not in found:
+            found.add(scalar)
+            stack += scalar.recipe.sources
+    return sorted(found, key=lambda scalar: scalar.order)
+
+
+def to_graph(n_inputs: int, outputs: Sequence[Scalar]) -> Graph:
+    """The graph of what the outputs need. Scalars of one kind at one depth share a node."""
+    builder = Builder(n_inputs)
+    slots: dict[Scalar, int] = {}
+    # A depth counts nonlinear layers, and then the affine maps since the last of them.
+    depths: dict[Scalar, tuple[int, int]] = {}
+    groups: dict[tuple[tuple[int, int], Hashable], list[Scalar]] = {}
+    for scalar in needed(outputs):
+        recipe = scalar.recipe
+        layer, step = max((depths[source] for source in recipe.sources), default=(0, 0))
+        if isinstance(recipe, Input):
+            slots[scalar], depths[scalar] = recipe.position, (0, 0)
+        elif isinstance(recipe, System):
+            depths[scalar] = layer, step
+        else:
+            depths[scalar] = (layer, step + 1) if isinstance(recipe, Sum) else (layer + 1, 0)
+            kind = recipe.sources if isinstance(recipe, Solved) else getattr(recipe, "function", type(recipe))
+            groups.setdefault((depths[scalar], kind), []).append(scalar)
+    for _, group in sorted(groups.items(), key=lambda item: item[0][0]):
+        node, rows = _node(group, slots)
+        slots.update(zip(group, builder.add(node)[rows].tolist(), strict=True))
+    return builder.finish(_read(outputs, slots))
+
+
+def _read(scalars: Iterable[Scalar], slots: dict[Scalar, int]) -> Slots:
+    return np.array([slots[scalar] for scalar in scalars], dtype=np.int64)
+
+
+def _node(group: list[Scalar], slots: dict[Scalar, int]) -> tuple[Node, Slots]:
+    """The node that computes a group, and each member's row in it."""
+    first, rows = group[0].recipe, np.arange(len(group))
+    if isinstance(first, Solved):
+        system = first.sources[0].recipe
+        assert isinstance(system, System)
+        return _implicit(system, [s.recipe.row for s in group if isinstance(s.recipe, Solved)], slots)
+    sources = _read((source for scalar in group for source in scalar.recipe.sources), slots)
+    if isinstance(first, Applied):
+        return Activation(first.function, sources), rows
+    if isinstance(first, Times):
+        return Product(sources.reshape(-1, 2).T.copy()), rows
+    sums = [scalar.recipe for scalar in group if isinstance(scalar.recipe, Sum)]
+    weights = np.array([weight for row in sums for weight in row.weights], dtype=float)
+    bias, divisor = np.array([row.bias for row in sums]), np.array([row.divisor for row in sums])
+    return Affine(np.repeat(rows, [len(row.sources) for row in sums]), sources, weights, bias, divisor), rows
+
+
+def _implicit(system: System, wanted: list[int], slots: dict[Scalar, int]) -> tuple[Node, Slots]:
+    """The system without the neurons that no wanted one depends on. What is left is as well-posed as the whole."""
+    feedback, kept = np.array(system.feedback), np.unique(wanted)
+    while len(wider := np.union1d(kept, np.flatnonzero(feedback[kept].any(axis=0)))) > len(kept):
+        kept = wider
+    functions, sources = tuple(system.functions[i] for i in kept), _read(system.sources, slots)[kept]
+    node = Implicit(functions, feedback[np.ix_(kept, kept)], np.array(system.multiplier)[kept], sources)
+    return node, np.searchsorted(kept, wanted)
+
+
+def replay(graph: Graph, inputs: Sequence[Scalar], expressions: Expressions) -> list[Scalar]:
+    """The graph's outputs as expressions of these inputs."""
+    tape = list(inputs)
+    for node in graph.nodes:
+        if isinstance(node, Affine):
+            terms: list[list[tuple[float, Scalar | float]]] = [[(1.0, bias)] for bias in node.bias]
+            for row, source, weight in zip(node.rows, node.sources, node.weights, strict=True):
+                terms[row].append((weight, tape[source]))
+            tape += [expressions.sum(row, divisor) for row, divisor in zip(terms, node.divisor, strict=True)]
+        elif isinstance(node, Product):
+            tape += [expressions.times(tape[left], tape[right]) for left, right in node.sources.T]
+        elif isinstance(node, Activation):
+            tape += [expressions.apply(node.function, tape[source]) for source in node.sources]
+        else:
+            tape += expressions.solve(node.functions, node.feedback, node.multiplier, [tape[s] for s in node.sources])
+    return [tape[slot] for slot in graph.outputs]
