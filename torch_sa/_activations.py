@@ -24,7 +24,9 @@ class _WithConstant(nn.Module):
         self.c = c
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, functional._checked(value) if name == "c" else value)
+        if name == "c":
+            value = functional._checked(value)
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         return f"c={self.c}"

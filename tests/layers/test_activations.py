@@ -1,5 +1,6 @@
 import copy
 import decimal
+import functools
 import io
 import math
 import pickle
@@ -19,6 +20,7 @@ MODULES = [SASoftplus(), SASoftplus(9.0), SASoftplus(1e-50), SATanh(), SATanh(1.
 DEFAULTS = [SASoftplus(), SATanh(), SASigmoid()]
 
 
+@functools.cache
 def truth(module, point):
     """The value and two derivatives from the textbook formula, with enough digits to survive its cancellation."""
     with decimal.localcontext(prec=760):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import handle_torch_function, has_torch_function
 
-from torch_sa._ren import solver
+from torch_sa._ren import acyclic, solver
 from torch_sa._ren.neurons import Neurons
 from torch_sa.functional import _is_transformed
 
@@ -39,10 +39,9 @@ def _equilibrium(offset: Tensor, feedback: Tensor, multiplier: Tensor, activatio
         return offset.to(dtype)
     working = torch.promote_types(dtype, torch.float32)
     offset, feedback, neurons = offset.to(working), feedback.to(working), Neurons(activations)
-    if _is_transformed(offset) or _is_transformed(feedback):
-        with torch.autocast(offset.device.type, enabled=False):
-            return _through_newton(offset, feedback, multiplier, neurons).to(dtype)
-    return _Implicit.apply(offset, feedback, multiplier, neurons).to(dtype)
+    run = _through_newton if _is_transformed(offset) or _is_transformed(feedback) else _Implicit.apply
+    with torch.autocast(offset.device.type, enabled=False):
+        return run(offset, feedback, multiplier, neurons).to(dtype)
 
 
 class _Implicit(torch.autograd.Function):
@@ -51,7 +50,10 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, offset: Tensor, feedback: Tensor, multiplier: Tensor, neurons: Neurons) -> Tensor:
         ctx.neurons, ctx.slopes = neurons, neurons.slopes(offset.device)
-        w = solver.solve(neurons, feedback, offset, ctx.slopes, multiplier)
+        w = None if feedback.triu().any() else acyclic.substitute(neurons.by_column, feedback, offset)
+        ctx.substituted = w is not None
+        if w is None:
+            w = solver.solve(neurons, feedback, offset, ctx.slopes, multiplier)
         ctx.save_for_backward(offset, feedback, w)
         return w
 
@@ -64,7 +66,11 @@ class _Implicit(torch.autograd.Function):
                 _, slope, jacobian = _linearise(ctx.neurons, feedback, v)
                 u = slope * torch.linalg.solve(jacobian.mT, gradient[..., None])[..., 0]
             else:
-                u = solver.solve_adjoint(solver.value_and_slope(ctx.neurons, v)[1], feedback, gradient, ctx.slopes)
+                _, slope = solver.value_and_slope(ctx.neurons, v)
+                if ctx.substituted:
+                    u = acyclic.substitute_adjoint(slope, feedback, gradient)
+                else:
+                    u = solver.solve_adjoint(slope, feedback, gradient, ctx.slopes)
             n = len(feedback)
             return u, u.reshape(-1, n).T @ w.reshape(-1, n) if ctx.needs_input_grad[1] else None, None, None
 

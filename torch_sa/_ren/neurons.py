@@ -47,7 +47,9 @@ class Neurons:
         kinds = {module: _kind(module) for module in dict.fromkeys(modules)}
         limits = {module: slope_limit(module) for module in kinds}
         self._limits = [limits[module] for module in modules]
-        self._functions = list({kind: _function(module) for module, kind in kinds.items()}.values())
+        functions = {module: _function(module) for module in kinds}
+        self.by_column = [functions[module] for module in modules]
+        self._functions = list({kind: functions[module] for module, kind in kinds.items()}.values())
         if len(self._functions) > 1:
             columns = [[i for i, m in enumerate(modules) if kinds[m] == kind] for kind in dict.fromkeys(kinds.values())]
             # The solver differentiates through these indices even under inference mode.

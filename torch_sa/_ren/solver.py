@@ -14,6 +14,7 @@ from torch import Tensor
 Elementwise = Callable[[Tensor], Tensor]
 
 _SWEEPS_PER_CHECK = 8
+_RELAXATION = 0.9
 _CORRECTIONS = 4
 _JACOBIAN_ENTRIES = 2**22
 
@@ -37,6 +38,8 @@ def solve(activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Ten
             start = torch.where(v.isfinite(), v, rows)
             for part in _parts(unfinished, len(feedback)):
                 w[part] = _newton(activation, feedback, rows[part], start[part], weights / weights.max()).to(w.dtype)
+        if (unfinished is not None or w.dtype != dtype) and not w.to(dtype).isfinite().all():
+            raise RuntimeError(f"the equilibrium overflows {dtype}; use smaller inputs or a wider dtype")
         return _restore(w, broken, offset, dtype)
 
 
@@ -106,8 +109,8 @@ def _split(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Sweep for as long as that pays. Returns v, w, and a mask of the unfinished rows if there are any.
 
-    A sweep adds (I - D slopes / 2)^-1 F(v) to v. That is Peaceman-Rachford splitting, which contracts on every
-    well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
+    A sweep adds most of (I - D slopes / 2)^-1 F(v) to v. That is relaxed Peaceman-Rachford splitting, which contracts
+    on every well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
     """
     n, transposed = len(feedback), feedback.T
     acyclic = not feedback.triu().any() or not feedback.tril().any()
@@ -120,7 +123,7 @@ def _split(
     while True:
         for _ in range(sweeps):
             image = torch.addmm(offset, w, transposed)
-            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse)
+            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse, alpha=_RELAXATION)
             w = activation(v)
         done += sweeps
         if acyclic and done >= n - 1 and math.isfinite(v.sum()):
@@ -157,14 +160,14 @@ def _newton(activation: Elementwise, feedback: Tensor, offset: Tensor, start: Te
     solution, rows = torch.empty_like(v), torch.arange(len(v), device=v.device)
     anchor, anchor_residual, anchor_slope = v, torch.zeros_like(v), torch.zeros_like(v)
     best, stride, tries = (torch.full_like(v[:, :1], value) for value in (math.inf, 1.0, 0.0))
-    for _ in range(2000 + 200 * n):
+    for _ in range(10_000 + 100 * n * n):
         w, slope = value_and_slope(activation, v)
         residual = torch.addmm(offset, w, feedback.T) - v
         size = torch.addmm(offset.abs() + v.abs(), torch.maximum(w.abs(), (slope * v).abs()), feedback.T.abs())
         excess = (residual.abs() - _rounding(size, dtype)).clamp(min=0)
         merit = (excess * weights).sum(-1, keepdim=True)
 
-        moved = merit <= (1 - stride / 2) * best
+        moved = merit < (1 - stride / 2) * best
         anchor, best = torch.where(moved, v, anchor), torch.where(moved, merit, best)
         anchor_residual = torch.where(moved, residual, anchor_residual)
         anchor_slope = torch.where(moved, slope, anchor_slope)
@@ -183,7 +186,7 @@ def _newton(activation: Elementwise, feedback: Tensor, offset: Tensor, start: Te
             rows, offset, v, slope, gap, anchor, anchor_residual, anchor_slope, best, stride, tries = (
                 tensor[~finished] for tensor in state
             )
-        if stride.min() < 1e-30:
+        if stride.min() < 1e-20:
             break
         v = v + _solve_linearised(feedback, slope, gap)
     raise RuntimeError(
