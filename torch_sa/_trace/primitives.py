@@ -32,7 +32,10 @@ _EXITS = frozenset(
 # These copy the numbers out of a list of tensors without any operation that could be recorded.
 _CONSTRUCTORS = frozenset({"tensor", "as_tensor", "asarray", "new_tensor", "new"})
 # These compare their operands' types before ATen is reached.
-_STRICT = frozenset({"prelu", "linalg_vecdot", "tensordot", "bilinear"})
+_STRICT = frozenset(
+    {"prelu", "linalg_vecdot", "tensordot", "conv1d", "conv2d", "conv3d"}
+    | {"conv_transpose1d", "conv_transpose2d", "conv_transpose3d"}
+)
 
 
 class Primitives(TorchFunctionMode):
@@ -65,7 +68,7 @@ class Primitives(TorchFunctionMode):
             self._sandbox.refuse(name, reason)
         if name in _STRICT:
             args = tuple(promote(part) if isinstance(part, Tensor) else part for part in args)
-        return func(*args, **kwargs)
+        return _bilinear(*args, **kwargs) if name == "bilinear" else func(*args, **kwargs)
 
     def _guard(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         leaving = []
@@ -111,6 +114,12 @@ class Primitives(TorchFunctionMode):
                 solved = [recorder.expressions.solve(*layer, multiplier.numpy(force=True), row) for row in rows]
                 recorder.write(result, np.array(solved, dtype=object))
         return result
+
+
+def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """nn.Bilinear by way of the inputs' products, which all its outputs share."""
+    products = (input1[..., :, None] * input2[..., None, :]).flatten(-2)
+    return nn.functional.linear(products, weight.flatten(1), bias)
 
 
 def function_of(module: Callable[[Tensor], Tensor], recorder: Recorder) -> Nonlinearity:

@@ -109,7 +109,7 @@ def _mean(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dt
 
 
 def _prod(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
-    return _reduce(lambda row: reduce(e.times, row, 1.0), x, dim)
+    return _reduce(lambda row: reduce(e.times, row, e.scalar(1.0)), x, dim)
 
 
 def _extreme(sign: float, e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False) -> Values:
@@ -132,7 +132,7 @@ def _addmm(e: Expressions, bias: Any, left: Values, right: Values, beta: float =
     if right.ndim == 1:
         return _addmm(e, np.asarray(bias)[..., None], np.atleast_2d(left), right[:, None], beta, alpha)[:, 0]
     result = np.empty((*left.shape[:-1], right.shape[-1]), dtype=object)
-    offsets = np.broadcast_to(np.asarray(bias if beta else 0.0, dtype=object), result.shape)
+    offsets: Any = np.broadcast_to(np.asarray(bias if beta else 0.0, dtype=object), result.shape)
     for index in np.ndindex(result.shape):
         pairs = [*zip(left[index[:-1]], right[index[:-2]][:, index[-1]], strict=True)]
         result[index] = e.dot([(beta, offsets[index]), *(pairs if alpha == 1 else [(alpha, e.dot(pairs))])])

@@ -36,7 +36,7 @@ def to_graph(n_inputs: int, outputs: Sequence[Scalar]) -> Graph:
             depths[scalar] = layer, step
         else:
             depths[scalar] = (layer, step + 1) if isinstance(recipe, Sum) else (layer + 1, 0)
-            kind = recipe.sources if isinstance(recipe, Solved) else getattr(recipe, "function", type(recipe))
+            kind: Hashable = recipe.sources if isinstance(recipe, Solved) else getattr(recipe, "function", "")
             groups.setdefault((depths[scalar], kind), []).append(scalar)
     for _, group in sorted(groups.items(), key=lambda item: item[0][0]):
         node, rows = _node(group, slots)

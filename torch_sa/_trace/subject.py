@@ -47,23 +47,26 @@ class Subject:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Put every layer in eval mode, and afterwards restore the layers and the global random generators."""
+        """Put every layer in eval mode and float64, and afterwards restore them and the global random generators."""
         with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
             stack.callback(random.setstate, random.getstate())
             stack.callback(np.random.set_state, np.random.get_state())
             stack.callback(torch.set_rng_state, torch.get_rng_state())
             for layer in self.layers:
-                for table in vars(layer), layer._buffers:
-                    if isinstance(table, dict):
-                        stack.callback(_restore, table, dict(table))
                 if isinstance(layer, torch.jit.ScriptModule):
                     stack.callback(setattr, layer, "training", layer.training)
+                    continue
+                for table in vars(layer), layer._buffers, layer._parameters:
+                    stack.callback(_restore, table, dict(table))
+                for name, weight in layer.named_parameters(recurse=False):
+                    if weight.is_floating_point() and weight.dtype != torch.float64:
+                        layer._parameters[name] = nn.Parameter(weight.detach().double(), requires_grad=False)
             # An overridden train() may do more than set the flag, or keep a layer in training mode.
             children = {child for layer in self.layers for child in layer.children()}
             for layer in self.layers:
                 if layer not in children:
                     layer.eval()
-            stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
             stack.enter_context(torch.autocast("cpu", enabled=False))
             if "torch._dynamo" in sys.modules:

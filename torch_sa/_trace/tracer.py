@@ -142,7 +142,7 @@ def _test(graph: Graph, convention: Convention, draw: Draw) -> None:
 def _compare(graph: Graph, points: Tensor, values: Tensor, role: str) -> None:
     """Refuse unless graph and callable agree to rounding wherever the graph stays within float64's range."""
     tape, expected = graph.tape(points.numpy()), values.numpy(force=True)
-    found, size = tape[graph.outputs].T, np.abs(tape).max(axis=0)
+    found, size = tape[graph.outputs].T, np.abs(tape).max(axis=0, initial=1.0)
     if found.shape != expected.shape:
         raise TraceError(f"the size of the {role}'s output depends on the batch. Keep the batch dimension first")
     with np.errstate(invalid="ignore"):

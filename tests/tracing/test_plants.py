@@ -1,0 +1,160 @@
+"""Plants, and the loops that they close."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from torch_sa import REN
+from torch_sa._graph.nodes import Activation, Affine
+from verify._loop.closing import close_loop
+from verify._loop.plant import Plant
+
+A, B = [[1.0, 0.1], [0.0, 1.05]], [[0.0], [0.1]]
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+def by_hand(x, u):
+    return torch.stack([x[..., 0] + 0.1 * x[..., 1], 1.05 * x[..., 1] + 0.1 * u[..., 0].clamp(-1, 1)], -1)
+
+
+PLANTS = {
+    "function": Plant(by_hand, 2, 1),
+    "lists": Plant.linear(A, B, u_min=-1, u_max=1),
+    "arrays": Plant.linear(np.array(A), np.array(B)[:, 0], [-1], np.ones(1)),
+    "tensors": Plant.linear(torch.tensor(A, dtype=torch.float64), B, torch.tensor(-1.0), 1),
+    "equations": Plant.from_equations(["x1 + dt*x2", "1.05*x2 + dt*sat(u1)"], {"dt": 0.1}),
+}
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_every_way_to_write_a_plant_gives_the_same_loop(name):
+    controller, x = nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)).eval(), 20 * torch.randn(40, 2).double()
+    loop = close_loop(controller, PLANTS[name])
+    assert (loop.n_plant_states, loop.notes) == (2, ())
+    np.testing.assert_allclose(loop.graph(x), by_hand(x, controller.double()(x)).detach(), atol=1e-13)
+    weights = np.concatenate([node.weights for node in loop.graph.nodes if isinstance(node, Affine)])
+    assert {0.1, 1.05} <= set(weights)
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_plants_are_differentiable_and_keep_the_inputs_type(name):
+    x, u = torch.randn(3, 5, 2), torch.full((3, 5), 0.5, requires_grad=True)
+    following = PLANTS[name](x, u)
+    torch.testing.assert_close(following, by_hand(x, u[..., None]))
+    torch.testing.assert_close(torch.autograd.grad(following.sum(), u)[0], torch.full((3, 5), 0.1))
+
+
+def test_one_sided_limits_for_each_input():
+    plant = Plant.linear(np.zeros((3, 3)), np.eye(3), u_min=[0, None, -np.inf], u_max=[None, 2, None])
+    graph = close_loop(nn.Identity(), plant).graph
+    assert graph([[-5.0, -5, -5], [5, 5, 5]]).tolist() == [[0, -5, -5], [5, 2, 5]]
+    assert sum(len(node) for node in graph.nodes if isinstance(node, Activation)) == 2
+
+
+def test_a_plant_may_close_over_float32_matrices():
+    a, b = torch.tensor(A), torch.tensor(B)
+    graph = close_loop(lambda x: -x[..., 0], Plant(lambda x, u: x @ a.T + u @ b.T, 2, 1)).graph
+    np.testing.assert_array_equal(graph(np.eye(2)).T, a.double() - b.double() @ torch.eye(2).double()[:1])
+
+
+@pytest.mark.parametrize("output", [[1, 0], [[1.0, 0.0]], lambda x: x[..., 0]])
+def test_output_feedback_with_controller_state(output):
+    controller, z = REN(1, 1, 3, 2), torch.randn(20, 4).double()
+    loop = close_loop(controller, Plant.linear(A, B, -1, 1, output=output))
+    u, state = controller.double()(z[:, :1], z[:, 2:])
+    np.testing.assert_allclose(loop.graph(z), torch.cat([by_hand(z[:, :2], u), state], -1).detach(), atol=1e-10)
+    assert loop.n_plant_states == 2
+    assert "controller is in training mode" in loop.notes[0]
+
+
+def test_a_limit_that_the_controller_already_keeps_and_an_unused_control_cost_nothing():
+    plant = Plant.from_equations(["x1 + clip(u1, -1, 1)", "x2"], n_inputs=2)
+    graph = close_loop(nn.Hardtanh(), plant).graph
+    assert [len(node) for node in graph.nodes if isinstance(node, Activation)] == [1]
+
+
+def test_a_controller_that_overwrites_its_input_leaves_the_plants_state_alone():
+    loop = close_loop(lambda x: x.mul_(-0.5), Plant.linear(1, 1))
+    assert loop.graph([1.0]) == [0.5]
+    assert "overwrites its input" in loop.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("-x1^2 + 2^3*u1 - x1**3/4", -9 - 16 - 6.75),
+        ("max(x1, u1, 4) + min(1, u1) + abs(u1)", 4),
+        ("sat(x1, 2) + sat(u1, -0.5, 1) + clamp(x1, u1, k^0.5)", 3.5),
+        ("k / 8", 0.5),
+        (" + ".join(["x1"] * 1200), 3600),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_equations(text, expected):
+    plant = Plant.from_equations([text], {"k": 4})
+    assert plant(torch.tensor([3.0]), torch.tensor([-2.0])).tolist() == [expected]
+    assert close_loop(lambda x: x - 5, plant).graph([3.0]) == [expected]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x1 +", "cannot be read"),
+        ("x1 = u1", "right-hand side"),
+        ("x2", "there is no x2"),
+        ("u0", "there is no u0"),
+        ("g * x1", "g is unknown"),
+        ("sin(x1)", "sin is not supported"),
+        ("print('text')", "print is not supported"),
+        ("x1.real", "not allowed"),
+        ("x1 if u1 else 0", "not allowed"),
+        ("1 / x1", "divide by a constant"),
+        ("x1 / (1 - 1)", "other than zero"),
+        ("x1 ^ 0.5", "exponent"),
+        ("clip(x1, 1)", "takes 3 arguments"),
+        ("sat(u1, -1)", "rising order"),
+        ("1e999 * x1", "finite"),
+        ("(-1)^0.5", "finite real"),
+        ("9^9^9", "range"),
+    ],
+)
+def test_bad_equations(text, message):
+    with pytest.raises(ValueError, match=f"equation 1.*{message}"):
+        Plant.from_equations([text])
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda: Plant(None, 2, 1), TypeError, "dynamics must be"),
+        (lambda: Plant(by_hand, 2.0, 1), TypeError, "n_states"),
+        (lambda: Plant(by_hand, 2, 0), ValueError, "n_inputs"),
+        (lambda: Plant(by_hand, 2, 1, output=[1, 0, 0]), ValueError, "one column"),
+        (lambda: Plant.linear([[1, 0]], B), ValueError, "square"),
+        (lambda: Plant.linear([[1, 0], [1]], B), ValueError, "different lengths"),
+        (lambda: Plant.linear(A, [[0, 1]]), ValueError, "one row"),
+        (lambda: Plant.linear(A, [0, np.nan]), ValueError, "B holds NaN"),
+        (lambda: Plant.linear(A, [0, 1j]), TypeError, "real numbers"),
+        (lambda: Plant.linear(A, B, 1, -1), ValueError, "below"),
+        (lambda: Plant.linear(A, B, [1, 2]), ValueError, "u_min must be one number"),
+        (lambda: Plant.from_equations("x1"), TypeError, "list of strings"),
+        (lambda: Plant.from_equations([]), ValueError, "empty"),
+        (lambda: Plant.from_equations(["u2"], n_inputs=1), ValueError, "use u2"),
+        (lambda: Plant.from_equations(["x1"], {"x1": 1}), ValueError, "reserved"),
+        (lambda: Plant.from_equations(["x1"], {"k": "1"}), TypeError, "real number"),
+        (lambda: PLANTS["lists"](torch.zeros(3), torch.zeros(1)), ValueError, "shapes"),
+        (lambda: PLANTS["lists"](np.zeros(2), np.zeros(1)), TypeError, "tensors"),
+        (lambda: close_loop(nn.Linear(2, 1), by_hand), TypeError, "must be a Plant"),
+        (lambda: close_loop(nn.Linear(2, 2), PLANTS["lists"]), ValueError, "controller returns shape"),
+        (lambda: close_loop(nn.Linear(3, 1), PLANTS["lists"]), ValueError, r"controller \(Linear\) fails"),
+        (lambda: close_loop(nn.Linear(2, 1), Plant(lambda x, u: u, 2, 1)), ValueError, "plant returns shape"),
+    ],
+)
+def test_bad_plants(make, error, message):
+    with pytest.raises(error, match=message):
+        make()
