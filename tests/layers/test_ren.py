@@ -224,6 +224,14 @@ def test_saving_and_copying_keep_the_function():
         torch.testing.assert_close(twin(x), saved(x), rtol=0, atol=0)
 
 
+@both_forms
+def test_a_hook_on_one_neurons_activation_counts(acyclic):
+    hooked, x = EquilibriumLayer(2, 1, 2, [nn.ReLU()] * 2, acyclic=acyclic), 5 * torch.randn(20, 2)
+    hooked.activations[0].register_forward_hook(lambda module, inputs, output: output.clamp(max=1))
+    expected = EquilibriumLayer.from_matrices(**hooked.matrices(), activations=[nn.Hardtanh(0, 1), nn.ReLU()])
+    torch.testing.assert_close(hooked(x), expected(x))
+
+
 def test_a_function_mode_sees_the_equilibrium_as_one_operation():
     seen = []
 

@@ -68,15 +68,20 @@ class Neurons:
         return torch.cat(parts, -1)[..., self._order]
 
 
+def _is_altered(activation: nn.Module) -> bool:
+    """Whether this instance may compute something other than its class does. It must then be called itself."""
+    return bool(activation._forward_hooks or activation._forward_pre_hooks or "forward" in vars(activation))
+
+
 def _kind(activation: nn.Module) -> Hashable:
-    settings = _SETTINGS.get(type(activation))
+    settings = None if _is_altered(activation) else _SETTINGS.get(type(activation))
     return activation if settings is None else (type(activation), *(getattr(activation, name) for name in settings))
 
 
 def _function(activation: nn.Module) -> Elementwise:
-    if type(activation) is nn.Softplus:
+    if type(activation) is nn.Softplus and not _is_altered(activation):
         # At torch's threshold of 20 the function drops by 2e-9, which can leave the equation without a solution.
         return partial(nn.functional.softplus, beta=activation.beta, threshold=40.0)
     if getattr(activation, "inplace", False) or type(activation) is nn.Identity:
-        return lambda v: activation.forward(v.clone())
-    return activation.forward
+        return lambda v: activation(v.clone())
+    return activation

@@ -14,6 +14,7 @@ from torch import Tensor
 Elementwise = Callable[[Tensor], Tensor]
 
 _SWEEPS_PER_CHECK = 8
+# Whole steps are fastest under mild feedback. After the first check they are shortened, to damp oscillation.
 _RELAXATION = 0.9
 _CORRECTIONS = 4
 _JACOBIAN_ENTRIES = 2**22
@@ -109,8 +110,8 @@ def _split(
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Sweep for as long as that pays. Returns v, w, and a mask of the unfinished rows if there are any.
 
-    A sweep adds most of (I - D slopes / 2)^-1 F(v) to v. That is relaxed Peaceman-Rachford splitting, which contracts
-    on every well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
+    A sweep adds (I - D slopes / 2)^-1 F(v) to v. That is Peaceman-Rachford splitting, which contracts on every
+    well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
     """
     n, transposed = len(feedback), feedback.T
     acyclic = not feedback.triu().any() or not feedback.tril().any()
@@ -123,7 +124,7 @@ def _split(
     while True:
         for _ in range(sweeps):
             image = torch.addmm(offset, w, transposed)
-            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse, alpha=_RELAXATION)
+            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse, alpha=_RELAXATION if done else 1.0)
             w = activation(v)
         done += sweeps
         if acyclic and done >= n - 1 and math.isfinite(v.sum()):
