@@ -3,17 +3,23 @@
 from torch_sa import functional
 from torch_sa._activations import SASigmoid, SASoftplus, SATanh
 from torch_sa._cells import SAGRUCell, SALSTMCell
+from torch_sa._export import export
+from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._ren.layers import REN, EquilibriumLayer
 from torch_sa._swap import swap_activations
+from torch_sa._trace.registry import register_activation
 
 __all__ = [
     "REN",
     "EquilibriumLayer",
+    "Nonlinearity",
     "SAGRUCell",
     "SALSTMCell",
     "SASigmoid",
     "SASoftplus",
     "SATanh",
+    "export",
     "functional",
+    "register_activation",
     "swap_activations",
 ]
