@@ -69,7 +69,7 @@ def test_output_feedback_with_controller_state(output):
     u, state = controller.double()(z[:, :1], z[:, 2:])
     np.testing.assert_allclose(loop.graph(z), torch.cat([by_hand(z[:, :2], u), state], -1).detach(), atol=1e-10)
     assert loop.n_plant_states == 2
-    assert "controller is in training mode" in loop.notes[0]
+    assert loop.notes == ()  # nothing in a REN depends on training mode
 
 
 def test_a_limit_that_the_controller_already_keeps_and_an_unused_control_cost_nothing():

@@ -1,5 +1,6 @@
 """What an equilibrium layer needs to know of its activation modules."""
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import partial
 
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_sa._activations import SASigmoid, SASoftplus, SATanh
 from torch_sa._ren.solver import Elementwise
+from torch_sa._trace.registry import description
 
 # The modules whose function is fixed by their type and these attributes.
 _SETTINGS: dict[type[nn.Module], tuple[str, ...]] = {
@@ -27,9 +29,14 @@ _SETTINGS: dict[type[nn.Module], tuple[str, ...]] = {
 
 def slope_limit(activation: nn.Module) -> float:
     """The s for which every slope of the activation lies in [0, s]. Raises if none is known."""
+    if function := description(activation):
+        low, high = function.slope_limits()
+        if not (low >= 0 and 0 < high < math.inf):
+            raise ValueError(f"an equilibrium layer needs a rising activation of bounded slope, not {activation!r}")
+        return float(high.upper())
     if type(activation) not in _SETTINGS:
         names = ", ".join(kind.__name__ for kind in _SETTINGS)
-        raise TypeError(f"an equilibrium layer's activation must be an instance of {names}; got {activation!r}")
+        raise TypeError(f"an equilibrium layer's activation must be registered or one of {names}; got {activation!r}")
     if isinstance(activation, nn.LeakyReLU) and not 0 <= activation.negative_slope <= 1:
         raise ValueError(f"an equilibrium layer needs a negative slope in [0, 1], not {activation!r}")
     if isinstance(activation, nn.Softplus) and not (activation.beta > 0 and activation.threshold >= 20):

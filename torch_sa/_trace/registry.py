@@ -35,6 +35,12 @@ def register_activation(layer: type[Layer], describe: Callable[[Layer], Nonlinea
     _DESCRIPTIONS[layer] = describe
 
 
+def description(module: nn.Module) -> Nonlinearity | None:
+    """The function that the module's own class is registered to compute, if it is."""
+    describe = _DESCRIPTIONS.get(type(module))
+    return describe(module) if describe else None
+
+
 def registered_call(x: Tensor, *, function: Nonlinearity, forward: Callable[[Tensor], Tensor]) -> Tensor:
     """forward(x), in a form that the tracer can intercept."""
     if has_torch_function_unary(x):

@@ -34,7 +34,7 @@ class Subject:
         for path, item in _walk(self.function):
             if isinstance(item, nn.Module):
                 self.layers[item] = path
-        self.was_training = any(layer.training for layer in self.layers)
+        self.was_training = any(layer.training and _reads_mode(layer) for layer in self.layers)
         for layer, path in self.layers.items():
             for name, weight in layer.named_parameters(recurse=False):
                 if nn.parameter.is_lazy(weight):
@@ -189,3 +189,12 @@ def _fingerprint(item: Any) -> Hashable:
     if isinstance(item, dict | list | tuple | deque | set):
         return len(item)
     return repr(item) if isinstance(item, _ATOMS) else None
+
+
+def _reads_mode(layer: nn.Module) -> bool:
+    """Whether training mode can change what the layer computes: its code names the flag, or cannot be seen."""
+    if isinstance(layer, torch.jit.ScriptModule) or layer._forward_hooks or layer._forward_pre_hooks:
+        return True
+    owners = [layer, *(kind for kind in type(layer).__mro__ if kind is not nn.Module)]
+    codes = [item.__code__ for owner in owners for item in vars(owner).values() if hasattr(item, "__code__")]
+    return type(layer).train is not nn.Module.train or any("training" in code.co_names for code in codes)

@@ -1,0 +1,114 @@
+"""The entry points, `verify` and `load`."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from verify import _arguments, _reasons
+from verify._check.certificate import Rejected
+from verify._check.checker import check
+from verify._check.lifting import Rest
+from verify._lifted.strategy import search_globally, search_locally
+from verify._loop.behaviour import Behaviour, nearest_equilibrium, show
+from verify._loop.closing import close_loop
+from verify._loop.plant import Plant
+from verify._region import Region
+from verify._result import Result, Round
+from verify._search import Search
+from verify._sos.solvers import OutOfTime, Solver
+from verify._storage import read_certificate
+
+_NEGLIGIBLE_OFFSET = 1e-7
+
+
+def verify(
+    controller: Callable[..., Any],
+    plant: Plant,
+    *,
+    bounds: Any = None,
+    method: str = "auto",
+    degree: int | None = None,
+    equilibrium: Any = None,
+    solver: str | None = None,
+    time_limit: float | None = 300,
+    progress: bool | Callable[[str], None] | None = None,
+) -> Result:
+    """Prove that x+ = plant(x, controller(x)) is asymptotically stable, and from which states.
+
+    Args:
+        controller: a module from the plant's output to its input, or one with state. It is left untouched.
+        plant: the dynamics.
+        bounds: a (low, high) pair for each state. The result is the largest region found inside that box.
+            Without bounds it is global stability if that can be proved, and else the largest region found.
+        method: "lifted", or "auto" to have one chosen.
+        degree: the degree of the Lyapunov function; by default it rises while time remains.
+        equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin.
+        solver: "CLARABEL", "SCS" or another semidefinite solver of cvxpy; by default it depends on the size.
+        time_limit: seconds after which the best checked result so far is returned, as it is on Ctrl-C.
+        progress: True prints progress, False does not, and a function receives each line.
+            By default it is printed once the call has run for five seconds.
+    """
+    started = time.monotonic()
+    _arguments.check_options(method, degree, time_limit)
+    report = _arguments.reporter(progress, started)
+    engine = Solver(solver, started + (time_limit or math.inf))
+    loop = close_loop(controller, plant)
+    box, guess = _arguments.read_bounds(bounds, loop), _arguments.read_guess(equilibrium, loop)
+
+    point = nearest_equilibrium(loop.graph, guess)
+    if point is None:
+        return Result(_reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes)
+    if not ((box[:, 0] < point) & (point < box[:, 1])).all():
+        raise ValueError(f"the equilibrium {show(point)} is not inside bounds; widen them, or pass another equilibrium")
+    notes = loop.notes
+    offset = (point - guess)[: loop.n_plant_states]
+    if np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):
+        place = "the origin" if equilibrium is None else show(guess)
+        notes += (f"the equilibrium is {show(point)}, not {place}: an offset of {np.linalg.norm(offset):.5g}",)
+        warnings.warn(notes[-1], stacklevel=2)
+    try:
+        behaviour = Behaviour(Rest(loop.graph, point))
+    except Rejected as fault:
+        return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes)
+
+    search = Search(behaviour, box, degree, engine, report, started)
+    reason = _reasons.hopeless(behaviour) or _run(search)
+    return Result(reason, tuple(search.history), loop.graph, point, box, notes)
+
+
+def _run(search: Search) -> str:
+    """Search until done, out of time or interrupted, and say how it ended."""
+    try:
+        if not np.isfinite(search.bounds).any():
+            if search_globally(search):
+                return "the Lyapunov function falls at every state"
+            search.remarks.append(_reasons.not_global(search))
+        search_locally(search)
+        return _reasons.finished(search)
+    except OutOfTime:
+        return _reasons.stopped(search, "the time limit was reached; raise time_limit to search further")
+    except KeyboardInterrupt:
+        return _reasons.stopped(search, "the search was interrupted")
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a saved certificate and check it afresh. This needs no solver and runs no code from the file.
+
+    A certificate that fails the check gives a result that is not certified. A file that holds none is a ValueError.
+    """
+    started = time.monotonic()
+    certificate, notes = read_certificate(path)
+    try:
+        region = Region(check(certificate))
+    except Rejected as fault:
+        return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes)
+    history = (Round(region.volume, time.monotonic() - started, "loaded and checked again", region),)
+    bounds = certificate.domain.bounds if certificate.domain else None
+    return Result("the checker confirms the certificate", history, certificate.graph, None, bounds, notes)

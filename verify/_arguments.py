@@ -1,0 +1,78 @@
+"""The arguments of `verify`, checked and put in one form."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_sa._graph.nodes import Floats
+from verify._loop.closing import Loop
+
+_QUIET_SECONDS = 5.0
+
+
+def check_options(method: Any, degree: Any, time_limit: Any) -> None:
+    if method not in ("auto", "lifted"):
+        raise ValueError(f"method must be 'auto' or 'lifted', not {method!r}")
+    if degree is not None and not (isinstance(degree, Integral) and int(degree) in range(2, 13, 2)):
+        raise ValueError(f"degree must be None or an even integer from 2 to 12, not {degree!r}")
+    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds or None, not {time_limit!r}")
+
+
+def reporter(progress: Any, started: float) -> Callable[[str], None]:
+    """What to do with each line of progress."""
+    if callable(progress):
+        return progress
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be None, True, False or a function of one string, not {progress!r}")
+    quiet = _QUIET_SECONDS if progress is None else 0.0 if progress else math.inf
+
+    def report(line: str) -> None:
+        if (seconds := time.monotonic() - started) >= quiet:
+            print(f"[{seconds:5.1f} s] {line}", file=sys.stderr, flush=True)
+
+    return report
+
+
+def read_bounds(bounds: Any, loop: Loop) -> Floats:
+    """An array of shape (n, 2), with infinite entries where nothing is given."""
+    box = np.tile([-np.inf, np.inf], (loop.graph.n_inputs, 1))
+    if bounds is not None:
+        given = _per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
+        for i, (low, high) in enumerate(given):
+            if not low < high:
+                raise ValueError(f"bounds[{i}] is ({low:g}, {high:g}), but must be two numbers with low < high")
+        box[: len(given)] = given
+    return box
+
+
+def read_guess(equilibrium: Any, loop: Loop) -> Floats:
+    guess = np.zeros(loop.graph.n_inputs)
+    if equilibrium is not None:
+        given = _per_state(equilibrium, "equilibrium", "a number", (), loop)
+        if not np.isfinite(given).all():
+            raise ValueError(f"equilibrium must be finite, not {given.tolist()}")
+        guess[: len(given)] = given
+    return guess
+
+
+def _per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
+    """One entry for each plant state, and optionally for each controller state after them."""
+    counts = sorted({loop.n_plant_states, loop.graph.n_inputs})
+    wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"
+    try:
+        array = np.array(value.tolist() if isinstance(value, torch.Tensor) else value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, not {value!r}") from None
+    array = array[None] if array.shape == shape and counts[0] == 1 else array
+    if array.shape not in [(count, *shape) for count in counts]:
+        raise ValueError(f"{wanted}, but has shape {array.shape}")
+    return array

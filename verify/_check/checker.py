@@ -1,0 +1,57 @@
+"""From a certificate to the obligations that it must meet, and the verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from flint import ctx
+
+from torch_sa._polynomial import Polynomial, locate, monomials_in
+from verify._check.certificate import Certificate, Rejected
+from verify._check.identity import confirm
+from verify._check.lifting import BITS, Fact, Facts, Lifting, Rest
+from verify._check.ranges import Ranges, faces
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A certificate that passed, with the variables that its polynomials are written in. Only `check` makes one."""
+
+    certificate: Certificate
+    lifting: Lifting
+
+
+def check(certificate: Certificate) -> Checked:
+    """Confirm the certificate, or raise `Rejected` with the first fault."""
+    lifting = Lifting(Rest(certificate.graph, certificate.chart.equilibrium), certificate.chart)
+    with ctx.workprec(BITS):
+        for name, (target, facts) in _obligations(certificate, lifting).items():
+            if name not in certificate.proofs:
+                raise Rejected(f"the proof of {name!r} is missing")
+            try:
+                confirm(target, facts, certificate.proofs[name])
+            except Rejected as fault:
+                raise Rejected(f"the proof of {name!r} fails: {fault}") from None
+    states = monomials_in(range(lifting.n_states), 1, 1)
+    if (locate(states, certificate.proofs["decrease"].square.basis) < 0).any():
+        raise Rejected("the decrease is not strict in every state")
+    return Checked(certificate, lifting)
+
+
+def _obligations(certificate: Certificate, lifting: Lifting) -> dict[str, tuple[Polynomial, Facts]]:
+    """Each polynomial that must be non-negative, with the facts that its proof may use."""
+    lyapunov, gauge = certificate.lyapunov.as_balls(), certificate.gauge.as_balls()
+    if len(lyapunov.part(0, 0)) or len(gauge.part(0, 0)):
+        raise Rejected("the Lyapunov function and the region's shape must vanish at the equilibrium")
+    obligations, facts = {}, lifting.facts
+    if certificate.domain is not None:
+        # That the region lies in the domain is proved first, without the facts that need the domain.
+        region = {"region": Fact(1 - gauge)}
+        for name, face in faces(lifting, certificate.domain).items():
+            obligations[name] = face, facts.given(region)
+        facts = Ranges(lifting, certificate.domain).facts.given(region)
+        if certificate.shape is not None:
+            obligations["invariant"] = 1 - lifting.after(gauge), facts
+    elif certificate.shape is not None:
+        raise Rejected("a region needs a domain")
+    return obligations | {"positive": (lyapunov, facts), "decrease": (lyapunov - lifting.after(lyapunov), facts)}

@@ -1,0 +1,204 @@
+"""The loop as polynomial constraints on variables that all vanish at the equilibrium.
+
+The variables are the states xi, then every unit's own variables, then one for each kept slot, and with two steps
+the units' own variables at the next state. Each slot deviates from its value at rest by a linear form in them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from flint import arb, ctx
+
+from torch_sa._graph.nodes import Activation, Affine, Floats, Graph, Implicit, Node, Product
+from torch_sa._polynomial import Polynomial, balls
+from verify._check.certificate import Chart, Rejected
+from verify._check.equilibrium import enclose_equilibrium
+from verify._check.implicit import WellPosed
+from verify._check.matrices import Balls, inverse, linear_part, product, zeros
+from verify._check.units import Multiplied, Neuron, Unit, neuron
+
+BITS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Fact:
+    """A polynomial of the lifted variables, held as a small polynomial of some larger ones until it is needed."""
+
+    outer: Polynomial
+    arguments: Sequence[Polynomial] | None = None
+
+    @cached_property
+    def exact(self) -> Polynomial:
+        return self.outer.as_balls() if self.arguments is None else self.outer.as_balls().substitute(self.arguments)
+
+    @cached_property
+    def approximate(self) -> Polynomial:
+        """The same in floating point, for the search."""
+        outer = self.outer.as_floats()
+        return outer if self.arguments is None else outer.substitute([form.as_floats() for form in self.arguments])
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """Named inequalities (>= 0) and equalities (= 0), variables that equal a polynomial, and variables that are 0."""
+
+    inequalities: dict[str, Fact] = field(default_factory=dict)
+    equalities: dict[str, Fact] = field(default_factory=dict)
+    definitions: dict[int, Fact] = field(default_factory=dict)
+    zero: set[int] = field(default_factory=set)
+
+    def given(self, inequalities: dict[str, Fact], zero: Iterable[int] = ()) -> Facts:
+        return Facts(self.inequalities | inequalities, self.equalities, self.definitions, self.zero.union(zero))
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A unit at one time step: its name, the forms of its arguments, and its own variables."""
+
+    unit: Unit
+    name: str
+    forms: Balls
+    variables: range
+
+    @cached_property
+    def arguments(self) -> list[Polynomial]:
+        return [*map(Polynomial.linear, self.forms), *(Polynomial.variable(j).as_balls() for j in self.variables)]
+
+    def state(self, polynomials: dict[str, Polynomial]) -> dict[str, Fact]:
+        return {f"{self.name}.{label}": Fact(outer, self.arguments) for label, outer in polynomials.items()}
+
+
+class Rest:
+    """A loop at a proved equilibrium: every slot's value there, and each node's units."""
+
+    def __init__(self, graph: Graph, guess: Floats) -> None:
+        if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
+            raise Rejected("the loop and its equilibrium differ in their number of states")
+        self.graph, self.guess = graph, guess
+        self.tape = enclose_equilibrium(graph, guess)
+        self.state: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
+        with ctx.workprec(BITS):
+            self.layers = {k: WellPosed(node) for k, node in enumerate(graph.nodes) if isinstance(node, Implicit)}
+            self.units = [self._units(node, start) for node, start in zip(graph.nodes, graph.starts, strict=False)]
+
+    def _units(self, node: Node, start: int) -> list[Unit]:
+        centres = self.tape[node.sources]
+        if isinstance(node, Affine):
+            return []
+        if isinstance(node, Product):
+            return [Multiplied(self.tape[a], self.tape[b], a == b) for a, b in node.sources.T]
+        if isinstance(node, Activation):
+            return [neuron(node.function, centre) for centre in centres]
+        centres = centres + balls(node.feedback) @ self.tape[start : start + len(node)]
+        return [neuron(function, centre) for function, centre in zip(node.functions, centres, strict=True)]
+
+
+class Lifting:
+    """The variables of a chart, and the facts about them that hold at every state."""
+
+    def __init__(self, rest: Rest, chart: Chart) -> None:
+        self.rest, self.chart, self.graph = rest, chart, rest.graph
+        self.n_states = n = self.graph.n_inputs
+        if chart.frame.shape != (n, n) or chart.steps not in (1, 2):
+            raise Rejected("the chart does not fit the loop")
+        if len(set(chart.kept)) != len(chart.kept) or not all(n <= slot < len(rest.tape) for slot in chart.kept):
+            raise Rejected("the chart keeps a slot that the loop does not compute")
+        count = sum(len(unit.weights) for units in rest.units for unit in units)
+        self.own = range(n, n + count)
+        self.kept = range(self.own.stop, self.own.stop + len(chart.kept))
+        self.later = range(self.kept.stop, self.kept.stop + count * (chart.steps - 1))
+        self.size = self.later.stop
+        self.facts = Facts()
+        self.kept_forms: dict[int, Balls] = {}
+        with ctx.workprec(BITS):
+            self.inverse_frame = inverse(chart.frame, "the chart's frame")
+            states = zeros(n, self.size)
+            states[:, :n] = balls(chart.frame)
+            states, placed = self._step(states, self.own.start, "", dict(zip(chart.kept, self.kept, strict=True)))
+            self.placed = [placed]
+            self.successors = [Polynomial.linear(form) for form in product(self.inverse_frame, states)]
+            if chart.steps == 2:
+                self.placed.append(self._step(states, self.later.start, "+", {})[1])
+                self.successors += [Polynomial.variable(index).as_balls() for index in self.later]
+                self._link_steps()
+
+    def after(self, polynomial: Polynomial) -> Polynomial:
+        """The polynomial at the next state."""
+        if polynomial.variables.max(initial=0) >= len(self.successors):
+            raise Rejected("a polynomial uses a variable whose next value is not lifted")
+        return polynomial.as_balls().substitute(self.successors)
+
+    def _step(self, states: Balls, first: int, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
+        """Walk the graph once from the states' forms. Returns the next states' forms, and each node's units."""
+        forms = zeros(self.graph.starts[-1], self.size)
+        forms[: self.n_states] = states
+        nodes = []
+        for k, (node, start) in enumerate(zip(self.graph.nodes, self.graph.starts, strict=False)):
+            units, written, variables = self.rest.units[k], forms[start : start + len(node)], []
+            for unit, row in zip(units, written, strict=False):
+                variables.append(range(first, first + len(unit.weights)))
+                row[variables[-1]], first = unit.weights, variables[-1].stop
+            if isinstance(node, Affine):
+                written[:] = linear_part(node, forms)
+                arguments = zeros(0, 0, 0)
+            else:
+                arguments = forms[np.atleast_2d(node.sources).T]
+                slopes = np.array([unit.slopes for unit in units], dtype=object).reshape(arguments.shape[:2])
+                if isinstance(node, Implicit):
+                    drive = arguments[:, 0] + product(node.feedback, written)
+                    arguments = product(self.rest.layers[k].sensitivity(slopes[:, 0]), drive)[:, None]
+                written += (slopes[:, :, None] * arguments).sum(axis=1)
+            names = [f"{start + i}{mark}" for i in range(len(units))]
+            nodes.append([Placed(*parts) for parts in zip(units, names, arguments, variables, strict=True)])
+            for placed, row in zip(nodes[-1], written, strict=False):
+                if (placed.forms == 0).all(axis=1).any():  # a constant argument leaves the unit linear
+                    self.facts.zero.update(placed.variables)
+                    row[placed.variables] = arb(0)
+                else:
+                    self._record(placed)
+            for slot in sorted(kept.keys() & range(start, start + len(node))):
+                self._keep(forms[slot], kept[slot])
+        return forms[self.graph.outputs], nodes
+
+    def _record(self, placed: Placed) -> None:
+        self.facts.inequalities.update(placed.state(placed.unit.inequalities))
+        self.facts.equalities.update(placed.state(placed.unit.equalities))
+        for j, definition in placed.unit.definitions.items():
+            self.facts.definitions[placed.variables[j]] = Fact(definition, placed.arguments)
+
+    def _keep(self, form: Balls, variable: int) -> None:
+        """Name the form's nonlinear part by the variable."""
+        self.kept_forms[variable] = np.concatenate([zeros(self.n_states), form[self.n_states :]])
+        nonlinear = Polynomial.linear(self.kept_forms[variable])
+        self.facts.equalities[f"kept{variable}"] = Fact(Polynomial.variable(variable) - nonlinear)
+        form[self.n_states :], form[variable] = arb(0), arb(1)
+
+    def _link_steps(self) -> None:
+        """A neuron's change from one step to the next obeys its slope limits."""
+        for now, later in zip(*([unit for node in step for unit in node] for step in self.placed), strict=True):
+            if isinstance(unit := now.unit, Neuron):
+                low, high = unit.function.slope_limits()
+                push = later.arguments[0] - now.arguments[0]
+                rise = unit.output.substitute(later.arguments) - unit.output.substitute(now.arguments)
+                both = Polynomial.variable(0) * Polynomial.variable(1)
+                self.facts.inequalities[f"{now.name}.slope"] = Fact(both, [rise - low * push, high * push - rise])
+
+    def read(self, states: Floats) -> Floats:
+        """The first step's variables in floating point, of shape (points, variables), at states (points, n)."""
+        tape = self.graph.tape(states)
+        columns = list(self.inverse_frame.astype(float) @ (states - self.rest.state).T)
+        for node, start, units in zip(self.graph.nodes, self.graph.starts, self.rest.units, strict=False):
+            if units:
+                arguments = tape[np.atleast_2d(node.sources).T]
+                if isinstance(node, Implicit):
+                    arguments = arguments + (node.feedback @ tape[start : start + len(node)])[:, None]
+                columns += [own for unit, values in zip(units, arguments, strict=True) for own in unit.read(values)]
+        values = np.zeros((len(states), self.kept.stop))
+        values[:, : len(columns)] = np.transpose(columns)
+        for variable, form in self.kept_forms.items():
+            values[:, variable] = values @ form[: self.kept.stop].astype(float)
+        return values

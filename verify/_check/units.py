@@ -1,0 +1,211 @@
+"""One neuron or product, in deviations from its value at the equilibrium.
+
+A unit's output deviates by slopes . (its arguments' deviations) + weights . (its own variables). Each own variable
+is zero at the equilibrium, and of second order there unless a kink lies on it. A unit states what it knows as small
+polynomials in its arguments' deviations followed by its own variables.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+from flint import arb
+
+from torch_sa._graph.nodes import Floats
+from torch_sa._graph.nonlinearities import Nonlinearity, PiecewiseLinear, hull
+from torch_sa._polynomial import Polynomial, locate, monomials_in
+from verify._check.matrices import inverse, zeros
+
+_Z = [Polynomial.variable(index).as_balls() for index in range(16)]
+_PIECES = 8
+
+
+@dataclass(frozen=True)
+class Local:
+    """What holds while the arguments' deviations stay in given balls."""
+
+    output: arb
+    variables: list[arb]
+    inequalities: dict[str, Polynomial]
+
+
+class Unit(ABC):
+    """`definitions[j]` is a polynomial of order two or more that equals own variable j."""
+
+    slopes: list[arb]
+    weights: list[arb]
+    inequalities: dict[str, Polynomial]
+    equalities: dict[str, Polynomial]
+    definitions: dict[int, Polynomial]
+
+    @abstractmethod
+    def within(self, ranges: Sequence[arb]) -> Local:
+        """Bounds and inequalities for arguments that deviate within these balls."""
+
+    @abstractmethod
+    def read(self, arguments: Sequence[Floats]) -> list[Floats]:
+        """The own variables in floating point, from the arguments' values."""
+
+
+class Neuron(Unit):
+    """A scalar nonlinearity whose argument at the equilibrium lies in the ball `centre`."""
+
+    def __init__(self, function: Nonlinearity, centre: arb) -> None:
+        self.function, self.centre, self.value = function, centre, function.value(centre)
+        self.inequalities, self.equalities, self.definitions = {}, {}, {}
+        self._lift()
+        self.output = Polynomial.linear(np.array([*self.slopes, *self.weights], dtype=object))
+        low, high = function.limits()
+        if low > -math.inf and high < math.inf:
+            self.inequalities["floor"] = self.output + (self.value - low)
+            self.inequalities["ceiling"] = (high - self.value) - self.output
+            self.inequalities["limits"] = self.inequalities["floor"] * self.inequalities["ceiling"]
+
+    @abstractmethod
+    def _lift(self) -> None:
+        """Choose the own variables, and state what holds for every argument."""
+
+
+class Hinged(Neuron):
+    """A piecewise linear function. Each hinge lifts relu(side * (v - knot)), on the side that is flat at rest."""
+
+    function: PiecewiseLinear
+
+    def _lift(self) -> None:
+        slope = self.function.line()[1]
+        self.weights = []
+        self._hinges: list[tuple[float, int, arb | None]] = []
+        for j, (knot, weight) in enumerate(self.function.hinges()):
+            side = -1 if self.centre > knot else 1
+            gap = side * (knot - self.centre)
+            slope += weight if side < 0 else 0
+            own, push = _Z[1 + j], side * _Z[0]
+            self.weights.append(weight)
+            # If the knot lies inside the ball, only the slope limits are known of the variable's deviation.
+            self._hinges.append((knot, side, gap if gap >= 0 else None))
+            if gap >= 0:
+                self.inequalities |= {f"on{j}": own, f"off{j}": own - push + gap}
+                self.equalities[f"switch{j}"] = own * (own - push + gap)
+            if gap > 0:
+                self.definitions[j] = own * (push - own) * (1 / gap)
+            if not gap.is_zero():
+                self.inequalities[f"sector{j}"] = own * (push - own)
+        self.slopes = [slope]
+
+    def within(self, ranges: Sequence[arb]) -> Local:
+        (span,) = ranges
+        variables, inequalities = [], {}
+        for j, (_, side, gap) in enumerate(self._hinges):
+            reach = (side * span).upper()
+            if gap is None:
+                variables.append(span.union(arb(0)))
+            elif reach <= gap:
+                variables.append(arb(0))
+            else:
+                variables.append((reach - gap).union(arb(0)))
+                if gap > 0:
+                    chord = (1 - gap / reach).upper()
+                    inequalities[f"chord{j}"] = _Z[1 + j] * (chord * side * _Z[0] - _Z[1 + j])
+        whole = self.centre + span
+        knots = [arb(knot) for knot, _, _ in self._hinges if whole.contains(knot)]
+        output = hull([self.function.value(v) for v in (whole.lower(), whole.upper(), *knots)]) - self.value
+        return Local(output, variables, inequalities)
+
+    def read(self, arguments: Sequence[Floats]) -> list[Floats]:
+        return [np.maximum(side * (arguments[0] - knot), 0) for knot, side, _ in self._hinges]
+
+
+class Curved(Neuron):
+    """Any other function. It lifts what the tangent at rest leaves of its value, and of each auxiliary variable."""
+
+    def _lift(self) -> None:
+        self._rest = [self.value, *self.function.auxiliaries(self.centre)]
+        count = len(self._rest)
+        self.weights = [arb(1), *zeros(count - 1)]
+        shifted = [_Z[1 + j] + value for j, value in enumerate(self._rest)]
+        exact = self.function.constraints(_Z[0] + self.centre, shifted[0], shifted[1:])
+        if exact is None or len(exact[0]) != count:
+            self._tangents = [self.function.slope(self.centre).mid(), *zeros(count - 1)]
+        else:
+            self._lift_exactly(*exact)
+        self.slopes = self._tangents[:1]
+        self.inequalities["sector"] = self._sector(*self.function.slope_limits())
+
+    def _lift_exactly(self, equalities: list[Polynomial], inequalities: list[Polynomial]) -> None:
+        """The equalities hold at rest, so they read a dv + J dy + higher terms = 0. Solve them for dy."""
+        count = len(equalities)
+        jacobian = zeros(count, 1 + count)
+        for row, equality in zip(jacobian, equalities, strict=True):
+            places = locate(monomials_in(range(1 + count), 1, 1)[::-1], equality.monomials)
+            row[places >= 0] = equality.coefficients[places[places >= 0]]
+        solver = -inverse(jacobian[:, 1:], f"the Jacobian of {self.function.name}'s constraints")
+        self._tangents = list(solver @ jacobian[:, 0])
+        deviations = [_Z[0], *(_Z[1 + j] + tangent * _Z[0] for j, tangent in enumerate(self._tangents))]
+        higher = [equality.part(2).substitute(deviations) for equality in equalities]
+        for j, row in enumerate(solver):
+            self.definitions[j] = Polynomial.sum(terms * weight for terms, weight in zip(higher, row, strict=True))
+            self.equalities[f"curve{j}"] = _Z[1 + j] - self.definitions[j]
+        self.inequalities |= {f"branch{j}": side.substitute(deviations) for j, side in enumerate(inequalities)}
+
+    def _sector(self, low: arb, high: arb) -> Polynomial:
+        """That the chord from the equilibrium has a slope between low and high."""
+        return (_Z[1] - (low - self.slopes[0]) * _Z[0]) * ((high - self.slopes[0]) * _Z[0] - _Z[1])
+
+    def within(self, ranges: Sequence[arb]) -> Local:
+        """Walk outwards in equal pieces. On piece k, a chord is a mean of the chord to the piece's start and a
+        slope within the piece, in which the slope weighs at most 1 / (k + 1)."""
+        chords, remainders, rises = [self.function.slope(self.centre)], [arb(0)], [arb(0)]
+        for end in (ranges[0].lower(), ranges[0].upper()):
+            stops = [] if end == 0 else [end * k / _PIECES for k in range(_PIECES + 1)]
+            for k, (near, far) in enumerate(pairwise(stops)):
+                slope = self.function.slope(self.centre + near.union(far))
+                rise = self.function.value(self.centre + near) - self.value
+                chord = rise / near if k else slope
+                chords += [chord, (k * chord + slope) / (k + 1)]
+                rises += [rise, rise + slope * (far - near)]
+                remainders += [rises[-2] - self.slopes[0] * near, rises[-1] - self.slopes[0] * far]
+        sector = hull(chords)
+        variables = [hull(remainders), *(arb(0, math.inf) for _ in self._rest[1:])]
+        return Local(hull(rises), variables, {"chord": self._sector(sector.lower(), sector.upper())})
+
+    def read(self, arguments: Sequence[Floats]) -> list[Floats]:
+        v = torch.from_numpy(arguments[0])
+        values = [self.function(v), *self.function.auxiliaries(v)]
+        deviation = arguments[0] - float(self.centre)
+        return [
+            value.numpy() - float(rest) - float(tangent) * deviation
+            for value, rest, tangent in zip(values, self._rest, self._tangents, strict=True)
+        ]
+
+
+class Multiplied(Unit):
+    """A product. It lifts the product of its factors' deviations."""
+
+    def __init__(self, left: arb, right: arb, is_square: bool) -> None:
+        self.slopes, self.weights, self._is_square = [right, left], [arb(1)], is_square
+        self.definitions = {0: _Z[0] * _Z[1]}
+        self.equalities = {"product": _Z[2] - self.definitions[0]}
+        self.inequalities = {"square": _Z[2]} if is_square else {}
+
+    def within(self, ranges: Sequence[arb]) -> Local:
+        left, right = ((span.lower(), span.upper()) for span in ranges)
+        corners = [a * b for a, b in zip(left, right, strict=True)]
+        own = hull([*corners, arb(0)] if self._is_square else [*corners, left[0] * right[1], left[1] * right[0]])
+        inequalities = {
+            f"chord{j}": (_Z[2] - low * _Z[1 - j]) * (high * _Z[1 - j] - _Z[2])
+            for j, (low, high) in enumerate([left] if self._is_square else [left, right])
+        }
+        return Local(own + self.slopes[0] * ranges[0] + self.slopes[1] * ranges[1], [own], inequalities)
+
+    def read(self, arguments: Sequence[Floats]) -> list[Floats]:
+        return [(arguments[0] - float(self.slopes[1])) * (arguments[1] - float(self.slopes[0]))]
+
+
+def neuron(function: Nonlinearity, centre: arb) -> Neuron:
+    return (Hinged if isinstance(function, PiecewiseLinear) else Curved)(function, centre)

@@ -1,0 +1,149 @@
+"""The region-of-attraction iteration, on a region Q = {q <= 1} and a Lyapunov function V.
+
+    decrease      V - V+ >= 0 on Q          invariance    1 - q+ >= 0 on Q
+
+Both are bilinear in q and the multipliers of 1 - q. Problem A fixes q and finds the rest. Problem B frees q, with
+the bilinear terms linearised about A's solution, and enlarges the volume subject to containing the old region.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._polynomial import Polynomial, monomials_in, outer
+from verify._check.certificate import Certificate, Domain, Proof
+from verify._check.lifting import Fact
+from verify._check.ranges import Ranges
+from verify._lifted.containment import prove_inside, unit_faces
+from verify._lifted.relaxation import Relaxation, Setting
+from verify._lifted.shape import Shape
+from verify._search import Search
+from verify._sos.positivity import Hypotheses, Positivity
+from verify._sos.program import Program, maximise_all
+from verify._sos.solvers import NoSolution
+
+_ROUNDS = 40
+_STEPS = (1.0, 0.7, 0.3)
+_MARGIN = 1e-5
+_MARGIN_PRECISION = 0.1
+_CLEARANCE = 2e-4
+_WIDEST_TRUST, _NARROWEST_TRUST = 3.0, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solution of problem A."""
+
+    shape: Shape
+    setting: Setting
+    domain: Domain
+    lyapunov: Polynomial
+    proofs: dict[str, Proof]
+
+
+def alternate(search: Search, current: Solution, least_gain: float) -> Solution:
+    """Enlarge a certified region until a round adds less than the share `least_gain` to its volume."""
+    trust = 1.0
+    for _ in range(_ROUNDS):
+        try:
+            proposal = problem_b(search, current, trust)
+        except NoSolution:
+            break
+        if proposal.volume < (1 + least_gain) * current.shape.volume:
+            break
+        for step in _STEPS:
+            better = problem_a(search, current.setting.relaxation, current.shape.towards(proposal, step))
+            if better and certify(search, better):
+                gain, current = better.shape.volume / current.shape.volume - 1, better
+                trust = min(2 * trust, _WIDEST_TRUST) if step == 1 else step * trust
+                if gain < least_gain:
+                    return current
+                break
+        else:
+            trust /= 5
+        if trust < _NARROWEST_TRUST:
+            break
+    return current
+
+
+def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> tuple[Setting, Domain, dict[str, Proof]] | None:
+    """The setting for a region, with a domain around it and the proofs that it holds the region."""
+    lifting, n, degree = relaxation.lift(search.rest, shape.frame), len(shape.frame), shape.gauge.degree
+    basis, region = monomials_in(range(n), 0, degree // 2 + (degree > 2)), Hypotheses().given("region", 1 - shape.gauge)
+    centre, radius = shape.enclosure
+    for widening in (1.0, 1.15, 1.5):
+        domain = Domain(centre, widening * radius, search.bounds)
+        if inside := prove_inside(lifting, domain, basis, region, np.ones(n), search.solver):
+            facts = Ranges(lifting, domain).facts.given({"region": Fact(1 - shape.gauge)})
+            samples = np.concatenate([share * shape.outline.points for share in (1.0, 0.6, 0.3)])
+            return Setting(relaxation, lifting, facts, samples, search.behaviour.rate), domain, inside
+    return None
+
+
+def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution | None:
+    """With q fixed the two conditions are separate programs, and each maximises its margin."""
+    if not (prepared := set_up(search, relaxation, shape)):
+        return None
+    setting, domain, inside = prepared
+    first, second = (Program(setting.scales, _MARGIN_PRECISION) for _ in range(2))
+    margins = first.scalar(), second.scalar()
+    lyapunov = setting.candidate(second)
+    conditions = {
+        "invariant": (0, setting.nonnegative(first, 1 - setting.after(shape.gauge), margins[0])),
+        "positive": (1, setting.positive(second, lyapunov, margins[1])),
+        "decrease": (1, setting.vanishing(second, lyapunov - setting.after(lyapunov), margins[1])),
+    }
+    unknowns = maximise_all([(first, margins[0]), (second, margins[1])], search.solver)
+    if min(condition.slack(unknowns[k]) for k, condition in conditions.values()) <= 0:
+        return None
+    proofs = {name: condition.proof(unknowns[k]) for name, (k, condition) in conditions.items()}
+    return Solution(shape, setting, domain, lyapunov.at(unknowns[1]), proofs | inside)
+
+
+def problem_b(search: Search, current: Solution, trust: float) -> Shape:
+    """The region between the old one and its level 1 + trust that has the most volume, to first order."""
+    setting, old = current.setting, current.shape.gauge
+    program, degree = Program(setting.scales), setting.relaxation.degree
+    gauge, lyapunov = program.polynomial(monomials_in(setting.states, 1, degree)), setting.candidate(program)
+
+    # s (1 - q) is about s (1 - old) - s_A (q - old). The constraint supplies the first term, with a new s.
+    invariance, decrease = (_multiplier(current, name) * (gauge - old) for name in ("invariant", "decrease"))
+    setting.nonnegative(program, 1 - setting.after(gauge) + invariance, _MARGIN)
+    setting.vanishing(program, lyapunov - setting.after(lyapunov) + decrease, _MARGIN)
+    setting.positive(program, lyapunov, _MARGIN)
+
+    basis = monomials_in(setting.states, 0, degree // 2)
+    Positivity(program, 1 - gauge, basis, Hypotheses().given("old", 1 - old), 0.0)
+    Positivity(program, gauge - 1, basis, Hypotheses().given("far", old - 1 - trust), 1e-4 * trust)
+    for name, (face, size) in unit_faces(setting.lifting, current.domain).items():
+        if name != "ball":
+            Positivity(program, gauge - 1, basis, Hypotheses().given("outside", _CLEARANCE * size - face), 0.0)
+
+    # Lowering q by dq at a point x of the edge adds volume in proportion to |x|^n dq / (x . grad q).
+    edge = current.shape.outline.points
+    steepness = np.maximum(1e3 * (old(1.001 * edge) - old(edge)), 0.2)
+    gain = -gauge.mean(edge, np.linalg.norm(edge, axis=1) ** len(setting.states) / steepness)
+    return Shape(current.shape.frame, gauge.at(program.maximise(gain, search.solver)))
+
+
+def _multiplier(solution: Solution, name: str) -> Polynomial:
+    """Everything that multiplies 1 - q in a proof."""
+    inequalities = solution.setting.hypotheses.inequalities
+    return Polynomial.sum(
+        math.prod(
+            (inequalities[other] for other in names if other != "region"),
+            start=Polynomial(outer(square.basis, square.basis), square.gram.ravel()),
+        )
+        for names, square in solution.proofs[name].inequalities
+        if "region" in names
+    )
+
+
+def certify(search: Search, solution: Solution) -> bool:
+    """Offer the solution to the checker."""
+    chart, gauge = solution.setting.lifting.chart, solution.shape.gauge
+    certificate = Certificate(search.rest.graph, chart, solution.lyapunov, gauge, solution.domain, solution.proofs)
+    return search.offer(certificate, f"alternation with {solution.setting.relaxation}")

@@ -1,0 +1,120 @@
+"""What floating-point experiments show of a loop. They steer the search and explain failures; none is a proof."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from torch_sa._graph.nodes import Floats, Graph
+from verify._check.certificate import Chart
+from verify._check.lifting import Lifting, Rest
+from verify._check.units import Hinged
+from verify._geometry import directions
+
+_NEWTON_STEPS = 60
+_SIMULATION_STEPS = 100_000
+_SIMULATION_SECONDS = 2.0
+
+
+def show(state: Floats) -> str:
+    return "(" + ", ".join(f"{value:.5g}" for value in state + 0.0) + ")"
+
+
+def nearest_equilibrium(graph: Graph, guess: Floats) -> Floats | None:
+    """The fixed point nearest the guess among those that damped Newton steps reach from many starts."""
+    if (graph(guess) == guess).all():
+        return guess
+    n = len(guess)
+    points = np.concatenate([guess[None], *(guess + directions(n, 8) * 10.0**k for k in range(-6, 4))])
+    lengths = 0.25 ** np.arange(6)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            defects = graph(points) - points
+            spacing = 1e-7 * np.maximum(np.abs(points), 1e-2)
+            probes = points[:, None] + spacing[:, None] * np.eye(n)
+            slopes = (graph(probes) - probes - defects[:, None]) / spacing[..., None]
+            slopes[~np.isfinite(slopes)] = 0
+            steps = -(defects[:, None] @ np.linalg.pinv(slopes, rcond=1e-13))
+            trials = points[:, None] + lengths[:, None] * steps
+            errors = np.nan_to_num(np.linalg.norm(graph(trials) - trials, axis=-1), nan=np.inf)
+            points = trials[np.arange(len(points)), errors.argmin(axis=1)]
+            if not (np.abs(steps) > 1e-14 * np.abs(points[:, None]) + 1e-16).any():
+                break
+        fixed = points[np.abs(graph(points) - points).max(axis=1) <= 1e-12 * (1 + np.abs(points).max(axis=1))]
+    return fixed[np.linalg.norm(fixed - guess, axis=1).argmin()] if len(fixed) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """A loop near its equilibrium."""
+
+    rest: Rest
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """The linearisation; at a kink, that of one side."""
+        axes = np.eye(self.rest.graph.n_inputs)
+        lifting = Lifting(self.rest, Chart(self.rest.guess, axes))
+        return np.array([form(np.eye(len(axes), lifting.size)) for form in lifting.successors])
+
+    @cached_property
+    def is_kinked(self) -> bool:
+        """Whether a kink lies on the equilibrium, or too near it to tell by floating point."""
+        if not any(isinstance(unit, Hinged) for units in self.rest.units for unit in units):
+            return False
+        moves = directions(len(self.jacobian), 16) * 1e-9 * max(1, np.abs(self.rest.state).max())
+        errors = self.rest.graph(self.rest.state + moves) - self.rest.state - moves @ self.jacobian.T
+        return bool(np.abs(errors).max() > 1e-6 * np.abs(moves).max() * max(1, np.abs(self.jacobian).max()))
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.jacobian)).max())
+
+    @property
+    def rate(self) -> float:
+        """The share by which a quadratic V can be expected to fall in a step."""
+        return float(np.clip(abs(1 - self.spectral_radius**2), 1e-8, 1))
+
+    @cached_property
+    def frame(self) -> Floats:
+        """Coordinates in which the linearisation contracts and the nonlinearities matter at unit distance."""
+        n, radius = len(self.jacobian), self.spectral_radius
+        decay = (1 + radius) / 2 if radius < 1 else 1.1 * radius
+        energy = solve_discrete_lyapunov(self.jacobian.T / decay, np.eye(n))
+        frame = np.linalg.inv(np.linalg.cholesky(energy)).T
+        frame /= np.abs(frame).max()
+        sizes = 2.0 ** np.arange(-24, 25)
+        moves = sizes[:, None, None] * (directions(n, 32) @ frame.T)
+        with np.errstate(all="ignore"):
+            errors = self.rest.graph(self.rest.state + moves) - self.rest.state - moves @ self.jacobian.T
+            bends = np.linalg.norm(errors @ np.linalg.inv(frame).T, axis=-1).max(axis=1) / sizes
+        bends = np.nan_to_num(bends, nan=np.inf)
+        first = int(np.argmax(bends >= min(bends.max() / 2, 1)))
+        return frame * (sizes[first] if first else 1)
+
+    def counterexample(self, sizes: tuple[float, ...], far: float) -> str | None:
+        """A state at one of these distances, in units of the frame, whose trajectory settles elsewhere or goes far."""
+        graph, centre, inverse = self.rest.graph, self.rest.state, np.linalg.inv(self.frame).T
+        starts = centre + np.concatenate([directions(len(centre), 32) * size for size in sizes]) @ self.frame.T
+        states, begun = starts, time.monotonic()
+        initial = np.linalg.norm((starts - centre) @ inverse, axis=1)
+        for _ in range(_SIMULATION_STEPS // 50):
+            for _ in range(50):
+                before, states = states, graph(states)
+            with np.errstate(all="ignore"):
+                distance = np.linalg.norm((states - centre) @ inverse, axis=1)
+                away = distance > 1e-3 * initial
+                diverged = ~(distance < far)
+                settled = away & (np.linalg.norm((states - before) @ inverse, axis=1) <= 1e-12 * distance)
+            if (found := np.flatnonzero(diverged | settled)).size:
+                fate = "moves away" if diverged[found[0]] else f"settles at {show(states[found[0]])}"
+                return f"in simulation, the trajectory from {show(starts[found[0]])} {fate}"
+            going = distance > 1e-6 * np.minimum(initial, 1)
+            starts, states, initial = starts[going], states[going], initial[going]
+            if not len(states) or time.monotonic() - begun > _SIMULATION_SECONDS:
+                break
+        return None

@@ -1,0 +1,59 @@
+"""The wording of a result's reason: what stood in the way, and what to try."""
+
+from __future__ import annotations
+
+from torch_sa._graph.nodes import Floats
+from verify._loop.behaviour import Behaviour, show
+from verify._search import Search
+
+# Eigenvalues of a defective matrix are only this accurate.
+_ON_THE_CIRCLE = 1e-7
+_RETRAIN = "retrain the controller, or pass another equilibrium"
+
+
+def no_equilibrium(guess: Floats) -> str:
+    return f"no equilibrium was found near {show(guess)}; pass equilibrium= if you know one, or retrain the controller"
+
+
+def unproved_equilibrium(fault: str) -> str:
+    return f"the loop could not be examined at its equilibrium, which may not be isolated: {fault}; {_RETRAIN}"
+
+
+def hopeless(behaviour: Behaviour) -> str | None:
+    """Why no certificate can exist, if the linearisation shows it."""
+    radius = behaviour.spectral_radius
+    if behaviour.is_kinked or radius < 1 - 1e-12:
+        return None
+    if radius > 1 + _ON_THE_CIRCLE:
+        return f"unstable equilibrium: the linearised loop has an eigenvalue of modulus {radius:.8g}; {_RETRAIN}"
+    return (
+        "marginal equilibrium: the linearised loop has an eigenvalue of modulus 1, so it is unstable or converges "
+        f"more slowly than any certificate here can show; {_RETRAIN}"
+    )
+
+
+def not_global(search: Search) -> str:
+    if search.counterexample:
+        return f"not globally stable, by a counterexample: {search.counterexample}"
+    return "global stability was not proved at the degrees tried"
+
+
+def stopped(search: Search, cause: str) -> str:
+    failure = [f"solver failure: {search.failure}; try another solver"] if search.failure else []
+    return "; ".join([cause, *failure, *search.remarks])
+
+
+def finished(search: Search) -> str:
+    """The reason after a search that ran its course."""
+    if search.history:
+        return stopped(search, "the search ended early" if search.failure else "the region stopped growing")
+    if counterexample := search.behaviour.counterexample((1e-6,), far=1e-2):
+        return f"counterexample close to the equilibrium: {counterexample}; {_RETRAIN}"
+    if search.failure:
+        return f"solver failure: {search.failure}; try another solver, such as solver='SCS' or 'CLARABEL'"
+    if search.rejection:
+        return f"the solver's answer did not pass the checker: {search.rejection}; try another solver or degree"
+    return (
+        "degree too low: no Lyapunov function was found at the degrees tried, and simulation shows no counterexample; "
+        f"try degree={(search.degree or 4) + 2} or a longer time_limit"
+    )

@@ -1,0 +1,126 @@
+"""What `verify` and `load` return."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_sa._graph.nodes import Floats, Graph
+from verify._loop.behaviour import show
+from verify._region import Region
+from verify._storage import write_certificate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) -> Any:
+    """Apply a function of rows to states of shape (..., n); a tensor gives a tensor, anything else an array."""
+    is_tensor = isinstance(states, torch.Tensor)
+    points = states.detach().cpu().double().numpy() if is_tensor else np.asarray(states, dtype=float)
+    if points.shape[-1:] != (n,):
+        raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
+    values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
+    return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One checked region on the way to the result, `seconds` after the search began."""
+
+    volume: float
+    seconds: float
+    description: str
+    _region: Region = field(repr=False)
+
+    def contains(self, states: Any) -> Any:
+        """Whether each state lies in this round's region."""
+        return _pointwise(self._region.contains, states, len(self._region.equilibrium))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The verdict on a closed loop. States have shape (..., n), in the user's coordinates.
+
+    `reason` says why nothing is certified or, if something is, why the search went no further.
+    `history` holds the checked regions in order of rising volume, and the last is the result's.
+    """
+
+    reason: str
+    history: tuple[Round, ...]
+    _graph: Graph
+    _equilibrium: Floats | None = None
+    _bounds: Floats | None = None
+    _notes: tuple[str, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the checker confirmed that the region is invariant and that all its states converge."""
+        return bool(self.history)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the certified region is the whole space."""
+        return self.certified and self._region.is_global
+
+    @property
+    def equilibrium(self) -> Floats | None:
+        """The equilibrium that was examined, or None if none was found."""
+        state = self._region.equilibrium if self.certified else self._equilibrium
+        return None if state is None else state + 0.0
+
+    @property
+    def _region(self) -> Region:
+        if not self.certified:
+            raise ValueError(f"nothing was certified: {self.reason}")
+        return self.history[-1]._region
+
+    def contains(self, states: Any) -> Any:
+        """Whether each state lies in the certified region; nowhere true if nothing is certified."""
+        if not self.certified:
+            return _pointwise(lambda points: np.zeros(len(points), dtype=bool), states, self._graph.n_inputs)
+        return self.history[-1].contains(states)
+
+    def lyapunov(self, states: Any) -> Any:
+        """The Lyapunov function: zero at the equilibrium, and falling along every other trajectory in the region."""
+        return _pointwise(self._region.lyapunov, states, self._graph.n_inputs)
+
+    def volume(self) -> float:
+        """The region's volume by numerical integration: infinite if global, zero if nothing is certified."""
+        return self.history[-1].volume if self.certified else 0.0
+
+    def plot(self, states: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Figure:
+        """Draw the phase portrait, the region and the earlier rounds, and return the figure.
+
+        Beyond two states this is the slice through the equilibrium along the two `states`.
+        """
+        from verify._plot import draw
+
+        centre = np.zeros(self._graph.n_inputs) if self.equilibrium is None else self.equilibrium
+        return draw(self._graph, centre, [entry._region for entry in self.history], self._bounds, states, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate atomically, for `load` to check again."""
+        write_certificate(self._region.checked.certificate, self._notes, path)
+
+    def __str__(self) -> str:
+        rows = {} if self.equilibrium is None else {"equilibrium": show(self.equilibrium)}
+        title = "Not certified, which does not mean unstable"
+        if self.certified:
+            title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
+            if not self.is_global:
+                edge = self._region.edge
+                rows["volume"] = f"{self.volume():.4g}"
+                rows["extent"] = " x ".join(f"[{column.min():.4g}, {column.max():.4g}]" for column in edge.T)
+            last = self.history[-1]
+            rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
+        lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]
+        return "\n".join([title, *(f"  {label:<12}{text}" for label, text in lines)])
+
+    __repr__ = __str__

@@ -1,0 +1,105 @@
+"""Conic data in each solver's own format. Run as a script, this file serves requests on standard input.
+
+The problem is: maximise gain . x subject to matrix @ x = right, where x is `free` free entries, then `nonnegative`
+non-negative ones, then for each of `blocks` the lower triangle of a positive semidefinite matrix, row by row, with
+off-diagonal entries times sqrt(2). The optimum is wanted to the relative `precision`. Clarabel and SCS are given
+the dual, which is the smaller form for them.
+
+The file imports nothing of the project, so that a worker starts without loading PyTorch.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import sys
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Answer = tuple[NDArray[np.float64], str]
+
+
+def solve(name: str, problem: dict[str, Any], seconds: float) -> Answer:
+    """The solution as the solver left it, and the solver's status."""
+    data = SimpleNamespace(**problem)
+    if name == "CLARABEL":
+        return _clarabel(data, seconds)
+    if name == "SCS":
+        return _scs(data, seconds)
+    return _cvxpy(data, name)
+
+
+def _clarabel(data: SimpleNamespace, seconds: float) -> Answer:
+    import clarabel
+
+    def close_enough(info: Any) -> bool:
+        allowed = data.precision * abs(info.cost_dual)
+        residual = max(info.res_primal, info.res_dual)
+        return abs(info.cost_primal - info.cost_dual) <= allowed and residual <= min(1e-6, 1e-3 * allowed)
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.chordal_decomposition_enable = False, False
+    settings.time_limit, settings.max_iter, settings.max_threads = seconds, 80, 1
+    settings.direct_solve_method = "faer" if max(data.blocks, default=0) > 12 else "qdldl"
+    # Multipliers of equalities are often redundant, and the default then leaves the linear systems singular.
+    settings.static_regularization_constant = 1e-7
+    cones = [clarabel.ZeroConeT(data.free), clarabel.NonnegativeConeT(data.nonnegative)]
+    cones += map(clarabel.PSDTriangleConeT, data.blocks)
+    quadratic, constraints = sparse.csc_matrix((len(data.right),) * 2), sparse.csc_matrix(-data.matrix.T)
+    solver = clarabel.DefaultSolver(quadratic, data.right, constraints, -data.gain, cones, settings)
+    solver.set_termination_callback(close_enough)
+    answer = solver.solve()
+    return np.array(answer.z), str(answer.status)
+
+
+def _scs(data: SimpleNamespace, seconds: float) -> Answer:
+    import scs
+
+    order = [np.arange(data.free + data.nonnegative)]
+    for size in data.blocks:  # SCS reads the lower triangle column by column
+        order.append(order[-1].max(initial=-1) + 1 + np.argsort(np.tril_indices(size)[1], kind="stable"))
+    rows = np.concatenate(order)
+    arrays = {"A": sparse.csc_matrix(-data.matrix[:, rows].T), "b": -data.gain[rows], "c": data.right}
+    cones = {"z": data.free, "l": data.nonnegative, "s": data.blocks}
+    settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000, "time_limit_secs": seconds}
+    answer = scs.SCS(arrays, cones, verbose=False, **settings).solve()
+    return answer["y"][np.argsort(rows)], answer["info"]["status"]
+
+
+def _cvxpy(data: SimpleNamespace, name: str) -> Answer:
+    import cvxpy
+
+    parts: list[Any] = [cvxpy.Variable(data.free)] if data.free else []
+    parts += [cvxpy.Variable(data.nonnegative, nonneg=True)] if data.nonnegative else []
+    for size in data.blocks:
+        rows, columns = np.tril_indices(size)
+        entries = cvxpy.Variable((size, size), PSD=True)[rows, columns]
+        parts.append(cvxpy.multiply(np.where(rows == columns, 1, np.sqrt(2)), entries))
+    unknowns = cvxpy.hstack(parts)
+    program = cvxpy.Problem(cvxpy.Maximize(data.gain @ unknowns), [data.matrix @ unknowns == data.right])
+    program.solve(solver=name)
+    return np.full(len(data.gain), np.nan) if unknowns.value is None else unknowns.value, program.status
+
+
+def _serve() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a solver prints must not mix with the replies
+    while True:
+        try:
+            request = pickle.load(sys.stdin.buffer)
+        except EOFError:
+            return
+        try:
+            reply: Answer | str = solve(*request)
+        except BaseException as error:  # a Rust panic is no Exception
+            reply = f"{type(error).__name__}: {error}"
+        pickle.dump(reply, replies)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    _serve()
