@@ -38,7 +38,7 @@ def stack(parts: Iterable[Monomials]) -> Monomials:
 
 
 def degrees(monomials: Monomials) -> NDArray[np.int64]:
-    return np.count_nonzero(monomials, axis=1)
+    return (monomials > 0).sum(axis=1)
 
 
 def multiply(left: Monomials, right: Monomials) -> Monomials:
@@ -48,7 +48,10 @@ def multiply(left: Monomials, right: Monomials) -> Monomials:
 
 def outer(left: Monomials, right: Monomials) -> Monomials:
     """All products: row i * len(right) + j is left[i] * right[j]."""
-    return multiply(np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1)))
+    rows = np.empty((len(left), len(right), left.shape[1] + right.shape[1]), dtype=np.int64)
+    rows[:, :, : left.shape[1]], rows[:, :, left.shape[1] :] = left[:, None], right
+    rows.sort()
+    return rows.reshape(len(left) * len(right), rows.shape[2])[:, ::-1]
 
 
 def distinct(monomials: Monomials) -> tuple[Monomials, NDArray[np.int64]]:
@@ -109,14 +112,24 @@ class Polynomial:
             np.add.at(sums, places, values)
         else:
             sums = np.bincount(places, values, len(monomials)).astype(float)
+        self._keep(monomials, sums)
+
+    def _keep(self, monomials: Monomials, coefficients: NDArray[Any]) -> None:
         # A ball equals zero only if it is exactly zero, whereas != would also drop one that merely contains zero.
-        vanishes = sums == 0
-        self.monomials: Monomials = monomials[~vanishes]
-        self.coefficients: NDArray[Any] = sums[~vanishes]
+        kept = ~(coefficients == 0)
+        self.monomials: Monomials = monomials[kept]
+        self.coefficients: NDArray[Any] = coefficients[kept]
+
+    @classmethod
+    def _of_distinct(cls, monomials: Monomials, coefficients: NDArray[Any]) -> Polynomial:
+        """The constructor without its search for equal monomials."""
+        polynomial = cls.__new__(cls)
+        polynomial._keep(monomials, coefficients)
+        return polynomial
 
     @classmethod
     def constant(cls, value: float | arb) -> Polynomial:
-        return cls(np.zeros((1, 0), dtype=np.int64), np.array([value]))
+        return cls._of_distinct(np.zeros((1, 0), np.int64), np.array([value], object if type(value) is arb else float))
 
     @classmethod
     def variable(cls, index: int) -> Polynomial:
@@ -131,6 +144,8 @@ class Polynomial:
     @classmethod
     def sum(cls, parts: Iterable[Polynomial]) -> Polynomial:
         parts = list(parts)
+        if len(parts) == 1:
+            return parts[0]
         coefficients = _alike([np.zeros(0), *(part.coefficients for part in parts)])
         return cls(stack(part.monomials for part in parts), np.concatenate(coefficients))
 
@@ -147,22 +162,24 @@ class Polynomial:
         """The terms whose degree lies between `low` and `high`."""
         order = degrees(self.monomials)
         kept = (low <= order) & (order <= high)
-        return Polynomial(self.monomials[kept], self.coefficients[kept])
+        return self._of_distinct(self.monomials[kept], self.coefficients[kept])
 
     def as_balls(self) -> Polynomial:
-        return Polynomial(self.monomials, balls(self.coefficients))
+        return (
+            self if self.coefficients.dtype == object else self._of_distinct(self.monomials, balls(self.coefficients))
+        )
 
     def as_floats(self) -> Polynomial:
         """The polynomial with each ball replaced by its midpoint; a ball about zero keeps its term, as its radius."""
         values = self.coefficients.astype(float)
         for row in np.flatnonzero(values == 0):
             values[row] = float(self.coefficients[row].rad())
-        return Polynomial(self.monomials, values)
+        return self._of_distinct(self.monomials, values)
 
     def without(self, variables: Iterable[int]) -> Polynomial:
         """The polynomial with these variables set to zero."""
         kept = ~np.isin(self.monomials, np.fromiter(variables, np.int64) + 1).any(axis=1)
-        return Polynomial(self.monomials[kept], self.coefficients[kept])
+        return self._of_distinct(self.monomials[kept], self.coefficients[kept])
 
     def substitute(self, values: Sequence[Polynomial]) -> Polynomial:
         """The polynomial with variable i replaced by values[i], by Horner's rule."""
@@ -171,7 +188,7 @@ class Polynomial:
         parts = []
         for factor in np.unique(self.monomials[:, 0]):
             rows = self.monomials[:, 0] == factor
-            rest = Polynomial(self.monomials[rows, 1:], self.coefficients[rows])
+            rest = self._of_distinct(self.monomials[rows, 1:], self.coefficients[rows])
             parts.append(rest.substitute(values) * values[factor - 1] if factor else rest)
         return Polynomial.sum(parts)
 
@@ -193,13 +210,14 @@ class Polynomial:
         if not isinstance(other, Polynomial):
             return NotImplemented
         left, right = _alike([self.coefficients, other.coefficients])
-        return Polynomial(outer(self.monomials, other.monomials), np.multiply.outer(left, right).ravel())
+        build = self._of_distinct if min(len(left), len(right)) == 1 else Polynomial
+        return build(outer(self.monomials, other.monomials), np.multiply.outer(left, right).ravel())
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __neg__(self) -> Polynomial:
-        return Polynomial(self.monomials, -self.coefficients)
+        return self._of_distinct(self.monomials, -self.coefficients)
 
     def __sub__(self, other: Polynomial | float | arb) -> Polynomial:
         return self + -other

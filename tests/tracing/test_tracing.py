@@ -183,7 +183,7 @@ def test_float32_modules_in_training_mode_are_left_as_they_were(name, wrap):
     module, x = MODULES[name](), points(4)
     weights, generator, python = copy.deepcopy(module.state_dict()), torch.get_rng_state(), random.getstate()
     traced = trace(wrap(module), [4])
-    assert any("training mode" in note for note in traced.notes) == (name in ("normalised", "hook-based spectral norm"))
+    assert any("training mode" in note for note in traced.notes) == (name != "equilibrium")
     assert all(layer.training for layer in module.modules())
     torch.testing.assert_close(module.state_dict(), weights, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), generator)

@@ -15,7 +15,9 @@ from verify._check.lifting import BITS, Fact, Lifting, Placed
 from verify._check.matrices import Balls, linear_part, norm, zeros
 from verify._check.units import Local
 
-_SWEEPS = 6
+_SWEEPS = 3
+_INFLATIONS = 8
+_INFLATION = 1.25
 
 
 def faces(lifting: Lifting, domain: Domain) -> dict[str, Polynomial]:
@@ -62,11 +64,13 @@ class Ranges:
         zero = [index for index, span in enumerate(self.variables) if span.is_zero()]
         self.facts = lifting.facts.given(self._inequalities, zero)
 
+    def _on_ball(self, direction: Balls) -> arb:
+        return direction @ balls(self._domain.centre) + arb(0, (norm(direction) * self._domain.radius).upper())
+
     def _span(self, form: Balls) -> arb:
         """The range of a linear form."""
         n = self._lifting.n_states
-        span = form[:n] @ balls(self._domain.centre) + arb(0, (norm(form[:n]) * self._domain.radius).upper())
-        span = _meet(span, form[:n] @ self._lifting.inverse_frame @ self._box)
+        span = _meet(self._on_ball(form[:n]), form[:n] @ self._lifting.inverse_frame @ self._box)
         for index in (n + np.flatnonzero(~(form[n:] == 0))).tolist():
             if index in self._lifting.kept and not self.variables[index].is_finite():
                 self.variables[index] = self._span(self._lifting.kept_forms[index])
@@ -102,11 +106,31 @@ class Ranges:
     def _implicit(self, layer: WellPosed, units: list[Placed], offsets: Balls) -> Balls:
         """Start from the Lipschitz bound, taking the solution at rest as the guess, and narrow neuron by neuron."""
         outputs = layer.distance(np.array([span.union(arb(0)) for span in layer.steepest * offsets], dtype=object))
+        self._trap(units)
         for _ in range(_SWEEPS):
             for i, placed in enumerate(units):
                 argument = np.array([layer.feedback[i] @ outputs + offsets[i]])
                 outputs[i] = _meet(outputs[i], self._unit(placed, argument).output)
         return outputs
+
+    def _trap(self, units: list[Placed]) -> None:
+        """Look for a box that the layer's equations map its own variables into, and record it if there is one.
+
+        By Brouwer's theorem such a box holds a solution, and a well-posed layer has only one.
+        """
+        own = [variable for placed in units for variable in placed.variables]
+        self.variables[own] = arb(0)
+        for _ in range(_INFLATIONS):
+            spans = [self._span(placed.forms[0]) for placed in units]
+            if not all(span.is_finite() for span in spans):
+                break
+            image = [
+                box for placed, span in zip(units, spans, strict=True) for box in placed.unit.within([span]).variables
+            ]
+            if all(old.contains(new) for old, new in zip(self.variables[own], image, strict=True)):
+                return
+            self.variables[own] = [new * _INFLATION if new.is_finite() else new for new in image]
+        self.variables[own] = arb(0, math.inf)
 
 
 def _between(low: float, high: float) -> arb:

@@ -8,16 +8,17 @@ the bilinear terms linearised about A's solution, and enlarges the volume subjec
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from torch_sa._polynomial import Polynomial, monomials_in, outer
+from torch_sa._polynomial import Polynomial, monomials_in
 from verify._check.certificate import Certificate, Domain, Proof
 from verify._check.lifting import Fact
 from verify._check.ranges import Ranges
 from verify._lifted.containment import prove_inside, unit_faces
+from verify._lifted.linearisation import Linearisation
 from verify._lifted.relaxation import Relaxation, Setting
 from verify._lifted.shape import Shape
 from verify._search import Search
@@ -109,10 +110,13 @@ def problem_b(search: Search, current: Solution, trust: float) -> Shape:
     program, degree = Program(setting.scales), setting.relaxation.degree
     gauge, lyapunov = program.polynomial(monomials_in(setting.states, 1, degree)), setting.candidate(program)
 
-    # s (1 - q) is about s (1 - old) - s_A (q - old). The constraint supplies the first term, with a new s.
-    invariance, decrease = (_multiplier(current, name) * (gauge - old) for name in ("invariant", "decrease"))
-    setting.nonnegative(program, 1 - setting.after(gauge) + invariance, _MARGIN)
-    setting.vanishing(program, lyapunov - setting.after(lyapunov) + decrease, _MARGIN)
+    # A term s g(q) is about s g(old) + s_A (g(q) - g(old)). The constraint supplies the first part, with a new s.
+    linearised = Linearisation(setting, current.domain, current.shape)
+    invariance, decrease = (
+        (gauge - old).transformed(partial(linearised.drift, current.proofs[name])) for name in ("invariant", "decrease")
+    )
+    setting.nonnegative(program, 1 - setting.after(gauge) - invariance, _MARGIN)
+    setting.vanishing(program, lyapunov - setting.after(lyapunov) - decrease, _MARGIN)
     setting.positive(program, lyapunov, _MARGIN)
 
     basis = monomials_in(setting.states, 0, degree // 2)
@@ -127,19 +131,6 @@ def problem_b(search: Search, current: Solution, trust: float) -> Shape:
     steepness = np.maximum(1e3 * (old(1.001 * edge) - old(edge)), 0.2)
     gain = -gauge.mean(edge, np.linalg.norm(edge, axis=1) ** len(setting.states) / steepness)
     return Shape(current.shape.frame, gauge.at(program.maximise(gain, search.solver)))
-
-
-def _multiplier(solution: Solution, name: str) -> Polynomial:
-    """Everything that multiplies 1 - q in a proof."""
-    inequalities = solution.setting.hypotheses.inequalities
-    return Polynomial.sum(
-        math.prod(
-            (inequalities[other] for other in names if other != "region"),
-            start=Polynomial(outer(square.basis, square.basis), square.gram.ravel()),
-        )
-        for names, square in solution.proofs[name].inequalities
-        if "region" in names
-    )
 
 
 def certify(search: Search, solution: Solution) -> bool:

@@ -14,7 +14,7 @@ from torch_sa._graph.nodes import Affine, Floats
 from torch_sa._polynomial import Monomials, Polynomial, distinct, evaluate, monomials_in, outer, stack
 from verify._check.certificate import Chart
 from verify._check.lifting import Fact, Facts, Lifting, Rest
-from verify._check.units import Hinged
+from verify._check.units import Curved, Hinged
 from verify._sos.expression import Expression
 from verify._sos.positivity import ONE, Hypotheses, Positivity
 from verify._sos.program import Program
@@ -83,11 +83,11 @@ class Setting:
         self.relaxation, self.lifting, self.facts = relaxation, lifting, facts
         self._samples, self._rate = samples, rate
         self.states = range(lifting.n_states)
-        units = [unit for step in lifting.placed for node in step for unit in node]
+        self._units = [unit for step in lifting.placed for node in step for unit in node]
         # An auxiliary variable helps only where its equalities can take multipliers that depend on the state.
         lifted = [
             variable
-            for placed in units
+            for placed in self._units
             for variable, weight in zip(placed.variables, placed.unit.weights, strict=True)
             if relaxation.coupled or relaxation.dense or not weight.is_zero()
         ]
@@ -153,6 +153,9 @@ class Setting:
             limits = [("ball",), *((f"low{i}", f"high{i}") for i in self.states)]
             limits = [names for names in limits if inequalities.keys() >= set(names)]
         linear = [name for name, g in inequalities.items() if g.degree == 1 and name != "region"]
+        if not self.relaxation.rich:  # the limits of a smooth neuron are too loose to be worth their many products
+            curved = {placed.name for placed in self._units if isinstance(placed.unit, Curved)}
+            linear = [name for name in linear if name.partition(".")[0] not in curved]
         products = [(name,) for name in inequalities] + [names for names in limits if len(names) > 1]
         products += [(*names, name) for names in limits for name in linear if "." in name]
         pairs = [pair for pair in combinations(linear, 2) if pair[0].replace(".on", ".off") != pair[1]]

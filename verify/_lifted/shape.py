@@ -54,10 +54,11 @@ class Shape:
 
     def balanced(self) -> Shape:
         """The same set, in coordinates that make its enclosing ellipsoid a unit ball."""
-        matrix = self._ellipsoid()[1]
+        matrix = self.ellipsoid()[1]
         return Shape(self.frame @ matrix, self.gauge.substitute([Polynomial.linear(row) for row in matrix]))
 
-    def _ellipsoid(self) -> tuple[Floats, Floats]:
+    def ellipsoid(self) -> tuple[Floats, Floats]:
+        """The centre c and a matrix M of an ellipsoid {c + M u : |u| <= 1} that is the set, or closely holds it."""
         if self.gauge.degree > 2:
             return self.outline.ellipsoid()
         axes = np.eye(len(self.frame))
@@ -69,7 +70,7 @@ class Shape:
     @cached_property
     def enclosure(self) -> tuple[Floats, float]:
         """The centre and radius of a ball in xi that holds the set."""
-        centre, matrix = self._ellipsoid()
+        centre, matrix = self.ellipsoid()
         radius = float(np.linalg.norm(matrix, 2))
         if self.gauge.degree == 2:
             return centre, radius * (1 + _CLEARANCE)
@@ -91,7 +92,7 @@ class Shape:
             return np.maximum(moves / limits[:, 0], moves / limits[:, 1]).max(axis=1).clip(1e-9)
 
         if self.gauge.degree == 2:
-            centre, matrix = self._ellipsoid()
+            centre, matrix = self.ellipsoid()
             widths = np.linalg.norm(self.frame @ matrix, axis=1)
             ends = (self.frame @ centre)[:, None] + widths[:, None] * [-1, 1]
             return float((limits / ends).min()) * (1 - _CLEARANCE)

@@ -83,8 +83,9 @@ class Behaviour:
     def frame(self) -> Floats:
         """Coordinates in which the linearisation contracts and the nonlinearities matter at unit distance."""
         n, radius = len(self.jacobian), self.spectral_radius
-        decay = (1 + radius) / 2 if radius < 1 else 1.1 * radius
+        decay = (1 + radius) / 2 if radius < 1 - 1e-12 else 1.1 * radius
         energy = solve_discrete_lyapunov(self.jacobian.T / decay, np.eye(n))
+        energy += 1e-12 * np.diag(energy.diagonal())
         frame = np.linalg.inv(np.linalg.cholesky(energy)).T
         frame /= np.abs(frame).max()
         sizes = 2.0 ** np.arange(-24, 25)
