@@ -1,1 +1,10 @@
 """Training of controllers that can be verified."""
+
+from training._imitation.finishing import pin_output, saturate
+from training._imitation.fitting import fit
+from training._imitation.recipe import imitate
+from training._imitation.sampling import sample
+from training._mpc.polytope import Polytope
+from training._mpc.tube import TubeMPC
+
+__all__ = ["Polytope", "TubeMPC", "fit", "imitate", "pin_output", "sample", "saturate"]

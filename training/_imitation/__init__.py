@@ -1,0 +1,1 @@
+"""Teaching a module to imitate an expert, one step a file."""

@@ -1,0 +1,1 @@
+"""Tube model predictive control, and the polytopes that it is built from."""
