@@ -28,7 +28,7 @@ def exact(module, x):
 
 
 def gain(module, n=2):
-    return torch.autograd.functional.jacobian(module, torch.zeros(n)).numpy()
+    return torch.autograd.functional.jacobian(module, torch.zeros(1, n)).reshape(-1, n).numpy()
 
 
 @torch.no_grad()
@@ -182,7 +182,7 @@ def test_saturation_takes_limits_for_each_output():
 def test_the_recipe_certifies_two_inputs_with_uneven_limits(limits):
     torch.manual_seed(0)
     plant, module = Plant.linear(np.diag([1.1, 0.9]), np.eye(2)), nn.Sequential(nn.Linear(2, 2), nn.Flatten())
-    settings = {"bounds": [(-0.5, 0.5)] * 2, "sample_bounds": [(-3, 3)] * 2, "samples": 500, "steps": 500}
+    settings = {"bounds": [(-0.5, 0.5)] * 2, "sample_bounds": [(-3, 3)] * 2, "samples": 500, "steps": 1500}
     outcome = imitate(lambda x: -0.6 * x, module, plant, **settings, **limits, **QUICK)
     assert outcome.result.certified
     assert_allclose(gain(outcome.controller), -0.6 * np.eye(2), atol=0.02)
