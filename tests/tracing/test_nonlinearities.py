@@ -11,6 +11,7 @@ from torch import nn
 
 from torch_sa._export import export
 from torch_sa._graph import nonlinearities as n
+from torch_sa._graph import smooth
 from torch_sa._trace import enclosures, registry
 from torch_sa._trace.errors import TraceError
 from torch_sa._trace.registry import register_activation
@@ -18,13 +19,13 @@ from torch_sa._trace.registry import register_activation
 FUNCTIONS = [
     *map(n.LeakyReLU, [0.0, 0.01, 1.0, -1.0, 2.5]),
     n.Clamp(-0.3, 0.7),
-    n.SASoftplus(0.48),
-    n.SATanh(1.171),
-    n.SASigmoid(),
-    n.Tanh(),
-    n.Sigmoid(),
-    n.Softplus(),
-    n.Softplus(3.0),
+    smooth.SASoftplus(0.48),
+    smooth.SATanh(1.171),
+    smooth.SASigmoid(),
+    smooth.Tanh(),
+    smooth.Sigmoid(),
+    smooth.Softplus(),
+    smooth.Softplus(3.0),
 ]
 
 
@@ -111,7 +112,7 @@ def test_a_registered_activation_exports_with_its_subclasses_and_hooks():
 
 @pytest.mark.usefixtures("_own_registry")
 def test_a_description_of_another_function_is_refused():
-    register_activation(nn.Softsign, lambda module: n.Tanh())
+    register_activation(nn.Softsign, lambda module: smooth.Tanh())
     with pytest.raises(TraceError, match="registered description"):
         export(nn.Softsign(), 1)
 

@@ -30,7 +30,7 @@ class ThroughNumpy(torch.autograd.Function):
 
 def swallowed(x):
     try:
-        return x.sin()
+        return x.erf()
     except ValueError:
         return x
 
@@ -59,13 +59,14 @@ OPERATIONS = {
     "assigned integer": (into_integers, "'copy'.*int64"),
     "half": (lambda x: x.half(), "rounds.*float16"),
     "bits": (lambda x: x.view(torch.int64) * 1.0, "bits"),
-    "sin": (torch.sin, "'sin'.*not supported"),
-    "swallowed": (swallowed, "'sin'"),
-    "division": (lambda x: x / (1 + x * x), "'div'.*divisor"),
+    "erf": (torch.erf, "'erf'.*not supported"),
+    "swallowed": (swallowed, "'erf'"),
     "zero divisor": (lambda x: x / 0, "divides by zero"),
     "floor division": (lambda x: torch.div(x, 2, rounding_mode="floor"), "rounds"),
-    "root": (lambda x: x**0.5, "'pow'.*0.5"),
-    "norm": (lambda x: x.norm(dim=-1), "root"),
+    "high power": (lambda x: x**-65, "'pow'.*-65"),
+    "varying exponent": (lambda x: 2**x, "'pow'.*exponent that depends"),
+    "undefined constant": (lambda x: torch.cat([x, x - x - 1], -1).log(), "'log'.*of -1, which is undefined"),
+    "norm": (lambda x: x.norm(3, dim=-1), "order 3"),
     "infinity": (lambda x: x * torch.inf, "'mul'.*inf"),
     "unset": (lambda x: x + torch.empty(2), "never set"),
     "softplus": (lambda x: F.softplus(x, threshold=5), "threshold of 5"),

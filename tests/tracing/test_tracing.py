@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn.utils import parametrizations
 
 from torch_sa import REN, EquilibriumLayer, SAGRUCell, SALSTMCell, SASigmoid, SASoftplus, SATanh
-from torch_sa._graph import nonlinearities
+from torch_sa._graph import nonlinearities, smooth
 from torch_sa._graph.nodes import Activation, Affine, Implicit, Product
 from torch_sa._trace.tracer import nonlinearity_of, trace
 
@@ -363,9 +363,9 @@ def test_neurons_that_an_implicit_layer_never_reads_are_dropped():
 @pytest.mark.parametrize(
     ("module", "expected"),
     [
-        (nn.Tanh(), nonlinearities.Tanh()),
-        (SATanh(2.0), nonlinearities.SATanh(2.0)),
-        (nn.Softplus(3.0), nonlinearities.Softplus(3.0)),
+        (nn.Tanh(), smooth.Tanh()),
+        (SATanh(2.0), smooth.SATanh(2.0)),
+        (nn.Softplus(3.0), smooth.Softplus(3.0)),
         (nn.ReLU6(inplace=True), nonlinearities.Clamp(0.0, 6.0)),
         (nn.Identity(), nonlinearities.LeakyReLU(1.0)),
     ],

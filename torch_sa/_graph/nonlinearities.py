@@ -1,4 +1,4 @@
-"""Scalar nonlinearities, one class each, holding everything that is known of them.
+"""Scalar nonlinearities, one class each, holding everything that is known of them: the bases, and those with kinks.
 
 The checker trusts these classes. Their ball methods must enclose the true value for every point of the argument,
 and must not combine two floats in floating point.
@@ -16,7 +16,6 @@ import torch
 from flint import arb
 from torch import Tensor
 
-from torch_sa import functional
 from torch_sa._polynomial import Polynomial
 
 Constraints = tuple[list[Polynomial], list[Polynomial]]
@@ -26,14 +25,19 @@ REGISTRY: dict[str, type[Nonlinearity]] = {}
 
 @dataclass(frozen=True)
 class Nonlinearity(ABC):
-    """A Lipschitz function of one real variable. Its fields are floats, and are stored in certificates."""
+    """A locally Lipschitz function of one real variable. Its fields are floats, and are stored in certificates.
+
+    One that is undefined somewhere sets `is_total` to False. Its `value`, `slope` and `curvature` must then not be
+    finite on any ball that may touch such a point, and its limits speak of the other points.
+    """
 
     name: ClassVar[str]
+    is_total: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "name" in vars(cls):
-            if cls.name in REGISTRY and REGISTRY[cls.name].__module__ == __name__:
+            if cls.name in REGISTRY and REGISTRY[cls.name].__module__.startswith(f"{__package__}."):
                 raise ValueError(f"the name {cls.name!r} belongs to a built-in nonlinearity")
             REGISTRY[cls.name] = cls
 
@@ -55,7 +59,11 @@ class Nonlinearity(ABC):
 
     @abstractmethod
     def slope_limits(self) -> tuple[arb, arb]:
-        """A lower and an upper bound on the slope over the whole line."""
+        """A lower and an upper bound on the slope over the whole line. Either may be infinite."""
+
+    def curvature(self, v: arb) -> arb | None:
+        """A ball that holds the second derivative at every point of the ball v, or None if that is not known."""
+        return None
 
     def limits(self) -> tuple[float, float]:
         """A lower and an upper bound on the value over the whole line."""
@@ -173,180 +181,8 @@ class Smooth(Nonlinearity):
         return hull([self.derivative(point) for point in points])
 
 
-@dataclass(frozen=True)
-class SASoftplus(Smooth):
-    """v/2 + sqrt(c + v^2/4): the positive root of y (y - v) = c."""
-
-    name = "sa_softplus"
-    c: float
-
-    def __post_init__(self) -> None:
-        _require_positive(self.c)
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return functional.sa_softplus(v, self.c)
-
-    def value(self, v: arb) -> arb:
-        return _rising(self._at, v)
-
-    def _at(self, v: arb) -> arb:
-        root = (self.c + v * v / 4).sqrt()
-        return self.c / (root - v / 2) if v < 0 else root + v / 2
-
-    def derivative(self, v: arb) -> arb:
-        return self.value(v) / (2 * self.value(v) - v)
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(1)
-
-    def limits(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-    def constraints(self, v: Polynomial, y: Polynomial, auxiliaries: Sequence[Polynomial]) -> Constraints:
-        return [y * (y - v) - self.c], [y, y - v]
-
-
-@dataclass(frozen=True)
-class SATanh(Smooth):
-    """c v / sqrt(1 + (c v)^2), which with w = 1 / sqrt(1 + (c v)^2) lies on the unit circle."""
-
-    name = "sa_tanh"
-    c: float
-
-    def __post_init__(self) -> None:
-        _require_positive(self.c)
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return functional.sa_tanh(v, self.c)
-
-    def auxiliaries(self, v: Any) -> list[Any]:
-        scaled = self.c * v
-        return [(1 + scaled * scaled).rsqrt()]
-
-    def value(self, v: arb) -> arb:
-        return _rising(lambda point: self.c * point * self.auxiliaries(point)[0], v)
-
-    def derivative(self, v: arb) -> arb:
-        return self.c * self.auxiliaries(v)[0] ** 3
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(self.c)
-
-    def limits(self) -> tuple[float, float]:
-        return -1.0, 1.0
-
-    def constraints(self, v: Polynomial, y: Polynomial, auxiliaries: Sequence[Polynomial]) -> Constraints:
-        (w,) = auxiliaries
-        return [y * y + w * w - 1, y - self.c * v * w], [w]
-
-
-@dataclass(frozen=True)
-class SASigmoid(Smooth):
-    """(1 + SATanh(v / 2)) / 2, which has the logistic function's value and slope at zero."""
-
-    name = "sa_sigmoid"
-    _odd: ClassVar[SATanh]
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return functional.sa_sigmoid(v)
-
-    def auxiliaries(self, v: Any) -> list[Any]:
-        return self._odd.auxiliaries(v)
-
-    def value(self, v: arb) -> arb:
-        return (1 + self._odd.value(v)) / 2
-
-    def derivative(self, v: arb) -> arb:
-        return self._odd.derivative(v) / 2
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(0.25)
-
-    def limits(self) -> tuple[float, float]:
-        return 0.0, 1.0
-
-    def constraints(self, v: Polynomial, y: Polynomial, auxiliaries: Sequence[Polynomial]) -> Constraints:
-        return self._odd.constraints(v, 2 * y - 1, auxiliaries)
-
-
-@dataclass(frozen=True)
-class Tanh(Smooth):
-    """The hyperbolic tangent, which no polynomial constraints describe."""
-
-    name = "tanh"
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return torch.tanh(v)
-
-    def value(self, v: arb) -> arb:
-        return _rising(arb.tanh, v)
-
-    def derivative(self, v: arb) -> arb:
-        return v.sech() ** 2
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(1)
-
-    def limits(self) -> tuple[float, float]:
-        return -1.0, 1.0
-
-
-@dataclass(frozen=True)
-class Sigmoid(Smooth):
-    """The logistic function 1 / (1 + exp(-v))."""
-
-    name = "sigmoid"
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return torch.sigmoid(v)
-
-    def value(self, v: arb) -> arb:
-        return _rising(lambda point: 1 / (1 + (-point).exp()), v)
-
-    def derivative(self, v: arb) -> arb:
-        return (v / 2).sech() ** 2 / 4
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(0.25)
-
-    def limits(self) -> tuple[float, float]:
-        return 0.0, 1.0
-
-
-@dataclass(frozen=True)
-class Softplus(Smooth):
-    """log(1 + exp(beta v)) / beta on the whole line, without torch's switch to the identity."""
-
-    name = "softplus"
-    beta: float = 1.0
-    # Beyond this value of beta v, the function and the identity are the same float64.
-    THRESHOLD: ClassVar[float] = 40.0
-
-    def __post_init__(self) -> None:
-        _require_positive(self.beta, "beta")
-
-    def __call__(self, v: Tensor) -> Tensor:
-        return torch.nn.functional.softplus(v, self.beta, self.THRESHOLD)
-
-    def value(self, v: arb) -> arb:
-        return _rising(self._at, v)
-
-    def _at(self, v: arb) -> arb:
-        tail = (-abs(self.beta * v)).exp().log1p() / self.beta
-        return tail + (v + abs(v)) / 2
-
-    def derivative(self, v: arb) -> arb:
-        return Sigmoid().value(self.beta * v)
-
-    def slope_limits(self) -> tuple[arb, arb]:
-        return arb(0), arb(1)
-
-    def limits(self) -> tuple[float, float]:
-        return 0.0, math.inf
-
-
-def _rising(formula: Callable[[arb], arb], v: arb) -> arb:
-    """A rising function on a ball, from its ends. A formula taken on a wide ball itself gives far too much."""
+def monotone(formula: Callable[[arb], arb], v: arb) -> arb:
+    """A monotone function on a ball, from its ends. A formula taken on a wide ball itself gives far too much."""
     return formula(v) if v.is_exact() else formula(v.lower()).union(formula(v.upper()))
 
 
@@ -356,11 +192,3 @@ def hull(parts: Sequence[arb]) -> arb:
     for part in parts[1:]:
         whole = whole.union(part)
     return whole
-
-
-def _require_positive(c: float, name: str = "c") -> None:
-    if not 0 < c < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {c}")
-
-
-SASigmoid._odd = SATanh(0.5)

@@ -22,6 +22,6 @@ ESCAPE = (
 HIDDEN_STATE = "Pass what it remembers explicitly, as forward(x, state) -> (u, next_state), or stop recording it"
 RANDOM = "draws random numbers. Verify the deterministic part, such as the mean action"
 UNKNOWN = (
-    "is not supported on values that depend on the input. Use affine maps, products, whole powers, min, max, abs, "
-    "clamp or a supported activation, or describe the layer with torch_sa.register_activation"
+    "is not supported on values that depend on the input. Use arithmetic, powers, sin, cos, tan, exp, log, min, max, "
+    "abs, clamp or a supported activation, or describe the layer with torch_sa.register_activation"
 )

@@ -1,6 +1,7 @@
 """Scalar expressions in exact real arithmetic, each stored once.
 
 Two numbers are combined only if the result is again a float, which is tested in rational arithmetic.
+No simplification drops an expression that may be undefined: it stays as a term of weight zero.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from fractions import Fraction
 import torch
 from flint import arb
 
+from torch_sa._graph.elementary import Reciprocal, Sqrt
 from torch_sa._graph.nodes import Floats
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU, Nonlinearity
 from torch_sa._trace.errors import Unsupported
@@ -67,12 +69,16 @@ Recipe = Input | Sum | Times | Applied | System | Solved
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scalar:
-    """An expression. One that does not depend on the input has a rounded `value`, and if rational an `exact` one."""
+    """An expression. One that does not depend on the input has a rounded `value`, and if rational an `exact` one.
+
+    It `is_partial` if it may be undefined for some input.
+    """
 
     recipe: Recipe
     order: int
     value: float | None = None
     exact: Fraction | None = None
+    is_partial: bool = False
 
 
 Value = Scalar | float
@@ -80,6 +86,10 @@ Value = Scalar | float
 
 def varies(value: object) -> bool:
     return isinstance(value, Scalar) and value.value is None
+
+
+def is_partial(value: object) -> bool:
+    return isinstance(value, Scalar) and value.is_partial
 
 
 def rounded(value: Value, role: str) -> float:
@@ -115,7 +125,9 @@ class Expressions:
         self._factors: dict[Scalar, tuple[int, ...]] = {}
 
     def _intern(self, recipe: Recipe, value: float | None = None, exact: Fraction | None = None) -> Scalar:
-        return self._known.setdefault(recipe, Scalar(recipe, len(self._known), value, exact))
+        is_singular = value is None and isinstance(recipe, Applied) and not recipe.function.is_total
+        partial = is_singular or any(source.is_partial for source in recipe.sources)
+        return self._known.setdefault(recipe, Scalar(recipe, len(self._known), value, exact, partial))
 
     def input(self, position: int) -> Scalar:
         return self._intern(Input(position))
@@ -130,7 +142,7 @@ class Expressions:
         """The sum of weight * value over the terms, divided by the divisor."""
         if _finite(divisor) == 0:
             raise Unsupported("divides by zero. Check the divisor")
-        pairs = [(float(weight), self.scalar(value)) for weight, value in terms if _finite(weight)]
+        pairs = [(float(weight), self.scalar(value)) for weight, value in terms if _finite(weight) or is_partial(value)]
         weights: dict[Scalar | None, float] = {}
         for weight, source in pairs:
             inner = source.recipe
@@ -139,9 +151,15 @@ class Expressions:
                 while source in weights and not _absorb(weights, weight, Sum((source,), (1.0,))):
                     weight, source = 1.0, self._scaled(weight, source)
                 weights.setdefault(source, weight)
-        sources = sorted((source for source, weight in weights.items() if source and weight), key=lambda s: s.order)
+        kept = (source for source, weight in weights.items() if source and (weight or source.is_partial))
+        sources = sorted(kept, key=lambda s: s.order)
         recipe = Sum(tuple(sources), tuple(weights[s] for s in sources), weights.get(None, 0.0), float(divisor))
         return sources[0] if recipe.weights == (divisor,) and not recipe.bias else self._affine(recipe)
+
+    def guarded(self, value: Value, guards: Iterable[Value]) -> Scalar:
+        """The value wherever the guards are defined, and undefined elsewhere."""
+        terms = [(0.0, guard) for guard in guards if is_partial(guard)]
+        return self.sum([(1.0, value), *terms]) if terms else self.scalar(value)
 
     def _scaled(self, weight: float, source: Scalar) -> Scalar:
         """weight * source as a scalar other than the source."""
@@ -196,9 +214,18 @@ class Expressions:
             self._factors[product] = factors
         return product
 
+    def divide(self, numerator: Value, divisor: Value) -> Scalar:
+        """The quotient. A constant that divides the input counts as a stored weight."""
+        is_float = not isinstance(divisor, Scalar) or divisor.exact == divisor.value
+        if varies(divisor) or not (is_float or varies(numerator)):
+            return self.times(numerator, self.apply(Reciprocal(), divisor))
+        return self.sum([(1.0, numerator)], rounded(divisor, "a divisor"))
+
     def power(self, base: Value, exponent: int) -> Scalar:
+        if exponent < 0:
+            return self.power(self.divide(1.0, base), -exponent)
         if exponent < 2:
-            return self.scalar(base if exponent else 1.0)
+            return self.scalar(base) if exponent else self.guarded(1.0, [base])
         half = self.power(base, exponent // 2)
         square = self.times(half, half)
         return self.times(square, base) if exponent % 2 else square
@@ -212,12 +239,16 @@ class Expressions:
         if source.exact is not None:
             if type(function) is LeakyReLU:
                 return source if source.exact >= 0 else self.sum([(function.leak, source)])
+            if type(function) is Sqrt and source.exact == 0:
+                return source
             if type(function) is Clamp:
                 held = min(max(source.exact, Fraction(function.low)), Fraction(function.high))
                 return source if held == source.exact else self.scalar(float(held))
             if source.exact == source.value and (ball := function.value(arb(source.value))) == float(ball):
                 return self.scalar(float(ball))
         value = float(function(torch.tensor(source.value, dtype=torch.float64)))
+        if not (function.is_total or math.isfinite(value)):
+            raise Unsupported(f"takes the {function.name} of {source.value:g}, which is undefined. Check its argument")
         return self._intern(Applied((source,), function), _finite(value))
 
     def maximum(self, left: Value, right: Value, sign: float = 1.0) -> Value:
@@ -234,7 +265,7 @@ class Expressions:
         if not varies(low) and not varies(high):
             low, high = rounded(low, "a limit"), rounded(high, "a limit")
             if low >= high:
-                return self.scalar(high)
+                return self.guarded(high, [value])
             if math.isfinite(low) and math.isfinite(high):
                 return self.apply(Clamp(low, high), value)
         return self.maximum(self.maximum(value, low), high, -1.0)
@@ -253,7 +284,7 @@ def _absorb(weights: dict[Scalar | None, float], weight: float, inner: Sum) -> b
     """Add weight * inner to the weights, where None keys the bias, if nothing rounds. Says whether it did."""
     scale, changed = Fraction(weight) / Fraction(inner.divisor), {}
     for source, factor in [(None, inner.bias), *zip(inner.sources, inner.weights, strict=True)]:
-        if factor:
+        if factor or is_partial(source):
             if (total := _as_float(Fraction(weights.get(source, 0.0)) + scale * Fraction(factor))) is None:
                 return False
             changed[source] = total

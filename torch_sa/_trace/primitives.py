@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_sa import functional
-from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity, SASigmoid, SASoftplus, SATanh
+from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity
+from torch_sa._graph.smooth import SASigmoid, SASoftplus, SATanh
 from torch_sa._ren.equilibrium import equilibrium
 from torch_sa._trace.errors import BRANCH, ESCAPE, Unsupported
 from torch_sa._trace.expressions import Applied

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity, Sigmoid, Softplus, Tanh
+from torch_sa._graph.elementary import Cos, Exp, Log, Sin, Sqrt
+from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity
+from torch_sa._graph.smooth import Sigmoid, Softplus, Tanh
 from torch_sa._trace.errors import Unsupported
 from torch_sa._trace.expressions import Expressions, Value, rounded
 
@@ -35,7 +37,7 @@ def activate(function: Nonlinearity, e: Expressions, x: Values) -> Values:
     return each(partial(e.apply, function), x)
 
 
-def _add(e: Expressions, x: Values, y: Values, alpha: float = 1) -> Values:
+def _add(e: Expressions, x: Values, y: Values | float, alpha: float = 1) -> Values:
     return each(lambda a, b: e.sum([(1.0, a), (alpha, b)]), x, y)
 
 
@@ -43,18 +45,22 @@ def _mul(e: Expressions, x: Values | float, y: Values | float) -> Values:
     return each(e.times, x, y)
 
 
-def _div(e: Expressions, x: Values, y: Values | float, rounding_mode: str | None = None) -> Values:
+def _div(e: Expressions, x: Values | float, y: Values | float, rounding_mode: str | None = None) -> Values:
     if rounding_mode is not None:
         raise Unsupported("rounds its result, which is not continuous. Use true division")
-    return each(lambda a, b: e.sum([(1.0, a)], rounded(b, "a divisor")), x, y)
+    return each(e.divide, x, y)
 
 
-def _pow(e: Expressions, x: Values, exponents: Values) -> Values:
+def _pow(e: Expressions, x: Values, exponents: Values | float) -> Values:
     def power(base: Value, exponent: Value) -> Value:
         k = rounded(exponent, "an exponent")
-        if not (k.is_integer() and 0 <= k <= _HIGHEST_POWER):
-            raise Unsupported(f"has the exponent {k:g}. Use whole exponents from 0 to {_HIGHEST_POWER}")
-        return e.power(base, int(k))
+        if not abs(k) <= _HIGHEST_POWER:
+            raise Unsupported(f"has the exponent {k:g}. Use exponents from -{_HIGHEST_POWER} to {_HIGHEST_POWER}")
+        if k.is_integer():
+            return e.power(base, int(k))
+        if (2 * k).is_integer():
+            return e.power(e.apply(Sqrt(), base), int(2 * k))
+        return e.apply(Exp(), e.times(k, e.apply(Log(), base)))
 
     return each(power, x, exponents)
 
@@ -121,8 +127,10 @@ def _cumsum(e: Expressions, x: Values, dim: int, dtype: Any = None) -> Values:
 
 
 def _norm(e: Expressions, x: Values, order: float = 2, dim: Dims = None, keepdim: bool = False, **_: Any) -> Values:
+    if order == 2:
+        return activate(Sqrt(), e, _sum(e, _mul(e, x, x), dim))
     if order not in (1, math.inf):
-        raise Unsupported("takes a root. Use the 1-norm, the infinity norm or a sum of squares")
+        raise Unsupported(f"has the order {order:g}. Use the 1-norm, the 2-norm or the infinity norm")
     sizes = activate(LeakyReLU(-1.0), e, x)
     return _sum(e, sizes, dim) if order == 1 else _extreme(1.0, e, sizes, dim)
 
@@ -164,6 +172,16 @@ RULES: dict[str, Callable[..., Values]] = {
     "mul": _mul,
     "div": _div,
     "pow": _pow,
+    "reciprocal": lambda e, x: _div(e, 1.0, x),
+    "sqrt": partial(activate, Sqrt()),
+    "rsqrt": lambda e, x: _pow(e, x, -0.5),
+    "sin": partial(activate, Sin()),
+    "cos": partial(activate, Cos()),
+    "tan": lambda e, x: _div(e, activate(Sin(), e, x), activate(Cos(), e, x)),
+    "exp": partial(activate, Exp()),
+    "expm1": lambda e, x: _add(e, activate(Exp(), e, x), -1.0),
+    "log": partial(activate, Log()),
+    "log1p": lambda e, x: activate(Log(), e, _add(e, x, 1.0)),
     "addcmul": lambda e, x, y, z, value=1: _add(e, x, _mul(e, y, z), value),
     "addcdiv": lambda e, x, y, z, value=1: _add(e, x, _div(e, y, z), value),
     "lerp": lambda e, x, y, weight: _add(e, x, _mul(e, weight, _add(e, y, x, -1))),

@@ -12,7 +12,7 @@ from torch import Tensor, UntypedStorage
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_sa._graph.nonlinearities import Softplus
+from torch_sa._graph.smooth import Softplus
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM, TraceError, Unsupported
 from torch_sa._trace.rules import SOFTPLUS_THRESHOLD
 from torch_sa._trace.subject import Subject

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from torch_sa._graph.nodes import Activation, Affine, Builder, Graph, Implicit, Node, Product, Slots
+from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Solved, Sum, System, Times
 
 
@@ -77,7 +78,20 @@ def _implicit(system: System, wanted: list[int], slots: dict[Scalar, int]) -> tu
 
 
 def replay(graph: Graph, inputs: Sequence[Scalar], expressions: Expressions) -> list[Scalar]:
-    """The graph's outputs as expressions of these inputs."""
+    """The graph's outputs as expressions of these inputs.
+
+    The graph was simplified for inputs that are numbers, so it may have lost a term such as 0 * u. An input that may
+    be undefined and is no longer read therefore guards every output.
+    """
+    try:
+        outputs = _replay(graph, inputs, expressions)
+    except Unsupported as reason:
+        raise TraceError(f"the closed loop {reason}") from None
+    read = set(needed(outputs))
+    return [expressions.guarded(output, (scalar for scalar in inputs if scalar not in read)) for output in outputs]
+
+
+def _replay(graph: Graph, inputs: Sequence[Scalar], expressions: Expressions) -> list[Scalar]:
     tape = list(inputs)
     for node in graph.nodes:
         if isinstance(node, Affine):

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sa._graph.nodes import Activation, Graph, Implicit
-from torch_sa._graph.nonlinearities import Nonlinearity, Softplus
+from torch_sa._graph.nodes import Activation, Floats, Graph, Implicit
+from torch_sa._graph.nonlinearities import Nonlinearity
+from torch_sa._graph.smooth import Softplus
 from torch_sa._trace.calling import Convention, explain, probe
 from torch_sa._trace.errors import HIDDEN_STATE, TraceError, Unsupported
 from torch_sa._trace.expressions import Expressions, Input, Scalar
@@ -25,6 +26,11 @@ from torch_sa._trace.subject import Subject
 # The batch sizes and scales of the inputs on which graph and callable are compared.
 _TRIALS = ((1, 1.0), (3, 1e-3), (64, 0.1), (64, 1.0), (32, 10.0), (16, 1e3))
 _TOLERANCE = 1e-9
+# They must agree on this many points. Where the trials give too few, more are sought among this many at each scale.
+_FEWEST, _CANDIDATES = 16, 512
+_HUGE = 1e150
+# This close to a singularity, rounding alone can part the two.
+_NEAR = 1e-5
 
 Draw = Callable[[int, int], Tensor]
 
@@ -124,29 +130,61 @@ def _record_call(convention: Convention, recorder: Recorder, points: Tensor) -> 
 
 
 def _test(graph: Graph, convention: Convention, draw: Draw) -> None:
-    subject = convention.subject
+    agreed = 0
     for batch, scale in _TRIALS:
         points = scale * draw(batch if convention.any_batch else min(batch, 8), convention.width)
-        for part in [points] if convention.any_batch else points.split(1):
-            try:
-                values = convention.run(Sandbox(subject), part)
-            except TraceError:
-                raise
-            except Exception:
-                if batch == 1 and convention.any_batch:  # a bare squeeze() breaks on a batch of one only
-                    continue
-                raise
-            _compare(graph, part, values, subject.role)
+        agreed += _trial(graph, convention, points)
+    for scale in np.geomspace(1e-4, 1e6, 11):
+        if agreed >= _FEWEST:
+            break
+        points = scale * draw(_CANDIDATES, convention.width)
+        points = torch.cat([points, points.abs(), -points.abs()])
+        points = points[torch.from_numpy(_size(graph.tape(points.numpy())) < _HUGE)][:_FEWEST]
+        agreed += _trial(graph, convention, points) if len(points) else 0
+    if agreed < _FEWEST:
+        raise TraceError(
+            f"the {convention.subject.role} is undefined or overflows at nearly every input tried, so its trace cannot "
+            "be tested. Check its divisors and the arguments of its roots and logarithms, and measure the state "
+            "from a point where they are defined"
+        )
 
 
-def _compare(graph: Graph, points: Tensor, values: Tensor, role: str) -> None:
-    """Refuse unless graph and callable agree to rounding wherever the graph stays within float64's range."""
+def _trial(graph: Graph, convention: Convention, points: Tensor) -> int:
+    """Call the subject on the points, and count those where it agrees with the graph."""
+    subject, agreed = convention.subject, 0
+    for part in [points] if convention.any_batch else points.split(1):
+        try:
+            values = convention.run(Sandbox(subject), part)
+        except TraceError:
+            raise
+        except Exception:
+            if len(points) == 1 and convention.any_batch:  # a bare squeeze() breaks on a batch of one only
+                continue
+            raise
+        agreed += _compare(graph, part, values, subject.role)
+    return agreed
+
+
+def _size(tape: Floats) -> Floats:
+    """The largest number on each point's tape, or NaN where one is undefined."""
+    return np.abs(tape).max(axis=0, initial=1.0)
+
+
+def _compare(graph: Graph, points: Tensor, values: Tensor, role: str) -> int:
+    """Refuse unless graph and callable agree to rounding wherever the graph is defined and within float64's range.
+
+    Returns the number of points where they do. Nothing is ever proved of a point where the graph is undefined.
+    """
     tape, expected = graph.tape(points.numpy()), values.numpy(force=True)
-    found, size = tape[graph.outputs].T, np.abs(tape).max(axis=0, initial=1.0)
+    found, size = tape[graph.outputs].T, _size(tape)
     if found.shape != expected.shape:
         raise TraceError(f"the size of the {role}'s output depends on the batch. Keep the batch dimension first")
-    with np.errstate(invalid="ignore"):
-        wrong = ~(np.abs(found - expected) <= _TOLERANCE * size[:, None]).all(axis=1) & (size < 1e150)
+    with np.errstate(invalid="ignore", over="ignore"):
+        agrees = (np.abs(found - expected) <= _TOLERANCE * size[:, None]).all(axis=1) & (size < _HUGE)
+    wrong = ~agrees & (size < _HUGE)
+    for node in graph.nodes:
+        if isinstance(node, Activation) and not node.function.is_total:
+            wrong &= (np.abs(tape[node.sources]) > _NEAR).all(axis=0)
     if wrong.any():
         row = wrong.argmax()
         raise TraceError(
@@ -154,6 +192,7 @@ def _compare(graph: Graph, points: Tensor, values: Tensor, role: str) -> None:
             f"{expected[row]}. It depends on the batch size or on earlier calls, computes outside torch, or has "
             "an activation that differs from its registered description. Make it a plain function of its input"
         )
+    return int(agrees.sum())
 
 
 def _notes(subject: Subject, graph: Graph) -> tuple[str, ...]:
