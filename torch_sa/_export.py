@@ -59,7 +59,7 @@ class Export:
     """The set where every equality is 0 and every inequality is at least 0.
 
     Its projection on the variables at the positions `inputs` and `outputs` contains the module's graph, and is that
-    graph if `exact`.
+    graph if `exact`. An input at which the module is undefined is no part of its graph.
     """
 
     variables: list[str]
@@ -272,15 +272,20 @@ class _System:
         return True
 
     def _enclose(self, function: Nonlinearity, v: _Term, y: _Term) -> None:
-        """Add a neuron's range, and its sector about zero."""
+        """Add a neuron's range, and its sector about zero, or about one for a function that is undefined at zero."""
         self.exact = False
         self._confine(y.form, y.interval)
-        self._between(self._name(v), y.form - self._origin(function), enclosures.sector(function, v.interval))
+        run = self._name(v)
+        for anchor in 0.0, 1.0:
+            if function.value(arb(anchor)).is_finite():
+                slopes = enclosures.sector(function, v.interval, anchor)
+                self._between(run - anchor, y.form - self._origin(function, anchor), slopes)
+                break
 
-    def _origin(self, function: Nonlinearity) -> Polynomial:
-        """The function's value at zero: a number if that is a short float, or else a variable held between two."""
+    def _origin(self, function: Nonlinearity, anchor: float) -> Polynomial:
+        """The value at the anchor: a number if that is a short float, or else a variable held between two."""
         if function not in self._origins:
-            ball = function.value(arb(0))
+            ball = function.value(arb(anchor))
             if ball == float(np.float16(float(ball))):
                 self._origins[function] = Polynomial.constant(ball)
             else:
@@ -289,7 +294,12 @@ class _System:
         return self._origins[function]
 
     def _between(self, run: Polynomial, rise: Polynomial, slopes: Interval) -> None:
-        self.inequalities.append(constraint := (rise - run * slopes[0]) * (run * slopes[1] - rise))
+        """That rise / run lies between the slopes. An infinite one bounds nothing."""
+        if slopes == LINE:
+            return
+        above = rise - run * slopes[0] if math.isfinite(slopes[0]) else run
+        below = run * slopes[1] - rise if math.isfinite(slopes[1]) else run
+        self.inequalities.append(constraint := above * below)
         if not _are_floats([constraint]):
             raise ArithmeticError(f"the slope bounds {slopes} cannot be multiplied without rounding")
 

@@ -102,6 +102,26 @@ def test_equations(text, expected):
 
 
 @pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sin(x1) + cos(pi*u1/8) - tan(x1)", np.sin(3) + np.cos(np.pi / 4) - np.tan(3)),
+        ("exp(u1) * log(x1) + tanh(u1)", np.exp(-2) * np.log(3) + np.tanh(-2)),
+        ("sqrt(x1 + 1) / u1 + 6 / x1", 1),
+        ("x1^-2 + x1^1.5 + x1^0.3", 1 / 9 + 3**1.5 + 3**0.3),
+        ("sqrt(4) * cos(pi) * x1", -6),
+    ],
+)
+def test_equations_with_elementary_functions(text, expected):
+    plant = Plant.from_equations([text])
+    assert plant(torch.tensor([3.0]).double(), torch.tensor([-2.0]).double()).item() == pytest.approx(expected)
+    assert close_loop(lambda x: x - 5, plant).graph([3.0])[0] == pytest.approx(expected)
+
+
+def test_a_constant_may_be_called_pi():
+    assert Plant.from_equations(["pi * x1"], {"pi": 3})(torch.ones(1), torch.ones(1)).item() == 3
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("x1 +", "cannot be read"),
@@ -109,13 +129,15 @@ def test_equations(text, expected):
         ("x2", "there is no x2"),
         ("u0", "there is no u0"),
         ("g * x1", "g is unknown"),
-        ("sin(x1)", "sin is not supported"),
+        ("erf(x1)", "erf is not supported"),
+        ("sin(x1, 2)", "takes 1 argument,"),
         ("print('text')", "print is not supported"),
         ("x1.real", "not allowed"),
         ("x1 if u1 else 0", "not allowed"),
-        ("1 / x1", "divide by a constant"),
-        ("x1 / (1 - 1)", "other than zero"),
-        ("x1 ^ 0.5", "exponent"),
+        ("x1 * log(0)", r"log\(0\) is not a finite real"),
+        ("x1 + sqrt(-1)", r"sqrt\(-1\) is not a finite real"),
+        ("x1 / (1 - 1)", "divides by zero"),
+        ("2 ^ x1", "constant exponent"),
         ("clip(x1, 1)", "takes 3 arguments"),
         ("sat(u1, -1)", "rising order"),
         ("1e999 * x1", "finite"),

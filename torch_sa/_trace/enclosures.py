@@ -17,6 +17,7 @@ LINE = (-math.inf, math.inf)
 _PIECES = 32
 # Slopes keep so few bits that the sum and the product of two of them are floats.
 _SLOPE_BITS = 20
+_STEEPEST = 2.0**300
 
 
 def ends(ball: arb) -> Interval:
@@ -35,7 +36,7 @@ def _ball(interval: Interval) -> arb:
 
 
 def image(function: Nonlinearity, interval: Interval) -> Interval:
-    """An interval that holds the function's values on this one."""
+    """An interval that holds the function's values on this one, wherever it is defined."""
     if function.slope_limits()[0] >= 0:
         low, high = (ends(function.value(arb(end))) if math.isfinite(end) else LINE for end in interval)
     else:
@@ -68,26 +69,30 @@ def slopes(function: Nonlinearity, interval: Interval) -> Interval:
     return _shortened(function, ends(function.slope(_ball(interval))) if np.isfinite(interval).all() else LINE)
 
 
-def sector(function: Nonlinearity, interval: Interval) -> Interval:
-    """Bounds on the slope of the chord from zero to any point of the interval.
+def sector(function: Nonlinearity, interval: Interval, anchor: float = 0.0) -> Interval:
+    """Bounds on the slope of the chord from the anchor to any point of the interval.
 
     From t to the next grid point, that slope is a mean of its value at t and the function's slopes between the two.
     """
     if not np.isfinite(interval).all():
         return _shortened(function, LINE)
-    origin, parts = function.value(arb(0)), [function.slope(arb(0))]
-    for end in interval:
-        grid = [arb(float(point)) for point in end * 1.2 ** np.arange(-_PIECES, 1.0)] if end else []
-        parts += [function.slope(arb(0).union(point)) for point in grid[:1]]
+    start = arb(anchor)
+    origin, parts = function.value(start), [function.slope(start)]
+    for end in (end for end in interval if end != anchor):
+        grid = [*map(arb, (anchor + (end - anchor) * 1.2 ** np.arange(-_PIECES, 0.0)).tolist()), arb(end)]
+        parts.append(function.slope(start.union(grid[0])))
         for near, far in pairwise(grid):
-            chord, share = (function.value(near) - origin) / near, near / far
+            chord, share = (function.value(near) - origin) / (near - start), (near - start) / (far - start)
             parts += [chord, share * chord + (1 - share) * function.slope(near.union(far))]
-    return _shortened(function, ends(hull(parts)))
+    return _shortened(function, ends(hull(parts)) if all(part.is_finite() for part in parts) else LINE)
 
 
 def _shortened(function: Nonlinearity, bounds: Interval) -> Interval:
-    """Slope bounds, cut to the function's own and rounded outwards to a few bits."""
+    """Slope bounds, cut to the function's own and rounded outwards to a few bits. Huge ones become infinite."""
     gentlest, steepest = function.slope_limits()
     low, high = max(bounds[0], ends(gentlest)[0]), min(bounds[1], ends(steepest)[1])
-    step = 2.0 ** max(math.frexp(max(abs(low), abs(high)))[1] - _SLOPE_BITS, -200)
-    return math.floor(low / step) * step, math.ceil(high / step) * step
+    low = min(low, _STEEPEST) if low >= -_STEEPEST else -math.inf
+    high = max(high, -_STEEPEST) if high <= _STEEPEST else math.inf
+    size = max((abs(slope) for slope in (low, high) if math.isfinite(slope)), default=1.0)
+    step = 2.0 ** max(math.frexp(size)[1] - _SLOPE_BITS, -200)
+    return float(np.floor(low / step) * step), float(np.ceil(high / step) * step)

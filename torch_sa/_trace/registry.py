@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, wraps
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -78,6 +79,13 @@ def require_consistent(function: Nonlinearity) -> None:
         raise Unsupported("needs a class attribute `name` of its own, by which certificates refer to it")
     side = np.geomspace(1e-2, 30, 60)
     v = torch.from_numpy(np.r_[-side[::-1], 0, side])
+    is_defined = function(v).isfinite()
+    for point in v[~is_defined].tolist():
+        if function.is_total or function.value(arb(point)).is_finite() or function.slope(arb(point)).is_finite():
+            raise Unsupported(
+                f"is undefined at {point:.6g}. Set `is_total` to False, and return balls that are not finite there"
+            )
+    v = v[is_defined]
     points, values = v.tolist(), function(v).tolist()
     (low, high), (gentlest, steepest) = function.limits(), function.slope_limits()
     for i, (point, value) in enumerate(zip(points, values, strict=True)):
@@ -91,6 +99,10 @@ def require_consistent(function: Nonlinearity) -> None:
                 raise Unsupported(f"leaves its own value() or slope() on [{point:.6g}, {points[j]:.6g}]. Correct them")
             if chord < gentlest or chord > steepest:
                 raise Unsupported(f"has the slope {float(chord):.6g}, outside its own slope_limits(). Correct them")
+    for left, right in pairwise(map(arb, points)):
+        bend = (function.slope(right) - function.slope(left)) / (right - left)
+        if (curvature := function.curvature(left.union(right))) is not None and not curvature.overlaps(bend):
+            raise Unsupported(f"leaves its own curvature() on [{float(left):.6g}, {float(right):.6g}]. Correct it")
     lifted = torch.stack([v, function(v), *function.auxiliaries(v)], -1).numpy()
     argument, output, *auxiliaries = map(Polynomial.variable, range(lifted.shape[1]))
     equalities, inequalities = function.constraints(argument, output, auxiliaries) or ([], [])

@@ -29,8 +29,6 @@ _TOLERANCE = 1e-9
 # They must agree on this many points. Where the trials give too few, more are sought among this many at each scale.
 _FEWEST, _CANDIDATES = 16, 512
 _HUGE = 1e150
-# This close to a singularity, rounding alone can part the two.
-_NEAR = 1e-5
 
 Draw = Callable[[int, int], Tensor]
 
@@ -182,9 +180,6 @@ def _compare(graph: Graph, points: Tensor, values: Tensor, role: str) -> int:
     with np.errstate(invalid="ignore", over="ignore"):
         agrees = (np.abs(found - expected) <= _TOLERANCE * size[:, None]).all(axis=1) & (size < _HUGE)
     wrong = ~agrees & (size < _HUGE)
-    for node in graph.nodes:
-        if isinstance(node, Activation) and not node.function.is_total:
-            wrong &= (np.abs(tape[node.sources]) > _NEAR).all(axis=0)
     if wrong.any():
         row = wrong.argmax()
         raise TraceError(

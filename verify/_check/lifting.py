@@ -19,7 +19,7 @@ from verify._check.certificate import Chart, Rejected
 from verify._check.equilibrium import enclose_equilibrium
 from verify._check.implicit import WellPosed
 from verify._check.matrices import Balls, inverse, linear_part, product, zeros
-from verify._check.units import Multiplied, Neuron, Unit, neuron
+from verify._check.units import Multiplied, Neuron, Unit, neuron, slope_factors
 
 BITS = 128
 
@@ -54,6 +54,14 @@ class Facts:
     def given(self, inequalities: dict[str, Fact], zero: Iterable[int] = ()) -> Facts:
         return Facts(self.inequalities | inequalities, self.equalities, self.definitions, self.zero.union(zero))
 
+    def __or__(self, other: Facts) -> Facts:
+        return Facts(
+            self.inequalities | other.inequalities,
+            self.equalities | other.equalities,
+            self.definitions | other.definitions,
+            self.zero | other.zero,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Placed:
@@ -78,12 +86,20 @@ class Rest:
     def __init__(self, graph: Graph, guess: Floats) -> None:
         if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
             raise Rejected("the loop and its equilibrium differ in their number of states")
+        for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
+            if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
+                raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
         self.graph, self.guess = graph, guess
         self.tape = enclose_equilibrium(graph, guess)
         self.state: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
         with ctx.workprec(BITS):
             self.layers = {k: WellPosed(node) for k, node in enumerate(graph.nodes) if isinstance(node, Implicit)}
             self.units = [self._units(node, start) for node, start in zip(graph.nodes, graph.starts, strict=False)]
+
+    @property
+    def is_total(self) -> bool:
+        """Whether every function of the loop is defined on the whole line."""
+        return all(node.function.is_total for node in self.graph.nodes if isinstance(node, Activation))
 
     def _units(self, node: Node, start: int) -> list[Unit]:
         centres = self.tape[node.sources]
@@ -98,7 +114,12 @@ class Rest:
 
 
 class Lifting:
-    """The variables of a chart, and the facts about them that hold at every state."""
+    """The variables of a chart, and the `facts` about them that hold at every state.
+
+    What is known of a function that is not total is held apart, in `where_defined`. Such a fact, like y^2 = v for a
+    root, denies that there are states where the function is undefined, so it must not help to show a region free of
+    them. The others hold whatever value the function is given there.
+    """
 
     def __init__(self, rest: Rest, chart: Chart) -> None:
         self.rest, self.chart, self.graph = rest, chart, rest.graph
@@ -112,7 +133,7 @@ class Lifting:
         self.kept = range(self.own.stop, self.own.stop + len(chart.kept))
         self.later = range(self.kept.stop, self.kept.stop + count * (chart.steps - 1))
         self.size = self.later.stop
-        self.facts = Facts()
+        self.facts, self.where_defined = Facts(), Facts()
         self.kept_forms: dict[int, Balls] = {}
         with ctx.workprec(BITS):
             self.inverse_frame = inverse(chart.frame, "the chart's frame")
@@ -164,11 +185,15 @@ class Lifting:
                 self._keep(forms[slot], kept[slot])
         return forms[self.graph.outputs], nodes
 
+    def _facts_of(self, unit: Unit) -> Facts:
+        return self.where_defined if isinstance(unit, Neuron) and not unit.function.is_total else self.facts
+
     def _record(self, placed: Placed) -> None:
-        self.facts.inequalities.update(placed.state(placed.unit.inequalities))
-        self.facts.equalities.update(placed.state(placed.unit.equalities))
+        facts = self._facts_of(placed.unit)
+        facts.inequalities.update(placed.state(placed.unit.inequalities))
+        facts.equalities.update(placed.state(placed.unit.equalities))
         for j, definition in placed.unit.definitions.items():
-            self.facts.definitions[placed.variables[j]] = Fact(definition, placed.arguments)
+            facts.definitions[placed.variables[j]] = Fact(definition, placed.arguments)
 
     def _keep(self, form: Balls, variable: int) -> None:
         """Name the form's nonlinear part by the variable."""
@@ -181,11 +206,11 @@ class Lifting:
         """A neuron's change from one step to the next obeys its slope limits."""
         for now, later in zip(*([unit for node in step for unit in node] for step in self.placed), strict=True):
             if isinstance(unit := now.unit, Neuron):
-                low, high = unit.function.slope_limits()
                 push = later.arguments[0] - now.arguments[0]
                 rise = unit.output.substitute(later.arguments) - unit.output.substitute(now.arguments)
-                both = Polynomial.variable(0) * Polynomial.variable(1)
-                self.facts.inequalities[f"{now.name}.slope"] = Fact(both, [rise - low * push, high * push - rise])
+                if factors := slope_factors(push, rise, *unit.function.slope_limits()):
+                    both = Polynomial.variable(0) * Polynomial.variable(1)
+                    self._facts_of(unit).inequalities[f"{now.name}.slope"] = Fact(both, factors)
 
     def read(self, states: Floats) -> Floats:
         """The first step's variables in floating point, of shape (points, variables), at states (points, n)."""

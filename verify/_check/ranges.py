@@ -7,9 +7,9 @@ import math
 import numpy as np
 from flint import arb, ctx
 
-from torch_sa._graph.nodes import Affine, Implicit
+from torch_sa._graph.nodes import Activation, Affine, Implicit
 from torch_sa._polynomial import Polynomial, balls
-from verify._check.certificate import Domain, Rejected
+from verify._check.certificate import Certificate, Domain, Rejected
 from verify._check.implicit import WellPosed
 from verify._check.lifting import BITS, Fact, Lifting, Placed
 from verify._check.matrices import Balls, linear_part, norm, zeros
@@ -18,6 +18,20 @@ from verify._check.units import Local
 _SWEEPS = 3
 _INFLATIONS = 8
 _INFLATION = 1.25
+
+
+def require_defined(certificate: Certificate) -> None:
+    """Reject a claim about states at which `Ranges` does not show every function of the loop to be defined."""
+    graph = certificate.graph
+    for function in (node.function for node in graph.nodes if isinstance(node, Activation)):
+        if function.is_total:
+            continue
+        if certificate.domain is None:
+            raise Rejected(f"{function.name} is not defined everywhere, so a claim needs a bounded domain")
+        if certificate.gauge.variables.max(initial=0) >= graph.n_inputs:
+            raise Rejected(
+                f"{function.name} is not defined everywhere, so the region must be given in the states alone"
+            )
 
 
 def faces(lifting: Lifting, domain: Domain) -> dict[str, Polynomial]:
@@ -43,7 +57,7 @@ class Ranges:
     """Balls that hold each variable on the domain, and the facts that follow.
 
     An argument is bounded twice, through its linear form and by intervals along the graph, and the narrower
-    bound counts on each side.
+    bound counts on each side. A domain on which some function may be undefined, at either step, is rejected.
     """
 
     def __init__(self, lifting: Lifting, domain: Domain) -> None:
@@ -62,7 +76,7 @@ class Ranges:
                     square = Polynomial.variable(index) ** 2
                     self._inequalities[f"size{index}"] = Fact(span.abs_upper() ** 2 - square)
         zero = [index for index, span in enumerate(self.variables) if span.is_zero()]
-        self.facts = lifting.facts.given(self._inequalities, zero)
+        self.facts = (lifting.facts | lifting.where_defined).given(self._inequalities, zero)
 
     def _on_ball(self, direction: Balls) -> arb:
         return direction @ balls(self._domain.centre) + arb(0, (norm(direction) * self._domain.radius).upper())

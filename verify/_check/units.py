@@ -20,10 +20,13 @@ from flint import arb
 from torch_sa._graph.nodes import Floats
 from torch_sa._graph.nonlinearities import Nonlinearity, PiecewiseLinear, hull
 from torch_sa._polynomial import Polynomial, locate, monomials_in
+from verify._check.certificate import Rejected
 from verify._check.matrices import inverse, zeros
 
 _Z = [Polynomial.variable(index).as_balls() for index in range(16)]
 _PIECES = 8
+# A product of two bounds of this size is still a float, as the search needs.
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Neuron(Unit):
 
     @abstractmethod
     def _lift(self) -> None:
-        """Choose the own variables, and state what holds for every argument."""
+        """Choose the own variables, and state what holds for every argument at which the function is defined."""
 
 
 class Hinged(Neuron):
@@ -125,6 +128,8 @@ class Curved(Neuron):
     """Any other function. It lifts what the tangent at rest leaves of its value, and of each auxiliary variable."""
 
     def _lift(self) -> None:
+        if not (self.value.is_finite() and self.function.slope(self.centre).is_finite()):
+            raise Rejected(f"{self.function.name} is not proved defined at the equilibrium")
         self._rest = [self.value, *self.function.auxiliaries(self.centre)]
         count = len(self._rest)
         self.weights = [arb(1), *zeros(count - 1)]
@@ -135,7 +140,8 @@ class Curved(Neuron):
         else:
             self._lift_exactly(*exact)
         self.slopes = self._tangents[:1]
-        self.inequalities["sector"] = self._sector(*self.function.slope_limits())
+        if sector := self._sector(*self.function.slope_limits()):
+            self.inequalities["sector"] = sector[0] * sector[1]
 
     def _lift_exactly(self, equalities: list[Polynomial], inequalities: list[Polynomial]) -> None:
         """The equalities hold at rest, so they read a dv + J dy + higher terms = 0. Solve them for dy."""
@@ -153,13 +159,16 @@ class Curved(Neuron):
             self.equalities[f"curve{j}"] = _Z[1 + j] - self.definitions[j]
         self.inequalities |= {f"branch{j}": side.substitute(deviations) for j, side in enumerate(inequalities)}
 
-    def _sector(self, low: arb, high: arb) -> Polynomial:
+    def _sector(self, low: arb, high: arb) -> list[Polynomial]:
         """That the chord from the equilibrium has a slope between low and high."""
-        return (_Z[1] - (low - self.slopes[0]) * _Z[0]) * ((high - self.slopes[0]) * _Z[0] - _Z[1])
+        return slope_factors(_Z[0], _Z[1], low - self.slopes[0], high - self.slopes[0])
 
     def within(self, ranges: Sequence[arb]) -> Local:
         """Walk outwards in equal pieces. On piece k, a chord is a mean of the chord to the piece's start and a
-        slope within the piece, in which the slope weighs at most 1 / (k + 1)."""
+        slope within the piece, in which the slope weighs at most 1 / (k + 1).
+
+        The pieces cover the range, so finite slopes on all of them prove the function defined on it.
+        """
         chords, remainders, rises = [self.function.slope(self.centre)], [arb(0)], [arb(0)]
         for end in (ranges[0].lower(), ranges[0].upper()):
             stops = [] if end == 0 else [end * k / _PIECES for k in range(_PIECES + 1)]
@@ -170,9 +179,15 @@ class Curved(Neuron):
                 chords += [chord, (k * chord + slope) / (k + 1)]
                 rises += [rise, rise + slope * (far - near)]
                 remainders += [rises[-2] - self.slopes[0] * near, rises[-1] - self.slopes[0] * far]
+        if not all(bound.is_finite() and bound.abs_upper() < _LARGEST for bound in (*chords, *rises)):
+            fault = "bounded" if self.function.is_total else "defined"
+            raise Rejected(f"{self.function.name} is not proved {fault} on the whole domain")
         sector = hull(chords)
+        above, below = self._sector(sector.lower(), sector.upper())
         variables = [hull(remainders), *(arb(0, math.inf) for _ in self._rest[1:])]
-        return Local(hull(rises), variables, {"chord": self._sector(sector.lower(), sector.upper())})
+        output, direct = hull(rises), self.function.value(self.centre + ranges[0].union(arb(0))) - self.value
+        output = output.intersection(direct) if direct.is_finite() else output
+        return Local(output, variables, {"chord": above * below})
 
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
         v = torch.from_numpy(arguments[0])
@@ -201,10 +216,22 @@ class Multiplied(Unit):
             f"chord{j}": (_Z[2] - low * _Z[1 - j]) * (high * _Z[1 - j] - _Z[2])
             for j, (low, high) in enumerate([left] if self._is_square else [left, right])
         }
-        return Local(own + self.slopes[0] * ranges[0] + self.slopes[1] * ranges[1], [own], inequalities)
+        # A product is extreme at a corner, and a square at an end or where its argument is zero.
+        pairs = [(a, a) for a in left] if self._is_square else [(a, b) for a in left for b in right]
+        outputs = [a * b + self.slopes[0] * a + self.slopes[1] * b for a, b in pairs]
+        if self._is_square and ranges[0].overlaps(-self.slopes[0]):
+            outputs.append(-self.slopes[0] * self.slopes[0])
+        return Local(hull(outputs), [own], inequalities)
 
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
         return [(arguments[0] - float(self.slopes[1])) * (arguments[1] - float(self.slopes[0]))]
+
+
+def slope_factors(run: Polynomial, rise: Polynomial, low: arb, high: arb) -> list[Polynomial]:
+    """Two polynomials whose product is non-negative if rise / run lies between the slopes, if either is finite."""
+    if not (low.is_finite() or high.is_finite()):
+        return []
+    return [rise - low * run if low.is_finite() else run, high * run - rise if high.is_finite() else run]
 
 
 def neuron(function: Nonlinearity, centre: arb) -> Neuron:

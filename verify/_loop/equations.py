@@ -9,7 +9,7 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -84,6 +84,12 @@ def _total(*terms: Any) -> Any:
     return reduce(operator.add, terms)
 
 
+def _elementary(name: str, value: Any) -> Any:
+    """Torch's function of this name. For a constant outside its domain that is NaN or infinite."""
+    function = getattr(torch, name)
+    return function(value) if isinstance(value, Tensor) else float(function(torch.tensor(value, dtype=torch.float64)))
+
+
 # Each function with the fewest and the most arguments that it takes.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "abs": (abs, 1, 1),
@@ -92,6 +98,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "max": (_maximum, 2, math.inf),
     "min": (_minimum, 2, math.inf),
     "sat": (_clamp, 1, 3),
+    **{name: (partial(_elementary, name), 1, 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh")},
 }
 _OPERATORS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow}
 
@@ -125,7 +132,7 @@ class _Parser:
                 raise ValueError(f"{name!r} cannot name a constant: it is reserved, or not a name")
             if isinstance(value, bool) or not isinstance(value, Real):
                 raise TypeError(f"the constant {name} must be a real number, not {value!r}")
-        self.n_states, self.n_inputs, self.constants = n_states, 0, constants
+        self.n_states, self.n_inputs, self.constants = n_states, 0, {"pi": math.pi, **constants}
 
     def formula(self, node: ast.expr) -> Formula:
         match node:
@@ -167,11 +174,10 @@ class _Parser:
 
     def _operation(self, node: ast.BinOp) -> Formula:
         left, right = self.formula(node.left), self.formula(node.right)
-        if isinstance(node.op, ast.Div) and not (isinstance(right, float) and right):
-            raise ValueError(f"{ast.unparse(node)} must divide by a constant other than zero")
-        is_whole = isinstance(right, float) and (isinstance(left, float) or (right.is_integer() and right >= 0))
-        if isinstance(node.op, ast.Pow) and not is_whole:
-            raise ValueError(f"{ast.unparse(node)} needs a constant exponent among 0, 1, 2, ...")
+        if isinstance(node.op, ast.Div) and right == 0:
+            raise ValueError(f"{ast.unparse(node)} divides by zero")
+        if isinstance(node.op, ast.Pow) and not isinstance(right, float):
+            raise ValueError(f"{ast.unparse(node)} needs a constant exponent; write a^b as exp(b*log(a))")
         return _call(_OPERATORS[type(node.op)], [left, right], node)
 
     def _function(self, name: str, node: ast.Call) -> Formula:
