@@ -96,3 +96,15 @@ def assert_holds(result, controller, plant, steps=3000):
         if not len(states):
             break
     assert result.is_global or not len(states)
+
+
+def stop_after(rounds):
+    """A progress function that acts as a user's Ctrl-C, which keeps these tests short without a clock."""
+    lines = []
+
+    def progress(line):
+        lines.append(line)
+        if sum(": volume" in line for line in lines) >= rounds:
+            raise KeyboardInterrupt
+
+    return progress

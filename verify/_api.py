@@ -11,18 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from verify import _arguments, _reasons
+from verify import _arguments, _methods, _reasons
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.lifting import Rest
-from verify._lifted.strategy import search_globally, search_locally
 from verify._loop.behaviour import Behaviour, nearest_equilibrium, show
 from verify._loop.closing import close_loop
 from verify._loop.plant import Plant
-from verify._region import Region
 from verify._result import Result, Round
 from verify._search import Search
-from verify._sos.solvers import OutOfTime, Solver
+from verify._sos.solvers import Solver
 from verify._storage import read_certificate
 
 _NEGLIGIBLE_OFFSET = 1e-7
@@ -47,7 +45,7 @@ def verify(
         plant: the dynamics.
         bounds: a (low, high) pair for each state. The result is the largest region found inside that box.
             Without bounds it is global stability if that can be proved, and else the largest region found.
-        method: "lifted", or "auto" to have one chosen.
+        method: "lifted" (any number of states), "split" (larger regions in few states), or "auto".
         degree: the degree of the Lyapunov function; by default it rises while time remains.
         equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin.
         solver: "CLARABEL", "SCS" or another semidefinite solver of cvxpy; by default it depends on the size.
@@ -79,23 +77,8 @@ def verify(
         return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes)
 
     search = Search(behaviour, box, degree, engine, report, started)
-    reason = _reasons.hopeless(behaviour) or _run(search)
-    return Result(reason, tuple(search.history), loop.graph, point, box, notes)
-
-
-def _run(search: Search) -> str:
-    """Search until done, out of time or interrupted, and say how it ended."""
-    try:
-        if not np.isfinite(search.bounds).any():
-            if search_globally(search):
-                return "the Lyapunov function falls at every state"
-            search.remarks.append(_reasons.not_global(search))
-        search_locally(search)
-        return _reasons.finished(search)
-    except OutOfTime:
-        return _reasons.stopped(search, "the time limit was reached; raise time_limit to search further")
-    except KeyboardInterrupt:
-        return _reasons.stopped(search, "the search was interrupted")
+    reason = _reasons.hopeless(behaviour) or _methods.run(search, method)
+    return Result(reason, tuple(search.history), loop.graph, point, box, (*notes, *search.notes))
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -106,9 +89,9 @@ def load(path: str | os.PathLike[str]) -> Result:
     started = time.monotonic()
     certificate, notes = read_certificate(path)
     try:
-        region = Region(check(certificate))
+        entry = Round._of(check(certificate), started, "loaded and checked again")
     except Rejected as fault:
         return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes)
-    history = (Round(region.volume, time.monotonic() - started, "loaded and checked again", region),)
-    bounds = certificate.domain.bounds if certificate.domain else None
-    return Result("the checker confirms the certificate", history, certificate.graph, None, bounds, notes)
+    return Result(
+        "the checker confirms the certificate", (entry,), certificate.graph, None, entry._region.bounds, notes
+    )

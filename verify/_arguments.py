@@ -19,8 +19,8 @@ _QUIET_SECONDS = 5.0
 
 
 def check_options(method: Any, degree: Any, time_limit: Any) -> None:
-    if method not in ("auto", "lifted"):
-        raise ValueError(f"method must be 'auto' or 'lifted', not {method!r}")
+    if method not in ("auto", "lifted", "split"):
+        raise ValueError(f"method must be 'auto', 'lifted' or 'split', not {method!r}")
     if degree is not None and not (isinstance(degree, Integral) and int(degree) in range(2, 13, 2)):
         raise ValueError(f"degree must be None or an even integer from 2 to 12, not {degree!r}")
     if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):

@@ -86,3 +86,8 @@ def least_on_sphere(function: Function, n: int) -> float:
         rays = _unit(np.concatenate([best, *(ray + spread * directions(n, 64) for ray in best)]))
         values = function(rays)
     return float(values.min())
+
+
+def in_cube(n: int, count: int, seed: int = 0) -> Floats:
+    """Points spread evenly over [0, 1]^n; `count` is a power of two."""
+    return qmc.Sobol(n, rng=seed).random(count)

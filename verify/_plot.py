@@ -55,8 +55,8 @@ def draw(
 def _view(centre: Floats, regions: Sequence[Region], bounds: Floats | None, shown: list[int]) -> Floats:
     """The limits of each axis: around the region if it has an edge, else the bounds or a few units."""
     if regions and not regions[-1].is_global:
-        edge = regions[-1].edge[:, shown]
-        return np.stack([edge.min(axis=0), edge.max(axis=0)], axis=1) + np.ptp(edge, axis=0)[:, None] * [-0.15, 0.15]
+        extent = regions[-1].extent[shown]
+        return extent + np.ptp(extent, axis=1)[:, None] * [-0.15, 0.15]
     around = centre[shown, None] + np.array([-3.0, 3.0])
     return around if bounds is None else np.where(np.isfinite(bounds[shown]), bounds[shown], around)
 
@@ -73,7 +73,7 @@ def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], sho
             ax.fill_between(points[:, 0], low, high, where=inside.tolist(), color=_REGION, label="certified")
         )
     for region in regions[:-1]:
-        ax.vlines(region.edge[:, 0], low, high, color=_ROUNDS, linewidth=0.6)
+        ax.vlines(region.extent[0], low, high, color=_ROUNDS, linewidth=0.6)
     return handles + _rounds_key(regions)
 
 

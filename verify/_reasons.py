@@ -33,6 +33,8 @@ def hopeless(behaviour: Behaviour) -> str | None:
 
 
 def not_global(search: Search) -> str:
+    if not search.rest.is_total:
+        return "global stability was not tried, as the loop has a division, root or logarithm that may be undefined"
     if search.counterexample:
         return f"not globally stable, by a counterexample: {search.counterexample}"
     return "global stability was not proved at the degrees tried"
@@ -55,5 +57,5 @@ def finished(search: Search) -> str:
         return f"the solver's answer did not pass the checker: {search.rejection}; try another solver or degree"
     return (
         "degree too low: no Lyapunov function was found at the degrees tried, and simulation shows no counterexample; "
-        f"try degree={(search.degree or 4) + 2} or a longer time_limit"
+        "try a higher degree, another method or a longer time_limit"
     )

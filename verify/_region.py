@@ -1,81 +1,70 @@
-"""A checked certificate as functions of the user's states."""
+"""A region and its Lyapunov function, as functions of the user's states."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
 from torch_sa._graph.nodes import Floats
-from torch_sa._polynomial import Polynomial
-from verify._check.checker import Checked
-from verify._geometry import Outline
+from verify._check.lifting import Rest
 
 _CHUNK = 8192
 
 
-@dataclass(frozen=True, eq=False)
-class Region:
-    """States are arrays of shape (points, n)."""
+class Region(ABC):
+    """States are arrays of shape (points, n). `bounds` is None for the whole space."""
 
-    checked: Checked
+    def __init__(self, rest: Rest, frame: Floats, bounds: Floats | None) -> None:
+        self.rest, self.frame, self.bounds = rest, frame, bounds
+        self.equilibrium, self.is_global = rest.state, bounds is None
+        self._inverse = np.linalg.inv(frame)
 
-    @property
-    def equilibrium(self) -> Floats:
-        return self.checked.lifting.rest.state
+    def local(self, states: Floats) -> Floats:
+        """The coordinates xi of states."""
+        return (states - self.equilibrium) @ self._inverse.T
 
-    @property
-    def is_global(self) -> bool:
-        return self.checked.certificate.domain is None
+    def states(self, points: Floats) -> Floats:
+        """The states at coordinates xi."""
+        return self.equilibrium + points @ self.frame.T
 
     def lyapunov(self, states: Floats) -> Floats:
-        return self._evaluate(self.checked.certificate.lyapunov, states)
+        return _in_chunks(self._lyapunov, states)
+
+    def depth(self, states: Floats) -> Floats:
+        """A function that is non-negative just on a local region, and continuous about its edge."""
+        return _in_chunks(self._depth, states)
 
     def contains(self, states: Floats) -> np.ndarray:
-        domain = self.checked.certificate.domain
         inside = np.asarray(np.isfinite(states).all(axis=1))
-        if domain is not None:
-            with np.errstate(all="ignore"):
-                inside &= np.linalg.norm(self._local(states) - domain.centre, axis=1) <= domain.radius
+        if self.bounds is not None:
+            inside &= ((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1)
             inside[inside] = self.depth(states[inside]) >= 0
         return inside
 
-    def depth(self, states: Floats) -> Floats:
-        """A continuous function that is non-negative just on a local region."""
-        return 1 - self._evaluate(self.checked.certificate.gauge, states)
+    @property
+    def extent(self) -> Floats:
+        """The least and greatest value of each state on a local region, as far as samples show."""
+        return np.stack([self.samples.min(axis=0), self.samples.max(axis=0)], axis=1)
 
     @property
-    def volume(self) -> float:
-        return math.inf if self.is_global else abs(float(np.linalg.det(self._frame))) * self._outline.volume
+    @abstractmethod
+    def volume(self) -> float: ...
 
     @property
-    def edge(self) -> Floats:
-        """Points on the edge of a local region."""
-        return self.equilibrium + self._outline.points @ self._frame.T
+    @abstractmethod
+    def samples(self) -> Floats:
+        """States that reach out to the edge of a local region."""
 
-    @cached_property
-    def _outline(self) -> Outline:
-        certificate = self.checked.certificate
-        assert certificate.domain is not None
-        reach = float(np.linalg.norm(certificate.domain.centre)) + certificate.domain.radius
-        return Outline.of(
-            lambda points: self._evaluate(certificate.gauge, self.equilibrium + points @ self._frame.T),
-            len(self._frame),
-            reach,
-        )
+    @abstractmethod
+    def _lyapunov(self, states: Floats) -> Floats: ...
 
-    @property
-    def _frame(self) -> Floats:
-        return self.checked.certificate.chart.frame
+    @abstractmethod
+    def _depth(self, states: Floats) -> Floats: ...
 
-    def _local(self, states: Floats) -> Floats:
-        return (states - self.equilibrium) @ self.checked.lifting.inverse_frame.astype(float).T
 
-    def _evaluate(self, polynomial: Polynomial, states: Floats) -> Floats:
-        lifting = self.checked.lifting
-        read = self._local if polynomial.variables.max(initial=0) < lifting.n_states else lifting.read
-        with np.errstate(all="ignore"):
-            parts = [polynomial(read(states[start : start + _CHUNK])) for start in range(0, len(states), _CHUNK)]
-        return np.concatenate([np.zeros(0), *parts])
+def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        parts = [function(states[start : start + _CHUNK]) for start in range(0, len(states), _CHUNK)]
+    return np.concatenate([np.zeros(0), *parts])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,8 +12,12 @@ import numpy as np
 import torch
 
 from torch_sa._graph.nodes import Floats, Graph
+from verify._check.certificate import Tiling
+from verify._check.checker import Checked
+from verify._lifted.region import LiftedRegion
 from verify._loop.behaviour import show
 from verify._region import Region
+from verify._split.region import SplitRegion
 from verify._storage import write_certificate
 
 if TYPE_CHECKING:
@@ -37,7 +42,16 @@ class Round:
     volume: float
     seconds: float
     description: str
+    _checked: Checked = field(repr=False)
     _region: Region = field(repr=False)
+
+    @classmethod
+    def _of(cls, checked: Checked, started: float, description: str) -> Round:
+        certificate, rest = checked.certificate, checked.rest
+        region = (
+            SplitRegion(rest, certificate.claim) if isinstance(certificate, Tiling) else LiftedRegion(rest, certificate)
+        )
+        return cls(region.volume, time.monotonic() - started, description, checked, region)
 
     def contains(self, states: Any) -> Any:
         """Whether each state lies in this round's region."""
@@ -76,10 +90,14 @@ class Result:
         return None if state is None else state + 0.0
 
     @property
-    def _region(self) -> Region:
+    def _last(self) -> Round:
         if not self.certified:
             raise ValueError(f"nothing was certified: {self.reason}")
-        return self.history[-1]._region
+        return self.history[-1]
+
+    @property
+    def _region(self) -> Region:
+        return self._last._region
 
     def contains(self, states: Any) -> Any:
         """Whether each state lies in the certified region; nowhere true if nothing is certified."""
@@ -107,7 +125,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""
-        write_certificate(self._region.checked.certificate, self._notes, path)
+        write_certificate(self._last._checked.certificate, self._notes, path)
 
     def __str__(self) -> str:
         rows = {} if self.equilibrium is None else {"equilibrium": show(self.equilibrium)}
@@ -115,9 +133,8 @@ class Result:
         if self.certified:
             title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
             if not self.is_global:
-                edge = self._region.edge
                 rows["volume"] = f"{self.volume():.4g}"
-                rows["extent"] = " x ".join(f"[{column.min():.4g}, {column.max():.4g}]" for column in edge.T)
+                rows["extent"] = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self._region.extent)
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
         lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from math import inf
+from typing import TypeVar
 
 from torch_sa._graph.nodes import Floats
-from verify._check.certificate import Certificate, Rejected
+from verify._check.certificate import Certificate, Rejected, Tiling
 from verify._check.checker import check
 from verify._check.lifting import Rest
 from verify._loop.behaviour import Behaviour
-from verify._region import Region
 from verify._result import Round
 from verify._sos.solvers import Solver, SolverFailure
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
 @dataclass(eq=False)
@@ -32,6 +40,7 @@ class Search:
     rejection: str | None = None
     counterexample: str | None = None
     remarks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def rest(self) -> Rest:
@@ -46,19 +55,32 @@ class Search:
     def volume(self) -> float:
         return self.history[-1].volume if self.history else -1.0
 
-    def offer(self, certificate: Certificate, description: str) -> bool:
+    def offer(self, certificate: Certificate | Tiling, description: str) -> bool:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
         self.solver.remaining()
         try:
-            region = Region(check(certificate))
+            entry = Round._of(check(certificate, self.map), self.started, description)
         except Rejected as fault:
             self.rejection = str(fault)
             self.report(f"{description}: refused by the checker, as {fault}")
             return False
-        if region.volume > self.volume:
-            self.history.append(Round(region.volume, time.monotonic() - self.started, description, region))
-            self.report(f"{description}: " + ("globally stable" if region.is_global else f"volume {region.volume:.4g}"))
+        if entry.volume > self.volume:
+            self.history.append(entry)
+            self.report(
+                f"{description}: " + (f"volume {entry.volume:.4g}" if entry.volume < inf else "globally stable")
+            )
         return True
+
+    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
+        """Like the built-in, on all cores and only until the deadline."""
+        pending: deque[Future[U]] = deque()
+        with ThreadPoolExecutor(_CORES) as pool:
+            for item in items:
+                self.solver.remaining()
+                pending.append(pool.submit(function, item))
+                if len(pending) > _CORES:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
 
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:

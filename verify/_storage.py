@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import base64
 import json
 import math
 import os
 import secrets
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ import numpy as np
 from torch_sa._graph.nodes import Activation, Affine, Floats, Graph, Implicit, Node, Product
 from torch_sa._graph.nonlinearities import REGISTRY, Nonlinearity
 from torch_sa._polynomial import Monomials, Polynomial, distinct
-from verify._check.certificate import Certificate, Chart, Domain, Proof, Square
+from verify._check.certificate import MOST_CUTS, Certificate, Chart, Claim, Domain, Proof, Square, Tiling
 
 _FORMAT = "torch-sa certificate"
 _VERSION = 1
@@ -24,9 +26,9 @@ _HIGHEST_DEGREE = 32
 Record = dict[str, Any]
 
 
-def write_certificate(certificate: Certificate, notes: Sequence[str], path: str | os.PathLike[str]) -> None:
+def write_certificate(certificate: Certificate | Tiling, notes: Sequence[str], path: str | os.PathLike[str]) -> None:
     """Replace the file in one step, so that a failure leaves what was there."""
-    record = {"format": _FORMAT, "version": _VERSION, "notes": list(notes), **_write_claim(certificate)}
+    record = {"format": _FORMAT, "version": _VERSION, "notes": list(notes), **_write_body(certificate)}
     text = json.dumps(record, allow_nan=False, separators=(",", ":"), default=lambda array: array.tolist())
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -42,7 +44,7 @@ def write_certificate(certificate: Certificate, notes: Sequence[str], path: str 
         draft.unlink(missing_ok=True)
 
 
-def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, tuple[str, ...]]:
+def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate | Tiling, tuple[str, ...]]:
     """The unchecked certificate in a file, and its notes. Raises ValueError if the file holds none."""
     try:
         record = json.loads(Path(path).read_bytes())
@@ -56,18 +58,32 @@ def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate, tuple[s
             "upgrade torch-sa"
         )
     try:
-        return _read_claim(record), tuple(map(str, record["notes"]))
+        return _read_body(record), tuple(map(str, record["notes"]))
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the field {error} is missing") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+    except (ValueError, TypeError, AttributeError, OverflowError, zlib.error) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _write_claim(certificate: Certificate) -> Record:
-    graph, domain, shape = certificate.graph, certificate.domain, certificate.shape
+def _write_body(certificate: Certificate | Tiling) -> Record:
+    graph = certificate.graph
+    loop = {"n_inputs": graph.n_inputs, "nodes": list(map(_write_node, graph.nodes)), "outputs": graph.outputs}
+    if isinstance(certificate, Tiling):
+        return {"method": "split", "graph": loop, **_write_tiling(certificate)}
+    return {"method": "lifted", "graph": loop, **_write_lifted(certificate)}
+
+
+def _read_body(record: Record) -> Certificate | Tiling:
+    if record["method"] not in ("lifted", "split"):
+        raise ValueError(f"the method {record['method']!r:.40} is unknown")
+    loop = record["graph"]
+    graph = Graph(_integer(loop["n_inputs"]), tuple(map(_read_node, loop["nodes"])), _integers(loop["outputs"], 1))
+    return _read_tiling(record, graph) if record["method"] == "split" else _read_lifted(record, graph)
+
+
+def _write_lifted(certificate: Certificate) -> Record:
+    domain, shape = certificate.domain, certificate.shape
     return {
-        "method": "lifted",
-        "graph": {"n_inputs": graph.n_inputs, "nodes": list(map(_write_node, graph.nodes)), "outputs": graph.outputs},
         "chart": vars(certificate.chart),
         "lyapunov": _write_polynomial(certificate.lyapunov),
         "shape": None if shape is None else _write_polynomial(shape),
@@ -76,25 +92,58 @@ def _write_claim(certificate: Certificate) -> Record:
     }
 
 
-def _read_claim(record: Record) -> Certificate:
-    if record["method"] != "lifted":
-        raise ValueError(f"the method {record['method']!r} is unknown")
-    graph, chart, domain, shape = (record[key] for key in ("graph", "chart", "domain", "shape"))
+def _read_lifted(record: Record, graph: Graph) -> Certificate:
+    chart, domain, shape = (record[key] for key in ("chart", "domain", "shape"))
+    kept, steps = tuple(map(_integer, chart["kept"])), _integer(chart["steps"])
+    if domain is not None:
+        domain = Domain(
+            _floats(domain["centre"], 1), float(_floats(domain["radius"], 0)), _read_bounds(domain["bounds"])
+        )
     return Certificate(
-        Graph(_integer(graph["n_inputs"]), tuple(map(_read_node, graph["nodes"])), _integers(graph["outputs"], 1)),
-        Chart(
-            _floats(chart["equilibrium"], 1),
-            _floats(chart["frame"], 2),
-            tuple(map(_integer, chart["kept"])),
-            _integer(chart["steps"]),
-        ),
+        graph,
+        Chart(_floats(chart["equilibrium"], 1), _floats(chart["frame"], 2), kept, steps),
         _read_polynomial(record["lyapunov"]),
         None if shape is None else _read_polynomial(shape),
-        None
-        if domain is None
-        else Domain(_floats(domain["centre"], 1), float(_floats(domain["radius"], 0)), _read_bounds(domain["bounds"])),
+        domain,
         {name: _read_proof(proof) for name, proof in record["proofs"].items()},
     )
+
+
+def _write_tiling(tiling: Tiling) -> Record:
+    claim = tiling.claim
+    return {
+        "claim": vars(claim) | {"bounds": _write_bounds(claim.bounds), "gauge": _write_polynomial(claim.gauge)},
+        "cuts": _write_cuts(tiling.cuts),
+        "core_cuts": _write_cuts(tiling.core_cuts),
+    }
+
+
+def _read_tiling(record: Record, graph: Graph) -> Tiling:
+    fields = record["claim"]
+    claim = Claim(
+        equilibrium=_floats(fields["equilibrium"], 1),
+        frame=_floats(fields["frame"], 2),
+        error_axes=_floats(fields["error_axes"], 2),
+        box=_floats(fields["box"], 2),
+        bounds=_read_bounds(fields["bounds"]),
+        gauge=_read_polynomial(fields["gauge"]),
+        steps=_integer(fields["steps"]),
+        level=float(_floats(fields["level"], 0)),
+        core=float(_floats(fields["core"], 0)),
+    )
+    return Tiling(graph, claim, _read_cuts(record["cuts"]), _read_cuts(record["core_cuts"]))
+
+
+def _write_cuts(cuts: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(cuts.tobytes())).decode()
+
+
+def _read_cuts(text: str) -> np.ndarray:
+    stream = zlib.decompressobj()
+    codes = stream.decompress(base64.b64decode(text, validate=True), MOST_CUTS + 1)
+    if len(codes) > MOST_CUTS or not stream.eof:
+        raise ValueError(f"a list of cells is cut short, or longer than the limit of {MOST_CUTS}")
+    return np.frombuffer(codes, dtype=np.uint8)
 
 
 def _write_bounds(bounds: Floats) -> list[list[float | None]]:

@@ -119,7 +119,7 @@ def test_a_forged_certificate_is_refused(saved, forge, tmp_path):
 
 @pytest.mark.parametrize("change", ["global", "narrower bounds"])
 def test_a_local_proof_proves_no_other_claim(change):
-    certificate = verify(*saturated(), bounds=[(-9, 9)], method="lifted")._region.checked.certificate
+    certificate = verify(*saturated(), bounds=[(-9, 9)], method="lifted")._last._checked.certificate
     narrower = replace(certificate.domain, bounds=np.array([[-9.0, 4.0]]))
     with pytest.raises(Rejected):
         check(
@@ -208,7 +208,17 @@ def test_every_fact_holds_on_the_loops_own_values(name, radius):
 
 def test_the_checker_imports_no_solver_and_no_search():
     allowed = ("verify._check", "torch_sa._graph", "torch_sa._polynomial", "numpy", "scipy", "flint", "torch")
-    allowed += ("__future__", "abc", "collections", "dataclasses", "functools", "itertools", "math", "typing")
+    allowed += (
+        "__future__",
+        "abc",
+        "collections",
+        "dataclasses",
+        "functools",
+        "itertools",
+        "math",
+        "threading",
+        "typing",
+    )
     nodes = [
         node
         for path in (Path(package.__file__).parent / "_check").rglob("*.py")

@@ -188,3 +188,19 @@ def test_sin_is_global_only_where_it_should_be(equation, is_global):
     result = verify(*loop, **QUICK)
     assert_holds(result, *loop)
     assert result.is_global == is_global
+
+
+def test_the_checker_refuses_a_global_proof_that_ignores_a_pole():
+    check(halving("0.8*x1 + u1"))
+    with pytest.raises(Rejected, match="needs a bounded domain"):
+        check(halving("0.8*x1 + u1 + 0/(x1 - 3)"))
+
+
+@pytest.mark.parametrize("bounds", [None, [(-3, 3)]])
+@pytest.mark.parametrize("term", ["1e-6*x1/(x1 - 1)", "0/(x1 - 1)", "0.1*(sqrt(1 - x1) - 1)", "0.1*log(1 - x1)"])
+def test_a_region_stops_short_of_a_singularity(term, bounds):
+    loop = scalar_loop(f"0.8*x1 + u1 + {term}")
+    result = verify(*loop, bounds=bounds, **QUICK)
+    assert_holds(result, *loop)
+    assert result.contains(np.array([[0.8]])).all()
+    assert not result.contains(np.linspace(1, 5, 401)[:, None]).any()

@@ -20,7 +20,7 @@ NEVER = {
 }
 
 
-@pytest.fixture(params=["lifted"])
+@pytest.fixture(params=["lifted", "split"])
 def method(request):
     return request.param
 
@@ -95,7 +95,7 @@ def test_a_narrow_spike_is_not_missed(bounds, method):
     result = verify(*spike(), bounds=bounds, method=method)
     flanks = [[599.4 / 599.5], [600.6 / 600.5]]
     assert not result.contains(flanks).any()
-    assert result.contains([0.95])
+    assert result.volume() > 1.9
     assert_holds(result, *spike())
 
 

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from loops import assert_holds, pendulum
+from loops import assert_holds, pendulum, stop_after
 from torch import nn
 
 from torch_sa import REN, SAGRUCell, SASigmoid, SASoftplus, SATanh
@@ -25,11 +25,11 @@ class Recurrent(nn.Module):
 
 
 def train(controller, plant, steps):
-    optimiser = torch.optim.Adam(controller.parameters(), lr=0.05)
+    optimiser = torch.optim.Adam(controller.parameters(), lr=0.03)
     for _ in range(steps):
         x, state, cost = torch.rand(64, 2) - 0.5, None, 0
         policy = controller.stepper() if isinstance(controller, REN) else controller
-        for _ in range(20):
+        for _ in range(30):
             u, state = (policy(x), None) if isinstance(controller, nn.Sequential) else policy(plant.output(x), state)
             x = plant(x, u)
             cost = cost + x.square().mean() + 0.1 * u.square().mean()
@@ -47,18 +47,6 @@ TRAINED = {
 }
 
 
-def stop_after(rounds):
-    """A progress function that acts as a user's Ctrl-C, which keeps these tests short without a clock."""
-    lines = []
-
-    def progress(line):
-        lines.append(line)
-        if sum("volume" in line for line in lines) >= rounds:
-            raise KeyboardInterrupt
-
-    return progress
-
-
 @pytest.mark.parametrize("name", TRAINED)
 def test_trained_controllers_are_certified(name):
     torch.manual_seed(0)
@@ -73,7 +61,8 @@ def test_trained_controllers_are_certified(name):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_random_loops(seed):
+@pytest.mark.parametrize("method", ["lifted", "split"])
+def test_random_loops(seed, method):
     torch.manual_seed(seed)
     rng = np.random.default_rng(seed)
     activation = [
@@ -91,7 +80,7 @@ def test_random_loops(seed):
     a *= rng.uniform(0.5, 0.95) / torch.linalg.eigvals(a).abs().max()
     bend = 0.2 * (seed >= 8)
     plant = Plant(lambda x, u: x @ a.T + 0.3 * u.clamp(-1, 1) + bend * x * x.flip(-1), 2, 1)
-    result = verify(controller, plant, method="lifted", progress=stop_after(6))
+    result = verify(controller, plant, method=method, progress=stop_after(6 if method == "lifted" else 2))
     if result.certified:
         assert_holds(result, controller, plant)
     else:

@@ -5,8 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from torch_sa._graph.nodes import Floats, Graph
 from torch_sa._polynomial import Monomials, Polynomial
+
+# Holds the memory that the cells of a certificate take to about 2 GB.
+MOST_CUTS = 2**24
 
 
 class Rejected(Exception):
@@ -72,3 +78,33 @@ class Certificate:
     def gauge(self) -> Polynomial:
         """The polynomial that is at most 1 on a local region."""
         return self.lyapunov if self.shape is None else self.shape
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """The region of the split method, in coordinates xi with x = equilibrium + frame @ xi.
+
+    It holds the states whose trajectories keep, for `steps` states, xi in `box`, x in `bounds` and gauge(xi) at or
+    below `level`. The claim is that the next state after those lies in both boxes too, at a lower gauge than the first.
+    `error_axes` and `core` only tell the checker how to go about it.
+    """
+
+    equilibrium: Floats
+    frame: Floats
+    error_axes: Floats
+    box: Floats
+    bounds: Floats
+    gauge: Polynomial
+    steps: int
+    level: float = 1.0
+    core: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """A claim, with the bisections of its box and of its core's faces that make each cell small enough to settle."""
+
+    graph: Graph
+    claim: Claim
+    cuts: NDArray[np.uint8]
+    core_cuts: NDArray[np.uint8]

@@ -7,23 +7,34 @@ from dataclasses import dataclass
 from flint import ctx
 
 from torch_sa._polynomial import Polynomial, locate, monomials_in
-from verify._check.certificate import Certificate, Rejected
+from verify._check.cells.cover import Map, check_cells
+from verify._check.certificate import Certificate, Rejected, Tiling
 from verify._check.identity import confirm
 from verify._check.lifting import BITS, Fact, Facts, Lifting, Rest
-from verify._check.ranges import Ranges, faces
+from verify._check.ranges import Ranges, faces, require_defined
 
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A certificate that passed, with the variables that its polynomials are written in. Only `check` makes one."""
+    """A certificate that passed, with the equilibrium that it is about. Only `check` makes one."""
 
-    certificate: Certificate
-    lifting: Lifting
+    certificate: Certificate | Tiling
+    rest: Rest
 
 
-def check(certificate: Certificate) -> Checked:
-    """Confirm the certificate, or raise `Rejected` with the first fault."""
-    lifting = Lifting(Rest(certificate.graph, certificate.chart.equilibrium), certificate.chart)
+def check(certificate: Certificate | Tiling, mapper: Map = map) -> Checked:
+    """Confirm the certificate, or raise `Rejected` with the first fault. `mapper` runs the batches of cells."""
+    if isinstance(certificate, Tiling):
+        rest = Rest(certificate.graph, certificate.claim.equilibrium)
+        check_cells(certificate, rest, mapper)
+    else:
+        require_defined(certificate)
+        rest = Rest(certificate.graph, certificate.chart.equilibrium)
+        _check_lifted(certificate, Lifting(rest, certificate.chart))
+    return Checked(certificate, rest)
+
+
+def _check_lifted(certificate: Certificate, lifting: Lifting) -> None:
     with ctx.workprec(BITS):
         for name, (target, facts) in _obligations(certificate, lifting).items():
             if name not in certificate.proofs:
@@ -35,7 +46,6 @@ def check(certificate: Certificate) -> Checked:
     states = monomials_in(range(lifting.n_states), 1, 1)
     if (locate(states, certificate.proofs["decrease"].square.basis) < 0).any():
         raise Rejected("the decrease is not strict in every state")
-    return Checked(certificate, lifting)
 
 
 def _obligations(certificate: Certificate, lifting: Lifting) -> dict[str, tuple[Polynomial, Facts]]:

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from torch_sa._polynomial import Polynomial, monomials_in
-from verify._check.certificate import Certificate, Domain, Proof
+from verify._check.certificate import Certificate, Domain, Proof, Rejected
 from verify._check.lifting import Fact
 from verify._check.ranges import Ranges
 from verify._lifted.containment import prove_inside, unit_faces
@@ -51,7 +51,7 @@ def alternate(search: Search, current: Solution, least_gain: float) -> Solution:
     for _ in range(_ROUNDS):
         try:
             proposal = problem_b(search, current, trust)
-        except NoSolution:
+        except (NoSolution, Rejected):
             break
         if proposal.volume < (1 + least_gain) * current.shape.volume:
             break
@@ -78,7 +78,10 @@ def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> tuple[Settin
     for widening in (1.0, 1.15, 1.5):
         domain = Domain(centre, widening * radius, search.bounds)
         if inside := prove_inside(lifting, domain, basis, region, np.ones(n), search.solver):
-            facts = Ranges(lifting, domain).facts.given({"region": Fact(1 - shape.gauge)})
+            try:
+                facts = Ranges(lifting, domain).facts.given({"region": Fact(1 - shape.gauge)})
+            except Rejected:  # the domain may reach a singularity, which a smaller region can avoid
+                return None
             samples = np.concatenate([share * shape.outline.points for share in (1.0, 0.6, 0.3)])
             return Setting(relaxation, lifting, facts, samples, search.behaviour.rate), domain, inside
     return None

@@ -22,10 +22,13 @@ _TRIALS = 16
 _LARGEST_DILATION = 1e6
 # Beyond this many states, their squares would dominate the Gram basis.
 _FEW_STATES = 6
+_SMALL_BLOCK = 40
 
 
 def search_globally(search: Search) -> bool:
-    """Try for a global certificate. Unless the cheapest program finds one, look for a counterexample first."""
+    """Try for a global certificate. Before any but the cheapest program, look for a counterexample."""
+    if not search.rest.is_total:
+        return False
     ladder = []
     if search.degree in (None, 2):
         ladder += [Relaxation(), Relaxation(neurons=True)]
@@ -34,16 +37,17 @@ def search_globally(search: Search) -> bool:
         ladder += [
             Relaxation(degree, degree // 2, coupled=not dense, dense=dense, rich=True) for dense in (False, True)
         ]
+    is_small = len(search.bounds) + sum(map(len, search.rest.units)) <= _SMALL_BLOCK
     for rung, relaxation in enumerate(ladder):
-        if rung == 1:
+        if rung == int(is_small):
             search.counterexample = search.behaviour.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
         if search.counterexample:
             break
-        if rung and not search.solver.affords(_least_block(search, relaxation), 20):
+        if rung and not search.solver.affords(_least_block(search, relaxation), 10):
             continue
         with search.stage(f"global stability with {relaxation}"):
             setting = global_setting(search, relaxation)
-            if (not rung or search.solver.affords(len(setting.basis), 20)) and prove_globally(search, setting):
+            if (not rung or search.solver.affords(len(setting.basis), 10)) and prove_globally(search, setting):
                 return True
     return False
 
@@ -104,7 +108,7 @@ def _first_solution(search: Search, relaxation: Relaxation) -> Solution | None:
 def _rich_sublevel_set(search: Search, whole_box_only: bool) -> None:
     """Prove a decrease on the user's box or, failing that, on the largest ball in it."""
     relaxation, frame = Relaxation(neurons=True), search.behaviour.frame
-    if not search.solver.affords(len(global_setting(search, relaxation).basis), 30):
+    if not (search.rest.is_total and search.solver.affords(len(global_setting(search, relaxation).basis), 30)):
         return
 
     def attempt(local: LocalProgram) -> bool:

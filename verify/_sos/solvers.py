@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +63,17 @@ class Solver:
         if seconds <= 0:
             raise OutOfTime
         return seconds
+
+    @contextmanager
+    def share(self, share: float) -> Iterator[None]:
+        """Give a block this share of the time left, and go on after it if that runs out."""
+        final, self.deadline = self.deadline, time.monotonic() + share * self.remaining()
+        try:
+            yield
+        except OutOfTime:
+            pass
+        finally:
+            self.deadline = final
 
     def affords(self, block: int, solves: int) -> bool:
         """Whether so many solves with a dense block of this size are likely to end in time."""

@@ -1,0 +1,51 @@
+"""Which method runs when."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from verify import _reasons
+from verify._lifted.strategy import search_globally, search_locally
+from verify._search import Search
+from verify._sos.solvers import OutOfTime
+from verify._split.strategy import search_by_splitting
+
+# The number of cells grows exponentially with the states.
+_FEW_STATES, _MOST_STATES = 4, 6
+_GOOD_SHARE = 0.5
+
+
+def run(search: Search, method: str) -> str:
+    """Search until done, out of time or interrupted, and say how it ended."""
+    try:
+        if not np.isfinite(search.bounds).any():
+            with search.solver.share(1 / 2):
+                search_globally(search)
+            if search.history:
+                return "the Lyapunov function falls at every state"
+            search.remarks.append(_reasons.not_global(search))
+        {"lifted": search_locally, "split": search_by_splitting, "auto": _choose}[method](search)
+        return _reasons.finished(search)
+    except OutOfTime:
+        return _reasons.stopped(search, "the time limit was reached; raise time_limit to search further")
+    except KeyboardInterrupt:
+        return _reasons.stopped(search, "the search was interrupted")
+
+
+def _choose(search: Search) -> None:
+    n = len(search.bounds)
+    if n <= _FEW_STATES:
+        search.notes.append(f"method: split, which finds the larger regions with up to {_FEW_STATES} states")
+        share = 0.0
+        with search.solver.share(1 if n <= 2 else 0.7):
+            share = search_by_splitting(search)
+        if share < _GOOD_SHARE:
+            search.solver.remaining()
+            search.notes[-1] += "; then lifted, as split fell short"
+            search_locally(search)
+    else:
+        search.notes.append(f"method: lifted, as {n} states take too many cells to split finely")
+        search_locally(search)
+        if n <= _MOST_STATES:
+            search.notes[-1] += "; then split in the time left"
+            search_by_splitting(search)

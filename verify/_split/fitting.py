@@ -1,0 +1,138 @@
+"""The fit of a gauge W to samples.
+
+    minimise     the share of the converging samples with W > 1, smoothed
+    subject to   at every sample:   W > 1,   or   W falls over K steps and the K-th state lies in the domain
+
+Nothing here is trusted: a state that the samples miss comes back from the cells as a counterexample.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from torch_sa._graph.nodes import Floats
+from torch_sa._polynomial import Polynomial, evaluate, monomials_in
+from verify._check.certificate import Claim
+from verify._geometry import directions, in_cube
+from verify._search import Search
+from verify._split.loss import FALL, HEIGHT, Loss
+from verify._split.region import ROUGH_SAMPLES, SplitRegion
+from verify._split.survey import Survey
+
+# How far states must stay from the domain's faces, as a share of the way there.
+_CLEARANCE = 0.005
+_PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
+_ITERATIONS = 20
+_DRAWS = 4
+_MOST_ADDED = 6000
+# The promise overlooks this share of the samples, since mending usually removes a few faults at little cost.
+_OVERLOOKED = 1e-3
+
+
+class Fit:
+    """A gauge of one degree for one number of steps, and the volume that it promises."""
+
+    def __init__(self, search: Search, survey: Survey, degree: int, steps: int, start: Polynomial) -> None:
+        self._search, self._survey, self.degree, self.steps = search, survey, degree, steps
+        self._n = n = len(survey.frame)
+        self.claim = Claim(search.rest.guess, survey.frame, survey.error_axes, survey.box, search.bounds, start, steps)
+        self._region = SplitRegion(search.rest, self.claim)
+        self._rate = 1 - (1 - search.behaviour.rate) ** steps
+        self._monomials = monomials_in(range(n), 2, degree)
+        self._draws = 0
+
+        # Features that are orthonormal over the box keep the steps well conditioned at any degree.
+        points = self._draw(2 ** min(11 + n, 15))
+        features = evaluate(self._monomials, points)
+        triangle = np.linalg.qr(features / len(points) ** 0.5, mode="r")
+        self._mixing = solve_triangular(triangle, np.eye(len(triangle)))
+        self._weights = (features @ self._mixing).T @ start(points) / len(points)
+        self._loss = Loss(self._features(survey.converging), self._linearised_fall())
+        self._add(points)
+        self._add(survey.failing, failing=True)
+        self._solve(_PENALTIES)
+        for remaining in reversed(range(_DRAWS)):
+            faults, level = self._test()
+            if not (remaining and len(faults)):
+                break
+            self.mend(faults)
+        self.start = self.claim.gauge * (1 / level) if level > 0.01 else start
+        self.promise = (
+            SplitRegion(search.rest, replace(self.claim, level=level), ROUGH_SAMPLES).volume if level > 0 else 0.0
+        )
+
+    def __str__(self) -> str:
+        return f"degree {self.degree}" + (f" over {self.steps} steps" if self.steps > 1 else "")
+
+    def mend(self, points: Floats) -> None:
+        """Fit again with these points among the samples."""
+        self._add(points[:: 1 + len(points) // _MOST_ADDED])
+        self._solve(_PENALTIES[-2:])
+
+    def _features(self, points: Floats) -> Floats:
+        return evaluate(self._monomials, points) @ self._mixing
+
+    def _linearised_fall(self) -> Floats:
+        """For each weight its part of the fall's Hessian at the equilibrium, whose weakest axis samples rarely hit."""
+        behaviour, frame, n = self._search.behaviour, self._survey.frame, self._n
+        if behaviour.is_kinked:
+            return np.zeros((0, 0, len(self._mixing)))
+        later = np.linalg.matrix_power(np.linalg.solve(frame, behaviour.jacobian @ frame), self.steps)
+        first, second = (self._monomials[: n * (n + 1) // 2, :2] - 1).T
+        now, then = (rows[first, :, None] * rows[second, None] for rows in (np.eye(n), later))
+        fall = (now - then).T @ self._mixing[: len(first)]
+        return (fall + fall.swapaxes(0, 1)) / (2 * self._rate)
+
+    def _draw(self, count: int) -> Floats:
+        """New points: all over the box, on the domain's faces, and at every scale about the equilibrium."""
+        self._draws += 1
+        cube = in_cube(self._n + 1, count, self._draws)
+        points, few = self._survey.spread(cube[:, 1:]), count // 4
+        inner = points[:few] * 10 ** (-5 * cube[:few, :1] ** 2)
+        rim = points[:few] / np.maximum(1 + self._region.excess(points[:few]), 1e-9)[:, None]
+        return np.concatenate([points, inner, rim, 1e-6 * directions(self._n, 64)])
+
+    def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[Floats, Floats, np.ndarray]:
+        """The points that stay near the domain for K states, their K-th next states, and whether those leave it."""
+        region, later = self._region, points
+        with np.errstate(all="ignore"):
+            for _ in range(self.steps):
+                self._search.solver.remaining()
+                near = region.excess(later) <= leeway
+                points, later = points[near], region.step(later[near])
+            stays = later @ region.faces < 1 - _CLEARANCE
+            stays |= (points - later) @ region.faces > _CLEARANCE * self._rate
+        leaves = ~stays.all(axis=1) | ~(np.abs(later).max(axis=1) < 1e3)
+        return points, np.where(leaves[:, None], points, later), leaves
+
+    def _add(self, points: Floats, failing: bool = False) -> None:
+        points, later, leaves = self._follow(points, 0.0) if failing else self._follow(points)
+        here, size = self._features(points), _size(points)
+        self._loss.add(here, (here - self._features(later)) / (self._rate * size)[:, None], leaves | failing, size)
+
+    def _test(self) -> tuple[Floats, float]:
+        """New points at which the gauge keeps less than half of its margins, and the level that nearly all bear out."""
+        gauge, drawn = self.claim.gauge, self._draw(2 ** min(13 + self._n, 16) // (1 + (self.steps > 4)))
+        points, later, leaves = self._follow(drawn[gauge(drawn) < 1 + HEIGHT / 2])
+        heights = gauge(points)
+        falls = np.where(leaves, -np.inf, heights - gauge(later))
+        level = np.sort(np.where(falls > 0, 1.0, heights))[int(_OVERLOOKED * len(points))] if len(points) else 0.0
+        return points[falls < FALL / 2 * self._rate * _size(points)], min(float(level), 1.0)
+
+    def _solve(self, penalties: tuple[float, ...]) -> None:
+        for penalty in penalties:
+            for _ in range(_ITERATIONS):
+                self._search.solver.remaining()
+                self._weights, gained = self._loss.descend(self._weights, penalty)
+                if not gained:
+                    break
+        self.claim = replace(self.claim, gauge=Polynomial(self._monomials, self._mixing @ self._weights))
+
+
+def _size(points: Floats) -> Floats:
+    """The size to expect of a gauge: quadratic near the equilibrium, and about 1 further out."""
+    squares = (points * points).sum(axis=1)
+    return squares / (1 + squares) + 1e-30

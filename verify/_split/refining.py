@@ -1,0 +1,139 @@
+"""Bisection until every cell is settled, lowering the level past any point where the claim is false."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_sa._graph.nodes import Floats
+from verify._check.cells.cover import batches, bisect, roots
+from verify._check.cells.settling import Examiner
+from verify._check.certificate import MOST_CUTS, Claim, Tiling
+from verify._search import Search
+from verify._split.region import ROUGH_SAMPLES, SplitRegion
+
+_CORES = 4.0 ** -np.arange(1, 11)
+_SMALLEST_CELL = 2.0**-12
+# A narrower core costs a few more shells of cells, which is less than many cones.
+_FEW_CONES = 10_000
+_FEW_CELLS = 20_000
+_LEAST_RISE = 1.01
+_MOST_POINTS = 3000
+_BELOW_A_FAULT = 0.995
+
+
+class _Tree:
+    """Cells numbered in the order of their making, and how each was cut."""
+
+    def __init__(self, cells: Floats) -> None:
+        self._n_roots = self.size = cells.shape[-1]
+        self._cuts: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.cells, self.floors = cells, np.full(self.size, -np.inf)
+        self.numbers: np.ndarray = np.arange(self.size)
+
+    def pop(self, count: int) -> tuple[Floats, np.ndarray, Floats]:
+        """Take the open cells with the lowest floors, so that an early stop costs only the region's rim."""
+        chosen = np.ones(len(self.floors), dtype=bool)
+        if count < len(chosen):
+            chosen[np.argpartition(self.floors, count)[count:]] = False
+        taken = self.cells[..., chosen], self.numbers[chosen], self.floors[chosen]
+        self.keep(~chosen)
+        return taken
+
+    def keep(self, kept: np.ndarray) -> None:
+        self.cells, self.numbers, self.floors = self.cells[..., kept], self.numbers[kept], self.floors[kept]
+
+    def cut(self, cells: Floats, numbers: np.ndarray, floors: Floats, axes: np.ndarray) -> None:
+        children = self.size + np.arange(2 * len(axes))
+        self.size += len(children)
+        self._cuts.append((numbers, axes + 1, children[::2]))
+        self.cells = np.concatenate([self.cells, bisect(cells, axes)], axis=-1)
+        self.numbers, self.floors = np.r_[self.numbers, children], np.r_[self.floors, np.repeat(floors, 2)]
+
+    def encode(self) -> np.ndarray:
+        codes, first_child = np.zeros(self.size, np.uint8), np.zeros(self.size, np.int64)
+        for numbers, axes, children in self._cuts:
+            codes[numbers], first_child[numbers] = axes, children
+        generation: np.ndarray = np.arange(self._n_roots)
+        parts = []
+        while len(generation):
+            parts.append(codes[generation])
+            generation = (first_child[generation[parts[-1] > 0], None] + [0, 1]).ravel()
+        return np.concatenate(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """The tiling, unless no level was left, its rough volume, and points at which the gauge should be mended."""
+
+    tiling: Tiling | None
+    volume: float
+    faults: Floats
+    is_cut_short: bool = False
+
+
+def refine(search: Search, claim: Claim, seconds: float) -> Refinement:
+    deadline = time.monotonic() + seconds
+    for core in _CORES:
+        claim = replace(claim, core=float(core))
+        core_cuts, rays = _refine_core(search, claim, deadline)
+        if core_cuts is not None:
+            break
+    else:
+        return Refinement(None, 0.0, _thinned(_CORES[5] * rays), time.monotonic() > deadline)
+
+    examine, tree = Examiner(search.rest, claim), _Tree(roots(claim.box, magnified=False))
+    region = SplitRegion(search.rest, claim)
+    level, faults, hard, milestone = claim.level, [], [], (_FEW_CELLS, 0.0)
+    while len(tree.floors) and level > 0 and time.monotonic() < deadline and tree.size < MOST_CUTS / 2:
+        cells, numbers, _ = tree.pop(max(4 * examine.batch, len(tree.floors) // 8))
+        falls, floors, blame = _examine(search, examine, cells)
+        open_ = ~falls & ~(floors > level)
+        centres, sizes = cells.mean(axis=0), np.ptp(cells, axis=0).max(axis=0)
+        hopeless = open_ & (sizes < _SMALLEST_CELL * np.abs(centres).max(axis=0))
+        heights = region.heights_of_faults(centres.T[open_])
+        faults += [centres.T[hopeless], centres.T[open_][heights <= claim.level]]
+        hard.append(centres.T[open_][:: 1 + tree.size // _MOST_POINTS])
+        level = min(level, _BELOW_A_FAULT * min(heights.min(initial=np.inf), floors[hopeless].min(initial=np.inf)))
+        open_ &= ~(floors > level)
+        tree.cut(cells[..., open_], numbers[open_], floors[open_], blame[:, open_].argmax(axis=0))
+        if tree.size > 2 * milestone[0]:  # stop when twice the cells hardly raise a level that is already high
+            lowest = tree.floors.min(initial=level)
+            if level / 2 < lowest < _LEAST_RISE * milestone[1]:
+                break
+            milestone = tree.size, lowest
+    is_cut_short = time.monotonic() >= deadline or tree.size >= MOST_CUTS / 2
+    level = min(level, _BELOW_A_FAULT * tree.floors.min(initial=np.inf))
+    tiling = Tiling(search.rest.graph, replace(claim, level=float(level)), tree.encode(), core_cuts)
+    points = [_thinned(np.concatenate([tree.cells[0].T[:0], *parts])) for parts in (faults, hard)]
+    volume = SplitRegion(search.rest, tiling.claim, ROUGH_SAMPLES).volume if level > 0 else 0.0
+    return Refinement(tiling if level > 0 else None, volume, np.concatenate(points), is_cut_short)
+
+
+def _thinned(points: Floats) -> Floats:
+    return points[:: 1 + len(points) // _MOST_POINTS]
+
+
+def _refine_core(search: Search, claim: Claim, deadline: float) -> tuple[np.ndarray | None, Floats]:
+    """The cuts that settle every cone or, if the core is too wide for that, the directions still in doubt."""
+    examine, tree = Examiner(search.rest, claim, magnified=True), _Tree(roots(claim.box, magnified=True))
+    while len(tree.floors):
+        cells, numbers, floors = tree.pop(len(tree.floors))
+        falls, _, blame = _examine(search, examine, cells)
+        doubtful = cells[..., ~falls].mean(axis=0).T
+        rays = doubtful[:: 1 + len(doubtful) // 256]
+        fails = ~_examine(search, examine, np.stack([rays.T, rays.T]))[0]
+        if fails.any() or time.monotonic() > deadline or tree.size > _FEW_CONES * (1 + 0.01 / claim.core):
+            return None, doubtful
+        tree.cut(cells[..., ~falls], numbers[~falls], floors[~falls], blame[:, ~falls].argmax(axis=0))
+    return tree.encode(), doubtful
+
+
+def _examine(search: Search, examine: Examiner, cells: Floats) -> tuple[np.ndarray, Floats, Floats]:
+    if not cells.size:
+        return np.zeros(0, dtype=bool), np.zeros(0), cells[0]
+    parts = [(found.falls, found.floor, found.blame) for found in search.map(examine, batches(cells, examine.batch))]
+    falls, floors, blame = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+    return falls, floors, blame

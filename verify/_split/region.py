@@ -1,0 +1,89 @@
+"""The region of a claim of the split method, in floating point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from torch_sa._graph.nodes import Floats
+from verify._check.cells.settling import faces
+from verify._check.certificate import Claim
+from verify._check.lifting import Rest
+from verify._geometry import in_cube
+from verify._region import Region
+
+ROUGH_SAMPLES = 2**13
+
+
+class SplitRegion(Region):
+    """Its Lyapunov function is the sum of the gauge over the claim's number of states along the trajectory."""
+
+    def __init__(self, rest: Rest, claim: Claim, samples: int = 2**16) -> None:
+        super().__init__(rest, claim.frame, claim.bounds)
+        self.claim, self._samples = claim, samples
+        normals, limits, _ = faces(rest, claim)
+        self.faces = (normals / limits).T
+
+    def excess(self, points: Floats) -> Floats:
+        """How far each xi lies beyond the domain, as a share of the way from the equilibrium to the face."""
+        return (points @ self.faces).max(axis=1) - 1
+
+    def step(self, points: Floats) -> Floats:
+        return self.local(self.rest.graph(self.states(points)))
+
+    def _path(self, points: Floats) -> Iterator[Floats]:
+        yield points
+        for _ in range(self.claim.steps - 1):
+            yield (points := self.step(points))
+
+    def _lyapunov(self, states: Floats) -> Floats:
+        return (
+            np.sum([self.claim.gauge(points) for points in self._path(self.local(states))], axis=0) / self.claim.level
+        )
+
+    def _margin(self, points: Floats) -> Floats:
+        return np.minimum(1 - self.claim.gauge(points) / self.claim.level, -self.excess(points))
+
+    def _depth(self, states: Floats) -> Floats:
+        points = self.local(states)
+        depth, open_ = self._margin(points), np.arange(len(points))
+        for _ in range(self.claim.steps - 1):
+            near = depth[open_] > -0.1  # further out, only the sign matters
+            points, open_ = self.step(points[near]), open_[near]
+            depth[open_] = np.minimum(depth[open_], self._margin(points))
+        return depth
+
+    def heights_of_faults(self, points: Floats) -> Floats:
+        """For a xi at which the claim fails, the least level whose region holds it; for any other, infinity."""
+        with np.errstate(all="ignore"):
+            path = list(self._path(points))
+            last = self.step(path[-1])
+            holds = (self.claim.gauge(last) < self.claim.gauge(points)) & (self.excess(last) <= 0)
+            holds |= (np.abs(points).max(axis=1) <= self.claim.core) | ~(np.max([*map(self.excess, path)], axis=0) <= 0)
+            return np.where(holds, np.inf, np.max([*map(self.claim.gauge, path)], axis=0))
+
+    @cached_property
+    def _inside(self) -> tuple[Floats, float]:
+        """Samples of the region and its volume. The sampled box narrows while the region fills little of it."""
+        box = self.claim.box
+        for _ in range(12):
+            states = self.states(box[:, 0] + in_cube(len(box), self._samples) * np.ptp(box, axis=1))
+            states = np.r_[[self.equilibrium], states[self.contains(states)]]
+            points, spacing = self.local(states), np.ptp(box, axis=1) / self._samples ** (1 / len(box))
+            narrow = np.stack([points.min(axis=0) - 2 * spacing, points.max(axis=0) + 2 * spacing], axis=1)
+            narrow = narrow.clip(box[:, :1], box[:, 1:])
+            if len(states) > self._samples / 50 or np.ptp(narrow, axis=1).prod() > np.ptp(box, axis=1).prod() / 2:
+                break
+            box = narrow
+        size = abs(np.linalg.det(self.frame)) * np.ptp(box, axis=1).prod()
+        return states, float(size * (len(states) - 1) / self._samples)
+
+    @property
+    def volume(self) -> float:
+        return self._inside[1]
+
+    @property
+    def samples(self) -> Floats:
+        return self._inside[0]

@@ -1,0 +1,67 @@
+"""The split method's rounds: a richer gauge or more steps, whichever the samples favour, while the region can grow."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_sa._polynomial import Polynomial
+from verify._search import Search
+from verify._split.fitting import Fit
+from verify._split.refining import refine
+from verify._split.survey import Survey, survey
+
+_HIGHEST_DEGREE, _MOST_MONOMIALS = 12, 220
+_MORE_STEPS, _MOST_STEPS = 4, 16
+# A round must promise this factor in volume. More steps make `contains` dearer, so they must beat a degree by it too.
+_LEAST_GAIN = 1.02
+_MENDINGS = 6
+
+
+def search_by_splitting(search: Search) -> float:
+    """Find as large a region as the time allows. Returns its share of what converges in simulation."""
+    found = None
+    with search.stage("simulating to find where the loop converges"):
+        if found := survey(search):
+            search.report(f"about {found.volume:.4g} converges in simulation")
+            _rounds(search, found)
+    return max(search.volume, 0) / found.volume if found else 0.0
+
+
+def _rounds(search: Search, found: Survey) -> None:
+    n = len(found.frame)
+    fits = [
+        _fitted(search, found, search.degree or 2, 1, Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(n)))
+    ]
+    while fits:
+        fewest = min(fit.steps for fit in fits)
+        fit = max(fits, key=lambda fit: fit.promise / _LEAST_GAIN ** (fit.steps > fewest))
+        if fit.promise > _LEAST_GAIN * search.volume:
+            _prove(search, fit)
+        if search.volume * _LEAST_GAIN > found.volume:
+            return
+        options = [(fit.degree, _MORE_STEPS * fit.steps)] if fit.steps < _MOST_STEPS else []
+        if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
+            options.append((fit.degree + 2, fit.steps))
+        fits = [_fitted(search, found, *option, fit.start) for option in options]
+
+
+def _fitted(search: Search, found: Survey, degree: int, steps: int, start: Polynomial) -> Fit:
+    fit = Fit(search, found, degree, steps, start)
+    search.report(f"a fit of {fit} promises {fit.promise:.4g}")
+    return fit
+
+
+def _prove(search: Search, fit: Fit) -> None:
+    """Refine the cells and offer the result. While they find the gauge false, mend it and try again."""
+    reached = 0.0
+    for _ in range(_MENDINGS):
+        outcome = refine(search, fit.claim, search.solver.remaining() / 2)
+        if outcome.tiling and outcome.volume > search.volume:
+            search.offer(outcome.tiling, f"split into {np.count_nonzero(outcome.tiling.cuts == 0)} cells, {fit}")
+        stalled = reached / _LEAST_GAIN < outcome.volume < _LEAST_GAIN * reached
+        if outcome.is_cut_short or stalled or not len(outcome.faults) or _LEAST_GAIN * outcome.volume > fit.promise:
+            return
+        reached = outcome.volume
+        fit.mend(outcome.faults)
