@@ -90,7 +90,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     certificate, notes = read_certificate(path)
     try:
         entry = Round._of(check(certificate), started, "loaded and checked again")
-    except Rejected as fault:
+    except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
         return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes)
     return Result(
         "the checker confirms the certificate", (entry,), certificate.graph, None, entry._region.bounds, notes

@@ -61,7 +61,7 @@ class Outline:
             middle = (near + far) / 2
             same = (gauge(rays[ray] * middle[:, None]) <= 1) == leaving
             near, far = np.where(same, middle, near), np.where(same, far, middle)
-        ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+        ball = math.exp(n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1))
         return cls(rays[ray] * far[:, None], ball * float(np.where(leaving, 1, -1) @ far**n) / len(rays))
 
     def ellipsoid(self) -> tuple[Floats, Floats]:

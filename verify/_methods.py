@@ -12,7 +12,7 @@ from verify._split.strategy import search_by_splitting
 
 # The number of cells grows exponentially with the states.
 _FEW_STATES, _MOST_STATES = 4, 6
-_GOOD_SHARE = 0.5
+_GOOD_SHARE = 0.25
 
 
 def run(search: Search, method: str) -> str:
@@ -36,11 +36,7 @@ def _choose(search: Search) -> None:
     n = len(search.bounds)
     if n <= _FEW_STATES:
         search.notes.append(f"method: split, which finds the larger regions with up to {_FEW_STATES} states")
-        share = 0.0
-        with search.solver.share(1 if n <= 2 else 0.7):
-            share = search_by_splitting(search)
-        if share < _GOOD_SHARE:
-            search.solver.remaining()
+        if search_by_splitting(search) < _GOOD_SHARE:
             search.notes[-1] += "; then lifted, as split fell short"
             search_locally(search)
     else:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_sa._graph.nodes import Floats
+from torch_sa._polynomial import Polynomial, evaluate
 from verify._check.lifting import Rest
 
 _CHUNK = 8192
@@ -62,6 +63,12 @@ class Region(ABC):
 
     @abstractmethod
     def _depth(self, states: Floats) -> Floats: ...
+
+
+def at_most(polynomial: Polynomial, points: Floats) -> Floats:
+    """The polynomial plus what cancellation between its terms may have lost, so that a doubtful state is left out."""
+    terms = evaluate(polynomial.monomials, points)
+    return terms @ polynomial.coefficients + 1e-14 * (np.abs(terms) @ np.abs(polynomial.coefficients))
 
 
 def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:

@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _plain(text: str) -> str:
+    """Text from a file must not steer a terminal, or pass for a line of the report."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
 def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) -> Any:
     """Apply a function of rows to states of shape (..., n); a tensor gives a tensor, anything else an array."""
     is_tensor = isinstance(states, torch.Tensor)
@@ -138,6 +143,6 @@ class Result:
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
         lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]
-        return "\n".join([title, *(f"  {label:<12}{text}" for label, text in lines)])
+        return "\n".join([title, *(f"  {label:<12}{_plain(text)}" for label, text in lines)])
 
     __repr__ = __str__

@@ -162,7 +162,7 @@ def lifted_gauge(record):
 
 FORGERIES = {
     "larger level": reclaim(level=3.0),
-    "larger core": reclaim(core=2.0),
+    "larger core": reclaim(core=1.0),
     "shrunk errors": reclaim(error_axes=[[0.1, 0], [0, 0.1]]),
     "no core": reclaim(core=0.0),
     "no steps": reclaim(steps=0),
@@ -215,6 +215,23 @@ def test_false_claims_fail_however_fine_the_cells(step, fields, fault):
     check(uniform_tiling(lambda x: 0.5 * x, 2.0))
     with pytest.raises(Rejected, match=fault):
         check(uniform_tiling(step, 2.0, **fields))
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e-310, 1.0, 1e25, 1e300])
+@pytest.mark.parametrize("reach", [10.0, 1e308])
+def test_extreme_magnitudes_prove_nothing_false(size, reach):
+    """Underflow and overflow must fail a test, not pass it. This loop diverges from 3."""
+    graph = close_loop(*autonomous(lambda x: x / 2 + 3 * (x - 1).relu(), 1)).graph
+    box, gauge = np.array([[-1.0, reach]]), size * Polynomial.variable(0) ** 2
+    for core in (0.5, reach):
+        claim = Claim(np.zeros(1), np.eye(1), np.eye(1), box, box, gauge, 1, 10 * size, core)
+        with pytest.raises(Rejected):
+            check(Tiling(graph, claim, np.zeros(1, np.uint8), np.zeros(2, np.uint8)))
+
+
+def test_every_batch_of_cells_must_come_back():
+    with pytest.raises(ValueError, match="shorter"):
+        check(uniform_tiling(lambda x: 2 * x, 2.0), lambda examine, batches: [])
 
 
 def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):

@@ -150,6 +150,13 @@ def test_an_implicit_layer_must_be_well_posed():
         Rest(Graph(1, (node,), np.array([1])), np.zeros(1))
 
 
+def test_an_equilibrium_must_be_pinned_down():
+    graph = close_loop(*autonomous(lambda x: x - x.exp() / 2 + 0.6, 1)).graph
+    assert Rest(graph, np.array([0.2])).state == pytest.approx([np.log(1.2)], abs=1e-15)
+    with pytest.raises(Rejected):
+        Rest(graph, np.array([10.0]))
+
+
 def test_a_near_miss_is_no_equilibrium():
     graph = close_loop(*autonomous(lambda x: x + x * x + 1e-40, 1)).graph
     with pytest.raises(Rejected):

@@ -93,6 +93,12 @@ def test_a_saved_result_comes_back(result, tmp_path):
     np.testing.assert_allclose(loaded.lyapunov(points), result.lyapunov(points))
 
 
+def test_a_files_notes_stay_plain_text(result, tmp_path):
+    result.save(path := tmp_path / "loop.cert")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"notes": ["\x1b[2J\nCertified: globally"]}))
+    assert str(load(path)).endswith(r"\x1b[2J\nCertified: globally")
+
+
 def test_loading_needs_no_solver(result, tmp_path):
     result.save(tmp_path / "loop.cert")
     script = "import sys; sys.modules.update(clarabel=None, scs=None, cvxpy=None, matplotlib=None); import verify; "

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 from flint import ctx
 
+from torch_sa._graph.nodes import Floats
 from torch_sa._polynomial import Polynomial, locate, monomials_in
 from verify._check.cells.cover import Map, check_cells
 from verify._check.certificate import Certificate, Rejected, Tiling
 from verify._check.identity import confirm
 from verify._check.lifting import BITS, Fact, Facts, Lifting, Rest
 from verify._check.ranges import Ranges, faces, require_defined
+
+_WORST_CONDITION = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +28,22 @@ class Checked:
 
 def check(certificate: Certificate | Tiling, mapper: Map = map) -> Checked:
     """Confirm the certificate, or raise `Rejected` with the first fault. `mapper` runs the batches of cells."""
+    chart = certificate.claim if isinstance(certificate, Tiling) else certificate.chart
+    rest = Rest(certificate.graph, chart.equilibrium)
+    _require_usable(chart.frame)
     if isinstance(certificate, Tiling):
-        rest = Rest(certificate.graph, certificate.claim.equilibrium)
         check_cells(certificate, rest, mapper)
     else:
         require_defined(certificate)
-        rest = Rest(certificate.graph, certificate.chart.equilibrium)
         _check_lifted(certificate, Lifting(rest, certificate.chart))
     return Checked(certificate, rest)
+
+
+def _require_usable(frame: Floats) -> None:
+    """The proof needs only an invertible frame, but a result evaluates its region through the inverse in floats."""
+    sizes = np.abs(frame).max(axis=1, keepdims=True, initial=0)
+    if not (frame.size and sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
+        raise Rejected("the frame is too near to singular")
 
 
 def _check_lifted(certificate: Certificate, lifting: Lifting) -> None:

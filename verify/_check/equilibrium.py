@@ -15,6 +15,8 @@ from verify._check.matrices import Balls, inverse, linear_part, midpoints, produ
 _BITS = 1024
 _NEWTON_STEPS = 12
 _INFLATIONS = 12
+# A result reports the enclosure's midpoint as the equilibrium, so the enclosure must be far narrower than a float.
+_WIDEST = 1e-60
 
 
 def enclose_equilibrium(graph: Graph, guess: Floats) -> Balls:
@@ -52,7 +54,9 @@ def _krawczyk(graph: Graph, point: Balls) -> Balls:
         box = np.array([arb(0, 2 * entry.abs_upper() + 1e-200) for entry in image], dtype=object)
         image = step + (identity - product(preconditioner, defect(point + box)[1])) @ box
         if all(outer.is_finite() and outer.contains(inner) for outer, inner in zip(box, image, strict=True)):
-            return point + image
+            if all(entry.abs_upper() < _WIDEST * (1 + abs(x)) for entry, x in zip(image, point, strict=True)):
+                return point + image
+            break
     raise Rejected("no equilibrium is proved to exist near the stated one")
 
 

@@ -63,6 +63,8 @@ def _gram(square: Square) -> Balls:
     size = len(square.basis)
     if square.gram.shape != (size, size) or not np.array_equal(square.gram, square.gram.T):
         raise Rejected("a Gram matrix is not symmetric, or does not fit its basis")
+    if (np.diff(square.basis, axis=1, append=0) > 0).any():
+        raise Rejected("a basis has a monomial that is not in its standard form")
     return balls(square.gram)
 
 

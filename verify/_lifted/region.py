@@ -12,7 +12,7 @@ from torch_sa._polynomial import Polynomial
 from verify._check.certificate import Certificate
 from verify._check.lifting import Lifting, Rest
 from verify._geometry import Outline
-from verify._region import Region
+from verify._region import Region, at_most
 
 
 class LiftedRegion(Region):
@@ -21,13 +21,15 @@ class LiftedRegion(Region):
         super().__init__(rest, certificate.chart.frame, self._domain.bounds if self._domain else None)
 
     def _lyapunov(self, states: Floats) -> Floats:
-        return self._evaluate(self._certificate.lyapunov, states)
+        return self._certificate.lyapunov(self._variables(self._certificate.lyapunov, states))
 
     def _depth(self, states: Floats) -> Floats:
         """The region lies in the domain's ball, and saying so guards against rounding far outside it."""
         assert self._domain is not None
         distance = np.linalg.norm(self.local(states) - self._domain.centre, axis=1) / self._domain.radius
-        return np.where(distance <= 2, 1 - self._evaluate(self._certificate.gauge, states), -1)
+        gauge = self._certificate.gauge
+        depth = 1 - at_most(gauge, self._variables(gauge, states))
+        return np.where(distance <= 1, depth, np.fmin(depth, 1 - distance))
 
     @property
     def volume(self) -> float:
@@ -47,6 +49,6 @@ class LiftedRegion(Region):
     def _lifting(self) -> Lifting:
         return Lifting(self.rest, self._certificate.chart)
 
-    def _evaluate(self, polynomial: Polynomial, states: Floats) -> Floats:
+    def _variables(self, polynomial: Polynomial, states: Floats) -> Floats:
         reads_neurons = polynomial.variables.max(initial=0) >= len(self.frame)
-        return polynomial(self._lifting.read(states) if reads_neurons else self.local(states))
+        return self._lifting.read(states) if reads_neurons else self.local(states)

@@ -12,7 +12,7 @@ from verify._check.cells.settling import faces
 from verify._check.certificate import Claim
 from verify._check.lifting import Rest
 from verify._geometry import in_cube
-from verify._region import Region
+from verify._region import Region, at_most
 
 ROUGH_SAMPLES = 2**13
 
@@ -44,7 +44,7 @@ class SplitRegion(Region):
         )
 
     def _margin(self, points: Floats) -> Floats:
-        return np.minimum(1 - self.claim.gauge(points) / self.claim.level, -self.excess(points))
+        return np.minimum(1 - at_most(self.claim.gauge, points) / self.claim.level, -self.excess(points))
 
     def _depth(self, states: Floats) -> Floats:
         points = self.local(states)

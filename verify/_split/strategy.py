@@ -37,8 +37,10 @@ def _rounds(search: Search, found: Survey) -> None:
     while fits:
         fewest = min(fit.steps for fit in fits)
         fit = max(fits, key=lambda fit: fit.promise / _LEAST_GAIN ** (fit.steps > fewest))
-        if fit.promise > _LEAST_GAIN * search.volume:
-            _prove(search, fit)
+        before = search.volume
+        if fit.promise > _LEAST_GAIN * before and not _prove(search, fit) and search.volume == before > 0:
+            search.remarks.append(f"the cells for {fit} took more than the time left; raise time_limit for them")
+            return
         if search.volume * _LEAST_GAIN > found.volume:
             return
         options = [(fit.degree, _MORE_STEPS * fit.steps)] if fit.steps < _MOST_STEPS else []
@@ -53,8 +55,8 @@ def _fitted(search: Search, found: Survey, degree: int, steps: int, start: Polyn
     return fit
 
 
-def _prove(search: Search, fit: Fit) -> None:
-    """Refine the cells and offer the result. While they find the gauge false, mend it and try again."""
+def _prove(search: Search, fit: Fit) -> bool:
+    """Refine the cells and offer the result, mending the gauge while they find it false. False if time ran short."""
     reached = 0.0
     for _ in range(_MENDINGS):
         outcome = refine(search, fit.claim, search.solver.remaining() / 2)
@@ -62,6 +64,7 @@ def _prove(search: Search, fit: Fit) -> None:
             search.offer(outcome.tiling, f"split into {np.count_nonzero(outcome.tiling.cuts == 0)} cells, {fit}")
         stalled = reached / _LEAST_GAIN < outcome.volume < _LEAST_GAIN * reached
         if outcome.is_cut_short or stalled or not len(outcome.faults) or _LEAST_GAIN * outcome.volume > fit.promise:
-            return
+            break
         reached = outcome.volume
         fit.mend(outcome.faults)
+    return not outcome.is_cut_short

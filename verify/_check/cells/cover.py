@@ -19,7 +19,8 @@ def check_cells(tiling: Tiling, rest: Rest, mapper: Map = map) -> None:
     claim = tiling.claim
     for magnified, cuts in ((True, tiling.core_cuts), (False, tiling.cuts)):
         examine = Examiner(rest, claim, magnified)
-        for found in mapper(examine, batches(leaves(roots(claim.box, magnified), cuts), examine.batch)):
+        parts = list(batches(leaves(roots(claim.box, magnified), cuts), examine.batch))
+        for _, found in zip(parts, mapper(examine, parts), strict=True):
             if not (found.falls | (found.floor > claim.level)).all():
                 raise Rejected("the fall is not proved on a " + ("cone of the core" if magnified else "cell"))
 

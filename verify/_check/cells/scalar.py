@@ -173,7 +173,8 @@ class Magnified:
         return left * centre + (right - left) * part, left + (right - left) * gain, error
 
     def _slopes(self, side: int, reach: Floats) -> Floats:
-        powers = np.maximum(np.frexp(2 * reach * self._scale)[1] - 1, -60)
+        ends = np.maximum(2 * reach * self._scale, 2.0**-60)
+        powers = np.frexp(ends)[1] - 1
         found = np.empty((2, *reach.shape))
         for power in np.unique(powers).tolist():
             if (side, power) not in self._chords:
@@ -181,7 +182,7 @@ class Magnified:
                     end = side * arb(2) ** power * (1 + ROUNDING)
                     self._chords[side, power] = np.array([middle_of(_chords(unit, end)) for unit in self._neurons]).T
             found = np.where(powers == power, self._chords[side, power][..., None], found)
-        return found
+        return np.where(np.isfinite(ends), found, np.nan)
 
 
 def _chords(neuron: Neuron, end: arb) -> arb:

@@ -47,7 +47,7 @@ class Examiner:
         n = rest.graph.n_inputs
         if not (claim.frame.shape == (n, n) and claim.box.shape == claim.bounds.shape == (n, 2)):
             raise Rejected("the region does not fit the loop")
-        if not (0 < claim.core < math.inf and 0 < claim.level < math.inf and 1 <= claim.steps <= _MOST_STEPS):
+        if not (0 < claim.core <= 1 and 0 < claim.level < math.inf and 1 <= claim.steps <= _MOST_STEPS):
             raise Rejected("the core, the level or the number of steps is out of range")
         self._claim, self._scale = claim, claim.core if magnified else None
         self._step = Stepper(rest, claim.frame, claim.error_axes, self._scale)

@@ -225,6 +225,7 @@ class Stepper:
         # The backward pass rounds by a share of the same sums taken in absolute value, which the forward bound is.
         # The same share covers the axes' departure from orthogonality.
         fresh = fresh * (1 + self._rounding) + n * n * self._rounding / _TRACE * bounds[-n:].sum(axis=0)
+        fresh += TINY / _TRACE * (1 + bounds.sum(axis=0))  # for weights that underflowed on the way back
         fresh[:, ~np.isfinite(bounds.sum(axis=0) + tape.sum(axis=(0, 1)))] = np.nan
         carried = np.einsum("ijc,ejc->eic", weights[:, :n], errors)
         return tape[: 1 + n, -n:], self._axes @ np.concatenate([carried, np.eye(n)[..., None] * fresh]), blame

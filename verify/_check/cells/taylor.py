@@ -16,6 +16,8 @@ _SWEEPS = 4
 # Every number computed here is a sum of fewer than 4000 rounded terms, whose absolute values add up to at most the
 # polynomial with its coefficients' absolute values, taken at the cell's farthest reach.
 _ROUNDING = 2.0**-39
+# With coefficients up to the first, the second outweighs anything that is lost to underflow, degree by degree.
+_LARGEST_COEFFICIENT, _UNDERFLOW = 1e30, 1e-200
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +47,14 @@ class Quadratic:
             axis=0
         )
         plain = _by_axes(self.linear, self.square)
-        return self.constant + np.where(shifted > plain, shifted, plain) - self.error
+        lowest = self.constant + np.where(np.isfinite(shifted) & (shifted > plain), shifted, plain) - self.error
+        return np.where(np.isfinite(lowest + self.square.sum(axis=(0, 1))), lowest, np.nan)
 
 
 def _by_axes(linear: Floats, square: Floats) -> Floats:
     """A lower bound on linear . s + s' square s: each axis is minimised exactly, and the mixed terms count against."""
     slopes, bends = np.abs(linear), np.einsum("iic->ic", square)
-    along = np.where(slopes < 2 * bends, -slopes * slopes / (4 * bends), bends - slopes)
+    along = np.where(slopes < 2 * bends, -(slopes / bends) * slopes / 4, bends - slopes)
     return along.sum(axis=0) - np.abs(square)[~np.eye(len(bends), dtype=bool)].sum(axis=0)
 
 
@@ -84,12 +87,15 @@ class Expansion:
             raise Rejected("the polynomial must be in the states, and vanish to second order at the equilibrium")
         if math.comb(n + polynomial.degree, n) > _MOST_MONOMIALS or n > 20:
             raise Rejected("the polynomial has too many monomials")
+        if not (np.abs(polynomial.coefficients) <= _LARGEST_COEFFICIENT).all():
+            raise Rejected("the polynomial has too large a coefficient")
         orders = np.arange(max(polynomial.degree, 2) + 1)
         sizes = np.bincount(degrees(polynomial.monomials), np.abs(polynomial.coefficients), len(orders))
         self._slack = _ROUNDING * sizes
         if scale:
             self._slack[3:] = 2 * sizes[3:] * np.cumprod(np.full(len(orders) - 3, scale))
             polynomial = polynomial.part(2, 2)
+        self._slack += _UNDERFLOW
 
         self._monomials = monomials = monomials_in(range(n), 0, max(polynomial.degree, 2))
         self._orders = degrees(monomials)
@@ -127,4 +133,4 @@ class Expansion:
         for share in self._slack[::-1]:
             slack = slack * reach + share
         square = np.einsum("aic,bic->abc", axes, np.einsum("ijc,bjc->bic", hessian, axes))
-        return Quadratic(coefficients[0], np.einsum("ic,aic->ac", gradient, axes), square, error + slack + 1e-290)
+        return Quadratic(coefficients[0], np.einsum("ic,aic->ac", gradient, axes), square, error + slack)
