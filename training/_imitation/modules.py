@@ -30,7 +30,7 @@ def act(module: nn.Module, observations: Tensor) -> Tensor:
     if not isinstance(output, Tensor):
         raise TypeError(
             f"the controller must return one tensor, not a {type(output).__name__}; "
-            "a controller with state cannot be trained by imitation"
+            "a controller with state cannot be trained by imitation or for its region"
         )
     return output.reshape(len(observations), -1).to(observations)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +17,9 @@ from training._imitation.fitting import check_learner, fit
 from training._imitation.modules import act, working_copy
 from training._imitation.sampling import read_box, sample
 from training._imitation.task import Expert, Task, plant_limits
+from training._verification import check_verification
 from verify import Plant, Result, verify
-from verify._arguments import check_options, read_bounds, reporter
-from verify._loop.closing import close_loop
-from verify._sos.solvers import Solver
+from verify._arguments import reporter
 
 _HELD_OUT = 1000
 
@@ -80,7 +78,7 @@ def imitate(
     box = read_box(bounds, "bounds", task) if sample_bounds is None else read_box(sample_bounds, "sample_bounds", task)
     low, high = task.limits(u_min, u_max)
     check_learner(working_copy(module), task)
-    _check_verification(working_copy(module), task, bounds, options)
+    check_verification("imitate", working_copy(module), task, bounds, options)
 
     states, inputs = sample(expert, plant, box, samples + _HELD_OUT, equilibrium=equilibrium, seed=seed)
     report(f"the expert labelled {len(states)} states")
@@ -109,17 +107,3 @@ def imitate(
     report(f"trained to an RMS error of {error:.3g}; verifying")
     result = verify(controller, plant, bounds=bounds, equilibrium=equilibrium, progress=progress, **options)
     return Imitation(controller, result, error)
-
-
-def _check_verification(module: nn.Module, task: Task, bounds: Any, options: dict[str, Any]) -> None:
-    """Raise now what `verify` would raise after training."""
-    try:
-        call = inspect.signature(verify).bind(module, task.plant, **options)
-    except TypeError as error:
-        raise TypeError(f"imitate {error}, which verify does not take either") from None
-    call.apply_defaults()
-    check_options(call.arguments["method"], call.arguments["degree"], call.arguments["time_limit"])
-    Solver(call.arguments["solver"])
-    box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()
-    if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
-        raise ValueError("the equilibrium is not inside bounds")

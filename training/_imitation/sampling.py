@@ -79,11 +79,16 @@ def _proposal(task: Task, box: Floats, rng: np.random.Generator) -> Proposal:
     return propose
 
 
-def _ellipsoid(points: Floats, rng: np.random.Generator) -> tuple[Proposal, float]:
-    """The uniform distribution on an ellipsoid that holds the points with room to spare, and its log volume."""
+def enclose(points: Floats) -> tuple[Floats, Floats]:
+    """The centre c and a triangular M of an ellipsoid {c + M u : |u| <= 1} that holds the points with room to spare."""
     middle, n = points.mean(axis=0), points.shape[1]
     frame = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
-    frame *= (1 + 0.5 / n) * np.linalg.norm(np.linalg.solve(frame, (points - middle).T), axis=0).max()
+    return middle, frame * (1 + 0.5 / n) * np.linalg.norm(np.linalg.solve(frame, (points - middle).T), axis=0).max()
+
+
+def _ellipsoid(points: Floats, rng: np.random.Generator) -> tuple[Proposal, float]:
+    """The uniform distribution on an ellipsoid around the points, and its log volume."""
+    (middle, frame), n = enclose(points), points.shape[1]
 
     def draw(count: int) -> Floats:
         rays = rng.standard_normal((count, n))

@@ -1,0 +1,1 @@
+"""Training that enlarges the region of attraction."""

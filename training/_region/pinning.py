@@ -1,0 +1,68 @@
+"""Keeping a module's output at the equilibrium while its weights change.
+
+`pin_output` would shift a module that ends in a clamp or a tanh, and so move its limits. Here the weights alone change.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torch_sa._trace.tracer import trace
+from training._imitation.modules import act
+
+_NEWTON_STEPS = 4
+_DITHERS = 512
+_LARGEST_DITHER = 1e-5
+
+
+def trainable(module: nn.Module) -> list[Tensor]:
+    return [weight for weight in module.parameters() if weight.requires_grad]
+
+
+def exact_output(module: nn.Module, observation: Tensor, n_outputs: int) -> Tensor:
+    """The output for one row as the verifier sees it: without the rounding of the module's own arithmetic."""
+    graph = trace(module, [observation.shape[1]], n_outputs, role="controller").graph
+    return torch.from_numpy(graph(observation[0].numpy()))
+
+
+def project(module: nn.Module, observation: Tensor, target: Tensor) -> None:
+    """One Newton step towards the nearest weights that give the target output."""
+    output, slopes = _linearise(module, observation)
+    if slopes.isfinite().all():
+        _store(module, _weights(module) + torch.linalg.pinv(slopes, rtol=1e-6) @ (target - output))
+
+
+def settle(module: nn.Module, observation: Tensor, target: Tensor) -> None:
+    """Meet the target more closely than rounding the weights would, by nudging the last digits of a few at a time."""
+    for _ in range(_NEWTON_STEPS):
+        project(module, observation, target)
+    slopes, weights = _linearise(module, observation)[1], _weights(module)
+    miss, dtype = target - exact_output(module, observation, len(target)), trainable(module)[0].dtype
+    largest = _LARGEST_DITHER * weights.abs().max()
+    for _ in range(_DITHERS):
+        picked = torch.randperm(len(weights))[: 2 * len(target)]
+        moved = (weights[picked] + torch.linalg.pinv(slopes[:, picked]) @ miss).to(dtype).double()
+        nudges = moved - weights[picked]
+        left = miss - slopes[:, picked] @ nudges
+        if left.norm() < miss.norm() and nudges.abs().max() <= largest:
+            weights[picked], miss = moved, left
+    _store(module, weights)
+
+
+def _linearise(module: nn.Module, observation: Tensor) -> tuple[Tensor, Tensor]:
+    """The output, and its Jacobian in the trainable weights."""
+    output, weights = act(module, observation)[0], trainable(module)
+    rows = [torch.autograd.grad(entry, weights, retain_graph=True, materialize_grads=True) for entry in output]
+    return output.detach(), torch.stack([torch.cat([part.flatten() for part in row]) for row in rows]).double()
+
+
+def _weights(module: nn.Module) -> Tensor:
+    return torch.cat([weight.detach().flatten() for weight in trainable(module)]).double()
+
+
+def _store(module: nn.Module, values: Tensor) -> None:
+    weights = trainable(module)
+    with torch.no_grad():
+        for weight, part in zip(weights, values.split([weight.numel() for weight in weights]), strict=True):
+            weight.copy_(part.view_as(weight))

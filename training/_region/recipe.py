@@ -1,0 +1,125 @@
+"""From a controller to one with a larger checked region, in one call."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from torch import nn
+
+from training._arrays import whole
+from training._imitation.fitting import check_learner
+from training._imitation.modules import act, working_copy
+from training._imitation.sampling import read_box
+from training._imitation.task import Task
+from training._region.tuning import NoGain, tune
+from training._verification import certifies, check_verification, rests_at
+from verify import Plant, Result, verify
+from verify._arguments import reporter
+
+# Volumes come from numerical integration, so a smaller gain may be none.
+_LEAST_GAIN = 1.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Enlargement:
+    """The better of the given controller and the tuned one, the verdict on it, and the verdict on the given one.
+
+    `reason` says why this controller was chosen.
+    """
+
+    controller: nn.Module
+    result: Result
+    before: Result
+    reason: str
+
+    @property
+    def improved(self) -> bool:
+        """Whether `controller` is the tuned one."""
+        return self.result is not self.before
+
+    def __repr__(self) -> str:
+        return f"{self.result}\n  {'tuning':<12}{self.reason}"
+
+
+def enlarge_region(
+    controller: nn.Module,
+    plant: Plant,
+    *,
+    bounds: Any,
+    result: Result | None = None,
+    steps: int = 400,
+    closeness: float = 0.1,
+    equilibrium: Any = None,
+    seed: int = 0,
+    progress: bool | Callable[[str], None] | None = None,
+    **options: Any,
+) -> Enlargement:
+    """Tune a copy of the controller so that more states converge inside `bounds`, and verify it.
+
+    The copy is trained together with a Lyapunov candidate, on the states at which that fails to fall. It keeps its
+    architecture and its equilibrium. It is returned only if its checked region has the larger volume. Otherwise, and if
+    tuning fails or is interrupted, the given controller is returned with its own result.
+
+    Args:
+        controller: a module without state, from the plant's output to its input. It is left untouched.
+        plant: the dynamics.
+        bounds: a finite (low, high) pair for each state: the box to enlarge the region in.
+        result: an earlier result for the controller. If it certifies exactly this loop in these bounds, it saves
+            verifying the controller again; if not, it is ignored.
+        steps: how many steps Adam takes.
+        closeness: the weight of staying near the given controller where that already converges.
+        equilibrium: as for `verify`.
+        seed: fixes every random choice of tuning. The global random state is not used.
+        progress: as for `verify`.
+        options: passed on to each call of `verify`.
+    """
+    report, original = reporter(progress, time.monotonic()), working_copy(controller)
+    steps, seed = whole(steps, "steps"), whole(seed, "seed", 0)
+    if not (isinstance(closeness, Real) and 0 <= float(closeness) < math.inf):
+        raise ValueError(f"closeness must be a finite number that is not negative, not {closeness!r}")
+    if not (result is None or isinstance(result, Result)):
+        raise TypeError(f"result must be what verify or load returned, not a {type(result).__name__}")
+    if bounds is None:
+        raise TypeError("enlarge_region needs bounds, to know where to enlarge the region")
+    task = Task(lambda states: act(original, plant.output(states)), plant, equilibrium)
+    box = read_box(bounds, "bounds", task)
+    check_learner(original, task)
+    check_verification("enlarge_region", original, task, box, options)
+    certify = partial(verify, plant=plant, bounds=box, equilibrium=equilibrium, progress=report, **options)
+
+    if result is not None and certifies(result, original, plant, box, task.rest_state[0].numpy()):
+        before = result
+    else:
+        report(
+            ("" if result is None else "the result is no proof for this loop and bounds; ") + "verifying the original"
+        )
+        before = certify(original)
+        if "interrupted" in before.reason:  # verify catches Ctrl-C, which was meant for this call too
+            return Enlargement(controller, before, before, "kept the original, as its verification was interrupted")
+
+    try:
+        tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
+        report("verifying the tuned controller")
+        after = certify(tuned)
+        if not after.certified:
+            raise NoGain(f"the tuned controller was not certified: {after.reason}")
+        if not rests_at(after, before.equilibrium, box):
+            raise NoGain("tuning moved the equilibrium")
+        if after.volume() <= _LEAST_GAIN * before.volume():
+            raise NoGain(f"the tuned controller's checked volume, {after.volume():.4g}, is not clearly larger")
+    except NoGain as verdict:
+        cause = str(verdict)
+    except KeyboardInterrupt:
+        cause = "tuning was interrupted"
+    except Exception as error:  # whatever went wrong, the original's proof stands
+        cause = f"tuning failed with {type(error).__name__}: {error}"
+    else:
+        growth = f"the checked volume rose from {before.volume():.4g} to {after.volume():.4g}"
+        return Enlargement(tuned, after, before, growth)
+    return Enlargement(controller, before, before, f"kept the original, as {cause}")

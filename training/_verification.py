@@ -1,0 +1,56 @@
+"""Questions about a call of `verify` that can be answered without making it."""
+
+from __future__ import annotations
+
+import inspect
+import json
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from torch_sa._graph.nodes import Floats, Graph
+from training._imitation.task import Task
+from verify import Plant, Result, verify
+from verify._arguments import check_options, read_bounds
+from verify._loop.behaviour import nearest_equilibrium
+from verify._loop.closing import close_loop
+from verify._sos.solvers import Solver
+from verify._storage import _write_node
+
+_SAME_PLACE = 1e-6
+
+
+def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, options: dict[str, Any]) -> None:
+    """Raise now what `verify` would raise after training."""
+    try:
+        call = inspect.signature(verify).bind(module, task.plant, **options)
+    except TypeError as error:
+        raise TypeError(f"{caller} {error}, which verify does not take either") from None
+    call.apply_defaults()
+    check_options(call.arguments["method"], call.arguments["degree"], call.arguments["time_limit"])
+    Solver(call.arguments["solver"])
+    box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()
+    if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
+        raise ValueError("the equilibrium is not inside bounds")
+
+
+def certifies(result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats) -> bool:
+    """Whether the result is a proof for exactly this loop and box, at the equilibrium nearest the guess."""
+    if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
+        return False
+    graph = close_loop(module, plant).graph
+    return _text(graph) == _text(result._graph) and rests_at(result, nearest_equilibrium(graph, guess), box)
+
+
+def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:
+    """Whether the result's equilibrium is this state, but for the effect of rounding the weights."""
+    if state is None or result.equilibrium is None:
+        return False
+    return bool((np.abs(result.equilibrium - state) <= _SAME_PLACE * (np.ptp(box, axis=1) + np.abs(state))).all())
+
+
+def _text(graph: Graph) -> str:
+    """All that a certificate stores of a loop, to the last bit."""
+    parts = [graph.n_inputs, list(map(_write_node, graph.nodes)), graph.outputs]
+    return json.dumps(parts, default=lambda array: array.tolist())
