@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from verify import _reasons
-from verify._lifted.strategy import search_globally, search_locally
+from verify._lifted.strategy import SMALL_BLOCK, search_globally, search_locally
 from verify._search import Search
 from verify._sos.solvers import OutOfTime
 from verify._split.strategy import search_by_splitting
@@ -33,15 +33,21 @@ def run(search: Search, method: str) -> str:
 
 
 def _choose(search: Search) -> None:
+    """Split finds the larger regions, but beyond the plane it may find none in time, so lifted leads if it can."""
     n = len(search.bounds)
-    if n <= _FEW_STATES:
-        search.notes.append(f"method: split, which finds the larger regions with up to {_FEW_STATES} states")
-        if search_by_splitting(search) < _GOOD_SHARE:
-            search.notes[-1] += "; then lifted, as split fell short"
-            search_locally(search)
-    else:
+    if n > _FEW_STATES:
         search.notes.append(f"method: lifted, as {n} states take too many cells to split finely")
         search_locally(search)
         if n <= _MOST_STATES:
             search.notes[-1] += "; then split in the time left"
             search_by_splitting(search)
+    elif n > 2 and search.lifted_size <= SMALL_BLOCK:
+        search.notes.append(f"method: lifted for a first region, then split, as there are only {n} states")
+        with search.solver.share(1 / 3):
+            search_locally(search, thorough=False)
+        search_by_splitting(search)
+    else:
+        search.notes.append(f"method: split, which finds the larger regions with up to {_FEW_STATES} states")
+        if search_by_splitting(search) < _GOOD_SHARE:
+            search.notes[-1] += "; then lifted, as split fell short"
+            search_locally(search)

@@ -52,6 +52,11 @@ class Search:
         return self.bounds - self.rest.state[:, None]
 
     @property
+    def lifted_size(self) -> int:
+        """The states, neurons and products, which is about the least Gram block of the lifted method."""
+        return len(self.bounds) + sum(map(len, self.rest.units))
+
+    @property
     def volume(self) -> float:
         return self.history[-1].volume if self.history else -1.0
 

@@ -22,7 +22,7 @@ _TRIALS = 16
 _LARGEST_DILATION = 1e6
 # Beyond this many states, their squares would dominate the Gram basis.
 _FEW_STATES = 6
-_SMALL_BLOCK = 40
+SMALL_BLOCK = 40
 
 
 def search_globally(search: Search) -> bool:
@@ -37,9 +37,8 @@ def search_globally(search: Search) -> bool:
         ladder += [
             Relaxation(degree, degree // 2, coupled=not dense, dense=dense, rich=True) for dense in (False, True)
         ]
-    is_small = len(search.bounds) + sum(map(len, search.rest.units)) <= _SMALL_BLOCK
     for rung, relaxation in enumerate(ladder):
-        if rung == int(is_small):
+        if rung == int(search.lifted_size <= SMALL_BLOCK):
             search.counterexample = search.behaviour.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
         if search.counterexample:
             break
@@ -57,8 +56,8 @@ def _least_block(search: Search, relaxation: Relaxation) -> int:
     return math.comb(len(search.bounds) + relaxation.state_degree, relaxation.state_degree) - 1
 
 
-def search_locally(search: Search) -> None:
-    """Find as large a region as the time allows."""
+def search_locally(search: Search, thorough: bool = True) -> None:
+    """Find as large a region as the time allows or, unless `thorough`, as the cheap programs give."""
     n = len(search.bounds)
     plain = Relaxation(state_degree=2 if n <= _FEW_STATES else 1)
     current = None
@@ -71,9 +70,14 @@ def search_locally(search: Search) -> None:
         return
     with search.stage(f"alternation with {plain}"):
         current = alternate(search, current, 0.002)
+    if thorough:
+        _coupled_alternation(search, current)
+
+
+def _coupled_alternation(search: Search, current: Solution) -> None:
+    """Go on from a quadratic region, at the highest degree that fits the time and starts."""
     degrees = [search.degree] if search.degree else [4, 2]
     for relaxation in (Relaxation(degree, degree // 2 + 1, coupled=True) for degree in degrees):
-        relaxation = relaxation if relaxation.degree > 2 else Relaxation(2, 2, coupled=True)
         size = _least_block(search, relaxation)
         if search.solver.affords(size, 10):
             size = len(current.setting.under(relaxation).basis)

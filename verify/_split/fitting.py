@@ -27,9 +27,10 @@ _CLEARANCE = 0.005
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 _ITERATIONS = 20
 _DRAWS = 4
+_LONGEST_PATH = 64
 _MOST_ADDED = 6000
-# The promise overlooks this share of the samples, since mending usually removes a few faults at little cost.
-_OVERLOOKED = 1e-3
+# The promise overlooks this many samples, since mending usually removes a few faults at little cost.
+_OVERLOOKED = 8
 
 
 class Fit:
@@ -38,7 +39,7 @@ class Fit:
     def __init__(self, search: Search, survey: Survey, degree: int, steps: int, start: Polynomial) -> None:
         self._search, self._survey, self.degree, self.steps = search, survey, degree, steps
         self._n = n = len(survey.frame)
-        self.claim = Claim(search.rest.guess, survey.frame, survey.error_axes, survey.box, search.bounds, start, steps)
+        self.claim = Claim(search.rest.guess, survey.frame, survey.error_axes, survey.box, survey.bounds, start, steps)
         self._region = SplitRegion(search.rest, self.claim)
         self._rate = 1 - (1 - search.behaviour.rate) ** steps
         self._monomials = monomials_in(range(n), 2, degree)
@@ -87,13 +88,21 @@ class Fit:
         return (fall + fall.swapaxes(0, 1)) / (2 * self._rate)
 
     def _draw(self, count: int) -> Floats:
-        """New points: all over the box, on the domain's faces, and at every scale about the equilibrium."""
+        """New points: all over the box, on the faces, at every scale about the equilibrium, and along trajectories."""
         self._draws += 1
         cube = in_cube(self._n + 1, count, self._draws)
         points, few = self._survey.spread(cube[:, 1:]), count // 4
         inner = points[:few] * 10 ** (-5 * cube[:few, :1] ** 2)
         rim = points[:few] / np.maximum(1 + self._region.excess(points[:few]), 1e-9)[:, None]
-        return np.concatenate([points, inner, rim, 1e-6 * directions(self._n, 64)])
+        # Trajectories gather on thin sets that even samples miss, and there the fall is slowest.
+        moving, passed = np.concatenate([points[: few // 16], inner[: few // 16]]), []
+        with np.errstate(all="ignore"):
+            for step in range(1, _LONGEST_PATH + 1):
+                moving = self._region.step(moving[self._region.excess(moving) <= 0])
+                passed += [moving[self._region.excess(moving) <= 0]] * (step.bit_count() == 1)
+        visited = np.concatenate(passed)
+        visited = visited[np.abs(visited).max(axis=1) > 1e-6]
+        return np.concatenate([points, inner, rim, visited, 1e-6 * directions(self._n, 64)])
 
     def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[Floats, Floats, np.ndarray]:
         """The points that stay near the domain for K states, their K-th next states, and whether those leave it."""
@@ -119,7 +128,7 @@ class Fit:
         points, later, leaves = self._follow(drawn[gauge(drawn) < 1 + HEIGHT / 2])
         heights = gauge(points)
         falls = np.where(leaves, -np.inf, heights - gauge(later))
-        level = np.sort(np.where(falls > 0, 1.0, heights))[int(_OVERLOOKED * len(points))] if len(points) else 0.0
+        level = np.sort(np.where(falls > 0, 1.0, heights))[_OVERLOOKED] if len(points) > _OVERLOOKED else 0.0
         return points[falls < FALL / 2 * self._rate * _size(points)], min(float(level), 1.0)
 
     def _solve(self, penalties: tuple[float, ...]) -> None:

@@ -36,11 +36,16 @@ def _rounds(search: Search, found: Survey) -> None:
     ]
     while fits:
         fewest = min(fit.steps for fit in fits)
-        fit = max(fits, key=lambda fit: fit.promise / _LEAST_GAIN ** (fit.steps > fewest))
-        before = search.volume
-        if fit.promise > _LEAST_GAIN * before and not _prove(search, fit) and search.volume == before > 0:
-            search.remarks.append(f"the cells for {fit} took more than the time left; raise time_limit for them")
-            return
+        fits.sort(key=lambda fit: -fit.promise / _LEAST_GAIN ** (fit.steps > fewest))
+        fit = fits[0]
+        for rank, candidate in enumerate(fits):  # the runner-up gets its turn if the favourite falls well short
+            before = search.volume
+            if candidate.promise > _LEAST_GAIN ** (1 + 5 * rank) * before:
+                in_time = _prove(search, candidate)
+                fit = candidate if search.volume > before else fit
+                if not in_time and search.volume == before > 0:
+                    search.remarks.append(f"the cells for {candidate} needed more time; raise time_limit for them")
+                    return
         if search.volume * _LEAST_GAIN > found.volume:
             return
         options = [(fit.degree, _MORE_STEPS * fit.steps)] if fit.steps < _MOST_STEPS else []

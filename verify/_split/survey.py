@@ -11,7 +11,7 @@ from torch_sa._graph.nodes import Floats
 from verify._geometry import in_cube
 from verify._search import Search
 
-_MOST_STEPS = 5000
+_FIRST_STEPS, _MOST_STEPS = 50, 5000
 _SECONDS = 2.0
 _WIDENINGS = 30
 _LARGEST_GROWTH = 1e4
@@ -21,6 +21,7 @@ _LARGEST_GROWTH = 1e4
 class Survey:
     """A box in coordinates xi that fits around the states that converge, with samples that do and do not."""
 
+    bounds: Floats
     frame: Floats
     error_axes: Floats
     box: Floats
@@ -35,13 +36,13 @@ class Survey:
 
 def survey(search: Search) -> Survey | None:
     """Start about the linearisation's ellipsoid, and fit a wider box to what converges until that stops growing."""
-    n, limits = len(search.bounds), search.limits
+    n, limits = len(search.bounds), _working_limits(search)
     frame = search.behaviour.frame
     frame = frame * min(1, 4 * (np.abs(limits).max(axis=1) / np.abs(frame).sum(axis=1)).min())
     box = np.tile([-1.0, 1.0], (n, 1))
     found: Survey | None = None
     for _ in range(_WIDENINGS):
-        trial = _sample(search, frame, box, 2 ** min(8 + n, 11))
+        trial = _sample(search, limits, frame, box, 2 ** min(8 + n, 11))
         if len(trial.converging) < 25 * n:  # too few to fit a box to: the last one was better, or this is too wide
             if found:
                 break
@@ -50,16 +51,34 @@ def survey(search: Search) -> Survey | None:
         grew, found = not found or trial.volume > 1.15 * found.volume, trial
         if not grew or np.abs(frame).max() > _LARGEST_GROWTH * np.abs(search.behaviour.frame).max():
             break
-        frame, box = _fitted_box(search, found.converging @ frame.T, 8 ** (1 / n))
+        frame, box = _fitted_box(search, limits, found.converging @ frame.T, 8 ** (1 / n))
     if found is None:
         return None
-    final = _sample(search, *_fitted_box(search, found.converging @ found.frame.T, 1.15), 2 ** min(10 + n, 13))
+    final = _sample(
+        search, limits, *_fitted_box(search, limits, found.converging @ found.frame.T, 1.15), 2 ** min(10 + n, 13)
+    )
     return final if len(final.converging) >= 25 * n else found
 
 
-def _fitted_box(search: Search, deviations: Floats, widening: float) -> tuple[Floats, Floats]:
+def _working_limits(search: Search) -> Floats:
+    """The limits on the deviations. A state that alone has none, such as a controller's, gets the range it is used in."""
+    limits, graph, centre = search.limits, search.rest.graph, search.rest.state
+    bounded = np.isfinite(limits).all(axis=1)
+    if bounded.all() or not bounded.any():
+        return limits
+    given, cube = np.where(bounded[:, None], limits, 0), in_cube(len(limits) + 1, 512)
+    states, reach = centre + cube[:, :1] * (given[:, 0] + cube[:, 1:] * np.ptp(given, axis=1)), np.zeros(len(limits))
+    for _ in range(_FIRST_STEPS):
+        states = graph(states)
+        states = states[((search.bounds[:, 0] < states) & (states < search.bounds[:, 1])).all(axis=1)]
+        reach = np.maximum(reach, np.abs(states - centre).max(axis=0, initial=0))
+    reach = np.where(reach > 0, 1.5 * reach, np.abs(search.behaviour.frame).sum(axis=1))
+    return np.where(np.isfinite(limits), limits, reach[:, None] * [-1, 1])
+
+
+def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: float) -> tuple[Floats, Floats]:
     """Coordinates in which the points fill about a unit ball, and a box around them that is no larger than needed."""
-    n, limits = deviations.shape[1], search.limits
+    n = deviations.shape[1]
     sizes = np.abs(deviations).max(axis=0)
     values, axes = np.linalg.eigh((n + 2) * (deviations / sizes).T @ (deviations / sizes) / len(deviations))
     frame = sizes[:, None] * (axes * np.sqrt(values) @ axes.T)
@@ -85,10 +104,10 @@ def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> list[Flo
     return [np.linalg.eigh(np.einsum(sums, slopes, slopes))[1] for sums in ("pai,pbi->ab", "pia,pib->ab")]
 
 
-def _sample(search: Search, frame: Floats, box: Floats, count: int) -> Survey:
+def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: int) -> Survey:
     """Simulate from all over the box. A trajectory counts if it nears the equilibrium without leaving the bounds."""
     search.solver.remaining()
-    graph, centre, (low, high) = search.rest.graph, search.rest.state, search.bounds.T
+    graph, centre, (low, high) = search.rest.graph, search.rest.state, limits.T + search.rest.state
     starts = box[:, 0] + in_cube(len(box), count) * np.ptp(box, axis=1)
     states, running, converges = centre + starts @ frame.T, np.arange(count), np.zeros(count, dtype=bool)
     inverse, begun = np.linalg.inv(frame).T, time.monotonic()
@@ -114,4 +133,5 @@ def _sample(search: Search, frame: Floats, box: Floats, count: int) -> Survey:
         converges[running[gone < 1]] = True
     size = abs(np.linalg.det(frame)) * np.ptp(box, axis=1).prod()
     error_axes = _bending_axes(search, frame, np.r_[[np.zeros(len(box))], starts[converges]] @ frame.T)[1]
-    return Survey(frame, error_axes, box, starts[converges], starts[failed], float(size * converges.mean()))
+    bounds = np.where(np.isfinite(search.bounds), search.bounds, np.c_[low, high])
+    return Survey(bounds, frame, error_axes, box, starts[converges], starts[failed], float(size * converges.mean()))

@@ -1,0 +1,16 @@
+"""Certificates that earlier releases wrote. They are never regenerated."""
+
+from pathlib import Path
+
+import pytest
+
+from verify import load
+
+VOLUMES = {"v1-global": float("inf"), "v1-lifted": 0.9104, "v1-split": 6.035}
+
+
+@pytest.mark.parametrize("name", VOLUMES)
+def test_it_still_passes(name):
+    result = load(Path(__file__).parent / "stored" / f"{name}.cert")
+    assert result.certified, result.reason
+    assert result.volume() == pytest.approx(VOLUMES[name], rel=0.01)
