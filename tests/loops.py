@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_sa import EquilibriumLayer, SASoftplus, SATanh
+from torch_sa import EquilibriumLayer, SAGRUCell, SASoftplus, SATanh
 from verify import Plant
 
 
@@ -108,3 +108,15 @@ def stop_after(rounds):
             raise KeyboardInterrupt
 
     return progress
+
+
+class Gated(nn.Module):
+    """A recurrent controller with products, a cosine and a division."""
+
+    def __init__(self):
+        super().__init__()
+        self.cell = SAGRUCell(2, 1)
+
+    def forward(self, x, state):
+        state = self.cell(x, state)
+        return state * torch.cos(x[..., :1]) / (3 + x[..., 1:] ** 2), state

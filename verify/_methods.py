@@ -24,7 +24,12 @@ def run(search: Search, method: str) -> str:
             if search.history:
                 return "the Lyapunov function falls at every state"
             search.remarks.append(_reasons.not_global(search))
-        {"lifted": search_locally, "split": search_by_splitting, "auto": _choose}[method](search)
+        if method == "lifted":
+            search_locally(search)
+        elif method == "split":
+            search_by_splitting(search)
+        else:
+            _choose(search)
         return _reasons.finished(search)
     except OutOfTime:
         return _reasons.stopped(search, "the time limit was reached; raise time_limit to search further")

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import TypeVar
 
+from numpy.linalg import LinAlgError
+
 from torch_sa._graph.nodes import Floats
 from verify._check.certificate import Certificate, Rejected, Tiling
 from verify._check.checker import check
@@ -89,13 +91,13 @@ class Search:
 
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:
-        """A part of the search. A failure of the solver ends it, and is kept for the result's reason."""
+        """A part of the search. A numerical failure ends it, and is kept for the result's reason."""
         self.solver.remaining()
         self.report(description)
         try:
             yield
-        except SolverFailure as error:
-            self.failure = str(error)
+        except (SolverFailure, ArithmeticError, LinAlgError, MemoryError) as error:
+            self.failure = str(error) or type(error).__name__
             self.report(f"the solver gave up: {error}")
         except Rejected as fault:
             self.rejection = str(fault)

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import torch
 from flint import arb, ctx
-from loops import assert_holds, autonomous, linear, saturated, scalar_plant, spike, stop_after
+from loops import Gated, assert_holds, autonomous, linear, saturated, scalar_plant, spike, stop_after
 from torch import nn
 
-from torch_sa import REN, SAGRUCell, SASoftplus, SATanh
+from torch_sa import REN, SASoftplus, SATanh
 from torch_sa._graph.nonlinearities import REGISTRY
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Plant, load, verify
@@ -61,16 +61,6 @@ def test_an_activation_without_curvature_is_enclosed_by_its_slopes():
     for move in (-radius, radius / 3, radius):
         assert (np.abs(np.tanh(centre + move) - value - slope * move) <= error).all()
     assert error.max() < 0.01
-
-
-class Gated(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.cell = SAGRUCell(2, 1)
-
-    def forward(self, x, state):
-        state = self.cell(x, state)
-        return state * torch.cos(x[..., :1]) / (3 + x[..., 1:] ** 2), state
 
 
 def network(activation, bias=True):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import torch
 from flint import arb
-from loops import autonomous, linear, mass_spring_damper, saturated, scalar_plant
+from loops import Gated, autonomous, linear, mass_spring_damper, saturated, scalar_plant
 from torch import nn
 
 import verify as package
-from torch_sa import REN, SAGRUCell, SASigmoid, SASoftplus, SATanh
+from torch_sa import REN, SASigmoid, SASoftplus, SATanh
 from torch_sa._graph.nodes import Graph, Implicit
 from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._polynomial import Polynomial, balls, monomials_in
@@ -168,16 +168,6 @@ def test_definiteness_is_decided_for_the_whole_ball(corner, verdict):
     matrix = balls([[1e-20, 1e-10], [1e-10, 0]])
     matrix[0, 0], matrix[1, 1] = matrix[0, 1] ** 2, arb(corner)
     assert is_positive_definite(matrix) == verdict
-
-
-class Gated(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.cell = SAGRUCell(2, 1)
-
-    def forward(self, x, state):
-        state = self.cell(x, state)
-        return state * x[..., :1] ** 2, state
 
 
 ACTIVATIONS = [nn.ReLU(), nn.LeakyReLU(-0.3), nn.Hardtanh(-0.2, 0.4), SATanh(1.7), SASoftplus(), SASigmoid()]

@@ -68,6 +68,16 @@ def test_trouble_in_round_two_keeps_round_one(fault, reason, monkeypatch):
     assert_holds(result, *saturated())
 
 
+def test_a_numerical_failure_keeps_the_last_region(monkeypatch):
+    def singular(*arguments):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr("verify._lifted.alternation.problem_b", singular)
+    result = verify(*saturated(), method="lifted")
+    assert "Singular matrix" in result.reason
+    assert_holds(result, *saturated())
+
+
 def test_no_time_at_all():
     result = verify(*saturated(), time_limit=1e-9)
     assert not result.certified

@@ -117,7 +117,8 @@ class Implicit:
         return self.solve(tape[self.sources].T).T
 
     def solve(self, offsets: Floats) -> Floats:
-        """The solution for each row of offsets."""
+        """The solution for each row of offsets; NaN for a row so large that solving it would overflow."""
+        offsets = np.where(np.abs(offsets) < 1e100, offsets, np.nan)
         groups = {f: [i for i, other in enumerate(self.functions) if other == f] for f in set(self.functions)}
 
         def activation(v: torch.Tensor) -> torch.Tensor:

@@ -21,7 +21,8 @@ _SIMULATION_SECONDS = 2.0
 
 
 def show(state: Floats) -> str:
-    return "(" + ", ".join(f"{value:.5g}" for value in state + 0.0) + ")"
+    """A state as text, without the specks that rounding leaves in place of zeros."""
+    return "(" + ", ".join(f"{value:.5g}" for value in np.where(np.abs(state) < 1e-14, 0.0, state)) + ")"
 
 
 def nearest_equilibrium(graph: Graph, guess: Floats) -> Floats | None:

@@ -61,9 +61,9 @@ def survey(search: Search) -> Survey | None:
 
 
 def _working_limits(search: Search) -> Floats:
-    """The limits on the deviations. A state that alone has none, such as a controller's, gets the range it is used in."""
+    """The limits on the deviations. If only some states have them, the others get the range that they are used in."""
     limits, graph, centre = search.limits, search.rest.graph, search.rest.state
-    bounded = np.isfinite(limits).all(axis=1)
+    bounded = np.isfinite(np.ptp(limits, axis=1))
     if bounded.all() or not bounded.any():
         return limits
     given, cube = np.where(bounded[:, None], limits, 0), in_cube(len(limits) + 1, 512)
