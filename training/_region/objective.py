@@ -54,7 +54,7 @@ class Objective:
         count = 1 + int(_RIM * len(census.converging))
         inner = census.converging[self.candidate(census.converging).argsort()[-count:]]
         outer = census.failing[self.candidate(census.failing).argsort()[:count]]
-        ends, _ = self.simulator.run(outer, self.horizon) if len(outer) else (outer, None)
+        ends = self.simulator.run(outer, self.horizon)[0] if len(outer) else outer
         return inner, outer[ends.isfinite().all(dim=1)]
 
     def separation(self, census: Census) -> Tensor:
@@ -65,7 +65,8 @@ class Objective:
 
     def __call__(self, census: Census, inner: Tensor, outer: Tensor) -> tuple[Tensor, Tensor]:
         """The controller's loss and the candidate's, on a random batch."""
-        good = torch.cat([pick(inner, _BATCH // 2), pick(census.converging, _BATCH // 2)])
+        # The anchors reach close to the equilibrium, where even samples would miss a loss of stability.
+        good = torch.cat([pick(states, _BATCH // 3) for states in (inner, census.converging, self.anchors)])
         starts = torch.cat([good, pick(outer)])
         ends, reach = self.simulator.run(starts, self.horizon)
         before, after = self.candidate(torch.cat([starts, ends])).chunk(2)

@@ -19,7 +19,7 @@ from verify._geometry import in_cube
 
 _STATES, _DRAWS = 4096, 32_768
 _ARRIVED = 1e-3
-_PATIENCE, _MOST_STEPS = 100, 20_000
+_PATIENCE, _MOST_STEPS = 400, 20_000
 _OVERSHOOT = 1.25
 
 
@@ -70,11 +70,14 @@ class Simulator:
         return states, self.reach(torch.stack(path[1:])).amax(dim=0)
 
     @torch.no_grad()
-    def census(self, known: Tensor, rng: np.random.Generator) -> Census:
-        """Simulate from all over an ellipsoid around the `known` states, until no more trajectories arrive."""
+    def census(self, known: Tensor, rng: np.random.Generator, wait: float = _MOST_STEPS) -> Census:
+        """Simulate from all over an ellipsoid around the `known` states, until no more trajectories arrive.
+
+        The first must arrive within `wait` steps.
+        """
         starts, share = self._spread(known, rng)
         near = _ARRIVED * (known - self.centre).abs().amax(dim=0)
-        states, rows, arrivals, last = starts, torch.arange(len(starts)), torch.zeros(len(starts)), _MOST_STEPS
+        states, rows, arrivals, last = starts, torch.arange(len(starts)), torch.zeros(len(starts)), wait
         for step in range(1, _MOST_STEPS):
             if not len(rows) or step > last:
                 break

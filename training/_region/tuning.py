@@ -23,7 +23,7 @@ _ROUND = 20
 _WARM_UP = 200
 _RATE, _CANDIDATE_RATE = 0.02, 0.01
 _SMALLEST_WEIGHT = 0.1
-_SETBACK = 0.8
+_SETBACK, _SLOWDOWN = 0.8, 10
 _STATES_PER_DIMENSION = 10
 _WIDENINGS = 40
 
@@ -115,7 +115,7 @@ def _rounds(
             _descend(optimisers, objective(census, inner, outer))
             pin()
         pin()
-        census = simulator.census(census.converging, rng)
+        census = simulator.census(census.converging, rng, wait=_SLOWDOWN * first.duration)
         report(f"round {index + 1} of {count}: about {census.volume:.4g} converges in simulation")
         if census.volume < _SETBACK * best.volume or not _is_enough(census):
             learner.load_state_dict(weights)
