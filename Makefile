@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo notebooks test lint
 
 install: $(VENV)/.installed
 
@@ -16,6 +16,10 @@ $(VENV)/.installed: pyproject.toml
 
 demo: install
 	$(BIN)/python -m training._demo build/demo
+
+# TORCH_SA_QUICK=1 runs them at a reduced size.
+notebooks: install
+	OMP_NUM_THREADS=1 $(BIN)/jupyter-nbconvert --to notebook --execute --output-dir build/notebooks notebooks/*.ipynb
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -q
