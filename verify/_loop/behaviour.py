@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
 from torch_sa._graph.nodes import Floats, Graph
 from verify._check.certificate import Chart
@@ -85,9 +85,12 @@ class Behaviour:
         """Coordinates in which the linearisation contracts and the nonlinearities matter at unit distance."""
         n, radius = len(self.jacobian), self.spectral_radius
         decay = (1 + radius) / 2 if radius < 1 - 1e-12 else 1.1 * radius
-        energy = solve_discrete_lyapunov(self.jacobian.T / decay, np.eye(n))
+        # Balancing keeps the states' units from shaping the ellipsoid. The diagonal says nothing of them.
+        couplings = self.jacobian * (1 - np.eye(n)) * (np.abs(self.jacobian) > 1e-12)
+        _, (units, _) = matrix_balance(couplings, permute=False, separate=True)
+        energy = solve_discrete_lyapunov((self.jacobian * units / units[:, None]).T / decay, np.eye(n))
         energy += 1e-12 * np.diag(energy.diagonal())
-        frame = np.linalg.inv(np.linalg.cholesky(energy)).T
+        frame = units[:, None] * np.linalg.inv(np.linalg.cholesky(energy)).T
         frame /= np.abs(frame).max()
         sizes = 2.0 ** np.arange(-24, 25)
         moves = sizes[:, None, None] * (directions(n, 32) @ frame.T)
