@@ -3,6 +3,7 @@
 The textbook formulas overflow or cancel in the tails, and so do the derivatives that autograd takes of them. Each
 function therefore has two forms. In eager mode a short in-place `value` is paired with an explicit `slope`. Compilers,
 `torch.func` and forward mode get `composite`, which is longer but can be differentiated as it stands, to any order.
+ONNX gets the `textbook` formula, which other tools can read.
 """
 
 import math
@@ -54,6 +55,7 @@ class _Forms(NamedTuple):
     value: Callable[[Tensor, float], Tensor]
     slope: Callable[[Tensor, float], Tensor]
     composite: Callable[[Tensor, float], Tensor]
+    textbook: Callable[[Tensor, float], Tensor]
 
 
 class _WithSlope(torch.autograd.Function):
@@ -76,7 +78,7 @@ def _apply(forms: _Forms, x: Tensor, c: float) -> Tensor:
     if x.dtype != working:
         x = x.to(working)
     if _is_transformed(x):
-        y = forms.composite(x, c)
+        y = forms.textbook(x, c) if torch.onnx.is_in_onnx_export() else forms.composite(x, c)
     elif x.requires_grad and torch.is_grad_enabled():
         y = _WithSlope.apply(x, c, forms)
     else:
@@ -157,6 +159,20 @@ def _softplus_composite(x: Tensor, c: float) -> Tensor:
     return torch.where(inner, height * (z + torch.sqrt(1 + z * z)), x.relu() + tail)
 
 
-_TANH = _Forms(_tanh_value, _tanh_slope, _tanh_composite)
-_SIGMOID = _Forms(_sigmoid_value, _sigmoid_slope, _sigmoid_composite)
-_SOFTPLUS = _Forms(_softplus_value, _softplus_slope, _softplus_composite)
+def _tanh_textbook(x: Tensor, c: float) -> Tensor:
+    z = x if c == 1 else c * x
+    return z / torch.sqrt(1 + z * z)
+
+
+def _sigmoid_textbook(x: Tensor, c: float) -> Tensor:
+    return 0.5 * _tanh_textbook(x, 0.5) + 0.5
+
+
+def _softplus_textbook(x: Tensor, c: float) -> Tensor:
+    half = 0.5 * x
+    return half + torch.sqrt(c + half * half)
+
+
+_TANH = _Forms(_tanh_value, _tanh_slope, _tanh_composite, _tanh_textbook)
+_SIGMOID = _Forms(_sigmoid_value, _sigmoid_slope, _sigmoid_composite, _sigmoid_textbook)
+_SOFTPLUS = _Forms(_softplus_value, _softplus_slope, _softplus_composite, _softplus_textbook)

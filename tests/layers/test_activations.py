@@ -5,8 +5,10 @@ import io
 import math
 import pickle
 
+import onnx
 import pytest
 import torch
+from onnx.reference import ReferenceEvaluator
 from torch import nn
 from torch.autograd import forward_ad
 from torch.func import functional_call, grad, hessian, jacfwd, vmap
@@ -122,6 +124,19 @@ def test_compiled_values_and_gradients_match_eager():
     compiled, eager = torch.compile(all_three, fullgraph=True)(x), all_three(x)
     torch.testing.assert_close(compiled, eager, rtol=1e-6, atol=0)
     torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in (compiled, eager)), rtol=2e-6, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("dynamo", [True, False], ids=["dynamo", "legacy"])
+def test_onnx_gets_a_short_formula_of_plain_operators(dynamo, tmp_path):
+    modules, x = nn.Sequential(SASoftplus(), SATanh(1.5), SASigmoid()).eval(), torch.linspace(-3, 3, 7)
+    torch.onnx.export(modules, (x,), tmp_path / "model.onnx", input_names=["x"], dynamo=dynamo)
+    model = onnx.load(tmp_path / "model.onnx")
+    operators = [node.op_type for node in model.graph.node if node.op_type != "Constant"]
+    assert set(operators) == {"Add", "Mul", "Div", "Sqrt"}
+    assert len(operators) == 17
+    (y,) = ReferenceEvaluator(model).run(None, {"x": x.numpy()})
+    torch.testing.assert_close(torch.from_numpy(y), modules(x))
 
 
 @pytest.mark.parametrize("module", DEFAULTS, ids=repr)
