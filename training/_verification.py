@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import inspect
-import json
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from torch_sa._graph.nodes import Floats, Graph
+from torch_sa._graph.nodes import Floats
 from training._imitation.task import Task
 from verify import Plant, Result, verify
 from verify._arguments import check_options, read_bounds
 from verify._loop.behaviour import nearest_equilibrium
 from verify._loop.closing import close_loop
 from verify._sos.solvers import Solver
-from verify._storage import _write_node
 
 _SAME_PLACE = 1e-6
 
@@ -39,8 +37,7 @@ def certifies(result: Result, module: nn.Module, plant: Plant, box: Floats, gues
     """Whether the result is a proof for exactly this loop and box, at the equilibrium nearest the guess."""
     if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
         return False
-    graph = close_loop(module, plant).graph
-    return _text(graph) == _text(result._graph) and rests_at(result, nearest_equilibrium(graph, guess), box)
+    return result.matches(module, plant) and rests_at(result, nearest_equilibrium(result._graph, guess), box)
 
 
 def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:
@@ -48,9 +45,3 @@ def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:
     if state is None or result.equilibrium is None:
         return False
     return bool((np.abs(result.equilibrium - state) <= _SAME_PLACE * (np.ptp(box, axis=1) + np.abs(state))).all())
-
-
-def _text(graph: Graph) -> str:
-    """All that a certificate stores of a loop, to the last bit."""
-    parts = [graph.n_inputs, list(map(_write_node, graph.nodes)), graph.outputs]
-    return json.dumps(parts, default=lambda array: array.tolist())

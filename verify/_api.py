@@ -62,7 +62,7 @@ def verify(
 
     point = nearest_equilibrium(loop.graph, guess)
     if point is None:
-        return Result(_reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes)
+        return Result(_reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names)
     if not ((box[:, 0] < point) & (point < box[:, 1])).all():
         raise ValueError(f"the equilibrium {show(point)} is not inside bounds; widen them, or pass another equilibrium")
     notes = loop.notes
@@ -74,11 +74,11 @@ def verify(
     try:
         behaviour = Behaviour(Rest(loop.graph, point))
     except Rejected as fault:
-        return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes)
+        return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
 
     search = Search(behaviour, box, degree, engine, report, started)
     reason = _reasons.hopeless(behaviour) or _methods.run(search, method)
-    return Result(reason, tuple(search.history), loop.graph, point, box, (*notes, *search.notes))
+    return Result(reason, tuple(search.history), loop.graph, point, box, (*notes, *search.notes), loop.names)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -87,11 +87,11 @@ def load(path: str | os.PathLike[str]) -> Result:
     A certificate that fails the check gives a result that is not certified. A file that holds none is a ValueError.
     """
     started = time.monotonic()
-    certificate, notes = read_certificate(path)
+    certificate, notes, names = read_certificate(path)
     try:
         entry = Round._of(check(certificate), started, "loaded and checked again")
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
-        return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes)
+        return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes, names)
     return Result(
-        "the checker confirms the certificate", (entry,), certificate.graph, None, entry._region.bounds, notes
+        "the checker confirms the certificate", (entry,), certificate.graph, None, entry._region.bounds, notes, names
     )

@@ -10,17 +10,19 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import torch
 
 from torch_sa._graph.nodes import Floats
 from verify._loop.closing import Loop
+from verify._loop.names import suggestion
+from verify._loop.numbers import floats
 
+_METHODS = ("auto", "lifted", "split")
 _QUIET_SECONDS = 5.0
 
 
 def check_options(method: Any, degree: Any, time_limit: Any) -> None:
-    if method not in ("auto", "lifted", "split"):
-        raise ValueError(f"method must be 'auto', 'lifted' or 'split', not {method!r}")
+    if method not in _METHODS:
+        raise ValueError(f"method must be 'auto', 'lifted' or 'split', not {method!r}{suggestion(method, _METHODS)}")
     if degree is not None and not (isinstance(degree, Integral) and int(degree) in range(2, 13, 2)):
         raise ValueError(f"degree must be None or an even integer from 2 to 12, not {degree!r}")
     if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
@@ -49,7 +51,11 @@ def read_bounds(bounds: Any, loop: Loop) -> Floats:
         given = _per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
         for i, (low, high) in enumerate(given):
             if not low < high:
-                raise ValueError(f"bounds[{i}] is ({low:g}, {high:g}), but must be two numbers with low < high")
+                name = f" for {loop.names[i]!r}" if i < len(loop.names) else ""
+                fault = "which is reversed: it" if low > high else "but"
+                raise ValueError(
+                    f"bounds[{i}]{name} is ({low:g}, {high:g}), {fault} must be two numbers with low < high"
+                )
         box[: len(given)] = given
     return box
 
@@ -69,9 +75,11 @@ def _per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: 
     counts = sorted({loop.n_plant_states, loop.graph.n_inputs})
     wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"
     try:
-        array = np.array(value.tolist() if isinstance(value, torch.Tensor) else value, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{wanted}, not {value!r}") from None
+        array = floats(value, "it")
+    except (TypeError, ValueError) as fault:
+        raise ValueError(f"{wanted}: {fault}") from None
+    if not shape and array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
     array = array[None] if array.shape == shape and counts[0] == 1 else array
     if array.shape not in [(count, *shape) for count in counts]:
         raise ValueError(f"{wanted}, but has shape {array.shape}")

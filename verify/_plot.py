@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
@@ -12,9 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from torch_sa._graph.nodes import Floats, Graph
+from verify._loop.names import plain, suggestion
 from verify._region import Region
 
-_GRID = 401
+_GRID, _SEARCH_GRID = 401, 65
 _REGION, _EDGE, _ROUNDS, _FLOW = "#cfe6d4", "#1b6e3c", "#d98a1f", "#8a94a0"
 
 
@@ -23,13 +26,12 @@ def draw(
     centre: Floats,
     regions: Sequence[Region],
     bounds: Floats | None,
-    states: tuple[int, int],
+    names: Sequence[str],
+    states: Sequence[int | str],
     ax: Axes | None,
 ) -> Figure:
     n = len(centre)
-    shown = [0] if n == 1 else list(states)
-    if n > 1 and not (len(shown) == len(set(shown)) == 2 and all(index in range(n) for index in shown)):
-        raise ValueError(f"states must be two different indices below {n}, not {states!r}")
+    shown = [0] if n == 1 else _indices(states, names)
     if ax is None:
         ax = pyplot.subplots(figsize=(7, 5), layout="constrained")[1]
     view = _view(centre, regions, bounds, shown)
@@ -45,20 +47,57 @@ def draw(
     if regions:
         title = "Globally stable" if regions[-1].is_global else f"Certified region, volume {regions[-1].volume:.4g}"
     ax.set_title(title + (" (slice through the equilibrium)" if n > 2 else ""))
-    ax.set(xlim=view[0], ylim=view[-1], xlabel=f"x{shown[0] + 1}", ylabel="next x1" if n == 1 else f"x{shown[1] + 1}")
+    ax.set(xlim=view[0], ylim=view[-1])
+    ax.set_xlabel(plain(names[shown[0]]), parse_math=False, usetex=False)
+    ax.set_ylabel("next " * (n == 1) + plain(names[shown[-1]]), parse_math=False, usetex=False)
     ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=len(handles), frameon=False)
     figure = ax.get_figure(root=True)
     assert figure is not None
     return figure
 
 
+def _indices(states: Any, names: Sequence[str]) -> list[int]:
+    given = states.tolist() if hasattr(states, "tolist") else states
+    shown = []
+    for state in given if isinstance(given, list | tuple | range) else ():
+        if isinstance(state, str) and state not in names:
+            known = plain(", ".join(names))
+            raise ValueError(f"no state is called {state!r}{suggestion(state, names)}; the states are {known}")
+        shown.append(names.index(state) if isinstance(state, str) else state)
+    in_range = all(isinstance(index, Integral) and int(index) in range(len(names)) for index in shown)
+    if not (in_range and len(shown) == len(set(shown)) == 2):
+        raise ValueError(f"states must be two different names, or indices below {len(names)}, not {states!r}")
+    return list(map(int, shown))
+
+
 def _view(centre: Floats, regions: Sequence[Region], bounds: Floats | None, shown: list[int]) -> Floats:
     """The limits of each axis: around the region if it has an edge, else the bounds or a few units."""
     if regions and not regions[-1].is_global:
-        extent = regions[-1].extent[shown]
+        extent = _slice_extent(regions[-1], shown) if len(centre) > 2 else regions[-1].extent[shown]
         return extent + np.ptp(extent, axis=1)[:, None] * [-0.15, 0.15]
     around = centre[shown, None] + np.array([-3.0, 3.0])
     return around if bounds is None else np.where(np.isfinite(bounds[shown]), bounds[shown], around)
+
+
+def _slice_extent(region: Region, shown: list[int]) -> Floats:
+    """The box around the region's slice, from a grid that widens where the slice leaves it and else closes in."""
+    centre, box = region.equilibrium, region.extent[shown]
+    for _ in range(12):
+        points = _grid(centre, shown, box, _SEARCH_GRID).reshape(-1, len(centre))
+        inside = np.r_[[centre], points[region.contains(points)]][:, shown]
+        found, sides = np.stack([inside.min(axis=0), inside.max(axis=0)], axis=1), np.ptp(box, axis=1)[:, None]
+        at_edge = found == box
+        box = found + sides * np.where(at_edge, 0.5, 1 / (_SEARCH_GRID - 1)) * [-1, 1]
+        if not at_edge.any() and (np.ptp(box, axis=1) > sides[:, 0] / 2).all():
+            break
+    return box
+
+
+def _grid(centre: Floats, shown: list[int], view: Floats, size: int) -> Floats:
+    """States of shape (size, size, n) that cover the view, with the other states held at the centre."""
+    points = np.tile(centre, (size, size, 1))
+    points[..., shown] = np.stack(np.meshgrid(*(np.linspace(low, high, size) for low, high in view)), axis=-1)
+    return points
 
 
 def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], shown: list[int], view: Floats) -> list:
@@ -78,9 +117,8 @@ def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], sho
 
 
 def _plane(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], shown: list[int], view: Floats) -> list:
-    across, up = (np.linspace(low, high, _GRID) for low, high in view)
-    points = np.tile(centre, (_GRID, _GRID, 1))
-    points[..., shown] = np.stack(np.meshgrid(across, up), axis=-1)
+    points = _grid(centre, shown, view, _GRID)
+    across, up = points[0, :, shown[0]], points[:, 0, shown[1]]
     coarse, flat = points[::8, ::8], points.reshape(-1, len(centre))
     moves = np.ma.masked_invalid((graph(coarse) - coarse)[..., shown])
     ax.streamplot(across[::8], up[::8], moves[..., 0], moves[..., 1], color=_FLOW, linewidth=0.5, arrowsize=0.7)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,10 @@ from verify._check.certificate import Tiling
 from verify._check.checker import Checked
 from verify._lifted.region import LiftedRegion
 from verify._loop.behaviour import show
+from verify._loop.closing import close_loop, identical
+from verify._loop.names import labels, plain
+from verify._loop.numbers import floats
+from verify._loop.plant import Plant
 from verify._region import Region
 from verify._split.region import SplitRegion
 from verify._storage import write_certificate
@@ -25,15 +29,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _plain(text: str) -> str:
-    """Text from a file must not steer a terminal, or pass for a line of the report."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-
-
 def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) -> Any:
     """Apply a function of rows to states of shape (..., n); a tensor gives a tensor, anything else an array."""
     is_tensor = isinstance(states, torch.Tensor)
-    points = states.detach().cpu().double().numpy() if is_tensor else np.asarray(states, dtype=float)
+    if is_tensor:
+        points = states.detach().cpu().double().numpy()
+    else:
+        points = np.asarray(states, dtype=float) if isinstance(states, np.ndarray) else floats(states, "states")
     if points.shape[-1:] != (n,):
         raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
     values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
@@ -77,6 +79,7 @@ class Result:
     _equilibrium: Floats | None = None
     _bounds: Floats | None = None
     _notes: tuple[str, ...] = ()
+    _names: tuple[str, ...] = ()
 
     @property
     def certified(self) -> bool:
@@ -118,31 +121,43 @@ class Result:
         """The region's volume by numerical integration: infinite if global, zero if nothing is certified."""
         return self.history[-1].volume if self.certified else 0.0
 
-    def plot(self, states: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Figure:
+    def matches(self, controller: Callable[..., Any], plant: Plant) -> bool:
+        """Whether this result is about exactly this loop: it is traced again, and every stored number compared.
+
+        That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
+        """
+        return identical(self._graph, close_loop(controller, plant).graph)
+
+    def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
         """Draw the phase portrait, the region and the earlier rounds, and return the figure.
 
-        Beyond two states this is the slice through the equilibrium along the two `states`.
+        Beyond two states this is the slice through the equilibrium along the two `states`, given by index or name.
         """
         from verify._plot import draw
 
         centre = np.zeros(self._graph.n_inputs) if self.equilibrium is None else self.equilibrium
-        return draw(self._graph, centre, [entry._region for entry in self.history], self._bounds, states, ax)
+        regions = [entry._region for entry in self.history]
+        return draw(self._graph, centre, regions, self._bounds, labels(self._names, len(centre)), states, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""
-        write_certificate(self._last._checked.certificate, self._notes, path)
+        write_certificate(self._last._checked.certificate, self._notes, path, self._names)
 
     def __str__(self) -> str:
-        rows = {} if self.equilibrium is None else {"equilibrium": show(self.equilibrium)}
+        names = labels(self._names, self._graph.n_inputs) if self._names else []
+        rows = {"states": f"({', '.join(names)})"} if names else {}
+        if self.equilibrium is not None:
+            rows["equilibrium"] = show(self.equilibrium)
         title = "Not certified, which does not mean unstable"
         if self.certified:
             title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
             if not self.is_global:
                 rows["volume"] = f"{self.volume():.4g}"
-                rows["extent"] = " x ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self._region.extent)
+                spans = [f"[{low:.4g}, {high:.4g}]" for low, high in self._region.extent]
+                rows["extent"] = ", ".join(map("{} in {}".format, names, spans)) if names else " x ".join(spans)
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
         lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]
-        return "\n".join([title, *(f"  {label:<12}{_plain(text)}" for label, text in lines)])
+        return "\n".join([title, *(f"  {label:<12}{plain(text)}" for label, text in lines)])
 
     __repr__ = __str__

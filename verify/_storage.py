@@ -18,6 +18,7 @@ from torch_sa._graph.nodes import Activation, Affine, Floats, Graph, Implicit, N
 from torch_sa._graph.nonlinearities import REGISTRY, Nonlinearity
 from torch_sa._polynomial import Monomials, Polynomial, distinct
 from verify._check.certificate import MOST_CUTS, Certificate, Chart, Claim, Domain, Proof, Square, Tiling
+from verify._loop.names import read_names
 
 _FORMAT = "torch-sa certificate"
 _VERSION = 1
@@ -26,9 +27,13 @@ _HIGHEST_DEGREE = 32
 Record = dict[str, Any]
 
 
-def write_certificate(certificate: Certificate | Tiling, notes: Sequence[str], path: str | os.PathLike[str]) -> None:
+def write_certificate(
+    certificate: Certificate | Tiling, notes: Sequence[str], path: str | os.PathLike[str], names: Sequence[str] = ()
+) -> None:
     """Replace the file in one step, so that a failure leaves what was there."""
     record = {"format": _FORMAT, "version": _VERSION, "notes": list(notes), **_write_body(certificate)}
+    if names:
+        record["names"] = list(names)
     text = json.dumps(record, allow_nan=False, separators=(",", ":"), default=lambda array: array.tolist())
     target = Path(path).resolve()
     if not target.parent.is_dir():
@@ -44,8 +49,8 @@ def write_certificate(certificate: Certificate | Tiling, notes: Sequence[str], p
         draft.unlink(missing_ok=True)
 
 
-def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate | Tiling, tuple[str, ...]]:
-    """The unchecked certificate in a file, and its notes. Raises ValueError if the file holds none."""
+def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate | Tiling, tuple[str, ...], tuple[str, ...]]:
+    """The unchecked certificate in a file, its notes and its names. Raises ValueError if the file holds none."""
     try:
         record = json.loads(Path(path).read_bytes())
     except (ValueError, RecursionError) as error:
@@ -58,7 +63,7 @@ def read_certificate(path: str | os.PathLike[str]) -> tuple[Certificate | Tiling
             "upgrade torch-sa"
         )
     try:
-        return _read_body(record), tuple(map(str, record["notes"]))
+        return _read_body(record), tuple(map(str, record["notes"])), read_names(record.get("names", []), "names")
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the field {error} is missing") from None
     except (ValueError, TypeError, AttributeError, OverflowError, zlib.error) as error:

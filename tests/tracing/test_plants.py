@@ -27,6 +27,13 @@ PLANTS = {
     "lists": Plant.linear(A, B, u_min=-1, u_max=1),
     "arrays": Plant.linear(np.array(A), np.array(B)[:, 0], [-1], np.ones(1)),
     "tensors": Plant.linear(torch.tensor(A, dtype=torch.float64), B, torch.tensor(-1.0), 1),
+    "lists of tensors": Plant.linear(list(torch.tensor(A, dtype=torch.float64, requires_grad=True)), B, -1, 1),
+    "named equations": Plant.from_equations(
+        ["angle + dt*x2", "1.05*\N{GREEK SMALL LETTER OMEGA} + dt*sat(torque)"],
+        {"dt": torch.tensor(0.1, dtype=torch.float64)},
+        names=["angle", "\N{GREEK SMALL LETTER OMEGA}"],
+        input_names=["torque"],
+    ),
     "equations": Plant.from_equations(["x1 + dt*x2", "1.05*x2 + dt*sat(u1)"], {"dt": 0.1}),
 }
 
@@ -91,6 +98,8 @@ def test_a_controller_that_overwrites_its_input_leaves_the_plants_state_alone():
         ("max(x1, u1, 4) + min(1, u1) + abs(u1)", 4),
         ("sat(x1, 2) + sat(u1, -0.5, 1) + clamp(x1, u1, k^0.5)", 3.5),
         ("k / 8", 0.5),
+        ("\ufeff\N{MINUS SIGN}x1\N{NO-BREAK SPACE}\N{MULTIPLICATION SIGN} 2\r\n\N{EN DASH} u1", -4),
+        ("clip(u1,0,5) + sat(u1,-1,1) + max(0,5*x1) + max(x1,0, 5) + min(x1,0.5,2)", 19.5),
         (" + ".join(["x1"] * 1200), 3600),
     ],
     ids=lambda value: str(value)[:20],
@@ -115,6 +124,16 @@ def test_equations_with_elementary_functions(text, expected):
     plant = Plant.from_equations([text])
     assert plant(torch.tensor([3.0]).double(), torch.tensor([-2.0]).double()).item() == pytest.approx(expected)
     assert close_loop(lambda x: x - 5, plant).graph([3.0])[0] == pytest.approx(expected)
+
+
+def test_given_names_come_before_numbered_ones():
+    plant = Plant.from_equations(["x2", "x1 + \N{MICRO SIGN}"], names=["x2", "x1"], input_names=["\N{MICRO SIGN}", "v"])
+    assert plant(torch.tensor([1.0, 10]), torch.tensor([100.0, 1000])).tolist() == [1, 110]
+
+
+def test_an_output_of_formulas():
+    plant = Plant.from_equations(["u1", "u2"], {"k": 2}, names=["p", "q"], output=["k*p*x2", "q^2"])
+    assert close_loop(nn.Identity(), plant).graph([3.0, 5]).tolist() == [30, 25]
 
 
 def test_a_constant_may_be_called_pi():
@@ -143,6 +162,24 @@ def test_a_constant_may_be_called_pi():
         ("1e999 * x1", "finite"),
         ("(-1)^0.5", "finite real"),
         ("9^9^9", "range"),
+        ("0,5*x1", "0,5 looks like a decimal comma; write 0.5"),
+        ("x1 * (1,05 + u1)", "1,05 looks like a decimal comma"),
+        ("sin(0,5*x1)", "decimal comma"),
+        ("x1 + max(0,5)", "decimal comma"),
+        ("max(x1, 0,5)", "decimal comma.*or a space"),
+        ("sat(u1,0,5)", "decimal comma"),
+        ("sat(0,5*u1)", "decimal comma"),
+        ("sat(u1*2,-0,5,1)", "decimal comma"),
+        ("clip(u1, -0,5, 0,5)", "decimal comma"),
+        ("X1", "did you mean 'x1'"),
+        ("sinn(x1)", "did you mean 'sin'"),
+        ("ln(x1)", "did you mean 'log'"),
+        ("x1(1 + u1)", "write a product with"),
+        ("x1\N{SUPERSCRIPT TWO}", "write powers with"),
+        ("x1 # drift\n + u1", "'#' has no meaning"),
+        ("u99999999999", "there is no"),
+        ("", "empty"),
+        ("-" * 500 + "x1", "nested too deeply"),
     ],
 )
 def test_bad_equations(text, message):
@@ -169,6 +206,19 @@ def test_bad_equations(text, message):
         (lambda: Plant.from_equations(["u2"], n_inputs=1), ValueError, "use u2"),
         (lambda: Plant.from_equations(["x1"], {"x1": 1}), ValueError, "reserved"),
         (lambda: Plant.from_equations(["x1"], {"k": "1"}), TypeError, "real number"),
+        (lambda: Plant.from_equations(["x1"], {"k": "0,5"}), TypeError, "decimal comma"),
+        (lambda: Plant.linear(A, [0, "0,1"]), TypeError, "decimal comma"),
+        (lambda: Plant.linear(A, B, names=["a"]), ValueError, "must hold 2 names"),
+        (lambda: Plant.linear(A, B, names="ab"), TypeError, "list of strings"),
+        (lambda: Plant.linear(A, B, names=["a", "a "]), ValueError, "twice"),
+        (lambda: Plant.linear(A, B, names=["a", ""]), ValueError, "1 to 100 characters"),
+        (lambda: Plant.linear(A, B, output=["x1"]), TypeError, "only Plant.from_equations"),
+        (lambda: Plant.from_equations(["sped"], names=["speed"]), ValueError, "did you mean 'speed'"),
+        (lambda: Plant.from_equations(["k"], {"k": 1}, names=["k"]), ValueError, "two things"),
+        (lambda: Plant.from_equations(["lambda"], names=["lambda"]), ValueError, "only be a label"),
+        (lambda: Plant.from_equations(["u2"], input_names=["f"]), ValueError, "use u2"),
+        (lambda: Plant.from_equations(["u1"], n_inputs=2, input_names=["f"]), ValueError, "must hold 2 names"),
+        (lambda: Plant.from_equations(["x1"], output=["x1 + u1"]), ValueError, "output 1.*u1 is an input"),
         (lambda: PLANTS["lists"](torch.zeros(3), torch.zeros(1)), ValueError, "shapes"),
         (lambda: PLANTS["lists"](np.zeros(2), np.zeros(1)), TypeError, "tensors"),
         (lambda: close_loop(nn.Linear(2, 1), by_hand), TypeError, "must be a Plant"),

@@ -15,7 +15,7 @@ from training._arrays import numbers
 from training._mpc.tube import TubeMPC
 from verify import Plant
 from verify._loop.behaviour import show
-from verify._loop.plant import _Linear
+from verify._loop.plant import input_limits
 
 Expert = Callable[[Tensor], Any]
 
@@ -110,8 +110,8 @@ def read_state(equilibrium: Any, plant: Plant) -> Tensor:
 
 def plant_limits(plant: Plant) -> tuple[Floats, Floats]:
     """Where the plant is known to saturate its input."""
-    if isinstance(plant.dynamics, _Linear):
-        return plant.dynamics.low.numpy(), plant.dynamics.high.numpy()
+    if limits := input_limits(plant):
+        return limits[0].numpy(), limits[1].numpy()
     return read_limits(None, None, plant.n_inputs)
 
 

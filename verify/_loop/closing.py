@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from torch_sa._graph.nodes import Graph
+import numpy as np
+
+from torch_sa._graph.nodes import Graph, Node
+from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._trace.expressions import Expressions
 from torch_sa._trace.schedule import replay, to_graph
 from torch_sa._trace.tracer import trace
@@ -20,6 +23,7 @@ class Loop:
     graph: Graph
     n_plant_states: int
     notes: tuple[str, ...]
+    names: tuple[str, ...] = ()
 
 
 def close_loop(controller: Callable[..., Any], plant: Plant) -> Loop:
@@ -39,7 +43,25 @@ def close_loop(controller: Callable[..., Any], plant: Plant) -> Loop:
     following = replay(dynamics.graph, states[:n] + decided[:m], expressions)
 
     notes = [*policy.notes, *dynamics.notes, *sensor.notes]
+    if plant.dt is not None:
+        notes.append(
+            f"The proof is for the discretised model ({plant.discretisation}, dt = {plant.dt!r}, input held), "
+            "not for the plant in continuous time."
+        )
     if policy.overwrites_input or sensor.overwrites_input:
         culprit = "controller" if policy.overwrites_input else "plant's output map"
         notes.append(f"The {culprit} overwrites its input; it is taken to work on a copy of the plant's state.")
-    return Loop(to_graph(len(states), following + decided[m:]), n, tuple(notes))
+    return Loop(to_graph(len(states), following + decided[m:]), n, tuple(notes), plant.names or ())
+
+
+def identical(left: object, right: object) -> bool:
+    """Whether two graphs, or two of their parts, agree in structure and in every stored number."""
+    if type(left) is not type(right):
+        return False
+    if isinstance(left, Graph | Node):
+        return all(identical(getattr(left, field.name), getattr(right, field.name)) for field in fields(left))
+    if isinstance(left, Nonlinearity) and isinstance(right, Nonlinearity):
+        return left.parameters == right.parameters
+    if isinstance(left, tuple) and isinstance(right, tuple):
+        return len(left) == len(right) and all(map(identical, left, right))
+    return np.array_equal(np.asarray(left), np.asarray(right))
