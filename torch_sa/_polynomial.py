@@ -107,7 +107,10 @@ class Polynomial:
     def __init__(self, monomials: Monomials, coefficients: ArrayLike) -> None:
         values = np.asarray(coefficients)
         monomials, places = distinct(monomials)
-        if values.dtype == object:
+        if values.dtype == object and len(monomials) == len(values):
+            sums = np.empty_like(values)
+            sums[places] = values
+        elif values.dtype == object:
             sums = np.full(len(monomials), arb(0), dtype=object)
             np.add.at(sums, places, values)
         else:
@@ -133,13 +136,23 @@ class Polynomial:
 
     @classmethod
     def variable(cls, index: int) -> Polynomial:
-        return cls(np.array([[index + 1]]), [1.0])
+        return cls._of_distinct(np.array([[index + 1]]), np.ones(1))
 
     @classmethod
     def linear(cls, coefficients: ArrayLike) -> Polynomial:
         """The linear form with these coefficients on the first variables."""
         values = np.asarray(coefficients)
-        return cls(np.arange(1, len(values) + 1)[:, None], values)
+        return cls._of_distinct(
+            np.arange(1, len(values) + 1)[:, None], values if values.dtype == object else 1.0 * values
+        )
+
+    @classmethod
+    def quadratic(cls, matrix: NDArray[Any]) -> Polynomial:
+        """z' matrix z, for z the first variables."""
+        rows, columns = np.tril_indices(len(matrix))
+        sums, mixed = matrix[rows, columns], rows > columns
+        sums[mixed] += matrix[columns[mixed], rows[mixed]]
+        return cls._of_distinct(np.c_[rows, columns] + 1, sums)
 
     @classmethod
     def sum(cls, parts: Iterable[Polynomial]) -> Polynomial:

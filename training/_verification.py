@@ -15,6 +15,7 @@ from verify._arguments import check_options, read_bounds
 from verify._loop.behaviour import nearest_equilibrium
 from verify._loop.closing import close_loop
 from verify._sos.solvers import Solver
+from verify._workers import Workers
 
 _SAME_PLACE = 1e-6
 
@@ -27,7 +28,7 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
         raise TypeError(f"{caller} {error}, which verify does not take either") from None
     call.apply_defaults()
     check_options(call.arguments["method"], call.arguments["degree"], call.arguments["time_limit"])
-    Solver(call.arguments["solver"])
+    Workers(Solver(call.arguments["solver"]), call.arguments["executor"])
     box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
         raise ValueError("the equilibrium is not inside bounds")

@@ -7,6 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from verify._check.lifting import Rest
 from verify._loop.behaviour import Behaviour, nearest_equilibrium, show
 from verify._loop.closing import close_loop
 from verify._loop.plant import Plant
+from verify._memory import require_room_to_trace
 from verify._result import Result, Round
 from verify._search import Search
 from verify._sos.solvers import Solver
 from verify._storage import read_certificate
+from verify._workers import Workers
 
 _NEGLIGIBLE_OFFSET = 1e-7
 
@@ -37,6 +40,7 @@ def verify(
     solver: str | None = None,
     time_limit: float | None = 300,
     progress: bool | Callable[[str], None] | None = None,
+    executor: Executor | None = None,
 ) -> Result:
     """Prove that x+ = plant(x, controller(x)) is asymptotically stable, and from which states.
 
@@ -52,11 +56,14 @@ def verify(
         time_limit: seconds after which the best checked result so far is returned, as it is on Ctrl-C.
         progress: True prints progress, False does not, and a function receives each line.
             By default it is printed once the call has run for five seconds.
+        executor: where the split method's cells are tested, such as a Dask cluster; by default, on the local cores.
     """
     started = time.monotonic()
     _arguments.check_options(method, degree, time_limit)
     report = _arguments.reporter(progress, started)
     engine = Solver(solver, started + (time_limit or math.inf))
+    workers = Workers(engine, executor)
+    require_room_to_trace(controller)
     loop = close_loop(controller, plant)
     box, guess = _arguments.read_bounds(bounds, loop), _arguments.read_guess(equilibrium, loop)
 
@@ -76,9 +83,10 @@ def verify(
     except Rejected as fault:
         return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
 
-    search = Search(behaviour, box, degree, engine, report, started)
+    search = Search(behaviour, box, degree, engine, workers, report, started)
     reason = _reasons.hopeless(behaviour) or _methods.run(search, method)
-    return Result(reason, tuple(search.history), loop.graph, point, box, (*notes, *search.notes), loop.names)
+    notes += (*search.notes, *filter(None, [workers.failure]))
+    return Result(reason, tuple(search.history), loop.graph, point, box, notes, loop.names)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -89,7 +97,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     started = time.monotonic()
     certificate, notes, names = read_certificate(path)
     try:
-        entry = Round._of(check(certificate), started, "loaded and checked again")
+        entry = Round._of(check(certificate, Workers(Solver()).examine), started, "loaded and checked again")
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
         return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes, names)
     return Result(

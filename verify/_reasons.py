@@ -19,6 +19,10 @@ def unproved_equilibrium(fault: str) -> str:
     return f"the loop could not be examined at its equilibrium, which may not be isolated: {fault}; {_RETRAIN}"
 
 
+def too_large(fault: str) -> str:
+    return f"too large: {fault}"
+
+
 def hopeless(behaviour: Behaviour) -> str | None:
     """Why no certificate can exist, if the linearisation shows it."""
     radius = behaviour.spectral_radius
@@ -42,13 +46,15 @@ def not_global(search: Search) -> str:
 
 def stopped(search: Search, cause: str) -> str:
     failure = [f"solver failure: {search.failure}; try another solver"] if search.failure else []
-    return "; ".join([cause, *failure, *search.remarks])
+    return "; ".join([cause, *failure, *([too_large(search.oversized)] if search.oversized else []), *search.remarks])
 
 
 def finished(search: Search) -> str:
     """The reason after a search that ran its course."""
     if search.history:
         return stopped(search, "the search ended early" if search.failure else "the region stopped growing")
+    if search.oversized:
+        return too_large(search.oversized)
     if counterexample := search.behaviour.counterexample((1e-6,), far=1e-2):
         return f"counterexample close to the equilibrium: {counterexample}; {_RETRAIN}"
     if search.failure:

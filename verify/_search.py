@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import inf
-from typing import TypeVar
 
 from numpy.linalg import LinAlgError
 
@@ -18,13 +14,10 @@ from verify._check.certificate import Certificate, Rejected, Tiling
 from verify._check.checker import check
 from verify._check.lifting import Rest
 from verify._loop.behaviour import Behaviour
+from verify._memory import TooLarge
 from verify._result import Round
 from verify._sos.solvers import Solver, SolverFailure
-
-T = TypeVar("T")
-U = TypeVar("U")
-
-_CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+from verify._workers import Workers
 
 
 @dataclass(eq=False)
@@ -35,11 +28,13 @@ class Search:
     bounds: Floats
     degree: int | None
     solver: Solver
+    workers: Workers
     report: Callable[[str], None]
     started: float
     history: list[Round] = field(default_factory=list)
     failure: str | None = None
     rejection: str | None = None
+    oversized: str | None = None
     counterexample: str | None = None
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -66,7 +61,7 @@ class Search:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
         self.solver.remaining()
         try:
-            entry = Round._of(check(certificate, self.map), self.started, description)
+            entry = Round._of(check(certificate, self.workers.examine), self.started, description)
         except Rejected as fault:
             self.rejection = str(fault)
             self.report(f"{description}: refused by the checker, as {fault}")
@@ -78,24 +73,16 @@ class Search:
             )
         return True
 
-    def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        """Like the built-in, on all cores and only until the deadline."""
-        pending: deque[Future[U]] = deque()
-        with ThreadPoolExecutor(_CORES) as pool:
-            for item in items:
-                self.solver.remaining()
-                pending.append(pool.submit(function, item))
-                if len(pending) > _CORES:
-                    yield pending.popleft().result()
-            yield from (future.result() for future in pending)
-
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:
-        """A part of the search. A numerical failure ends it, and is kept for the result's reason."""
+        """A part of the search. A numerical failure or a lack of memory ends it, and is kept for the reason."""
         self.solver.remaining()
         self.report(description)
         try:
             yield
+        except TooLarge as error:
+            self.oversized = self.oversized or str(error)
+            self.report(f"skipped, as {error}")
         except (SolverFailure, ArithmeticError, LinAlgError, MemoryError) as error:
             self.failure = str(error) or type(error).__name__
             self.report(f"the solver gave up: {error}")

@@ -55,6 +55,10 @@ class Affine:
     def _matrix(self) -> sparse.csr_array:
         return sparse.csr_array((self.weights, (self.rows, self.sources)), (len(self), self.sources.max(initial=0) + 1))
 
+    def linear(self, tape: Floats) -> Floats:
+        """The node without its bias."""
+        return self._matrix @ tape[: self._matrix.shape[1]] / self.divisor[:, None]
+
     def evaluate(self, tape: Floats) -> Floats:
         return (self._matrix @ tape[: self._matrix.shape[1]] + self.bias[:, None]) / self.divisor[:, None]
 

@@ -141,7 +141,8 @@ class Lifting:
             states[:, :n] = balls(chart.frame)
             states, placed = self._step(states, self.own.start, "", dict(zip(chart.kept, self.kept, strict=True)))
             self.placed = [placed]
-            self.successors = [Polynomial.linear(form) for form in product(self.inverse_frame, states)]
+            self._next_states = product(self.inverse_frame, states)
+            self.successors = [Polynomial.linear(form) for form in self._next_states]
             if chart.steps == 2:
                 self.placed.append(self._step(states, self.later.start, "+", {})[1])
                 self.successors += [Polynomial.variable(index).as_balls() for index in self.later]
@@ -151,7 +152,13 @@ class Lifting:
         """The polynomial at the next state."""
         if polynomial.variables.max(initial=0) >= len(self.successors):
             raise Rejected("a polynomial uses a variable whose next value is not lifted")
-        return polynomial.as_balls().substitute(self.successors)
+        if polynomial.degree != 2 or polynomial.variables.max() >= self.n_states:
+            return polynomial.as_balls().substitute(self.successors)
+        # A quadratic in the states is two matrix products, which is what makes many states affordable.
+        square, weights = polynomial.part(2).as_balls(), zeros(self.n_states, self.n_states)
+        weights[square.monomials[:, 0] - 1, square.monomials[:, 1] - 1] = square.coefficients
+        later = Polynomial.quadratic(product(self._next_states.T, product(weights, self._next_states)))
+        return later + polynomial.part(0, 1).as_balls().substitute(self.successors)
 
     def _step(self, states: Balls, first: int, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
         """Walk the graph once from the states' forms. Returns the next states' forms, and each node's units."""

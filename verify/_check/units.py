@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -75,6 +76,13 @@ class Neuron(Unit):
         """Choose the own variables, and state what holds for every argument at which the function is defined."""
 
 
+@cache
+def _hinge(j: int, side: int) -> tuple[Polynomial, Polynomial, Polynomial]:
+    """own, own - push and own * (push - own), which are exact at any precision."""
+    own, push = _Z[1 + j], side * _Z[0]
+    return own, own - push, own * (push - own)
+
+
 class Hinged(Neuron):
     """A piecewise linear function. Each hinge lifts relu(side * (v - knot)), on the side that is flat at rest."""
 
@@ -88,17 +96,17 @@ class Hinged(Neuron):
             side = -1 if self.centre > knot else 1
             gap = side * (knot - self.centre)
             slope += weight if side < 0 else 0
-            own, push = _Z[1 + j], side * _Z[0]
+            own, lead, sector = _hinge(j, side)
             self.weights.append(weight)
             # If the knot lies inside the ball, only the slope limits are known of the variable's deviation.
             self._hinges.append((knot, side, gap if gap >= 0 else None))
             if gap >= 0:
-                self.inequalities |= {f"on{j}": own, f"off{j}": own - push + gap}
-                self.equalities[f"switch{j}"] = own * (own - push + gap)
+                self.inequalities |= {f"on{j}": own, f"off{j}": lead + gap}
+                self.equalities[f"switch{j}"] = own * self.inequalities[f"off{j}"]
             if gap > 0:
-                self.definitions[j] = own * (push - own) * (1 / gap)
+                self.definitions[j] = sector * (1 / gap)
             if not gap.is_zero():
-                self.inequalities[f"sector{j}"] = own * (push - own)
+                self.inequalities[f"sector{j}"] = sector
         self.slopes = [slope]
 
     def within(self, ranges: Sequence[arb]) -> Local:

@@ -15,6 +15,7 @@ from torch_sa._polynomial import Monomials, Polynomial, distinct, evaluate, mono
 from verify._check.certificate import Chart
 from verify._check.lifting import Fact, Facts, Lifting, Rest
 from verify._check.units import Curved, Hinged
+from verify._memory import require
 from verify._sos.expression import Expression
 from verify._sos.positivity import ONE, Hypotheses, Positivity
 from verify._sos.program import Program
@@ -22,6 +23,7 @@ from verify._sos.program import Program
 Key = TypeVar("Key")
 
 _MOST_PRODUCTS = 5000
+_BYTES_A_COEFFICIENT = 200
 # Cancelling a linear term by a definition multiplies the solver's error by the definition's size.
 _LARGEST_DEFINITION = 1e3
 
@@ -49,6 +51,9 @@ class Relaxation:
         return f"V of degree {self.degree} in the {arguments}{basis}"
 
     def lift(self, rest: Rest, frame: Floats) -> Lifting:
+        count = sum(map(len, rest.units))
+        size = _BYTES_A_COEFFICIENT * len(rest.tape) * count * (4 if self.neurons else 1)
+        require(size, f"lifting {count} neurons", "use fewer neurons or, with few states, method='split' and bounds")
         kept = narrowest_cut(rest) if self.degree > 2 and not self.dense else ()
         return Lifting(rest, Chart(rest.guess, frame, kept, 2 if self.neurons else 1))
 

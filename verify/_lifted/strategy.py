@@ -8,17 +8,21 @@ from typing import TypeVar
 
 import numpy as np
 
+from verify._check.certificate import Certificate, Domain, Rejected
+from verify._lifted import sectors
 from verify._lifted.alternation import Solution, alternate, certify, problem_a
 from verify._lifted.globally import global_setting, prove_globally
 from verify._lifted.relaxation import Relaxation
 from verify._lifted.shape import Shape
 from verify._lifted.sublevel import LocalProgram
+from verify._memory import available
 from verify._search import Search
+from verify._sos.positivity import gram_bytes
 from verify._sos.solvers import NoSolution
 
 T = TypeVar("T")
 
-_TRIALS = 16
+_TRIALS, _REFRAMINGS = 16, 3
 _LARGEST_DILATION = 1e6
 # Beyond this many states, their squares would dominate the Gram basis.
 _FEW_STATES = 6
@@ -29,31 +33,47 @@ def search_globally(search: Search) -> bool:
     """Try for a global certificate. Before any but the cheapest program, look for a counterexample."""
     if not search.rest.is_total:
         return False
-    ladder = []
+    is_small, ladder = search.lifted_size <= SMALL_BLOCK, []
     if search.degree in (None, 2):
         ladder += [Relaxation(), Relaxation(neurons=True)]
+        if not is_small:
+            with search.stage(f"global stability with {sectors.DESCRIPTION}"):
+                if certificate := sectors.solve(search, search.behaviour.frame):
+                    search.offer(certificate, sectors.DESCRIPTION)
+            if search.history:
+                return True
     if search.degree != 2:
         degree = search.degree or 4
         ladder += [
             Relaxation(degree, degree // 2, coupled=not dense, dense=dense, rich=True) for dense in (False, True)
         ]
     for rung, relaxation in enumerate(ladder):
-        if rung == int(search.lifted_size <= SMALL_BLOCK):
+        if rung == int(is_small):
             search.counterexample = search.behaviour.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
         if search.counterexample:
             break
-        if rung and not search.solver.affords(_least_block(search, relaxation), 10):
+        solves = 10 if rung else 0 if is_small else 1
+        if not _affords(search, _least_block(search, relaxation), solves):
             continue
         with search.stage(f"global stability with {relaxation}"):
             setting = global_setting(search, relaxation)
-            if (not rung or search.solver.affords(len(setting.basis), 10)) and prove_globally(search, setting):
+            if _affords(search, len(setting.basis), solves) and prove_globally(search, setting):
                 return True
     return False
 
 
-def _least_block(search: Search, relaxation: Relaxation) -> int:
-    """The states' share of the Gram basis, which is known before anything is built."""
-    return math.comb(len(search.bounds) + relaxation.state_degree, relaxation.state_degree) - 1
+def _least_block(search: Search, relaxation: Relaxation, prunable: bool = False) -> int:
+    """The part of the Gram basis that is known before anything is built. On a region, neurons may drop out."""
+    n = len(search.bounds)
+    lifted = 0 if prunable else search.lifted_size - n
+    return max(
+        math.comb(n + relaxation.state_degree, n) - 1 + lifted,
+        math.comb(n + lifted, relaxation.degree // 2) * relaxation.dense,
+    )
+
+
+def _affords(search: Search, block: int, solves: int) -> bool:
+    return search.solver.affords(block, solves) and gram_bytes(block) <= available()
 
 
 def search_locally(search: Search, thorough: bool = True) -> None:
@@ -61,6 +81,12 @@ def search_locally(search: Search, thorough: bool = True) -> None:
     n = len(search.bounds)
     plain = Relaxation(state_degree=2 if n <= _FEW_STATES else 1)
     current = None
+    if search.lifted_size > SMALL_BLOCK:
+        with search.stage(f"a first region with {sectors.DESCRIPTION}"):
+            _sector_region(search)
+        if search.history and not search.solver.affords(_least_block(search, plain, prunable=True) + n, 60):
+            search.remarks.append(f"the alternation in {n} states is too large for the time limit")
+            return
     with search.stage("a first region"):
         current = _first_solution(search, plain)
     if current is None or search.behaviour.is_kinked or np.isfinite(search.bounds).all():
@@ -74,15 +100,35 @@ def search_locally(search: Search, thorough: bool = True) -> None:
         _coupled_alternation(search, current)
 
 
+def _sector_region(search: Search) -> None:
+    """The largest ellipsoid with sectors; then again, in the coordinates in which that one is a ball."""
+    frame = search.behaviour.frame
+
+    def attempt(factor: float) -> Certificate | None:
+        try:
+            certificate = sectors.solve(search, factor * frame, Domain(np.zeros(len(frame)), 1.0, search.bounds))
+        except Rejected:  # the ball may reach a singularity
+            return None
+        return certificate if certificate and search.offer(certificate, sectors.DESCRIPTION) else None
+
+    for _ in range(_REFRAMINGS):
+        before = search.volume
+        best = _largest(attempt, Shape.ball(frame).room(search.limits), 1.1)
+        if not best or search.volume < 1.1 * before:
+            return
+        frame = Shape(best.chart.frame, best.lyapunov).balanced().frame
+
+
 def _coupled_alternation(search: Search, current: Solution) -> None:
     """Go on from a quadratic region, at the highest degree that fits the time and starts."""
     degrees = [search.degree] if search.degree else [4, 2]
     for relaxation in (Relaxation(degree, degree // 2 + 1, coupled=True) for degree in degrees):
-        size = _least_block(search, relaxation)
-        if search.solver.affords(size, 10):
+        size = _least_block(search, relaxation, prunable=True)
+        if _affords(search, size, 10):
             size = len(current.setting.under(relaxation).basis)
-        if not search.solver.affords(size, 10):
-            search.remarks.append(f"{relaxation} needs a Gram block of size {size}, too large for the time limit")
+        if not _affords(search, size, 10):
+            limit = "the time limit" if gram_bytes(size) <= available() else "the memory at hand; lower the degree"
+            search.remarks.append(f"{relaxation} needs a Gram block of size {size}, too large for {limit}")
             continue
         with search.stage(f"alternation with {relaxation}"):
             shape = current.shape.raised(relaxation.degree)
@@ -112,7 +158,9 @@ def _first_solution(search: Search, relaxation: Relaxation) -> Solution | None:
 def _rich_sublevel_set(search: Search, whole_box_only: bool) -> None:
     """Prove a decrease on the user's box or, failing that, on the largest ball in it."""
     relaxation, frame = Relaxation(neurons=True), search.behaviour.frame
-    if not (search.rest.is_total and search.solver.affords(len(global_setting(search, relaxation).basis), 30)):
+    if not (search.rest.is_total and _affords(search, search.lifted_size, 30)):
+        return
+    if not _affords(search, len(global_setting(search, relaxation).basis), 30):
         return
 
     def attempt(local: LocalProgram) -> bool:

@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-from torch_sa._graph.nodes import Floats, Graph
-from verify._check.certificate import Chart
-from verify._check.lifting import Lifting, Rest
+from torch_sa._graph.nodes import Affine, Floats, Graph, Implicit
+from verify._check.lifting import Rest
 from verify._check.units import Hinged
 from verify._geometry import directions
 
@@ -58,9 +57,20 @@ class Behaviour:
     @cached_property
     def jacobian(self) -> Floats:
         """The linearisation; at a kink, that of one side."""
-        axes = np.eye(self.rest.graph.n_inputs)
-        lifting = Lifting(self.rest, Chart(self.rest.guess, axes))
-        return np.array([form(np.eye(len(axes), lifting.size)) for form in lifting.successors])
+        graph = self.rest.graph
+        forms = np.eye(graph.starts[-1], graph.n_inputs)
+        for node, start, units in zip(graph.nodes, graph.starts, self.rest.units, strict=False):
+            if isinstance(node, Affine):
+                forms[start : start + len(node)] = node.linear(forms)
+                continue
+            slopes, arguments = (
+                np.array([unit.slopes for unit in units], dtype=float),
+                forms[np.atleast_2d(node.sources).T],
+            )
+            if isinstance(node, Implicit):
+                arguments = np.linalg.solve(np.eye(len(node)) - node.feedback * slopes.T, arguments[:, 0])[:, None]
+            forms[start : start + len(node)] = (slopes[:, :, None] * arguments).sum(axis=1)
+        return forms[graph.outputs]
 
     @cached_property
     def is_kinked(self) -> bool:

@@ -5,14 +5,19 @@ non-negative ones, then for each of `blocks` the lower triangle of a positive se
 off-diagonal entries times sqrt(2). The optimum is wanted to the relative `precision`. Clarabel and SCS are given
 the dual, which is the smaller form for them.
 
+A `goal` is a list of matrices that, applied in turn, map x to a square matrix. Any x that makes its symmetric part
+positive definite will do, so SCS stops at the first.
+
 The file imports nothing of the project, so that a worker starts without loading PyTorch.
 """
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import sys
+import time
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,6 +26,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Answer = tuple[NDArray[np.float64], str]
+
+_STRIDE = 25
+_PATIENCE, _LEAST_PROGRESS = 8, 0.25
+
+
+def least_eigenvalue(goal: list[Any], unknowns: NDArray[np.float64]) -> float:
+    for matrix in goal:
+        unknowns = matrix @ unknowns
+    square = unknowns.reshape(math.isqrt(len(unknowns)), -1)
+    return float(np.linalg.eigvalsh(square + square.T)[0] / 2) if np.isfinite(square).all() else -math.inf
 
 
 def solve(name: str, problem: dict[str, Any], seconds: float) -> Answer:
@@ -66,8 +81,19 @@ def _scs(data: SimpleNamespace, seconds: float) -> Answer:
     arrays = {"A": sparse.csc_matrix(-data.matrix[:, rows].T), "b": -data.gain[rows], "c": data.right}
     cones = {"z": data.free, "l": data.nonnegative, "s": data.blocks}
     settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000, "time_limit_secs": seconds}
-    answer = scs.SCS(arrays, cones, verbose=False, **settings).solve()
-    return answer["y"][np.argsort(rows)], answer["info"]["status"]
+    if data.goal:
+        settings |= {"max_iters": _STRIDE, "adaptive_scale": False}
+    solver, deadline, deficits = scs.SCS(arrays, cones, verbose=False, **settings), time.monotonic() + seconds, []
+    while True:
+        answer = solver.solve()
+        found = answer["y"][np.argsort(rows)], answer["info"]["status"]
+        if not data.goal or answer["info"]["iter"] < _STRIDE or time.monotonic() > deadline:
+            return found
+        deficits.append(-least_eigenvalue(data.goal, found[0]))
+        # Without a solution the deficit levels off, so that twice the iterations hardly lower it.
+        stalled = min(deficits) >= (1 - _LEAST_PROGRESS) * min(deficits[: max(len(deficits) // 2, 1)])
+        if not 0 <= deficits[-1] < math.inf or (stalled and len(deficits) >= _PATIENCE):
+            return found
 
 
 def _cvxpy(data: SimpleNamespace, name: str) -> Answer:

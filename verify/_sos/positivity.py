@@ -16,11 +16,17 @@ import numpy as np
 
 from torch_sa._polynomial import Monomials, Polynomial, degrees, distinct, multiply, outer, stack
 from verify._check.certificate import Proof, Square
+from verify._memory import require
 from verify._sos.expression import Expression
 from verify._sos.program import Block, Floats, Indices, Program, triangle
 
 ONE: Monomials = np.zeros((1, 0), dtype=np.int64)
 _EIGENVALUE_FLOOR = 1e-11
+
+
+def gram_bytes(size: int) -> float:
+    """About what a Gram block takes to assemble, to solve with SCS and to check."""
+    return 4e3 * size**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +93,7 @@ class Positivity:
         unit: float = 1.0,
     ) -> None:
         self._program, self._unit, self._margin = program, unit, Expression.of(margin)
+        require(gram_bytes(len(basis)), f"a Gram block of size {len(basis)}", "lower the degree or the neurons")
         target = Expression.of(target)
         self.basis, signed, free = _select(distinct(basis)[0], target, hypotheses, len(program.scales))
         self._main = program.semidefinite(len(self.basis)) if len(self.basis) else Block(np.zeros(0, np.int64), 0)

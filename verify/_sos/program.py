@@ -103,7 +103,7 @@ class Program:
         full.data[np.abs(full.data) < _NEGLIGIBLE] = 0
         full.eliminate_zeros()
         full = full[np.flatnonzero(np.diff(full.indptr))].tocsc()
-        gain = np.bincount(objective.columns % width, objective.coefficients, width)
+        gain = np.bincount(objective.columns % width, objective.coefficients, width).astype(float)
         for cone in cones:
             if cone.size != _FREE:
                 gain[cone.columns[triangle(cone.size)[2] == 1]] -= _TRACE_PENALTY

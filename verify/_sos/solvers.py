@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from verify import _memory
 from verify._sos import worker
 
 # Above this, the default choice moves from Clarabel to SCS.
@@ -44,6 +44,7 @@ class Conic:
     nonnegative: int
     blocks: list[int]
     precision: float
+    goal: list[Any] | None = None
 
 
 def clarabel_bytes(blocks: list[int]) -> float:
@@ -84,8 +85,8 @@ class Solver:
         needs = [clarabel_bytes(problem.blocks) for problem in problems]
         if len(problems) > 1 and sum(needs) > _CLARABEL_BYTES:
             return [answer for problem in problems for answer in self.solve([problem])]
-        name = self.name or ("CLARABEL" if sum(needs) <= _CLARABEL_BYTES else "SCS")
-        if name == "CLARABEL" and sum(needs) > _memory():
+        name = self.name or ("CLARABEL" if sum(needs) <= _CLARABEL_BYTES and not problems[0].goal else "SCS")
+        if name == "CLARABEL" and sum(needs) > _memory.available():
             raise SolverFailure(
                 f"a Gram block of size {max(problems[0].blocks)} would take Clarabel about {sum(needs) / 1e9:.0f} GB; "
                 "leave solver unset, or use 'SCS'"
@@ -124,10 +125,3 @@ def _known(name: str) -> str:
                 f"solver {name!r} is not an installed semidefinite solver; choose from {', '.join(usable)}"
             )
     return name.upper()
-
-
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 8e9

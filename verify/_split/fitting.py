@@ -8,6 +8,7 @@ Nothing here is trusted: a state that the samples miss comes back from the cells
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +16,10 @@ from scipy.linalg import solve_triangular
 
 from torch_sa._graph.nodes import Floats
 from torch_sa._polynomial import Polynomial, evaluate, monomials_in
+from verify._check.cells.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._check.certificate import Claim
 from verify._geometry import directions, in_cube
+from verify._memory import TooLarge, require
 from verify._search import Search
 from verify._split.loss import FALL, HEIGHT, Loss
 from verify._split.region import ROUGH_SAMPLES, SplitRegion
@@ -31,6 +34,17 @@ _LONGEST_PATH = 64
 _MOST_ADDED = 6000
 # The promise overlooks this many samples, since mending usually removes a few faults at little cost.
 _OVERLOOKED = 8
+_BYTES_A_MONOMIAL = 4e6
+
+
+def require_room(n: int, degree: int) -> None:
+    """Refuse a gauge that the checker or the memory cannot hold."""
+    count = math.comb(n + degree, n)
+    work = f"splitting {n} states at degree {degree}, with {count} monomials,"
+    advice = "lower the degree, or use method='lifted'" if degree > 2 and n <= MOST_STATES else "use method='lifted'"
+    if count > MOST_MONOMIALS or n > MOST_STATES:
+        raise TooLarge(f"{work} is beyond the limits of {MOST_STATES} states and {MOST_MONOMIALS} monomials; {advice}")
+    require(_BYTES_A_MONOMIAL * count * 2.0 ** min(n - 4, 0), work, advice)
 
 
 class Fit:

@@ -134,6 +134,7 @@ def _refine_core(search: Search, claim: Claim, deadline: float) -> tuple[np.ndar
 def _examine(search: Search, examine: Examiner, cells: Floats) -> tuple[np.ndarray, Floats, Floats]:
     if not cells.size:
         return np.zeros(0, dtype=bool), np.zeros(0), cells[0]
-    parts = [(found.falls, found.floor, found.blame) for found in search.map(examine, batches(cells, examine.batch))]
+    findings = search.workers.examine(examine, batches(cells, examine.batch))
+    parts = [(found.falls, found.floor, found.blame) for found in findings]
     falls, floors, blame = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
     return falls, floors, blame

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._polynomial import Polynomial
 from verify._search import Search
-from verify._split.fitting import Fit
+from verify._split.fitting import Fit, require_room
 from verify._split.refining import refine
 from verify._split.survey import Survey, survey
 
@@ -23,6 +23,7 @@ def search_by_splitting(search: Search) -> float:
     """Find as large a region as the time allows. Returns its share of what converges in simulation."""
     found = None
     with search.stage("simulating to find where the loop converges"):
+        require_room(len(search.bounds), search.degree or 2)
         if found := survey(search):
             search.report(f"about {found.volume:.4g} converges in simulation")
             _rounds(search, found)
@@ -31,9 +32,8 @@ def search_by_splitting(search: Search) -> float:
 
 def _rounds(search: Search, found: Survey) -> None:
     n = len(found.frame)
-    fits = [
-        _fitted(search, found, search.degree or 2, 1, Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(n)))
-    ]
+    ball = Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(n))
+    fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
     while fits:
         fewest = min(fit.steps for fit in fits)
         fits.sort(key=lambda fit: -fit.promise / _LEAST_GAIN ** (fit.steps > fewest))
@@ -51,13 +51,15 @@ def _rounds(search: Search, found: Survey) -> None:
         options = [(fit.degree, _MORE_STEPS * fit.steps)] if fit.steps < _MOST_STEPS else []
         if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
             options.append((fit.degree + 2, fit.steps))
-        fits = [_fitted(search, found, *option, fit.start) for option in options]
+        fits = _fitted(search, found, options, fit.start)
 
 
-def _fitted(search: Search, found: Survey, degree: int, steps: int, start: Polynomial) -> Fit:
-    fit = Fit(search, found, degree, steps, start)
-    search.report(f"a fit of {fit} promises {fit.promise:.4g}")
-    return fit
+def _fitted(search: Search, found: Survey, options: list[tuple[int, int]], start: Polynomial) -> list[Fit]:
+    """A fit for each degree and number of steps."""
+    fits = list(search.workers.map(lambda option: Fit(search, found, *option, start), options))
+    for fit in fits:
+        search.report(f"a fit of {fit} promises {fit.promise:.4g}")
+    return fits
 
 
 def _prove(search: Search, fit: Fit) -> bool:

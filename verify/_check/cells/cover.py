@@ -11,7 +11,7 @@ from verify._check.cells.settling import Examiner, Findings
 from verify._check.certificate import Rejected, Tiling
 from verify._check.lifting import Rest
 
-Map = Callable[[Callable[[Floats], Findings], Iterable[Floats]], Iterable[Findings]]
+Map = Callable[[Examiner, Iterable[Floats]], Iterable[Findings]]
 
 
 def check_cells(tiling: Tiling, rest: Rest, mapper: Map = map) -> None:

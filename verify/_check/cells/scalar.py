@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 
@@ -25,12 +26,19 @@ TINY = 1e-290
 
 _OFFSET, _OCTAVES = 2.0**-6, 40
 _NODE_BITS, _BIN_BITS = 11, 6
-_balls_in_use = threading.Lock()  # the working precision is global
+_balls_in_use = threading.RLock()
+
+
+@contextmanager
+def exclusive_precision() -> Iterator[None]:
+    """The working precision is global, so threads take turns with it."""
+    with _balls_in_use, ctx.workprec(BITS):
+        yield
 
 
 @cache
 def enclosure(function: Nonlinearity) -> Enclosure:
-    with _balls_in_use, ctx.workprec(BITS):
+    with exclusive_precision():
         return _Hinges(function) if isinstance(function, PiecewiseLinear) else _Tabulated(function)
 
 
@@ -145,7 +153,7 @@ class _Tabulated:
         )
 
     def _fill(self, indices: np.ndarray) -> None:
-        with _balls_in_use, ctx.workprec(BITS):
+        with exclusive_precision():
             for index in indices.tolist():
                 node = arb(self._nodes[index])
                 value, doubt = middle_of(self._function.value(node))
@@ -178,7 +186,7 @@ class Magnified:
         found = np.empty((2, *reach.shape))
         for power in np.unique(powers).tolist():
             if (side, power) not in self._chords:
-                with _balls_in_use, ctx.workprec(BITS):
+                with exclusive_precision():
                     end = side * arb(2) ** power * (1 + ROUNDING)
                     self._chords[side, power] = np.array([middle_of(_chords(unit, end)) for unit in self._neurons]).T
             found = np.where(powers == power, self._chords[side, power][..., None], found)

@@ -12,14 +12,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from flint import ctx
 
 from torch_sa._graph.nodes import Floats
-from verify._check.cells.scalar import ROUNDING, TINY, limits_of
+from verify._check.cells.scalar import ROUNDING, TINY, exclusive_precision, limits_of
 from verify._check.cells.stepping import Stepper
 from verify._check.cells.taylor import Expansion
 from verify._check.certificate import Claim, Rejected
-from verify._check.lifting import BITS, Rest
+from verify._check.lifting import Rest
 
 _MOST_STEPS = 256
 _NUMBERS_IN_A_BATCH = 2**18
@@ -49,7 +48,8 @@ class Examiner:
             raise Rejected("the region does not fit the loop")
         if not (0 < claim.core <= 1 and 0 < claim.level < math.inf and 1 <= claim.steps <= _MOST_STEPS):
             raise Rejected("the core, the level or the number of steps is out of range")
-        self._claim, self._scale = claim, claim.core if magnified else None
+        self.rest, self.claim, self.magnified = rest, claim, magnified
+        self._scale = claim.core if magnified else None
         self._step = Stepper(rest, claim.frame, claim.error_axes, self._scale)
         self._gauge = Expansion(claim.gauge, n, self._scale)
         self.batch = int(np.clip(_NUMBERS_IN_A_BATCH // self._step.width, 256, 4096))
@@ -68,16 +68,16 @@ class Examiner:
         start = np.concatenate([centre[None], np.eye(n)[..., None] * radius])
         found = Findings(np.zeros(count, dtype=bool), np.full(count, -np.inf), radius.copy())
         if not self._scale:
-            found.falls[:] = np.maximum(-low, high).max(axis=0) <= self._claim.core
+            found.falls[:] = np.maximum(-low, high).max(axis=0) <= self.claim.core
 
         terms, errors, open_ = start, np.zeros((0, n, count)), np.arange(count)
         shares = radius * radius.sum(axis=0)
         first = gauge = self._gauge(terms, errors)
-        for _ in range(self._claim.steps):
+        for _ in range(self.claim.steps):
             if not self._scale:
                 outside = (self._heights(terms, errors)[0] > self._outer).any(axis=0)
                 found.floor[open_] = np.fmax(found.floor[open_], np.where(outside, np.inf, gauge.least()))
-                kept = ~(found.floor[open_] > self._claim.level) & ~found.falls[open_]
+                kept = ~(found.floor[open_] > self.claim.level) & ~found.falls[open_]
                 terms, errors, open_ = terms[..., kept], errors[..., kept], open_[kept]
                 if not len(open_):
                     return found
@@ -109,7 +109,7 @@ class Examiner:
 def faces(rest: Rest, claim: Claim) -> tuple[Floats, Floats, Floats]:
     """The domain {normals @ xi <= limits}: the normals, and columns of lower and upper bounds on the limits."""
     rows = []
-    with ctx.workprec(BITS):
+    with exclusive_precision():
         for i, axis in enumerate(np.eye(len(claim.frame))):
             for side, end in ((-1, 0), (1, 1)):
                 rows.append((side * axis, (side * claim.box[i, end],) * 2))

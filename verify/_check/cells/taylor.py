@@ -11,7 +11,7 @@ from torch_sa._graph.nodes import Floats
 from torch_sa._polynomial import Polynomial, degrees, locate, monomials_in, multiply
 from verify._check.certificate import Rejected
 
-_MOST_MONOMIALS = 1500
+MOST_STATES, MOST_MONOMIALS = 20, 1500
 _SWEEPS = 4
 # Every number computed here is a sum of fewer than 4000 rounded terms, whose absolute values add up to at most the
 # polynomial with its coefficients' absolute values, taken at the cell's farthest reach.
@@ -85,7 +85,7 @@ class Expansion:
     def __init__(self, polynomial: Polynomial, n: int, scale: float | None = None) -> None:
         if polynomial.variables.max(initial=0) >= n or len(polynomial.part(0, 1)):
             raise Rejected("the polynomial must be in the states, and vanish to second order at the equilibrium")
-        if math.comb(n + polynomial.degree, n) > _MOST_MONOMIALS or n > 20:
+        if math.comb(n + polynomial.degree, n) > MOST_MONOMIALS or n > MOST_STATES:
             raise Rejected("the polynomial has too many monomials")
         if not (np.abs(polynomial.coefficients) <= _LARGEST_COEFFICIENT).all():
             raise Rejected("the polynomial has too large a coefficient")
