@@ -1,9 +1,9 @@
 """The semialgebraic activations as functions.
 
 The textbook formulas overflow or cancel in the tails, and so do the derivatives that autograd takes of them. Each
-function therefore has two forms. In eager mode a short in-place `value` is paired with an explicit `slope`. Compilers,
-`torch.func` and forward mode get `composite`, which is longer but can be differentiated as it stands, to any order.
-ONNX gets the `textbook` formula, which other tools can read.
+function therefore has several forms. In eager mode a short in-place `value` is paired with an explicit `slope`.
+Compilers, `torch.func` and forward mode get `composite`, which is longer but can be differentiated as it stands, to any
+order. ONNX gets the `textbook` formula, which other tools can read.
 """
 
 import math
@@ -20,6 +20,10 @@ __all__ = ["sa_sigmoid", "sa_softplus", "sa_tanh"]
 
 # Beyond this a saturating function is flat to float64 precision.
 _SATURATED = 2.0**30
+# With fewer entries than this, calling a kernel costs more than running it.
+_MANY = 8192
+# Below this a sum of squares is safe in float32, with the powers and quotients that follow it.
+_IN_RANGE = 2.0**80
 
 
 def sa_softplus(x: Tensor, c: float = math.log(2) ** 2) -> Tensor:
@@ -56,18 +60,26 @@ class _Forms(NamedTuple):
     slope: Callable[[Tensor, float], Tensor]
     composite: Callable[[Tensor, float], Tensor]
     textbook: Callable[[Tensor, float], Tensor]
+    # The value and the slope, or None, where keeping the slope is much faster than finding it again.
+    both: Callable[[Tensor, float], tuple[Tensor, Tensor] | None] | None = None
 
 
 class _WithSlope(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, c: float, forms: _Forms) -> Tensor:
-        ctx.save_for_backward(x)
+        y, slope = (forms.both and forms.both(x, c)) or (forms.value(x, c), None)
+        ctx.save_for_backward(x, slope)
         ctx.c, ctx.slope = c, forms.slope
-        return forms.value(x, c)
+        return y
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return gradient * ctx.slope(*ctx.saved_tensors, ctx.c), None, None
+        (x, slope), recorded = ctx.saved_tensors, torch.is_grad_enabled()
+        if slope is not None and not recorded:
+            return gradient * slope, None, None
+        slope = ctx.slope(x, ctx.c)
+        in_place = type(gradient) is Tensor and not recorded and not _is_batched(gradient)
+        return slope.mul_(gradient) if in_place else gradient * slope, None, None
 
 
 def _apply(forms: _Forms, x: Tensor, c: float) -> Tensor:
@@ -96,8 +108,28 @@ def _is_transformed(x: Tensor) -> bool:
     )
 
 
+def _is_batched(gradient: Tensor) -> bool:
+    """Whether a backward pass runs under vmap or another transform."""
+    return _is_transformed(gradient) or torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
 def _scalar(value: float, like: Tensor) -> Tensor:
     return torch.scalar_tensor(value, dtype=like.dtype, device=like.device)
+
+
+def _squares(x: Tensor, constant: float) -> Tensor | None:
+    """x^2 + constant, if that is in range and its root is the faster way to `torch.hypot`.
+
+    On a CPU, hypot costs as much as a dozen products. The short ways that start here also make few new tensors, since
+    touching fresh memory costs more than their arithmetic.
+    """
+    if not (type(x) is Tensor and x.is_cpu and x.numel() >= _MANY and constant > 1e-200):
+        return None
+    # These ways are not fit to be differentiated, and a dispatch mode may not let the range be read.
+    if (x.requires_grad and torch.is_grad_enabled()) or torch._C._len_torch_dispatch_stack():
+        return None
+    total = torch.addcmul(_scalar(constant, x), x, x)
+    return total if total.amax().item() < _IN_RANGE else None
 
 
 def _split(x: Tensor, knee: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -107,14 +139,19 @@ def _split(x: Tensor, knee: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _tanh_value(x: Tensor, c: float) -> Tensor:
+    if (squares := _squares(x, 1 / c / c)) is not None:
+        return squares.rsqrt_().mul_(x)
     z = x.clamp(-_SATURATED, _SATURATED) if c == 1 else (c * x).clamp_(-_SATURATED, _SATURATED)
     return z.div_(torch.hypot(z, _scalar(1.0, x)))
 
 
 def _tanh_slope(x: Tensor, c: float) -> Tensor:
+    z = x if c == 1 else c * x
+    if (squares := _squares(z, 1.0)) is not None:
+        cube = squares.rsqrt().div_(squares)
+        return cube if c == 1 else cube.mul_(c)
     largest = torch.finfo(x.dtype).max / 2
-    z = (x if c == 1 else c * x).clamp(-largest, largest)
-    cube = torch.hypot(z, _scalar(1.0, x)).reciprocal() ** 3
+    cube = torch.hypot(z.clamp(-largest, largest), _scalar(1.0, x)).reciprocal() ** 3
     return cube if c == 1 else c * cube
 
 
@@ -142,7 +179,23 @@ def _sigmoid_composite(x: Tensor, c: float) -> Tensor:
     return torch.where(inner, (1 + z / torch.sqrt(1 + z * z)) / 2, torch.where(x > 0, 1 - tail, tail))
 
 
+def _softplus_from(squares: Tensor, x: Tensor, c: float) -> Tensor:
+    """relu(x) + 2c / (root + |x|), from root^2 = x^2 + 4c, which it overwrites."""
+    y = x.relu()
+    return y.addcdiv_(_scalar(2 * c, x), squares.sqrt_().add_(y, alpha=2).sub_(x))
+
+
+def _softplus_both(x: Tensor, c: float) -> tuple[Tensor, Tensor] | None:
+    if (squares := _squares(x, 4 * c)) is None:
+        return None
+    y = _softplus_from(squares, x, c)
+    # The slope is 1 / (2 - x / y), which cannot cancel, as x < y.
+    return y, torch.addcdiv(_scalar(2.0, x), x, y, value=-1, out=squares).reciprocal_()
+
+
 def _softplus_value(x: Tensor, c: float) -> Tensor:
+    if (squares := _squares(x, 4 * c)) is not None:
+        return _softplus_from(squares, x, c)
     half = x.abs().mul_(0.5)
     total = torch.hypot(half, _scalar(math.sqrt(c), x)).add_(half)
     return x.relu().addcdiv_(_scalar(c, x), total)
@@ -175,4 +228,4 @@ def _softplus_textbook(x: Tensor, c: float) -> Tensor:
 
 _TANH = _Forms(_tanh_value, _tanh_slope, _tanh_composite, _tanh_textbook)
 _SIGMOID = _Forms(_sigmoid_value, _sigmoid_slope, _sigmoid_composite, _sigmoid_textbook)
-_SOFTPLUS = _Forms(_softplus_value, _softplus_slope, _softplus_composite, _softplus_textbook)
+_SOFTPLUS = _Forms(_softplus_value, _softplus_slope, _softplus_composite, _softplus_textbook, _softplus_both)

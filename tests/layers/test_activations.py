@@ -12,10 +12,11 @@ from onnx.reference import ReferenceEvaluator
 from torch import nn
 from torch.autograd import forward_ad
 from torch.func import functional_call, grad, hessian, jacfwd, vmap
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
 from torch_sa import SASigmoid, SASoftplus, SATanh
-from torch_sa.functional import sa_sigmoid, sa_softplus, sa_tanh
+from torch_sa.functional import _MANY, sa_sigmoid, sa_softplus, sa_tanh
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 MODULES = [SASoftplus(), SASoftplus(9.0), SASoftplus(1e-50), SATanh(), SATanh(1.171), SATanh(0.01), SASigmoid()]
@@ -50,6 +51,19 @@ def by_func(module, x):
     return torch.stack([vmap(f)(x) for f in (module, grad(module), grad(grad(module)))], -1)
 
 
+def in_bulk(module, x):
+    """Each point in a large tensor of its own, which takes the short way if its range allows."""
+    rows = []
+    for point in x:
+        bulk = point.repeat(_MANY).requires_grad_()
+        y = module(bulk)
+        with torch.no_grad():
+            assert torch.allclose(module(bulk), y, rtol=0, atol=0, equal_nan=True)
+        rows.append([y[0].item(), torch.autograd.grad(y, bulk, torch.ones_like(y))[0][0].item()])
+        rows[-1].append(by_autograd(module, bulk.detach())[0, 2].item())
+    return torch.tensor(rows, dtype=y.dtype)
+
+
 def whole_range(dtype):
     info = torch.finfo(dtype)
     sizes = torch.logspace(math.log10(info.tiny), math.log10(info.max) - 0.1, 40, dtype=torch.float64).tolist()
@@ -58,7 +72,7 @@ def whole_range(dtype):
     return torch.cat([x, -x])
 
 
-@pytest.mark.parametrize("route", [by_autograd, by_func])
+@pytest.mark.parametrize("route", [by_autograd, by_func, in_bulk])
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize("module", MODULES, ids=repr)
 def test_value_and_derivatives_are_relatively_accurate(module, dtype, route):
@@ -73,7 +87,7 @@ def test_value_and_derivatives_are_relatively_accurate(module, dtype, route):
         torch.testing.assert_close(actual[:, order].double(), expected[:, order], rtol=ulps * info.eps, atol=floor)
 
 
-@pytest.mark.parametrize("route", [by_autograd, by_func])
+@pytest.mark.parametrize("route", [by_autograd, by_func, in_bulk])
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 @pytest.mark.parametrize(
     ("module", "low", "high"),
@@ -98,6 +112,20 @@ def test_known_answers():
 @pytest.mark.parametrize("module", [SATanh(), SASigmoid()], ids=repr)
 def test_rounding_never_leaves_the_range(module):
     assert module(torch.logspace(0, 10, 200_000)).max() == 1
+
+
+@pytest.mark.parametrize("module", DEFAULTS, ids=repr)
+def test_a_large_tensor_allows_what_a_small_one_does(module):
+    x = torch.linspace(-9, 9, _MANY, requires_grad=True)
+    expected = by_func(module, x.detach())
+    torch.testing.assert_close(by_autograd(module, x.detach()), expected)
+    y = module(x).mul_(2)
+    for _ in range(2):
+        (slopes,) = torch.autograd.grad(y, x, torch.ones(3, _MANY), is_grads_batched=True, retain_graph=True)
+        torch.testing.assert_close(slopes, 2 * expected[:, 1].expand(3, -1))
+        torch.testing.assert_close(torch.autograd.grad(y.sum(), x, retain_graph=True)[0], slopes[0])
+    huge = torch.full((_MANY,), 1e30)
+    assert torch.equal(make_fx(module)(x.detach())(huge), module(huge))
 
 
 @pytest.mark.parametrize("module", DEFAULTS, ids=repr)

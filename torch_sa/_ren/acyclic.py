@@ -1,34 +1,42 @@
-"""Substitution for a strictly lower triangular D: one pass over the neurons, with no iteration."""
+"""Substitution for a strictly lower triangular D: one pass over the neurons, with no iteration.
+
+The time goes into calling kernels, not into running them. So one table, with a row for each neuron, starts as the
+offsets and is overwritten by the answers. A neuron's input is then one product of the table with a row of I + D.
+"""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torch_sa._ren.solver import Elementwise
+from torch_sa._ren.neurons import Neurons
 
 
-def substitute(functions: Sequence[Elementwise], feedback: Tensor, offset: Tensor) -> Tensor | None:
-    """The w with w[i] = functions[i](feedback[i] @ w + offset[i]), or None if a number is not finite."""
-    drives = _by_neuron(offset)
-    w = torch.zeros_like(drives)
-    known = w.T
-    for function, weights, drive, value in zip(functions, feedback, drives, w, strict=True):
-        value.copy_(function(torch.addmv(drive, known, weights)))
-    return known.reshape(offset.shape).contiguous() if math.isfinite(w.sum() + drives.sum()) else None
+def substitute(neurons: Neurons, feedback: Tensor, offset: Tensor) -> Tensor | None:
+    """The w with w = neurons(w @ feedback.T + offset), or None if a number is not finite."""
+    table = _table(offset)
+    if not math.isfinite(table.sum()):
+        return None
+    known, v = table.T, torch.empty_like(table[0])
+    for write, weights, row in zip(neurons.writers(v), _with_identity(feedback), table.unbind(), strict=True):
+        write(torch.mv(known, weights, out=v), row)
+    return known.reshape(offset.shape) if math.isfinite(table.sum()) else None
 
 
 def substitute_adjoint(slope: Tensor, feedback: Tensor, gradient: Tensor) -> Tensor:
     """The u with u = slope * (u @ feedback + gradient), from the last neuron to the first."""
-    drives = _by_neuron(gradient)
-    u = torch.zeros_like(drives)
-    known = u.T
-    steps = zip(_by_neuron(slope), feedback.T.contiguous(), drives, u, strict=True)
-    for gain, weights, drive, value in reversed(list(steps)):
-        torch.mul(torch.addmv(drive, known, weights), gain, out=value)
+    table, gains = _table(gradient), slope.reshape(-1, len(feedback)).T.contiguous()
+    known, v = table.T, torch.empty_like(table[0])
+    for gain, weights, row in reversed(
+        list(zip(gains.unbind(), _with_identity(feedback.T), table.unbind(), strict=True))
+    ):
+        torch.mul(torch.mv(known, weights, out=v), gain, out=row)
     return known.reshape(gradient.shape)
 
 
-def _by_neuron(tensor: Tensor) -> Tensor:
-    return tensor.reshape(-1, tensor.shape[-1]).T.contiguous()
+def _table(tensor: Tensor) -> Tensor:
+    return tensor.reshape(-1, tensor.shape[-1]).T.clone(memory_format=torch.contiguous_format)
+
+
+def _with_identity(feedback: Tensor) -> tuple[Tensor, ...]:
+    return feedback.clone(memory_format=torch.contiguous_format).fill_diagonal_(1.0).unbind()

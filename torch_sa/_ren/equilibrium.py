@@ -9,7 +9,8 @@ from torch.overrides import handle_torch_function, has_torch_function
 
 from torch_sa._ren import acyclic, solver
 from torch_sa._ren.neurons import Neurons
-from torch_sa.functional import _is_transformed
+from torch_sa._ren.splitting import Splitting
+from torch_sa.functional import _is_batched, _is_transformed
 
 
 def equilibrium(offset: Tensor, feedback: Tensor, multiplier: Tensor, activations: Sequence[nn.Module]) -> Tensor:
@@ -49,11 +50,12 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, offset: Tensor, feedback: Tensor, multiplier: Tensor, neurons: Neurons) -> Tensor:
-        ctx.neurons, ctx.slopes = neurons, neurons.slopes(offset.device)
-        w = None if feedback.triu().any() else acyclic.substitute(neurons.by_column, feedback, offset)
-        ctx.substituted = w is not None
+        ctx.neurons, ctx.splitting = neurons, None
+        w = None if feedback.triu().count_nonzero() else acyclic.substitute(neurons, feedback, offset)
         if w is None:
-            w = solver.solve(neurons, feedback, offset, ctx.slopes, multiplier)
+            slopes = neurons.slopes(offset.device)
+            ctx.splitting = Splitting.of(feedback.detach(), slopes)
+            w = solver.solve(neurons, feedback, offset, slopes, multiplier, ctx.splitting)
         ctx.save_for_backward(offset, feedback, w)
         return w
 
@@ -62,22 +64,18 @@ class _Implicit(torch.autograd.Function):
         offset, feedback, w = ctx.saved_tensors
         with torch.autocast(offset.device.type, enabled=False):
             v = w @ feedback.T + offset
+            # Under vmap the solver could not look at its residual.
             if torch.is_grad_enabled() or _is_batched(gradient):
                 _, slope, jacobian = _linearise(ctx.neurons, feedback, v)
                 u = slope * torch.linalg.solve(jacobian.mT, gradient[..., None])[..., 0]
             else:
-                _, slope = solver.value_and_slope(ctx.neurons, v)
-                if ctx.substituted:
+                slope = ctx.neurons.slope(v)
+                if ctx.splitting is None:
                     u = acyclic.substitute_adjoint(slope, feedback, gradient)
                 else:
-                    u = solver.solve_adjoint(slope, feedback, gradient, ctx.slopes)
+                    u = solver.solve_adjoint(slope, ctx.splitting, gradient)
             n = len(feedback)
             return u, u.reshape(-1, n).T @ w.reshape(-1, n) if ctx.needs_input_grad[1] else None, None, None
-
-
-def _is_batched(gradient: Tensor) -> bool:
-    """Whether the backward pass runs under vmap, where the solver could not look at its residual."""
-    return _is_transformed(gradient) or torch._C._functorch.is_legacy_batchedtensor(gradient)
 
 
 def _linearise(neurons: Neurons, feedback: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:

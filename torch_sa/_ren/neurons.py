@@ -1,15 +1,20 @@
 """What an equilibrium layer needs to know of its activation modules."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torch_sa._activations import SASigmoid, SASoftplus, SATanh
-from torch_sa._ren.solver import Elementwise
+from torch_sa._ren.solver import value_and_slope
+from torch_sa._ren.splitting import Elementwise
 from torch_sa._trace.registry import description
+from torch_sa.functional import _tanh_slope
+
+# Writes an activation of its first argument into the second. It need be right only for finite inputs.
+Writer = Callable[[Tensor, Tensor], object]
 
 # The modules whose function is fixed by their type and these attributes.
 _SETTINGS: dict[type[nn.Module], tuple[str, ...]] = {
@@ -29,6 +34,8 @@ _SETTINGS: dict[type[nn.Module], tuple[str, ...]] = {
 
 def slope_limit(activation: nn.Module) -> float:
     """The s for which every slope of the activation lies in [0, s]. Raises if none is known."""
+    if isinstance(activation, type):
+        raise TypeError(f"an equilibrium layer's activation must be an instance, such as {activation.__name__}()")
     if function := description(activation):
         low, high = function.slope_limits()
         if not (low >= 0 and 0 < high < math.inf):
@@ -55,7 +62,7 @@ class Neurons:
         limits = {module: slope_limit(module) for module in kinds}
         self._limits = [limits[module] for module in modules]
         functions = {module: _function(module) for module in kinds}
-        self.by_column = [functions[module] for module in modules]
+        self._modules, self._kinds = modules, kinds
         self._functions = list({kind: functions[module] for module, kind in kinds.items()}.values())
         if len(self._functions) > 1:
             columns = [[i for i, m in enumerate(modules) if kinds[m] == kind] for kind in dict.fromkeys(kinds.values())]
@@ -67,6 +74,19 @@ class Neurons:
     def slopes(self, device: torch.device) -> Tensor:
         """Each column's slope limit, in float64."""
         return torch.tensor(self._limits, dtype=torch.float64, device=device)
+
+    def writers(self, like: Tensor) -> list[Writer]:
+        """Each column's activation in as few kernels as can be, for vectors like this one."""
+        alike = {kind: module for module, kind in self._kinds.items()}
+        writers = {kind: _writer(module, like) for kind, module in alike.items()}
+        by_module = {module: writers[kind] for module, kind in self._kinds.items()}
+        return [by_module[module] for module in self._modules]
+
+    def slope(self, v: Tensor) -> Tensor:
+        """The derivative at a detached v."""
+        if len(self._functions) == 1 and _is_plain_tanh(self._modules[0]):
+            return _tanh_slope(v, self._limits[0])
+        return value_and_slope(self, v)[1]
 
     def __call__(self, v: Tensor) -> Tensor:
         if len(self._functions) <= 1:
@@ -83,6 +103,21 @@ def _is_altered(activation: nn.Module) -> bool:
 def _kind(activation: nn.Module) -> Hashable:
     settings = None if _is_altered(activation) else _SETTINGS.get(type(activation))
     return activation if settings is None else (type(activation), *(getattr(activation, name) for name in settings))
+
+
+def _is_plain_tanh(activation: nn.Module) -> bool:
+    """Whether it is the default activation, with a c that float32 can hold."""
+    return type(activation) is SATanh and 1e-6 <= activation.c <= 1e6 and not _is_altered(activation)
+
+
+def _writer(activation: nn.Module, like: Tensor) -> Writer:
+    if _is_plain_tanh(activation):
+        knee, root = like.new_tensor(1 / slope_limit(activation)), torch.empty_like(like)
+        return lambda v, out: torch.div(v, torch.hypot(v, knee, out=root), out=out)
+    if type(activation) is nn.ReLU and not _is_altered(activation):
+        return lambda v, out: torch.threshold(v, 0.0, 0.0, out=out)
+    function = _function(activation)
+    return lambda v, out: out.copy_(function(v))
 
 
 def _function(activation: nn.Module) -> Elementwise:

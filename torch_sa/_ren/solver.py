@@ -1,31 +1,36 @@
 """The solution of w = activation(D w + b), for a batch of offsets b.
 
 Both stages drive the residual F(v) = D activation(v) + b - v of the pre-activation v to zero. A row is finished when
-each entry of F is within rounding of the terms that it sums. Splitting goes first, since a sweep costs two matrix
-products for the whole batch. The rows on which it is slow go to Newton's method, which factors a matrix for each.
+each entry of F is within rounding of the terms that it sums. Splitting goes first, since a sweep costs one or two
+matrix products for the whole batch. The rows on which it is slow go to Newton's method, which factors a matrix for
+each.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-Elementwise = Callable[[Tensor], Tensor]
+from torch_sa._ren.splitting import Elementwise, Splitting, rounding
 
-_SWEEPS_PER_CHECK = 8
-# Whole steps are fastest under mild feedback. After the first check they are shortened, to damp oscillation.
-_RELAXATION = 0.9
 _CORRECTIONS = 4
 _JACOBIAN_ENTRIES = 2**22
 
 
-def solve(activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Tensor, multiplier: Tensor) -> Tensor:
+def solve(
+    activation: Elementwise,
+    feedback: Tensor,
+    offset: Tensor,
+    slopes: Tensor,
+    multiplier: Tensor,
+    splitting: Splitting | None = None,
+) -> Tensor:
     """The w of shape (..., n) with w = activation(w @ feedback.T + offset), without gradients.
 
     `activation` takes float32 or float64 tensors of shape (rows, n), autograd can differentiate it, and its slopes in
     column i lie in [0, slopes[i]]. With L = diag(multiplier), 2 L / slopes - L feedback - feedback' L must be positive
     definite. A row whose offset is not finite gives NaN. Any other row converges or raises RuntimeError.
+    `splitting` is that of this feedback and these slopes, if the caller has it already.
     """
     dtype = torch.promote_types(offset.dtype, feedback.dtype)
     if offset.numel() == 0:
@@ -33,7 +38,7 @@ def solve(activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Ten
     with torch.no_grad(), torch.autocast(offset.device.type, enabled=False):
         rows, broken = _finite_rows(offset, dtype)
         feedback = feedback.to(rows.dtype)
-        v, w, unfinished = _split(activation, feedback, rows, slopes)
+        v, w, unfinished = (splitting or Splitting.of(feedback, slopes)).run(activation, rows)
         if unfinished is not None:
             weights = (multiplier.double() * slopes).sqrt()
             start = torch.where(v.isfinite(), v, rows)
@@ -44,15 +49,15 @@ def solve(activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Ten
         return _restore(w, broken, offset, dtype)
 
 
-def solve_adjoint(slope: Tensor, feedback: Tensor, gradient: Tensor, slopes: Tensor) -> Tensor:
+def solve_adjoint(slope: Tensor, splitting: Splitting, gradient: Tensor) -> Tensor:
     """The u with u = slope * (u @ feedback + gradient): a gradient in w carried back to the offset.
 
     `slope` holds the activation's slope at the solution, and has the shape of `gradient`.
     """
     with torch.no_grad(), torch.autocast(gradient.device.type, enabled=False):
         rows, broken = _finite_rows(gradient, slope.dtype)
-        gains, feedback = slope.reshape(rows.shape), feedback.to(rows.dtype).T
-        _, u, unfinished = _split(gains.mul, feedback, rows, slopes)
+        gains, feedback = slope.reshape(rows.shape), splitting.feedback.T
+        _, u, unfinished = splitting.transposed().run(gains.mul, rows, (gains - splitting.centres).mul)
         if unfinished is not None:
             for part in _parts(unfinished, len(feedback)):
                 gain = gains[part].double()
@@ -94,60 +99,6 @@ def _solve_linearised(feedback: Tensor, slope: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(jacobian, right).result
 
 
-def _rounding(size: Tensor, dtype: torch.dtype) -> Tensor:
-    """The residual that rounding explains, given the summed sizes of its terms. Overwrites `size`."""
-    info = torch.finfo(dtype)
-    size.add_(size.amax(-1, keepdim=True), alpha=math.sqrt(info.eps)).clamp_(info.tiny / info.eps, info.max)
-    return size.mul_(_tolerance(size.shape[-1], dtype))
-
-
-def _tolerance(n: int, dtype: torch.dtype) -> float:
-    return (2 + math.sqrt(n) / 4) * torch.finfo(dtype).eps
-
-
-def _split(
-    activation: Elementwise, feedback: Tensor, offset: Tensor, slopes: Tensor
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Sweep for as long as that pays. Returns v, w, and a mask of the unfinished rows if there are any.
-
-    A sweep adds (I - D slopes / 2)^-1 F(v) to v. That is Peaceman-Rachford splitting, which contracts on every
-    well-posed layer. With a strictly triangular D a sweep adds F(v) itself, and n - 1 of them are exact.
-    """
-    n, transposed = len(feedback), feedback.T
-    acyclic = not feedback.triu().any() or not feedback.tril().any()
-    if not acyclic:
-        identity = torch.eye(n, dtype=feedback.dtype, device=feedback.device)
-        inverse = torch.linalg.inv_ex(identity - transposed * (slopes[:, None] / 2).to(identity)).inverse
-    v, w, done = offset, activation(offset), 0
-    sweeps = n - 1 if acyclic and n <= 2 * _SWEEPS_PER_CHECK else _SWEEPS_PER_CHECK
-    digits = -math.log(_tolerance(n, offset.dtype))
-    while True:
-        for _ in range(sweeps):
-            image = torch.addmm(offset, w, transposed)
-            v = image if acyclic else torch.addmm(v, image.sub_(v), inverse, alpha=_RELAXATION if done else 1.0)
-            w = activation(v)
-        done += sweeps
-        if acyclic and done >= n - 1 and math.isfinite(v.sum()):
-            return v, w, None
-        residual = torch.addmm(offset, w, transposed).sub_(v).abs_()
-        size = torch.addmm(offset.abs(), w.abs(), transposed.abs()).add_(v.abs())
-        error = residual.div_(_rounding(size, offset.dtype)).amax(-1)
-        if float(error.max()) <= 1:
-            return v, w, None
-        unfinished = ~(error <= 1)
-        if acyclic:
-            if done >= n - 1:
-                return v, w.clone(), unfinished
-            sweeps = min(_SWEEPS_PER_CHECK // 2 + done // 4, n - 1 - done)
-            continue
-        # Extrapolate the typical unfinished row's progress, and leave if Newton's method would be cheaper.
-        remaining = float(error[unfinished].log().median())
-        needed = done * (remaining + 2) / (digits - remaining) if remaining < digits else math.inf
-        if done + needed > 64 + 4 * n:
-            return v, w.clone(), unfinished
-        sweeps = min(math.ceil(needed) + 1, 4 * done)
-
-
 def _newton(activation: Elementwise, feedback: Tensor, offset: Tensor, start: Tensor, weights: Tensor) -> Tensor:
     """Newton's method with continuation, in float64, to the precision of the offset's dtype.
 
@@ -165,7 +116,7 @@ def _newton(activation: Elementwise, feedback: Tensor, offset: Tensor, start: Te
         w, slope = value_and_slope(activation, v)
         residual = torch.addmm(offset, w, feedback.T) - v
         size = torch.addmm(offset.abs() + v.abs(), torch.maximum(w.abs(), (slope * v).abs()), feedback.T.abs())
-        excess = (residual.abs() - _rounding(size, dtype)).clamp(min=0)
+        excess = (residual.abs() - rounding(size, dtype)).clamp(min=0)
         merit = (excess * weights).sum(-1, keepdim=True)
 
         moved = merit < (1 - stride / 2) * best
