@@ -5,6 +5,7 @@ from torch_sa._activations import SASigmoid, SASoftplus, SATanh
 from torch_sa._cells import SAGRUCell, SALSTMCell
 from torch_sa._export import export
 from torch_sa._graph.nonlinearities import Nonlinearity
+from torch_sa._onnx.module import load_onnx
 from torch_sa._ren.layers import REN, EquilibriumLayer
 from torch_sa._swap import swap_activations
 from torch_sa._trace.registry import register_activation
@@ -20,6 +21,7 @@ __all__ = [
     "SATanh",
     "export",
     "functional",
+    "load_onnx",
     "register_activation",
     "swap_activations",
 ]

@@ -1,0 +1,46 @@
+"""An ONNX graph as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+# None marks an axis of no fixed size.
+Shape = tuple[int | None, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One node. An empty name stands for an optional input or output that is absent."""
+
+    operator: str
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"the operator {self.operator!r}" + (f" (node {self.name!r})" if self.name else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Steps in the order in which they run, with the stored tensors in float64, int64 or bool."""
+
+    inputs: dict[str, Shape]
+    outputs: tuple[str, ...]
+    constants: dict[str, Tensor]
+    steps: tuple[Step, ...]
+
+
+def needed(steps: Sequence[Step], outputs: Iterable[str]) -> tuple[Step, ...]:
+    """The steps whose results reach the outputs."""
+    wanted, kept = set(outputs), []
+    for step in reversed(steps):
+        if wanted.intersection(step.outputs):
+            wanted.update(filter(None, step.inputs))
+            kept.append(step)
+    return tuple(reversed(kept))
