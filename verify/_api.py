@@ -18,12 +18,13 @@ from verify._check.checker import check
 from verify._check.lifting import Rest
 from verify._loop.behaviour import Behaviour, nearest_equilibrium, show
 from verify._loop.closing import close_loop
+from verify._loop.names import plain
 from verify._loop.plant import Plant
 from verify._memory import require_room_to_trace
 from verify._result import Result, Round
 from verify._search import Search
 from verify._sos.solvers import Solver
-from verify._storage import read_certificate
+from verify._storage.file import read_certificate
 from verify._workers import Workers
 
 _NEGLIGIBLE_OFFSET = 1e-7
@@ -89,17 +90,20 @@ def verify(
     return Result(reason, tuple(search.history), loop.graph, point, box, notes, loop.names)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
     """Read a saved certificate and check it afresh. This needs no solver and runs no code from the file.
 
-    A certificate that fails the check gives a result that is not certified. A file that holds none is a ValueError.
+    A certificate that fails the check gives a result that is not certified. A file that holds none is a ValueError,
+    and so is one that is too large or would take too long to check. `limit_factor` multiplies those limits: raise it
+    for a file that you trust, up to `math.inf`.
     """
     started = time.monotonic()
-    certificate, notes, names = read_certificate(path)
+    contents = read_certificate(path, limit_factor)
+    graph, notes, names = contents.certificate.graph, contents.notes, contents.names
     try:
-        entry = Round._of(check(certificate, Workers(Solver()).examine), started, "loaded and checked again")
+        entry = Round._of(check(contents.certificate, Workers(Solver()).examine), started, "loaded and checked again")
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
-        return Result(f"the checker refuses the certificate: {fault}", (), certificate.graph, None, None, notes, names)
-    return Result(
-        "the checker confirms the certificate", (entry,), certificate.graph, None, entry._region.bounds, notes, names
-    )
+        return Result(
+            f"the checker refuses the certificate: {plain(str(fault)):.500}", (), graph, None, None, notes, names
+        )
+    return Result("the checker confirms the certificate", (entry,), graph, None, entry._region.bounds, notes, names)

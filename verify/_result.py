@@ -22,7 +22,7 @@ from verify._loop.numbers import floats
 from verify._loop.plant import Plant
 from verify._region import Region
 from verify._split.region import SplitRegion
-from verify._storage import write_certificate
+from verify._storage.file import Contents, write_certificate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,7 +141,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""
-        write_certificate(self._last._checked.certificate, self._notes, path, self._names)
+        write_certificate(Contents(self._last._checked.certificate, self._notes, self._names), path)
 
     def __str__(self) -> str:
         names = labels(self._names, self._graph.n_inputs) if self._names else []
