@@ -1,0 +1,5 @@
+import sys
+
+from verify._cli import main
+
+sys.exit(main())

@@ -1,0 +1,91 @@
+"""The command's arguments, and the one place where an ending becomes output and an exit code."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import json
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import NoReturn
+
+from verify._cli import commands
+from verify._cli.outcome import BadInput, Outcome, Status, remark
+
+_CODES = "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 130 interrupted"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    outcome = _attempt(arguments)
+    try:
+        if "--json" in arguments:
+            print(json.dumps(outcome.record, allow_nan=False), flush=True)
+        elif outcome.text:
+            print(outcome.text, flush=True)
+    except Exception:
+        traceback.print_exc()
+        return Status.CRASHED.value
+    return outcome.status.value
+
+
+def _attempt(arguments: Sequence[str]) -> Outcome:
+    try:
+        options = _parser().parse_args(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
+            if options.command == "verify":
+                return commands.verify_problem(options.problem, options.output, quiet=options.quiet)
+            return commands.check_certificate(options.certificate, options.problem, options.limit_factor)
+    except BadInput as fault:
+        outcome = Outcome(Status.BAD_INPUT, str(fault))
+    except KeyboardInterrupt:
+        outcome = Outcome(Status.INTERRUPTED, "interrupted")
+    except SystemExit:
+        raise
+    except BaseException as error:  # a panic in a compiled extension is no Exception
+        traceback.print_exc()
+        outcome = Outcome(Status.CRASHED, f"crashed, with no verdict: {type(error).__name__}: {error}")
+    remark(outcome.reason)
+    return outcome
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise BadInput(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> argparse.ArgumentParser:
+    summary = "Checked stability proofs for a neural controller in closed loop with a plant."
+    parser = _Parser(prog="torch-sa", description=summary, epilog=_CODES, allow_abbrev=False)
+    choices = parser.add_subparsers(dest="command", required=True, metavar="{verify,check}")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return choices.add_parser(name, help=purpose, description=purpose, epilog=_CODES, allow_abbrev=False)
+
+    verify = command("verify", "search for a proof, and write the report, the certificate and a plot")
+    verify.add_argument("problem", type=Path, help="a TOML file with the plant, the bounds and an ONNX controller")
+    verify.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-result, beside NAME.toml")
+    verify.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+    check = command("check", "check a certificate again, with no solver")
+    check.add_argument("certificate", type=Path, help="a file written by torch-sa verify or Result.save")
+    check.add_argument("--problem", type=Path, help="also confirm that the certificate is for this problem file")
+    limits = "multiply the limits on a certificate's size and cost, for a file that you trust; inf lifts them"
+    check.add_argument("--limit-factor", type=float, default=1, metavar="FACTOR", help=limits)
+    for each in parser, verify, check:
+        each.add_argument("--json", action="store_true", help="print one JSON object, also after an error")
+        each.add_argument("--version", action="version", version=f"torch-sa {_version()}")
+    return parser
+
+
+def _version() -> str:
+    try:
+        return metadata.version("torch-sa")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,78 @@
+"""How a command ends, in words for people, as a record for programs, and as an exit code."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+from verify._loop.names import labels, plain
+from verify._result import Result
+
+
+class Status(IntEnum):
+    CERTIFIED = 0
+    NOT_CERTIFIED = 1
+    BAD_INPUT = 2
+    CRASHED = 3
+    INTERRUPTED = 130
+
+
+class BadInput(Exception):
+    """A fault that the user can mend. Any other exception is a crash."""
+
+
+@contextmanager
+def reading(source: object = None) -> Iterator[None]:
+    """Within this block the library's refusals are the fault of the input, which they are prefixed with if given."""
+    prefix = "" if source is None else f"{source}: "
+    try:
+        yield
+    except OSError as error:
+        raise BadInput(f"{prefix}cannot read {error.filename or 'it'}: {error.strerror or error}") from None
+    except (ValueError, TypeError, ModuleNotFoundError) as error:
+        raise BadInput(f"{prefix}{error}") from None
+
+
+def remark(text: object) -> None:
+    """One line on standard error."""
+    print(f"torch-sa: {plain(str(text))}", file=sys.stderr, flush=True)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`text` is for standard output, and is empty after an error."""
+
+    status: Status
+    reason: str
+    text: str = ""
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: Result) -> Outcome:
+        is_local = result.certified and not result.is_global
+        details = {
+            "is_global": result.is_global,
+            "states": labels(result._names, result._graph.n_inputs),
+            "equilibrium": None if result.equilibrium is None else result.equilibrium.tolist(),
+            "volume": result.volume() if is_local else None,
+            "extent": result._region.extent.tolist() if is_local else None,
+            "notes": list(result._notes),
+        }
+        return cls(Status.CERTIFIED if result.certified else Status.NOT_CERTIFIED, result.reason, str(result), details)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What `--json` prints. Strict JSON has no NaN or infinity, so they become null."""
+        verdict = {"status": self.status.name.lower(), "certified": self.status is Status.CERTIFIED}
+        return verdict | {"reason": self.reason} | {key: _strict(value) for key, value in self.details.items()}
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_strict, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
