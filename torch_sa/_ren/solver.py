@@ -23,6 +23,7 @@ def solve(
     offset: Tensor,
     slopes: Tensor,
     multiplier: Tensor,
+    *,
     splitting: Splitting | None = None,
 ) -> Tensor:
     """The w of shape (..., n) with w = activation(w @ feedback.T + offset), without gradients.
