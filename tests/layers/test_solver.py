@@ -1,3 +1,4 @@
+import copy
 import math
 
 import pytest
@@ -73,6 +74,22 @@ def test_a_planted_solution_is_found(n, acyclic, dtype):
     offset = (v - neurons(v) @ feedback.T).to(dtype)
     w = solve(neurons, feedback.to(dtype), offset, neurons.slopes("cpu"), multiplier)
     torch.testing.assert_close(w, neurons(v).to(dtype), rtol=0, atol=200 * torch.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("acyclic", [False, True])
+@pytest.mark.parametrize("activation", [SATanh(), SATanh(0.3), nn.ReLU()], ids=repr)
+def test_the_short_kernels_agree_with_the_module_at_every_scale(activation, acyclic, dtype):
+    hooked = copy.deepcopy(activation)
+    hooked.register_forward_hook(lambda module, inputs, output: output)
+    _, feedback, multiplier = problem([activation] * 40, margin=0.5)
+    feedback = (feedback.tril(-1) / 2 if acyclic else feedback).to(dtype)
+    offset = (torch.randn(256, 40) * torch.logspace(-25, 25, 256)[:, None]).to(dtype).requires_grad_()
+    short, plain = (equilibrium(offset, feedback, multiplier, [module] * 40) for module in (activation, hooked))
+    gradients = [torch.autograd.grad(w.sum(), offset)[0] for w in (short, plain)]
+    for actual, expected in ((short, plain), gradients):
+        size = expected.abs().amax(-1, keepdim=True) + 1e-30
+        assert ((actual - expected).abs() <= 500 * torch.finfo(dtype).eps * size).all()
 
 
 @pytest.mark.parametrize("feedback", [ROTATION, 100 * ROTATION, ROTATION.tril()], ids=["mild", "hard", "acyclic"])

@@ -5,6 +5,7 @@ offsets and is overwritten by the answers. A neuron's input is then one product 
 """
 
 import math
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -14,24 +15,27 @@ from torch_sa._ren.neurons import Neurons
 
 def substitute(neurons: Neurons, feedback: Tensor, offset: Tensor) -> Tensor | None:
     """The w with w = neurons(w @ feedback.T + offset), or None if a number is not finite."""
-    table = _table(offset)
-    if not math.isfinite(table.sum()):
-        return None
-    known, v = table.T, torch.empty_like(table[0])
-    for write, weights, row in zip(neurons.writers(v), _with_identity(feedback), table.unbind(), strict=True):
-        write(torch.mv(known, weights, out=v), row)
-    return known.reshape(offset.shape) if math.isfinite(table.sum()) else None
+    # Inference mode makes each call cheaper, but what it creates has to be copied for autograd. A user's own
+    # activation might keep such a tensor.
+    with torch.inference_mode() if neurons.are_stock else nullcontext():
+        table = _table(offset)
+        if not math.isfinite(table.sum()):
+            return None
+        known, v = table.T, torch.empty_like(table[0])
+        for write, weights, row in zip(neurons.writers(v), _with_identity(feedback), table.unbind(), strict=True):
+            write(torch.mv(known, weights, out=v), row)
+    return known.clone().reshape(offset.shape) if math.isfinite(table.sum()) else None
 
 
 def substitute_adjoint(slope: Tensor, feedback: Tensor, gradient: Tensor) -> Tensor:
     """The u with u = slope * (u @ feedback + gradient), from the last neuron to the first."""
-    table, gains = _table(gradient), slope.reshape(-1, len(feedback)).T.contiguous()
-    known, v = table.T, torch.empty_like(table[0])
-    for gain, weights, row in reversed(
-        list(zip(gains.unbind(), _with_identity(feedback.T), table.unbind(), strict=True))
-    ):
-        torch.mul(torch.mv(known, weights, out=v), gain, out=row)
-    return known.reshape(gradient.shape)
+    with torch.inference_mode():
+        table = _table(gradient)
+        known, v = table.T, torch.empty_like(table[0])
+        steps = zip(_table(slope).unbind(), _with_identity(feedback.T), table.unbind(), strict=True)
+        for gain, weights, row in reversed(list(steps)):
+            torch.mul(torch.mv(known, weights, out=v), gain, out=row)
+    return known.clone().reshape(gradient.shape)
 
 
 def _table(tensor: Tensor) -> Tensor:

@@ -55,7 +55,8 @@ class _Implicit(torch.autograd.Function):
         if w is None:
             slopes = neurons.slopes(offset.device)
             ctx.splitting = Splitting.of(feedback.detach(), slopes)
-            w = solver.solve(neurons, feedback, offset, slopes, multiplier, splitting=ctx.splitting)
+            centred = neurons.centred(offset)
+            w = solver.solve(neurons, feedback, offset, slopes, multiplier, splitting=ctx.splitting, centred=centred)
         ctx.save_for_backward(offset, feedback, w)
         return w
 

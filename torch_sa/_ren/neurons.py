@@ -63,6 +63,7 @@ class Neurons:
         self._limits = [limits[module] for module in modules]
         functions = {module: _function(module) for module in kinds}
         self._modules, self._kinds = modules, kinds
+        self.are_stock = not any(kind is module for module, kind in kinds.items())
         self._functions = list({kind: functions[module] for module, kind in kinds.items()}.values())
         if len(self._functions) > 1:
             columns = [[i for i, m in enumerate(modules) if kinds[m] == kind] for kind in dict.fromkeys(kinds.values())]
@@ -84,9 +85,18 @@ class Neurons:
 
     def slope(self, v: Tensor) -> Tensor:
         """The derivative at a detached v."""
-        if len(self._functions) == 1 and _is_plain_tanh(self._modules[0]):
-            return _tanh_slope(v, self._limits[0])
-        return value_and_slope(self, v)[1]
+        return _tanh_slope(v, self._limits[0]) if self._all_plain_tanh() else value_and_slope(self, v)[1]
+
+    def centred(self, like: Tensor) -> Elementwise | None:
+        """A short way to the activations less v times half their slope limits, if there is one."""
+        if not self._all_plain_tanh():
+            return None
+        square, half = like.new_tensor([self._limits[0] ** -2, self._limits[0] / 2])
+        # Where v^2 overflows, the activation is lost in the rounding of the other term anyway.
+        return lambda v: torch.addcmul(square, v, v).rsqrt_().sub_(half).mul_(v)
+
+    def _all_plain_tanh(self) -> bool:
+        return len(self._functions) == 1 and _is_plain_tanh(self._modules[0])
 
     def __call__(self, v: Tensor) -> Tensor:
         if len(self._functions) <= 1:

@@ -25,13 +25,14 @@ def solve(
     multiplier: Tensor,
     *,
     splitting: Splitting | None = None,
+    centred: Elementwise | None = None,
 ) -> Tensor:
     """The w of shape (..., n) with w = activation(w @ feedback.T + offset), without gradients.
 
     `activation` takes float32 or float64 tensors of shape (rows, n), autograd can differentiate it, and its slopes in
     column i lie in [0, slopes[i]]. With L = diag(multiplier), 2 L / slopes - L feedback - feedback' L must be positive
     definite. A row whose offset is not finite gives NaN. Any other row converges or raises RuntimeError.
-    `splitting` is that of this feedback and these slopes, if the caller has it already.
+    A caller may pass the `splitting` of this feedback and these slopes, and `centred` for its `run`.
     """
     dtype = torch.promote_types(offset.dtype, feedback.dtype)
     if offset.numel() == 0:
@@ -39,7 +40,7 @@ def solve(
     with torch.no_grad(), torch.autocast(offset.device.type, enabled=False):
         rows, broken = _finite_rows(offset, dtype)
         feedback = feedback.to(rows.dtype)
-        v, w, unfinished = (splitting or Splitting.of(feedback, slopes)).run(activation, rows)
+        v, w, unfinished = (splitting or Splitting.of(feedback, slopes)).run(activation, rows, centred)
         if unfinished is not None:
             weights = (multiplier.double() * slopes).sqrt()
             start = torch.where(v.isfinite(), v, rows)
