@@ -3,7 +3,8 @@
     python benchmarks/soundness.py [--seeds 0 512] [--time-limit 4] [--rounds 4] [--processes 2] [--verbose]
 
 The same attack also runs on claims that are false by construction, to show what it can find. The exit status is 1 if a
-certificate is contradicted, a loop crashes, or more than one in twenty of the false claims goes unnoticed.
+certificate is contradicted or a loop crashes. It is 1 too if the run shows little: if more than one in twenty of the
+false claims goes unnoticed, or under half of the loops that may be stable are certified.
 """
 
 import argparse
@@ -181,7 +182,11 @@ def report(results: list[Outcome]) -> bool:
         for remark in filter(remarks.get, remarks):
             print(f"Seed {o.seed} ({', '.join(plan(o.seed))}): {remark}")
     found, made = caught([verdict for o in results for verdict in (o.altered, o.inflated)])
-    return found >= LEAST_CAUGHT * made and not any(o.contradiction or o.crash for o in results)
+    is_telling = found >= LEAST_CAUGHT * made
+    if 2 * sum(o.certified for o in results) < sum(not o.unstable for o in results):
+        print("Too few loops were certified to show much. Raise --time-limit, or use an idle machine.")
+        is_telling = False
+    return is_telling and not any(o.contradiction or o.crash for o in results)
 
 
 def main() -> int:
