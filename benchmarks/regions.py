@@ -7,61 +7,17 @@ Each runs in a process of its own, so that the memory is its own peak.
 """
 
 import argparse
-import json
-import multiprocessing
-import resource
-import tempfile
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from cases import PUBLISHED, Case, with_bounds
+from measuring import isolated, print_row, print_table_head, seconds_to_check
 from scipy.stats import qmc
 from torch import Tensor, nn
 
-from verify import Plant, load, verify
-
-ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh, "linear": nn.Identity()}
-# Area or volume in each source; docs/benchmarks.md says where they are not like for like.
-PUBLISHED = {
-    "mpc_imitation_relu": 3.01,
-    "yin_pendulum_tanh": 1.74,
-    "pauli_pendulum_tanh": 0.11,
-    "yang_pendulum_relu": 203,
-    "yang_path_tracking_relu": 14.1,
-    "yin_vehicle_tanh": 9167,
-}
-
-
-class Controller(nn.Module):
-    """u = clip(scale * (network(features(x)) - its value at 0, if asked) + offset)."""
-
-    def __init__(self, case: dict[str, Any]) -> None:
-        super().__init__()
-        self.output, self.limits = case["output"], case["plant"]["input_saturation"]
-        self.features = Plant.from_equations(case["network_input"]).dynamics if "network_input" in case else None
-        self.layers = [
-            (*(torch.tensor(layer[key], dtype=torch.float64) for key in "Wb"), ACTIVATIONS[layer["activation"]])
-            for layer in case["layers"]
-        ]
-
-    def network(self, x: Tensor) -> Tensor:
-        z = self.features(x, x[..., :1]) if self.features else x
-        for weight, bias, activation in self.layers:
-            z = activation(nn.functional.linear(z, weight, bias))
-        return z
-
-    def forward(self, x: Tensor) -> Tensor:
-        y = (
-            self.network(x) - self.network(torch.zeros_like(x))
-            if self.output["subtract_value_at_zero"]
-            else self.network(x)
-        )
-        u = self.output["scale"] * y + self.output["offset"]
-        return u.clamp(*self.limits) if self.limits else u
+from verify import Plant, verify
 
 
 @torch.no_grad()
@@ -82,35 +38,28 @@ def simulate(
     return converges, converges & stays
 
 
-def measure(path: Path, method: str, time_limit: float) -> str:
-    """One row of the table."""
-    warnings.filterwarnings("ignore", "the equilibrium is")
-    case = json.loads(path.read_text())
-    constants = case["plant"]["constants"] | ({"dt": case["plant"]["dt"]} if case["plant"]["dt"] else {})
-    controller, plant = Controller(case), Plant.from_equations(case["plant"]["equations"], constants)
+def measure(path: Path, method: str, time_limit: float) -> list[object]:
+    """One row of the table, but for the memory."""
+    case = Case.read(path)
     started = time.perf_counter()
-    result = verify(controller, plant, bounds=case["bounds"], method=method, time_limit=time_limit, progress=False)
+    result = verify(
+        case.controller, case.plant, bounds=case.bounds, method=method, time_limit=time_limit, progress=False
+    )
     seconds = time.perf_counter() - started
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     if not result.certified:
-        return f"| {case['name']} | not certified: {result.reason} |"
-    with tempfile.TemporaryDirectory() as folder:
-        result.save(Path(folder) / "certificate")
-        started = time.perf_counter()
-        if not load(Path(folder) / "certificate").certified:
-            raise RuntimeError(f"the saved certificate of {case['name']} fails its check")
-        checking = time.perf_counter() - started
+        return [case.name, f"not certified: {result.reason}"]
+    checking = seconds_to_check(result)
 
-    bounds = torch.tensor(case["bounds"], dtype=torch.float64)
-    starts = torch.from_numpy(qmc.scale(qmc.Sobol(len(bounds), rng=0).random(2**13), *np.transpose(case["bounds"])))
-    converges, stays = simulate(controller, plant, bounds, torch.from_numpy(result.equilibrium), starts)
+    bounds = torch.tensor(case.bounds, dtype=torch.float64)
+    starts = torch.from_numpy(qmc.scale(qmc.Sobol(len(bounds), rng=0).random(2**13), *np.transpose(case.bounds)))
+    converges, stays = simulate(case.controller, case.plant, bounds, torch.from_numpy(result.equilibrium), starts)
     inside = result.contains(starts)
     if (inside & ~stays).any():
-        raise RuntimeError(f"simulation contradicts the certificate of {case['name']}")
+        raise RuntimeError(f"simulation contradicts the certificate of {case.name}")
     shares = [f"{inside.sum() / truth.sum():.0%}" for truth in (stays, converges)]
     proof = result.history[-1].description.rpartition(", ")[2]
-    cells = [case["name"], PUBLISHED.get(case["name"], "none"), f"{result.volume():.4g}", *shares, proof]
-    return "| " + " | ".join(map(str, [*cells, f"{seconds:.0f} s", f"{checking:.1f} s", f"{megabytes:.0f} MB"])) + " |"
+    times = [f"{seconds:.0f} s", f"{checking:.1f} s ({checking / seconds:.0%})"]
+    return [case.name, PUBLISHED.get(case.name, "none"), f"{result.volume():.4g}", *shares, proof, *times]
 
 
 def main() -> None:
@@ -120,15 +69,15 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=300)
     parser.add_argument("--only", nargs="+", metavar="NAME")
     args = parser.parse_args()
-    paths = [path for path in sorted(args.folder.glob("*.json")) if not args.only or path.stem in args.only]
-    paths = [path for path in paths if json.loads(path.read_text()).get("bounds")]
+    paths = [path for path in with_bounds(args.folder) if not args.only or path.stem in args.only]
     if not paths:
         parser.error(f"{args.folder} holds no such case with bounds")
-    print("| Case | Published | Certified | Of staying | Of converging | Proof | Time | Check | Memory |")
-    print("| --- " * 9 + "|")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        for path in paths:
-            print(pool.submit(measure, path, args.method, args.time_limit).result(), flush=True)
+    print_table_head(
+        "Case", "Published", "Certified", "Of staying", "Of converging", "Proof", "Time", "Check", "Memory"
+    )
+    for path in paths:
+        cells, gigabytes = isolated(measure, path, args.method, args.time_limit)
+        print_row(*cells, f"{gigabytes:.2f} GB")
 
 
 if __name__ == "__main__":

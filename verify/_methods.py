@@ -24,6 +24,8 @@ def run(search: Search, method: str) -> str:
             if search.history:
                 return "the Lyapunov function falls at every state"
             search.remarks.append(_reasons.not_global(search))
+        if search.behaviour.is_kinked and search.behaviour.close_counterexample:
+            return _reasons.finished(search)
         if method == "lifted":
             search_locally(search)
         elif method == "split":

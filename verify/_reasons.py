@@ -55,7 +55,7 @@ def finished(search: Search) -> str:
         return stopped(search, "the search ended early" if search.failure else "the region stopped growing")
     if search.oversized:
         return too_large(search.oversized)
-    if counterexample := search.behaviour.counterexample((1e-6,), far=1e-2):
+    if counterexample := search.behaviour.close_counterexample:
         return f"counterexample close to the equilibrium: {counterexample}; {_RETRAIN}"
     if search.failure:
         return f"solver failure: {search.failure}; try another solver, such as solver='SCS' or 'CLARABEL'"

@@ -52,15 +52,24 @@ class Affine:
         return len(self.bias)
 
     @cached_property
-    def _matrix(self) -> sparse.csr_array:
-        return sparse.csr_array((self.weights, (self.rows, self.sources)), (len(self), self.sources.max(initial=0) + 1))
+    def _map(self) -> tuple[sparse.csr_array | Floats, slice | Slots]:
+        """A matrix, and the slots that it multiplies. That of a full layer is dense, which is far faster."""
+        matrix = sparse.csr_array(
+            (self.weights, (self.rows, self.sources)), (len(self), self.sources.max(initial=0) + 1)
+        )
+        read = np.unique(self.sources)
+        if matrix.nnz >= max(0.9 * len(self) * len(read), 256):
+            return matrix[:, read].toarray(), read
+        return matrix, slice(matrix.shape[1])
 
     def linear(self, tape: Floats) -> Floats:
         """The node without its bias."""
-        return self._matrix @ tape[: self._matrix.shape[1]] / self.divisor[:, None]
+        matrix, read = self._map
+        return matrix @ tape[read] / self.divisor[:, None]
 
     def evaluate(self, tape: Floats) -> Floats:
-        return (self._matrix @ tape[: self._matrix.shape[1]] + self.bias[:, None]) / self.divisor[:, None]
+        matrix, read = self._map
+        return (matrix @ tape[read] + self.bias[:, None]) / self.divisor[:, None]
 
 
 @dataclass(frozen=True, eq=False)

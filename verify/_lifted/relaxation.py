@@ -22,7 +22,7 @@ from verify._sos.program import Program
 
 Key = TypeVar("Key")
 
-_MOST_PRODUCTS = 5000
+_MOST_PRODUCTS, _MOST_TERMS = 5000, 500_000
 _BYTES_A_COEFFICIENT = 200
 # Cancelling a linear term by a definition multiplies the solver's error by the definition's size.
 _LARGEST_DEFINITION = 1e3
@@ -171,7 +171,8 @@ class Setting:
             and np.abs(definition.coefficients * evaluate(definition.monomials, self.scales)).max()
             <= _LARGEST_DEFINITION * self.scales[variable]
         ]
-        pairs = pairs if len(pairs) <= _MOST_PRODUCTS else []
+        terms = sum(len(inequalities[first]) * len(inequalities[second]) for first, second in pairs)
+        pairs = pairs if len(pairs) <= _MOST_PRODUCTS and terms <= _MOST_TERMS else []
         if self.relaxation.rich:
             products, pairs = [*products, *pairs], []
         return Hypotheses(inequalities, equalities, products, pairs, monomials_in(cancelling, 1, 1))

@@ -10,7 +10,7 @@ import numpy as np
 
 from verify._check.certificate import Certificate, Domain, Rejected
 from verify._lifted import sectors
-from verify._lifted.alternation import Solution, alternate, certify, problem_a
+from verify._lifted.alternation import Solution, alternate, certify, problem_a, set_up
 from verify._lifted.globally import global_setting, prove_globally
 from verify._lifted.relaxation import Relaxation
 from verify._lifted.shape import Shape
@@ -76,19 +76,21 @@ def _affords(search: Search, block: int, solves: int) -> bool:
     return search.solver.affords(block, solves) and gram_bytes(block) <= available()
 
 
+def _too_large(relaxation: Relaxation, block: int) -> str:
+    limit = "the time limit" if gram_bytes(block) <= available() else "the memory at hand; lower the degree"
+    return f"{relaxation} needs a Gram block of size {block}, too large for {limit}"
+
+
 def search_locally(search: Search, thorough: bool = True) -> None:
     """Find as large a region as the time allows or, unless `thorough`, as the cheap programs give."""
     n = len(search.bounds)
     plain = Relaxation(state_degree=2 if n <= _FEW_STATES else 1)
-    current = None
+    current = guess = None
     if search.lifted_size > SMALL_BLOCK:
         with search.stage(f"a first region with {sectors.DESCRIPTION}"):
-            _sector_region(search)
-        if search.history and not search.solver.affords(_least_block(search, plain, prunable=True) + n, 60):
-            search.remarks.append(f"the alternation in {n} states is too large for the time limit")
-            return
+            guess = _sector_region(search)
     with search.stage("a first region"):
-        current = _first_solution(search, plain)
+        current = _first_solution(search, plain, guess)
     if current is None or search.behaviour.is_kinked or np.isfinite(search.bounds).all():
         with search.stage("a sublevel set of a V that reads the neurons"):
             _rich_sublevel_set(search, whole_box_only=current is not None and not search.behaviour.is_kinked)
@@ -100,9 +102,9 @@ def search_locally(search: Search, thorough: bool = True) -> None:
         _coupled_alternation(search, current)
 
 
-def _sector_region(search: Search) -> None:
+def _sector_region(search: Search) -> Shape | None:
     """The largest ellipsoid with sectors; then again, in the coordinates in which that one is a ball."""
-    frame = search.behaviour.frame
+    frame, shape = search.behaviour.frame, None
 
     def attempt(factor: float) -> Certificate | None:
         try:
@@ -114,9 +116,13 @@ def _sector_region(search: Search) -> None:
     for _ in range(_REFRAMINGS):
         before = search.volume
         best = _largest(attempt, Shape.ball(frame).room(search.limits), 1.1)
-        if not best or search.volume < 1.1 * before:
-            return
-        frame = Shape(best.chart.frame, best.lyapunov).balanced().frame
+        if not best or search.volume <= before:
+            break
+        shape = Shape(best.chart.frame, best.lyapunov).balanced()
+        frame = shape.frame
+        if search.volume < 1.1 * before:
+            break
+    return shape
 
 
 def _coupled_alternation(search: Search, current: Solution) -> None:
@@ -127,8 +133,7 @@ def _coupled_alternation(search: Search, current: Solution) -> None:
         if _affords(search, size, 10):
             size = len(current.setting.under(relaxation).basis)
         if not _affords(search, size, 10):
-            limit = "the time limit" if gram_bytes(size) <= available() else "the memory at hand; lower the degree"
-            search.remarks.append(f"{relaxation} needs a Gram block of size {size}, too large for {limit}")
+            search.remarks.append(_too_large(relaxation, size))
             continue
         with search.stage(f"alternation with {relaxation}"):
             shape = current.shape.raised(relaxation.degree)
@@ -138,10 +143,15 @@ def _coupled_alternation(search: Search, current: Solution) -> None:
                     return
 
 
-def _first_solution(search: Search, relaxation: Relaxation) -> Solution | None:
-    """The largest provable dilation of a guess: the linearisation's ellipsoid, or at a kink that of a local V."""
-    shape = Shape.ball(search.behaviour.frame)
-    if search.behaviour.is_kinked:
+def _first_solution(search: Search, relaxation: Relaxation, guess: Shape | None) -> Solution | None:
+    """The largest provable dilation of the guess, of the linearisation's ellipsoid, or at a kink of a local V's."""
+    shape = guess or Shape.ball(search.behaviour.frame)
+    if guess:
+        prepared = set_up(search, relaxation, shape)
+        if prepared and not _affords(search, size := len(prepared[0].basis), 3):
+            search.remarks.append(_too_large(relaxation, size))
+            return None
+    elif search.behaviour.is_kinked:
         local = LocalProgram.on(search, Relaxation(), shape.frame * 1e-3 * min(1, shape.room(search.limits)))
         margin = local.margin()
         if not (margin > 0 and (certificate := local.largest_sublevel_set(margin))):

@@ -28,9 +28,15 @@ def nearest_equilibrium(graph: Graph, guess: Floats) -> Floats | None:
     """The fixed point nearest the guess among those that damped Newton steps reach from many starts."""
     if (graph(guess) == guess).all():
         return guess
-    n = len(guess)
-    points = np.concatenate([guess[None], *(guess + directions(n, 8) * 10.0**k for k in range(-6, 4))])
-    lengths = 0.25 ** np.arange(6)
+    fixed = _fixed_points(graph, guess[None])
+    reach = 10 * np.linalg.norm(fixed - guess, axis=1).min(initial=np.inf)
+    if starts := [guess + directions(len(guess), 8) * 10.0**k for k in range(-6, 4) if 10.0**k <= reach]:
+        fixed = np.concatenate([fixed, _fixed_points(graph, np.concatenate(starts))])
+    return fixed[np.linalg.norm(fixed - guess, axis=1).argmin()] if len(fixed) else None
+
+
+def _fixed_points(graph: Graph, points: Floats) -> Floats:
+    n, lengths = points.shape[1], 0.25 ** np.arange(6)
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
             defects = graph(points) - points
@@ -44,8 +50,7 @@ def nearest_equilibrium(graph: Graph, guess: Floats) -> Floats | None:
             points = trials[np.arange(len(points)), errors.argmin(axis=1)]
             if not (np.abs(steps) > 1e-14 * np.abs(points[:, None]) + 1e-16).any():
                 break
-        fixed = points[np.abs(graph(points) - points).max(axis=1) <= 1e-12 * (1 + np.abs(points).max(axis=1))]
-    return fixed[np.linalg.norm(fixed - guess, axis=1).argmin()] if len(fixed) else None
+        return points[np.abs(graph(points) - points).max(axis=1) <= 1e-12 * (1 + np.abs(points).max(axis=1))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +115,11 @@ class Behaviour:
         bends = np.nan_to_num(bends, nan=np.inf)
         first = int(np.argmax(bends >= min(bends.max() / 2, 1)))
         return frame * (sizes[first] if first else 1)
+
+    @cached_property
+    def close_counterexample(self) -> str | None:
+        """A state beside the equilibrium whose trajectory does not converge."""
+        return self.counterexample((1e-6,), far=1e-2)
 
     def counterexample(self, sizes: tuple[float, ...], far: float) -> str | None:
         """A state at one of these distances, in units of the frame, whose trajectory settles elsewhere or goes far."""

@@ -28,7 +28,9 @@ from scipy import sparse
 Answer = tuple[NDArray[np.float64], str]
 
 _STRIDE = 25
-_PATIENCE, _LEAST_PROGRESS = 8, 0.25
+_LEAST_PROGRESS = 0.25
+# Strides to wait for that progress, and how many if the goal is missed by less than _NEAR.
+_PATIENCE, _PATIENCE_WHEN_NEAR, _NEAR = 6, 40, 2e-3
 
 
 def least_eigenvalue(goal: list[Any], unknowns: NDArray[np.float64]) -> float:
@@ -92,7 +94,8 @@ def _scs(data: SimpleNamespace, seconds: float) -> Answer:
         deficits.append(-least_eigenvalue(data.goal, found[0]))
         # Without a solution the deficit levels off, so that twice the iterations hardly lower it.
         stalled = min(deficits) >= (1 - _LEAST_PROGRESS) * min(deficits[: max(len(deficits) // 2, 1)])
-        if not 0 <= deficits[-1] < math.inf or (stalled and len(deficits) >= _PATIENCE):
+        patience = _PATIENCE_WHEN_NEAR if min(deficits) < _NEAR else _PATIENCE
+        if not 0 <= deficits[-1] < math.inf or (stalled and len(deficits) >= patience):
             return found
 
 

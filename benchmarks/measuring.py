@@ -1,0 +1,53 @@
+"""What the benchmarks share: a process for each measurement, its peak memory, and Markdown tables."""
+
+import multiprocessing
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+
+from verify import Result, load
+
+T = TypeVar("T")
+
+
+def isolated(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """The result of a call in a new process, and the most GB that it and its solvers held, sampled every 0.1 s."""
+    peak, context = 0, multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, warnings.filterwarnings, ("ignore", "the equilibrium is")) as pool:
+        process = pool.submit(_own_process).result()
+        future = pool.submit(function, *arguments)
+        while wait([future], 0.1).not_done:
+            with suppress(psutil.Error):
+                parent = psutil.Process(process)
+                peak = max(peak, sum(each.memory_info().rss for each in (parent, *parent.children(recursive=True))))
+    return future.result(), peak / 1e9
+
+
+def _own_process() -> int:
+    return psutil.Process().pid
+
+
+def seconds_to_check(result: Result) -> float:
+    """How long `load` takes on the saved certificate."""
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(Path(folder) / "certificate")
+        started = time.perf_counter()
+        if not load(Path(folder) / "certificate").certified:
+            raise RuntimeError("a saved certificate fails its check")
+        return time.perf_counter() - started
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_table_head(*titles: str) -> None:
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
