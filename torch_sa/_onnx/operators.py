@@ -85,10 +85,12 @@ def _dropout(x: Tensor, ratio: Any = None, training_mode: Any = None, seed: int 
     return x, torch.ones_like(x, dtype=torch.bool)
 
 
-def _reduction(combine: Callable[..., Tensor]) -> Operator:
+def _reduction(combine: Callable[..., Tensor], *, is_norm: bool = False) -> Operator:
     def operator(x: Tensor, axes: Integers | None = None, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Tensor:
         if noop_with_empty_axes and not _integers(axes):
-            return combine(x[None], dim=[0], keepdim=False)
+            if is_norm:  # releases of onnx disagree on whether this is x or |x|
+                raise ValueError("'noop_with_empty_axes' without axes is not supported")
+            return x
         return combine(x, dim=_integers(axes) or list(range(x.ndim)), keepdim=bool(keepdims)).to(x.dtype)
 
     return operator
@@ -192,8 +194,8 @@ OPERATORS: dict[str, Operator] = DISCRETE | {
     "Pow": lambda x, exponent: torch.pow(x, exponent).to(x.dtype),
     "RNN": recurrent.rnn,
     "Reciprocal": _unary(torch.reciprocal),
-    "ReduceL1": _reduction(partial(torch.linalg.vector_norm, ord=1)),
-    "ReduceL2": _reduction(torch.linalg.vector_norm),
+    "ReduceL1": _reduction(partial(torch.linalg.vector_norm, ord=1), is_norm=True),
+    "ReduceL2": _reduction(torch.linalg.vector_norm, is_norm=True),
     "ReduceMax": _reduction(torch.amax),
     "ReduceMean": _reduction(torch.mean),
     "ReduceMin": _reduction(torch.amin),
