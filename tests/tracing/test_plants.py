@@ -136,6 +136,11 @@ def test_an_output_of_formulas():
     assert close_loop(nn.Identity(), plant).graph([3.0, 5]).tolist() == [30, 25]
 
 
+def test_constants_beyond_float32_work_on_float32_tensors():
+    plant = Plant.from_equations(["sat(u1, 1e308) + min(x1, 1e308) + max(x1, -1e308)", "-1e308"])
+    assert plant(torch.ones(2), torch.ones(1)).tolist() == [3, -np.inf]
+
+
 def test_a_constant_may_be_called_pi():
     assert Plant.from_equations(["pi * x1"], {"pi": 3})(torch.ones(1), torch.ones(1)).item() == 3
 

@@ -37,7 +37,7 @@ class Equations:
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:
         x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
         rows = [_evaluate(formula, x, u) for formula in self.formulas]
-        rows = [row if isinstance(row, Tensor) else torch.full_like(x[..., 0], row) for row in rows]
+        rows = [row if isinstance(row, Tensor) else torch.full_like(x[..., 0], _in_range(row, x)) for row in rows]
         return torch.stack(torch.broadcast_tensors(*rows), -1)
 
 
@@ -59,14 +59,20 @@ def _evaluate(formula: Formula, x: Tensor, u: Tensor) -> Tensor | float:
     return formula
 
 
+def _in_range(value: Any, like: Tensor) -> Any:
+    """A constant too large for the tensor's type becomes infinite, as in arithmetic; clamp would raise instead."""
+    overflows = isinstance(value, float) and like.is_floating_point() and abs(value) > torch.finfo(like.dtype).max
+    return math.copysign(math.inf, value) if overflows else value
+
+
 def _larger(a: Any, b: Any) -> Any:
     a, b = (a, b) if isinstance(a, Tensor) else (b, a)
-    return torch.clamp(a, min=b) if isinstance(a, Tensor) else max(a, b)
+    return torch.clamp(a, min=_in_range(b, a)) if isinstance(a, Tensor) else max(a, b)
 
 
 def _smaller(a: Any, b: Any) -> Any:
     a, b = (a, b) if isinstance(a, Tensor) else (b, a)
-    return torch.clamp(a, max=b) if isinstance(a, Tensor) else min(a, b)
+    return torch.clamp(a, max=_in_range(b, a)) if isinstance(a, Tensor) else min(a, b)
 
 
 def _maximum(*values: Any) -> Any:
@@ -79,7 +85,7 @@ def _minimum(*values: Any) -> Any:
 
 def _clamp(value: Any, low: Any, high: Any) -> Any:
     if isinstance(value, Tensor) and isinstance(low, float) and isinstance(high, float):
-        return torch.clamp(value, low, high)
+        return torch.clamp(value, _in_range(low, value), _in_range(high, value))
     return _smaller(_larger(value, low), high)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 
 from verify._storage.text import OverLimit
 
@@ -19,9 +19,9 @@ class Budget:
     """Costs by cause. Memory is either `held` to the end, or `passing`, of which only the largest amount counts."""
 
     def __init__(self) -> None:
-        self._seconds: dict[str, float] = Counter()
-        self._held: dict[str, float] = Counter()
-        self._passing: dict[str, float] = Counter()
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._held: dict[str, float] = defaultdict(float)
+        self._passing: dict[str, float] = defaultdict(float)
 
     def spend(self, cause: str, seconds: float, *, held: float = 0, passing: float = 0) -> None:
         self._seconds[cause] += seconds

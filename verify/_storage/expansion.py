@@ -183,7 +183,7 @@ class _Expansion:
             terms, orders = terms * np.where((factors > 0) & (factors <= self._n), width, 1), orders + (factors > 0)
             starts = np.flatnonzero(np.r_[True, (monomials[1:, :k] != monomials[:-1, :k]).any(axis=1)])
             totals, degree = np.add.reduceat(terms, starts), int(orders.max())
-            self._spend(_SUBSTITUTION, totals.sum(), degree, np.count_nonzero(factors), at_once=totals.max())
+            self._spend(_SUBSTITUTION, totals.sum(), degree, int(np.count_nonzero(factors)), at_once=totals.max())
             monomials, orders = monomials[starts], np.maximum.reduceat(orders, starts)
             terms = np.minimum(totals, counts[orders])
         return _Size(float(terms.sum()), polynomial.degree, variables)
