@@ -74,14 +74,14 @@ def try_route(route: str, clone: Path, wheel: Path, *, tests: bool) -> None:
             run(python, "example.py", cwd=work)
 
         install(TORCH)
-        install(f"torch-sa @ {source}")
+        install(source)
         run_script(IS_INSTALLED_WITH_TYPES)
         run_script(first_block(clone / "README.md", "python") + "\nassert result.certified\n")
         run(command, "--version", cwd=work)
         for certificate in work.glob("*.cert"):
             run(command, "check", certificate, cwd=work)
 
-        install(f"torch-sa[onnx] @ {source}", "onnxscript")
+        install("torch-sa[onnx]", "onnxscript")  # the name now means the installed copy
         run_script(first_block(page, "python"))
         (work / "pendulum.toml").write_text(first_block(page, "toml"), encoding="utf-8")
         for line in first_block(page, "sh").splitlines():
@@ -90,7 +90,7 @@ def try_route(route: str, clone: Path, wheel: Path, *, tests: bool) -> None:
             sys.exit("FAILED: the command wrote no plot")
 
         if tests:
-            install(f"torch-sa[dev] @ {source}")
+            install("torch-sa[dev]")
             run(python, "-m", "pytest", "-q", cwd=clone)
 
 
