@@ -12,7 +12,7 @@ from flint import arb, ctx
 from loops import Gated, assert_holds, autonomous, linear, saturated, scalar_plant, spike, stop_after
 from torch import nn
 
-from torch_sa import REN, SASoftplus, SATanh
+from torch_sa import REN, EquilibriumLayer, SASoftplus, SATanh
 from torch_sa._graph.nonlinearities import REGISTRY
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Plant, load, verify
@@ -258,3 +258,11 @@ def test_auto_picks_and_explains(n, first):
     result = verify(*autonomous(lambda x: 0.5 * x, n), bounds=[(-1, 1)] * n, progress=stop_after(1))
     assert f"method: {first}" in str(result)
     assert ("cells" in result.history[0].description) == (first == "split")
+
+
+def test_a_dead_neuron_in_an_implicit_layer_leaves_the_cells_provable():
+    matrices = {"D11": [[0, 0.3], [-0.3, 0]], "D12": [[1.0], [0.5]], "D21": [[0.2, 0.1]], "bv": [0.0, -5.0]}
+    loop = EquilibriumLayer.from_matrices(**matrices, activations=[SATanh(), nn.ReLU()]), scalar_plant(0.5)
+    result = verify(*loop, bounds=[(-1, 1)], method="split")
+    assert result.volume() > 1.9
+    assert_holds(result, *loop)

@@ -110,7 +110,7 @@ class Positivity:
         program.require_zero(self._residual)
 
     def _size(self, polynomial: Polynomial) -> float:
-        return float(np.abs(polynomial.coefficients * self._program.sizes(polynomial.monomials)).max())
+        return float(np.abs(polynomial.coefficients * self._program.sizes(polynomial.monomials)).max()) or 1.0
 
     def _square(self, basis: Monomials, block: Block, factor: float) -> Expression:
         rows, columns, stored = triangle(len(basis))

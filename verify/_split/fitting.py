@@ -21,12 +21,17 @@ from verify._check.certificate import Claim
 from verify._geometry import directions, in_cube
 from verify._memory import TooLarge, require
 from verify._search import Search
-from verify._split.loss import FALL, HEIGHT, Loss
+from verify._split.loss import HEIGHT, Loss
 from verify._split.region import ROUGH_SAMPLES, SplitRegion
 from verify._split.survey import Survey
 
 # How far states must stay from the domain's faces, as a share of the way there.
 _CLEARANCE = 0.005
+# Up to this many states cells are cheap: they settle a slight fall, and find faults sooner than descent does.
+PLANE = 2
+# The fall that is demanded, as a share of the linearisation's. Beyond the plane a slow loop must give up to _MOST_FALL,
+# so that the gauge falls by about _STEP_FALL in a step.
+_LEAST_FALL, _MOST_FALL, _STEP_FALL = 0.02, 0.15, 1e-3
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 _ITERATIONS = 20
 _DRAWS = 4
@@ -34,6 +39,8 @@ _LONGEST_PATH = 64
 _MOST_ADDED = 6000
 # The promise overlooks this many samples, since mending usually removes a few faults at little cost.
 _OVERLOOKED = 8
+_HARDENINGS, _DESCENTS = 8, 12
+_MANY_STARTS, _STARTS = 2**13, 192
 _BYTES_A_MONOMIAL = 4e6
 
 
@@ -56,6 +63,9 @@ class Fit:
         self.claim = Claim(search.rest.guess, survey.frame, survey.error_axes, survey.box, survey.bounds, start, steps)
         self._region = SplitRegion(search.rest, self.claim)
         self._rate = 1 - (1 - search.behaviour.rate) ** steps
+        self._least_fall = (
+            _LEAST_FALL if n <= PLANE else float(np.clip(_STEP_FALL / search.behaviour.rate, _LEAST_FALL, _MOST_FALL))
+        )
         self._monomials = monomials_in(range(n), 2, degree)
         self._draws = 0
 
@@ -65,7 +75,7 @@ class Fit:
         triangle = np.linalg.qr(features / len(points) ** 0.5, mode="r")
         self._mixing = solve_triangular(triangle, np.eye(len(triangle)))
         self._weights = (features @ self._mixing).T @ start(points) / len(points)
-        self._loss = Loss(self._features(survey.converging), self._linearised_fall())
+        self._loss = Loss(self._features(survey.converging), self._linearised_fall(), self._least_fall)
         self._add(points)
         self._add(survey.failing, failing=True)
         self._solve(_PENALTIES)
@@ -86,6 +96,39 @@ class Fit:
         """Fit again with these points among the samples."""
         self._add(points[:: 1 + len(points) // _MOST_ADDED])
         self._solve(_PENALTIES[-2:])
+
+    def harden(self, suspects: Floats) -> None:
+        """Mend the faults that descent finds from the weakest samples, which costs far less than the cells' search."""
+        for _ in range(_HARDENINGS):
+            points, falls = self._descend(np.concatenate([suspects, self._draw(_MANY_STARTS)]))
+            if not (falls < self._least_fall / 2).any():
+                return
+            suspects = points[falls < self._least_fall]
+            self.mend(suspects)
+
+    def _descend(self, points: Floats) -> tuple[Floats, Floats]:
+        """Points of the region at which the fall is locally least, by random steps of every length, and their falls."""
+        falls, rng = self._falls(points), np.random.default_rng(self._draws)
+        order = np.argsort(np.where(falls > -np.inf, falls, self._least_fall))[: np.count_nonzero(falls < np.inf)]
+        chosen = np.r_[order[:_STARTS], rng.permutation(order[_STARTS:])[:_STARTS]]
+        points, falls, columns = points[chosen], falls[chosen], np.arange(len(chosen))
+        for _ in range(_DESCENTS if len(chosen) else 0):
+            lengths = np.linalg.norm(points, axis=1)[:, None] * 10 ** rng.uniform(-2.5, -0.5, (8, len(points), 1))
+            trials = points + lengths * rng.normal(size=(8, *points.shape))
+            found = np.r_[[falls], self._falls(trials.reshape(-1, self._n)).reshape(8, -1)]
+            best = found.argmin(axis=0)
+            points, falls = np.r_[[points], trials][best, columns], found[best, columns]
+        return points, falls
+
+    def _falls(self, points: Floats) -> Floats:
+        """Each fall in the loss's units: infinite outside the region, and minus that where the domain is left."""
+        falls, heights = np.full(len(points), np.inf), self.claim.gauge(points)
+        rows = np.flatnonzero((heights < 1 + HEIGHT / 2))
+        kept, later, leaves = self._follow(points[rows])
+        rows = rows[kept]
+        fall = (heights[rows] - self.claim.gauge(later)) / (self._rate * _size(points[rows]))
+        falls[rows] = np.where(leaves, -np.inf, fall)
+        return falls
 
     def _features(self, points: Floats) -> Floats:
         return evaluate(self._monomials, points) @ self._mixing
@@ -118,32 +161,31 @@ class Fit:
         visited = visited[np.abs(visited).max(axis=1) > 1e-6]
         return np.concatenate([points, inner, rim, visited, 1e-6 * directions(self._n, 64)])
 
-    def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[Floats, Floats, np.ndarray]:
-        """The points that stay near the domain for K states, their K-th next states, and whether those leave it."""
-        region, later = self._region, points
+    def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[np.ndarray, Floats, np.ndarray]:
+        """The rows that stay near the domain for K states, their K-th next states, and whether those leave it."""
+        region, later, rows = self._region, points, np.arange(len(points))
         with np.errstate(all="ignore"):
             for _ in range(self.steps):
                 self._search.solver.remaining()
                 near = region.excess(later) <= leeway
-                points, later = points[near], region.step(later[near])
+                rows, later = rows[near], region.step(later[near])
             stays = later @ region.faces < 1 - _CLEARANCE
-            stays |= (points - later) @ region.faces > _CLEARANCE * self._rate
+            stays |= (points[rows] - later) @ region.faces > _CLEARANCE * self._rate
         leaves = ~stays.all(axis=1) | ~(np.abs(later).max(axis=1) < 1e3)
-        return points, np.where(leaves[:, None], points, later), leaves
+        return rows, np.where(leaves[:, None], points[rows], later), leaves
 
     def _add(self, points: Floats, failing: bool = False) -> None:
-        points, later, leaves = self._follow(points, 0.0) if failing else self._follow(points)
-        here, size = self._features(points), _size(points)
+        rows, later, leaves = self._follow(points, 0.0) if failing else self._follow(points)
+        here, size = self._features(points[rows]), _size(points[rows])
         self._loss.add(here, (here - self._features(later)) / (self._rate * size)[:, None], leaves | failing, size)
 
     def _test(self) -> tuple[Floats, float]:
         """New points at which the gauge keeps less than half of its margins, and the level that nearly all bear out."""
-        gauge, drawn = self.claim.gauge, self._draw(2 ** min(13 + self._n, 16) // (1 + (self.steps > 4)))
-        points, later, leaves = self._follow(drawn[gauge(drawn) < 1 + HEIGHT / 2])
-        heights = gauge(points)
-        falls = np.where(leaves, -np.inf, heights - gauge(later))
-        level = np.sort(np.where(falls > 0, 1.0, heights))[_OVERLOOKED] if len(points) > _OVERLOOKED else 0.0
-        return points[falls < FALL / 2 * self._rate * _size(points)], min(float(level), 1.0)
+        points = self._draw(2 ** min(13 + self._n, 16) // (1 + (self.steps > 4)))
+        falls = self._falls(points)
+        heights = np.where(falls > 0, 1.0, self.claim.gauge(points))[falls < np.inf]
+        level = np.sort(heights)[_OVERLOOKED] if len(heights) > _OVERLOOKED else 0.0
+        return points[falls < self._least_fall / 2], min(float(level), 1.0)
 
     def _solve(self, penalties: tuple[float, ...]) -> None:
         for penalty in penalties:

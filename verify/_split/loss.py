@@ -12,9 +12,9 @@ import numpy as np
 
 from torch_sa._graph.nodes import Floats
 
-# The least fall, and how far above 1 the gauge must be where it does not fall.
-FALL, HEIGHT = 0.02, 0.02
-# A larger fall is encouraged, and at the equilibrium demanded, because it lets the cells be larger.
+# How far above 1 the gauge must be where it does not fall.
+HEIGHT = 0.02
+# More than the least fall is encouraged, and at the equilibrium demanded, because it lets the cells be larger.
 _AMPLE_FALL, _AMPLE_WEIGHT = 0.2, 2.0
 _FALL_AT_REST, _WEIGHT_AT_REST = 0.08, 0.01
 _MOST_EMPHASIS = 1e4
@@ -34,8 +34,9 @@ class _Lack:
 class Loss:
     """`wanted` are the features of converging states, and `at_rest` maps the weights to the fall's Hessian."""
 
-    def __init__(self, wanted: Floats, at_rest: Floats) -> None:
-        self._wanted, self._at_rest = wanted, at_rest
+    def __init__(self, wanted: Floats, at_rest: Floats, least_fall: float) -> None:
+        self._wanted, self._at_rest, self._least_fall = wanted, at_rest, least_fall
+        self._ample_fall, self._fall_at_rest = max(_AMPLE_FALL, 2 * least_fall), max(_FALL_AT_REST, 2 * least_fall)
         self._heights, self._falls = wanted[:0], wanted[:0]
         self._targets, self._barred = np.zeros(0), np.zeros(0)
 
@@ -51,13 +52,13 @@ class Loss:
         wanted, heights, falls = values
         excess = np.maximum(wanted - 1 + _SOFTNESS, 0) / _SOFTNESS
         low = np.maximum(self._targets - heights, 0)
-        slow = np.maximum(FALL - falls, 0) + self._barred
-        meagre = np.maximum(_AMPLE_FALL - falls, 0)
+        slow = np.maximum(self._least_fall - falls, 0) + self._barred
+        meagre = np.maximum(self._ample_fall - falls, 0)
         lacks = [
             _Lack(np.minimum(low, slow), low < slow, penalty / len(low)),
             _Lack(np.minimum(low, meagre), low < meagre, _AMPLE_WEIGHT / len(low)),
         ]
-        shortfall = np.maximum(_FALL_AT_REST - np.linalg.eigvalsh(self._at_rest @ weights), 0)
+        shortfall = np.maximum(self._fall_at_rest - np.linalg.eigvalsh(self._at_rest @ weights), 0)
         loss = np.log1p(excess * excess).mean() / 2 + _RIDGE * weights @ weights
         loss += sum(lack.weight * lack.amount @ lack.amount for lack in lacks)
         return float(loss + penalty * _WEIGHT_AT_REST * shortfall @ shortfall), excess, lacks
@@ -94,8 +95,8 @@ class Loss:
 
         levels, axes = np.linalg.eigh(self._at_rest @ weights)
         turned, factor = np.einsum("ia,ijk,jb->abk", axes, self._at_rest, axes), 2 * penalty * _WEIGHT_AT_REST
-        for a in np.flatnonzero(levels < _FALL_AT_REST):
-            shortfall = _FALL_AT_REST - levels[a]
+        for a in np.flatnonzero(levels < self._fall_at_rest):
+            shortfall = self._fall_at_rest - levels[a]
             bends = 2 * shortfall / np.maximum(levels - levels[a], 2 * shortfall)  # as its axis turns to the others
             gradient -= factor * shortfall * turned[a, a]
             hessian += factor * turned[a].T @ (bends[:, None] * turned[a])

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._polynomial import Polynomial
 from verify._search import Search
-from verify._split.fitting import Fit, require_room
+from verify._split.fitting import PLANE, Fit, require_room
 from verify._split.refining import refine
 from verify._split.survey import Survey, survey
 
@@ -48,7 +48,8 @@ def _rounds(search: Search, found: Survey) -> None:
                     return
         if search.volume * _LEAST_GAIN > found.volume:
             return
-        options = [(fit.degree, _MORE_STEPS * fit.steps)] if fit.steps < _MOST_STEPS else []
+        more = _MORE_STEPS if n <= PLANE or fit.steps == 1 else 2
+        options = [(fit.degree, more * fit.steps)] if fit.steps < _MOST_STEPS else []
         if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
             options.append((fit.degree + 2, fit.steps))
         fits = _fitted(search, found, options, fit.start)
@@ -64,14 +65,16 @@ def _fitted(search: Search, found: Survey, options: list[tuple[int, int]], start
 
 def _prove(search: Search, fit: Fit) -> bool:
     """Refine the cells and offer the result, mending the gauge while they find it false. False if time ran short."""
-    reached = 0.0
+    reached, faults = 0.0, fit.claim.frame[:0]
     for _ in range(_MENDINGS):
+        if len(search.bounds) > PLANE:
+            fit.harden(faults)
         outcome = refine(search, fit.claim, search.solver.remaining() / 2)
         if outcome.tiling and outcome.volume > search.volume:
             search.offer(outcome.tiling, f"split into {np.count_nonzero(outcome.tiling.cuts == 0)} cells, {fit}")
         stalled = reached / _LEAST_GAIN < outcome.volume < _LEAST_GAIN * reached
         if outcome.is_cut_short or stalled or not len(outcome.faults) or _LEAST_GAIN * outcome.volume > fit.promise:
             break
-        reached = outcome.volume
-        fit.mend(outcome.faults)
+        reached, faults = outcome.volume, outcome.faults
+        fit.mend(faults)
     return not outcome.is_cut_short

@@ -26,6 +26,7 @@ from verify._check.units import Neuron, Unit
 _UNIT = 2.0**-52
 _TRACE = 2.0**-10
 _NEWTON_STEPS = 5
+_LEAST_SHARE = 2.0**-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +129,7 @@ def _implicit(
         correction = np.einsum("cij,kjc->kic", approximate, defect)
         solution = solution + correction
         box = 2 * _each(np.abs(approximate), noise) + 0.2 * np.abs(correction).sum(axis=0) * (box.any(axis=0))
+        box += _LEAST_SHARE * box.sum(axis=0)  # a neuron that is flat here still gets the others' rounding
     return Output(proved_terms, proved_box, proved_box, None)
 
 
