@@ -50,7 +50,7 @@ def _choose(search: Search) -> None:
             search_by_splitting(search)
     elif n > 2 and search.lifted_size <= SMALL_BLOCK:
         search.notes.append(f"method: lifted for a first region, then split, as there are only {n} states")
-        with search.solver.share(1 / 3):
+        with search.solver.share(1 / 8):
             search_locally(search, thorough=False)
         search_by_splitting(search)
     else:

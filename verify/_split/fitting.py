@@ -123,7 +123,7 @@ class Fit:
     def _falls(self, points: Floats) -> Floats:
         """Each fall in the loss's units: infinite outside the region, and minus that where the domain is left."""
         falls, heights = np.full(len(points), np.inf), self.claim.gauge(points)
-        rows = np.flatnonzero((heights < 1 + HEIGHT / 2))
+        rows = np.flatnonzero(heights < 1 + HEIGHT / 2)
         kept, later, leaves = self._follow(points[rows])
         rows = rows[kept]
         fall = (heights[rows] - self.claim.gauge(later)) / (self._rate * _size(points[rows]))

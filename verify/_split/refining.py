@@ -19,6 +19,8 @@ _SMALLEST_CELL = 2.0**-12
 # A narrower core costs a few more shells of cells, which is less than many cones.
 _FEW_CONES = 10_000
 _FEW_CELLS = 20_000
+# Only cells within this factor of the lowest floor are cut, since those alone hold the level down.
+_BAND, _FEWEST_POPPED = 2.0, 1024
 _LEAST_RISE = 1.01
 _MOST_POINTS = 3000
 _BELOW_A_FAULT = 0.995
@@ -88,7 +90,8 @@ def refine(search: Search, claim: Claim, seconds: float) -> Refinement:
     region = SplitRegion(search.rest, claim)
     level, faults, hard, milestone = claim.level, [], [], (_FEW_CELLS, 0.0)
     while len(tree.floors) and level > 0 and time.monotonic() < deadline and tree.size < MOST_CUTS / 2:
-        cells, numbers, _ = tree.pop(max(4 * examine.batch, len(tree.floors) // 8))
+        lagging = np.count_nonzero(tree.floors <= _BAND * max(tree.floors.min(), 0))
+        cells, numbers, _ = tree.pop(min(max(lagging, _FEWEST_POPPED), max(4 * examine.batch, len(tree.floors) // 8)))
         falls, floors, blame = _examine(search, examine, cells)
         open_ = ~falls & ~(floors > level)
         centres, sizes = cells.mean(axis=0), np.ptp(cells, axis=0).max(axis=0)
