@@ -90,7 +90,7 @@ def refine(search: Search, claim: Claim, seconds: float) -> Refinement:
     region = SplitRegion(search.rest, claim)
     level, faults, hard, milestone = claim.level, [], [], (_FEW_CELLS, 0.0)
     while len(tree.floors) and level > 0 and time.monotonic() < deadline and tree.size < MOST_CUTS / 2:
-        lagging = np.count_nonzero(tree.floors <= _BAND * max(tree.floors.min(), 0))
+        lagging = int(np.count_nonzero(tree.floors <= _BAND * max(tree.floors.min(), 0)))
         cells, numbers, _ = tree.pop(min(max(lagging, _FEWEST_POPPED), max(4 * examine.batch, len(tree.floors) // 8)))
         falls, floors, blame = _examine(search, examine, cells)
         open_ = ~falls & ~(floors > level)
