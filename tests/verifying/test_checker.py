@@ -209,6 +209,7 @@ def test_the_checker_imports_no_solver_and_no_search():
         "__future__",
         "abc",
         "collections",
+        "contextlib",
         "dataclasses",
         "functools",
         "itertools",
