@@ -1,5 +1,6 @@
 """What the benchmarks share: a process for each measurement, its peak memory, and Markdown tables."""
 
+import math
 import multiprocessing
 import tempfile
 import time
@@ -8,25 +9,28 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import psutil
 
 from verify import Result, load
 
-T = TypeVar("T")
 
+def isolated(function: Callable[..., Any], *arguments: Any, patience: float = math.inf) -> tuple[Any, float]:
+    """The result of a call in a new process, and the most GB that it and its solvers held, sampled every 0.1 s.
 
-def isolated(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
-    """The result of a call in a new process, and the most GB that it and its solvers held, sampled every 0.1 s."""
+    The result is None if the call was stopped after `patience` seconds.
+    """
     peak, context = 0, multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, warnings.filterwarnings, ("ignore", "the equilibrium is")) as pool:
-        process = pool.submit(_own_process).result()
-        future = pool.submit(function, *arguments)
+        process = psutil.Process(pool.submit(_own_process).result())
+        future, deadline = pool.submit(function, *arguments), time.monotonic() + patience
         while wait([future], 0.1).not_done:
+            if time.monotonic() > deadline:
+                process.kill()
+                return None, peak / 1e9
             with suppress(psutil.Error):
-                parent = psutil.Process(process)
-                peak = max(peak, sum(each.memory_info().rss for each in (parent, *parent.children(recursive=True))))
+                peak = max(peak, sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
     return future.result(), peak / 1e9
 
 

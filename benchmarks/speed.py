@@ -32,6 +32,9 @@ from verify._sos import backends
 from verify._sos.positivity import Hypotheses, Positivity
 from verify._sos.program import Program
 
+# Seconds after which the plain matrix inequality is stopped.
+PATIENCE = 90
+
 
 def duration(seconds: float, gigabytes: float | None = None) -> str:
     text = f"{seconds:.3g} s" if seconds >= 0.1 else f"{1e3 * seconds:.3g} ms"
@@ -127,10 +130,11 @@ def building(_: Path) -> None:
 def networks(_: Path) -> None:
     for n_states, width in (20, 100), (50, 200):
         (seconds, checking), memory = isolated(large.ours, n_states, width)
-        baseline, their_memory = isolated(large.plain, n_states, width)
+        baseline, their_memory = isolated(large.plain, n_states, width, patience=PATIENCE)
         work = f"A checked global proof: {n_states} states, 2 x {width} ReLU"
-        against = f"cvxpy and SCS: {duration(baseline, their_memory)}"
-        print_row(work, duration(seconds, memory), against, f"{baseline / seconds:.3g}")
+        verb, sign = ("", "") if baseline else ("stopped unfinished at ", "over ")
+        against = f"cvxpy and SCS: {verb}{duration(baseline or PATIENCE, their_memory)}"
+        print_row(work, duration(seconds, memory), against, f"{sign}{(baseline or PATIENCE) / seconds:.3g}")
         print_row("Checking that certificate", duration(checking), "its search", f"{seconds / checking:.3g}")
 
 

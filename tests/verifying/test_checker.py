@@ -225,3 +225,14 @@ def test_the_checker_imports_no_solver_and_no_search():
     names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     assert [name for name in names if not any(f"{name}.".startswith(f"{prefix}.") for prefix in allowed)] == []
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_a_quadratic_at_the_next_state_equals_its_substitution(steps):
+    rng, graph = np.random.default_rng(0), close_loop(*mass_spring_damper()).graph
+    rest = Rest(graph, nearest_equilibrium(graph, np.zeros(2)))
+    lifting = Lifting(rest, Chart(rest.guess, rng.normal(size=(2, 2)), steps=steps))
+    quadratic = Polynomial(monomials_in(range(2), 0, 2), rng.normal(size=6))
+    difference = lifting.after(quadratic) - quadratic.as_balls().substitute(lifting.successors)
+    assert len(lifting.after(quadratic)) > 6
+    assert all(ball.contains(0) and ball.rad() < 1e-12 for ball in difference.coefficients)
