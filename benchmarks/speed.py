@@ -7,10 +7,12 @@ FOLDER holds the cases. The part `building` needs the extra `benchmarks`, and `c
 
 import argparse
 import math
+import multiprocessing
 import os
 import time
 import timeit
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,10 +21,11 @@ import layers
 import numpy as np
 from cases import PUBLISHED, Case, with_bounds
 from measuring import isolated, print_row, print_table_head, seconds_to_check
-from threadpoolctl import threadpool_limits
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
+from verify._check.cells.cover import batches, leaves, roots
+from verify._check.cells.settling import Examiner
 from verify._check.lifting import Rest
 from verify._geometry import in_ball
 from verify._lifted.relaxation import Relaxation, Setting
@@ -31,6 +34,8 @@ from verify._loop.closing import close_loop
 from verify._sos import backends
 from verify._sos.positivity import Hypotheses, Positivity
 from verify._sos.program import Program
+from verify._sos.solvers import Solver
+from verify._workers import Workers
 
 # Seconds after which the plain matrix inequality is stopped.
 PATIENCE = 90
@@ -138,19 +143,27 @@ def networks(_: Path) -> None:
         print_row("Checking that certificate", duration(checking), "its search", f"{seconds / checking:.3g}")
 
 
-def cells_on_cores(path: Path) -> tuple[str, float, float]:
-    result, seconds, cores = until(path, 1e5)[0], {}, sorted(os.sched_getaffinity(0))
-    for count in (2, 1):
+def cells_on_cores(path: Path) -> tuple[int, float, float, float]:
+    """Seconds for a certificate's cells, eight times over: on two processes, on two threads and on one."""
+    checked, cores = until(path, 1e5)[0]._last._checked, sorted(os.sched_getaffinity(0))
+    examiner = Examiner(checked.rest, checked.certificate.claim)
+    cells = np.tile(leaves(roots(examiner.claim.box, magnified=False), checked.certificate.cuts), 8)
+
+    def seconds(count: int, executor: ProcessPoolExecutor | None = None) -> float:
         os.sched_setaffinity(0, cores[:count])
-        with threadpool_limits(count):
-            seconds[count] = min(seconds_to_check(result) for _ in range(2))
-    return result.history[-1].description.split()[2], seconds[2], seconds[1]
+        workers = Workers(Solver(), executor)
+        return least_seconds(lambda: list(workers.examine(examiner, batches(cells, examiner.batch))), 4)
+
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        processes = seconds(2, pool)
+    return cells.shape[-1], processes, seconds(2), seconds(1)
 
 
 def cores(folder: Path) -> None:
-    (count, two, one), _ = isolated(cells_on_cores, folder / "yin_vehicle_tanh.json")
-    work = f"Testing {count} cells of yin_vehicle_tanh on 2 cores"
-    print_row(work, duration(two), f"1 core: {duration(one)}", f"{one / two:.3g}")
+    (count, processes, threads, one), _ = isolated(cells_on_cores, folder / "yin_vehicle_tanh.json")
+    for way, two in ("by default", threads), ("with a `ProcessPoolExecutor`", processes):
+        work = f"Testing {count} cells of yin_vehicle_tanh on 2 cores, {way}"
+        print_row(work, duration(two), f"1 core: {duration(one)}", f"{one / two:.3g}")
 
 
 def modules(_: Path) -> None:

@@ -183,10 +183,10 @@ class Polynomial:
         )
 
     def as_floats(self) -> Polynomial:
-        """The polynomial with each ball replaced by its midpoint; a ball about zero keeps its term, as its radius."""
+        """The polynomial with each ball replaced by its midpoint; a ball about zero keeps its term, as a speck."""
         values = self.coefficients.astype(float)
         for row in np.flatnonzero(values == 0):
-            values[row] = float(self.coefficients[row].rad())
+            values[row] = max(float(self.coefficients[row].rad()), 1e-100)
         return self._of_distinct(self.monomials, values)
 
     def without(self, variables: Iterable[int]) -> Polynomial:

@@ -12,6 +12,7 @@ import numpy as np
 from torch_sa._graph.nodes import Activation, Affine, Graph, Implicit
 from torch_sa._graph.nonlinearities import PiecewiseLinear
 from torch_sa._polynomial import Polynomial
+from verify._check.cells.settling import batch_size
 from verify._check.cells.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._check.certificate import Certificate, Tiling
 from verify._storage.budget import BALL, BALL_BYTES, CALL, CELLS, MULTIPLY_ADD, Budget
@@ -118,7 +119,7 @@ def _price_cells(budget: Budget, tiling: Tiling) -> None:
     budget.spend("its many different activations", 2.0 * tables, held=8e6 * tables)
 
     monomials = min(monomial_count(n, max(gauge.degree, 2)), MOST_MONOMIALS)
-    batch = int(np.clip(2**18 // width, 256, 4096))
+    batch = batch_size(width)
     on_a_cell = (
         1e-8 * (width + reads) * (n + 2)
         + 1e-10 * (3 * n + 2) * dense

@@ -21,7 +21,12 @@ from verify._check.certificate import Claim, Rejected
 from verify._check.lifting import Rest
 
 _MOST_STEPS = 256
-_NUMBERS_IN_A_BATCH = 2**18
+_NUMBERS_IN_A_BATCH = 2**19
+
+
+def batch_size(slots: int) -> int:
+    """Enough cells that a thread spends most of its time outside the interpreter."""
+    return int(np.clip(_NUMBERS_IN_A_BATCH // slots, 256, 4096))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,7 @@ class Examiner:
         self._scale = claim.core if magnified else None
         self._step = Stepper(rest, claim.frame, claim.error_axes, self._scale)
         self._gauge = Expansion(claim.gauge, n, self._scale)
-        self.batch = int(np.clip(_NUMBERS_IN_A_BATCH // self._step.width, 256, 4096))
+        self.batch = batch_size(self._step.width)
         self.normals, self._inner, self._outer = faces(rest, claim)
         if not (self._inner > 0).all():
             raise Rejected("the equilibrium is not inside the domain")
