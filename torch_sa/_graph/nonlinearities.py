@@ -29,10 +29,14 @@ class Nonlinearity(ABC):
 
     One that is undefined somewhere sets `is_total` to False. Its `value`, `slope` and `curvature` must then not be
     finite on any ball that may touch such a point, and its limits speak of the other points.
+
+    One that jumps sets `is_continuous` to False. Its `slope` and `curvature` must then not be finite on any ball that
+    may touch a jump.
     """
 
     name: ClassVar[str]
     is_total: ClassVar[bool] = True
+    is_continuous: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
