@@ -27,8 +27,8 @@ import torch
 with atheris.instrument_imports(include=["verify", "torch_sa"]):
     from torch_sa._graph.nonlinearities import REGISTRY
     from verify import Plant, Result, load
-    from verify._loop.formulas import FUNCTIONS
-    from verify._storage.records import _write_cuts
+    from verify._problem.formulas import FUNCTIONS
+    from verify._result.storage.records import _write_cuts
 
 STORED = Path(__file__).parents[1] / "tests" / "verifying" / "stored"
 FORMULAS = ["angle + k*sat(force, -1,1)", "max(x1, 0.5)^2 / (2 - cos(pi*x2))", "\N{MINUS SIGN}sqrt(1e-3 + abs(u1))"]

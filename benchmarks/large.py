@@ -51,8 +51,8 @@ def plain(n_states: int, width: int) -> float:
     arguments = np.concatenate([first @ state, second @ outputs[:width]])
     energy, multipliers = cvxpy.Variable((n_states, n_states), symmetric=True), cvxpy.Variable(2 * width, nonneg=True)
     sectors = outputs.T @ cvxpy.diag(multipliers) @ (arguments - outputs)
-    fall = state.T @ energy @ state - following.T @ energy @ following - sectors - sectors.T
-    problem = cvxpy.Problem(cvxpy.Minimize(0), [energy >> np.eye(n_states), fall >> 1e-3 * np.eye(size)])
+    decrease = state.T @ energy @ state - following.T @ energy @ following - sectors - sectors.T
+    problem = cvxpy.Problem(cvxpy.Minimize(0), [energy >> np.eye(n_states), decrease >> 1e-3 * np.eye(size)])
     problem.solve(solver="SCS")
     if problem.status != "optimal":
         raise RuntimeError(f"the baseline ended as {problem.status}")

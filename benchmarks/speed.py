@@ -25,17 +25,17 @@ from measuring import isolated, print_row, print_table_head, seconds_to_check
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
 from verify._check.cells.cover import batches, leaves, roots
-from verify._check.cells.settling import Examiner
-from verify._check.lifting import Rest
-from verify._geometry import in_ball
-from verify._lifted.relaxation import Relaxation, Setting
-from verify._loop.behaviour import nearest_equilibrium
-from verify._loop.closing import close_loop
-from verify._sos import backends
-from verify._sos.positivity import Hypotheses, Positivity
-from verify._sos.program import Program
-from verify._sos.solvers import Solver
-from verify._workers import Workers
+from verify._check.cells.settling import CellTest
+from verify._check.loop import ShiftedLoop
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.geometry import in_ball
+from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
+from verify._search.lifted.relaxation import Relaxation, Setting
+from verify._search.sos import backends
+from verify._search.sos.positivity import Hypotheses, Positivity
+from verify._search.sos.program import Program
 
 # Seconds after which the plain matrix inequality is stopped.
 PATIENCE = 90
@@ -71,7 +71,7 @@ def dense_program(path: Path) -> tuple[int, float]:
     case, relaxation = Case.read(path), Relaxation(4, 2, dense=True)
     graph = close_loop(case.controller, case.plant).graph
     n = graph.n_inputs
-    lifting = relaxation.lift(Rest(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n))
+    lifting = relaxation.lift(ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n))
     setting = Setting(relaxation, lifting, lifting.facts, 2 * in_ball(n), 0.1)
     program = Program(setting.scales)
     margin, lyapunov = program.scalar(), setting.candidate(program)
@@ -146,13 +146,13 @@ def networks(_: Path) -> None:
 def cells_on_cores(path: Path) -> tuple[int, float, float, float]:
     """Seconds for a certificate's cells, eight times over: on two processes, on two threads and on one."""
     checked, cores = until(path, 1e5)[0]._last._checked, sorted(os.sched_getaffinity(0))
-    examiner = Examiner(checked.rest, checked.certificate.claim)
-    cells = np.tile(leaves(roots(examiner.claim.box, magnified=False), checked.certificate.cuts), 8)
+    test = CellTest(checked.region.loop, checked.certificate.candidate)
+    cells = np.tile(leaves(roots(test.candidate.box, cones=False), checked.certificate.cuts), 8)
 
     def seconds(count: int, executor: ProcessPoolExecutor | None = None) -> float:
         os.sched_setaffinity(0, cores[:count])
-        workers = Workers(Solver(), executor)
-        return least_seconds(lambda: list(workers.examine(examiner, batches(cells, examiner.batch))), 4)
+        workers = Workers(Deadline(), executor)
+        return least_seconds(lambda: list(workers.test_cells(test, batches(cells, test.batch))), 4)
 
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         processes = seconds(2, pool)

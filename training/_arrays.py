@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 
 
 def numbers(values: Any, name: str, *, infinite: bool = False) -> Floats:

@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._imitation.task import Task
 from verify import Plant, Result, verify
-from verify._arguments import check_options, read_bounds
-from verify._loop.behaviour import nearest_equilibrium
-from verify._loop.closing import close_loop
-from verify._sos.solvers import Solver
-from verify._workers import Workers
+from verify._shared import Deadline, Solver, Workers, check_options, close_loop, nearest_equilibrium, read_bounds
 
 _SAME_PLACE = 1e-6
 
@@ -28,7 +24,8 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
         raise TypeError(f"{caller} {error}, which verify does not take either") from None
     call.apply_defaults()
     check_options(call.arguments["method"], call.arguments["degree"], call.arguments["time_limit"])
-    Workers(Solver(call.arguments["solver"]), call.arguments["executor"])
+    Solver(call.arguments["solver"])
+    Workers(Deadline(), call.arguments["executor"])
     box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
         raise ValueError("the equilibrium is not inside bounds")

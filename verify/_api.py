@@ -12,20 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from verify import _arguments, _methods, _reasons
 from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.lifting import Rest
-from verify._loop.behaviour import Behaviour, nearest_equilibrium, show
-from verify._loop.closing import close_loop
-from verify._loop.names import plain
-from verify._loop.plant import Plant
-from verify._memory import require_room_to_trace
-from verify._result import Result, Round
-from verify._search import Search
-from verify._sos.solvers import Solver
-from verify._storage.file import read_certificate
-from verify._workers import Workers
+from verify._check.loop import ShiftedLoop
+from verify._problem import arguments
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.names import plain, show
+from verify._problem.plant import Plant
+from verify._problem.question import Question
+from verify._result.result import Result, Round
+from verify._result.storage.file import read_certificate
+from verify._runtime.deadline import Deadline
+from verify._runtime.memory import require_room_to_trace
+from verify._runtime.workers import Workers
+from verify._search import methods, reasons
+from verify._search.linearisation import Linearisation
+from verify._search.sos.solvers import Solver
+from verify._search.state import Search
 
 _NEGLIGIBLE_OFFSET = 1e-7
 
@@ -60,17 +64,18 @@ def verify(
         executor: where the split method's cells are tested, such as a Dask cluster; by default, on the local cores.
     """
     started = time.monotonic()
-    _arguments.check_options(method, degree, time_limit)
-    report = _arguments.reporter(progress, started)
-    engine = Solver(solver, started + (time_limit or math.inf))
-    workers = Workers(engine, executor)
+    arguments.check_options(method, degree, time_limit)
+    report = arguments.reporter(progress, started)
+    deadline = Deadline(started + (time_limit or math.inf))
+    engine = Solver(solver, deadline)
+    workers = Workers(deadline, executor)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant)
-    box, guess = _arguments.read_bounds(bounds, loop), _arguments.read_guess(equilibrium, loop)
+    box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
     point = nearest_equilibrium(loop.graph, guess)
     if point is None:
-        return Result(_reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names)
+        return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names)
     if not ((box[:, 0] < point) & (point < box[:, 1])).all():
         raise ValueError(f"the equilibrium {show(point)} is not inside bounds; widen them, or pass another equilibrium")
     notes = loop.notes
@@ -80,14 +85,15 @@ def verify(
         notes += (f"the equilibrium is {show(point)}, not {place}: an offset of {np.linalg.norm(offset):.5g}",)
         warnings.warn(notes[-1], stacklevel=2)
     try:
-        behaviour = Behaviour(Rest(loop.graph, point))
+        linearisation = Linearisation(ShiftedLoop(loop.graph, point))
     except Rejected as fault:
-        return Result(_reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
+        return Result(reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
 
-    search = Search(behaviour, box, degree, engine, workers, report, started)
-    reason = _reasons.hopeless(behaviour) or _methods.run(search, method)
+    search = Search(Question(loop.graph, box, point), linearisation, degree, deadline, engine, workers, report, started)
+    reason = reasons.hopeless(linearisation) or methods.run(search, method)
     notes += (*search.notes, *filter(None, [workers.failure]))
-    return Result(reason, tuple(search.history), loop.graph, point, box, notes, loop.names)
+    history = tuple(Round._of(answer.checked, answer.seconds, answer.description) for answer in search.history)
+    return Result(reason, history, loop.graph, point, box, notes, loop.names)
 
 
 def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
@@ -99,9 +105,10 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
     """
     started = time.monotonic()
     contents = read_certificate(path, limit_factor)
-    graph, notes, names = contents.certificate.graph, contents.notes, contents.names
+    graph, notes, names = contents.certificate.question.graph, contents.notes, contents.names
     try:
-        entry = Round._of(check(contents.certificate, Workers(Solver()).examine), started, "loaded and checked again")
+        checked = check(contents.certificate, mapper=Workers(Deadline()).test_cells)
+        entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
         return Result(
             f"the checker refuses the certificate: {plain(str(fault)):.500}", (), graph, None, None, notes, names

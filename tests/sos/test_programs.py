@@ -5,12 +5,12 @@ import pytest
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify._check.certificate import Rejected
-from verify._check.identity import confirm
-from verify._check.lifting import Fact, Facts
-from verify._sos import backends, worker
-from verify._sos.positivity import Hypotheses, Positivity
-from verify._sos.program import Program
-from verify._sos.solvers import NoSolution, Solver, SolverFailure
+from verify._check.lifted.identity import confirm
+from verify._check.lifted.lifting import Fact, Facts
+from verify._search.sos import backends, worker
+from verify._search.sos.positivity import Hypotheses, Positivity
+from verify._search.sos.program import Program
+from verify._search.sos.solvers import NoSolution, Solver, SolverFailure
 
 x, y, z = map(Polynomial.variable, range(3))
 

@@ -20,11 +20,12 @@ from verify._check.cells.cover import leaves, roots
 from verify._check.cells.scalar import enclosure
 from verify._check.cells.stepping import Stepper
 from verify._check.cells.taylor import Expansion
-from verify._check.certificate import Claim, Rejected, Tiling
+from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.lifting import Rest
-from verify._loop.behaviour import nearest_equilibrium
-from verify._loop.closing import close_loop
+from verify._check.loop import ShiftedLoop
+from verify._check.split.certificate import Candidate, SplitCertificate
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 
@@ -86,25 +87,25 @@ def test_three_steps_and_a_polynomial_are_enclosed(name, scale):
     rng = np.random.default_rng(0)
     graph = close_loop(CONTROLLERS[name](), Plant.linear([[0.9, 0.4], [-0.3, 0.3]], [0.5, 1.4], -0.6, 0.5)).graph
     n, cells = graph.n_inputs, 300
-    rest, frame = Rest(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n) + 0.5 * np.eye(n, k=1)
+    loop, frame = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n) + 0.5 * np.eye(n, k=1)
     monomials = monomials_in(range(n), 2, 5)
-    gauge = Polynomial(monomials, rng.normal(size=len(monomials)))
+    lyapunov = Polynomial(monomials, rng.normal(size=len(monomials)))
     terms = np.concatenate(
         [rng.uniform(-1, 1, (1, n, cells)), np.eye(n)[..., None] * 10 ** rng.uniform(-3, -0.5, cells)]
     )
     shares = np.sign(rng.normal(size=(40, n, 1))) * rng.uniform(size=(40, n, 1)) ** (np.arange(40) % 2)[:, None, None]
     t = scale * rng.uniform(0.01, 1, (40, 1, 1)) if scale else 1.0
     points = t * (terms[0] + np.einsum("kac,aic->kic", shares, terms[1:])).transpose(0, 2, 1)
-    step, errors = Stepper(rest, frame, np.linalg.qr(rng.normal(size=(n, n)))[0], scale), np.zeros((0, n, cells))
+    step, errors = Stepper(loop, frame, np.linalg.qr(rng.normal(size=(n, n)))[0], scale), np.zeros((0, n, cells))
     for _ in range(3):
-        points = (graph(rest.state + points @ frame.T) - rest.state) @ np.linalg.inv(frame).T
+        points = (graph(loop.equilibrium + points @ frame.T) - loop.equilibrium) @ np.linalg.inv(frame).T
         with np.errstate(all="ignore"):
             terms, errors, _ = step(terms, errors)
-            model = Expansion(gauge, n, scale)(terms, errors)
+            model = Expansion(lyapunov, n, scale)(terms, errors)
         lines = terms[0] + np.einsum("kac,aic->kic", shares, terms[1:])
         assert np.isfinite(errors).mean() > 0.7
         assert not (np.abs((points / t).transpose(0, 2, 1) - lines) > np.abs(errors).sum(axis=0) + 1e-10).any()
-        s, values = shares[..., 0], gauge(points) / np.squeeze(t, -1) ** 2 if scale else gauge(points)
+        s, values = shares[..., 0], lyapunov(points) / np.squeeze(t, -1) ** 2 if scale else lyapunov(points)
         estimate = model.constant + s @ model.linear + np.einsum("ka,kb,abc->kc", s, s, model.square)
         assert not (np.abs(values - estimate) > model.error + 1e-9).any()
         assert not (values < model.least() - 1e-9).any()
@@ -112,7 +113,7 @@ def test_three_steps_and_a_polynomial_are_enclosed(name, scale):
 
 def test_the_cells_fill_the_box():
     box = np.array([[-1.0, 2.0], [0.0, 1.0]])
-    cells = leaves(roots(box, magnified=False), np.array([1, 2, 0, 0, 1, 0, 0], dtype=np.uint8))
+    cells = leaves(roots(box, cones=False), np.array([1, 2, 0, 0, 1, 0, 0], dtype=np.uint8))
     assert np.ptp(cells, axis=0).prod(axis=0).tolist() == [1.5, 0.75, 0.375, 0.375]
 
 
@@ -171,7 +172,7 @@ FORGERIES = {
 
 
 @pytest.mark.parametrize("name", FORGERIES)
-def test_a_forged_tiling_is_refused(saved, name, tmp_path):
+def test_a_forged_split_certificate_is_refused(saved, name, tmp_path):
     record = json.loads(saved)
     FORGERIES[name](record)
     (tmp_path / "forged").write_text(json.dumps(record))
@@ -181,11 +182,13 @@ def test_a_forged_tiling_is_refused(saved, name, tmp_path):
 SPIKE = spike()[0]
 
 
-def uniform_tiling(step, half_width, **fields):
+def uniform_certificate(step, half_width, **fields):
     """W = x^2 on an interval cut into 4096 equal cells."""
     graph, box = close_loop(*autonomous(step, 1)).graph, np.array([[-half_width, half_width]])
-    claim = Claim(np.zeros(1), np.eye(1), np.eye(1), box, box, Polynomial.variable(0) ** 2, 1, 100.0, 0.01)
-    return Tiling(graph, replace(claim, **fields), np.repeat(np.uint8([1, 0]), [4095, 4096]), np.zeros(2, np.uint8))
+    candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, Polynomial.variable(0) ** 2, 1, 100.0, 0.01)
+    return SplitCertificate(
+        graph, replace(candidate, **fields), np.repeat(np.uint8([1, 0]), [4095, 4096]), np.zeros(2, np.uint8)
+    )
 
 
 @pytest.mark.parametrize(
@@ -195,16 +198,16 @@ def uniform_tiling(step, half_width, **fields):
         (lambda x: 0.5 * x + 0.6 * x.relu() - 0.6 * (x - 1e-6).relu(), {}, "core"),
         (lambda x: 0.5 * x + SPIKE(x), {}, "cell"),
         (lambda x: -0.9 * x, {"bounds": np.array([[-1.0, 2.0]])}, "cell"),
-        (lambda x: 2 * x, {"gauge": -(Polynomial.variable(0) ** 2)}, "cell"),
+        (lambda x: 2 * x, {"lyapunov": -(Polynomial.variable(0) ** 2)}, "cell"),
         (lambda x: 0.5 * x + 1e-9 * x * torch.tanh(1 / (x - 1)), {}, "cell"),
         (lambda x: 0.5 * x + 1e-9 * x * torch.sqrt(x + 1), {}, "cell"),
     ],
     ids=["unstable very near", "on one side", "spike", "leaves bounds", "not invariant", "hidden pole", "root"],
 )
 def test_false_claims_fail_however_fine_the_cells(step, fields, fault):
-    check(uniform_tiling(lambda x: 0.5 * x, 2.0))
+    check(uniform_certificate(lambda x: 0.5 * x, 2.0))
     with pytest.raises(Rejected, match=fault):
-        check(uniform_tiling(step, 2.0, **fields))
+        check(uniform_certificate(step, 2.0, **fields))
 
 
 @pytest.mark.parametrize("size", [1e-170, 1e-310, 1.0, 1e25, 1e300])
@@ -212,23 +215,23 @@ def test_false_claims_fail_however_fine_the_cells(step, fields, fault):
 def test_extreme_magnitudes_prove_nothing_false(size, reach):
     """Underflow and overflow must fail a test, not pass it. This loop diverges from 3."""
     graph = close_loop(*autonomous(lambda x: x / 2 + 3 * (x - 1).relu(), 1)).graph
-    box, gauge = np.array([[-1.0, reach]]), size * Polynomial.variable(0) ** 2
+    box, lyapunov = np.array([[-1.0, reach]]), size * Polynomial.variable(0) ** 2
     for core in (0.5, reach):
-        claim = Claim(np.zeros(1), np.eye(1), np.eye(1), box, box, gauge, 1, 10 * size, core)
+        candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, lyapunov, 1, 10 * size, core)
         with pytest.raises(Rejected):
-            check(Tiling(graph, claim, np.zeros(1, np.uint8), np.zeros(2, np.uint8)))
+            check(SplitCertificate(graph, candidate, np.zeros(1, np.uint8), np.zeros(2, np.uint8)))
 
 
 def test_every_batch_of_cells_must_come_back():
     with pytest.raises(ValueError, match="shorter"):
-        check(uniform_tiling(lambda x: 2 * x, 2.0), lambda examine, batches: [])
+        check(uniform_certificate(lambda x: 2 * x, 2.0), mapper=lambda test, batches: [])
 
 
 def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):
-    def everything_falls(search, examine, cells):
+    def everything_falls(search, test, cells):
         return np.ones(cells.shape[-1], dtype=bool), np.zeros(cells.shape[-1]), cells[0]
 
-    monkeypatch.setattr("verify._split.refining._examine", everything_falls)
+    monkeypatch.setattr("verify._search.split.refining._test_cells", everything_falls)
     result = verify(*saturated(), bounds=[(-9, 9)], method="split")
     assert not result.certified
     assert "did not pass the checker" in result.reason

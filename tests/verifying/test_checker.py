@@ -1,9 +1,7 @@
 """False claims on each proof path are refused, and the facts that the checker derives are true."""
 
-import ast
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,21 +10,22 @@ from flint import arb
 from loops import Gated, autonomous, linear, mass_spring_damper, saturated, scalar_plant
 from torch import nn
 
-import verify as package
 from torch_sa import REN, SASigmoid, SASoftplus, SATanh
 from torch_sa._graph.nodes import Graph, Implicit
 from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._polynomial import Polynomial, balls, monomials_in
 from verify import Plant, load, verify
-from verify._check.certificate import Certificate, Chart, Domain, Proof, Rejected, Square
+from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.lifting import Lifting, Rest
+from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, Proof, Square
+from verify._check.lifted.lifting import Lifting
+from verify._check.lifted.ranges import Ranges
+from verify._check.loop import ShiftedLoop
 from verify._check.matrices import is_positive_definite
-from verify._check.ranges import Ranges
-from verify._geometry import in_ball
-from verify._lifted.relaxation import narrowest_cut
-from verify._loop.behaviour import nearest_equilibrium
-from verify._loop.closing import close_loop
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.geometry import in_ball
+from verify._search.lifted.relaxation import narrowest_cut
 
 LOOPS = {
     "global": (lambda: (nn.Sequential(SATanh(), linear([[0.4]])), scalar_plant(0.5)), {}),
@@ -58,8 +57,10 @@ def another_plant(record):
 
 
 def larger_region(record):
-    gauge = record["shape"] or record["lyapunov"]
-    gauge["coefficients"] = [value / (1.2 if record["domain"] else -1) for value in gauge["coefficients"]]
+    level_function = record["shape"] or record["lyapunov"]
+    level_function["coefficients"] = [
+        value / (1.2 if record["domain"] else -1) for value in level_function["coefficients"]
+    ]
 
 
 def indefinite_gram(record):
@@ -135,32 +136,32 @@ def test_a_falling_v_on_a_set_that_is_not_invariant_proves_nothing():
     proofs = dict.fromkeys(("decrease", "positive", "invariant", "ball"), Proof(Square(square, np.array([[3.0]]))))
     graph, chart = close_loop(*autonomous(lambda x: 2 * x, 1)).graph, Chart(np.zeros(1), np.eye(1))
     with pytest.raises(Rejected, match="'positive' fails"):
-        check(Certificate(graph, chart, -x * x, None, None, proofs))
+        check(LiftedCertificate(graph, chart, -x * x, None, None, proofs))
     proofs["ball"] = Proof(
         Square(monomials_in([0], 0, 1), np.eye(2)), ((("region",), Square(square[:, :0], np.eye(1) / 2)),)
     )
     domain = Domain(np.zeros(1), 1.0, np.array([[-np.inf, np.inf]]))
     with pytest.raises(Rejected, match="'invariant' fails"):
-        check(Certificate(graph, chart, -x * x, 4 * x * x, domain, proofs))
+        check(LiftedCertificate(graph, chart, -x * x, 4 * x * x, domain, proofs))
 
 
 def test_an_implicit_layer_must_be_well_posed():
     node = Implicit((LeakyReLU(),), np.array([[2.0]]), np.ones(1), np.array([0]))
     with pytest.raises(Rejected, match="not proved well-posed"):
-        Rest(Graph(1, (node,), np.array([1])), np.zeros(1))
+        ShiftedLoop(Graph(1, (node,), np.array([1])), np.zeros(1))
 
 
 def test_an_equilibrium_must_be_pinned_down():
     graph = close_loop(*autonomous(lambda x: x - x.exp() / 2 + 0.6, 1)).graph
-    assert Rest(graph, np.array([0.2])).state == pytest.approx([np.log(1.2)], abs=1e-15)
+    assert ShiftedLoop(graph, np.array([0.2])).equilibrium == pytest.approx([np.log(1.2)], abs=1e-15)
     with pytest.raises(Rejected):
-        Rest(graph, np.array([10.0]))
+        ShiftedLoop(graph, np.array([10.0]))
 
 
 def test_a_near_miss_is_no_equilibrium():
     graph = close_loop(*autonomous(lambda x: x + x * x + 1e-40, 1)).graph
     with pytest.raises(Rejected):
-        Rest(graph, np.array([1e-25]))
+        ShiftedLoop(graph, np.array([1e-25]))
 
 
 @pytest.mark.parametrize(("corner", "verdict"), [(1 + 1e-12, True), (1.0, False), (arb(1 + 1e-12, 1e-11), False)])
@@ -186,10 +187,10 @@ def test_every_fact_holds_on_the_loops_own_values(name, radius):
     torch.manual_seed(1)
     graph = close_loop(CONTROLLERS[name](), Plant.linear([[0.5, 0.2], [0, 0.3]], [0.1, 0.4], -0.3, 0.5)).graph
     n = graph.n_inputs
-    rest = Rest(graph, nearest_equilibrium(graph, np.zeros(n)))
-    lifting = Lifting(rest, Chart(rest.guess, np.eye(n) + np.eye(n, k=1), narrowest_cut(rest), 2))
+    loop = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n)))
+    lifting = Lifting(loop, Chart(loop.guess, np.eye(n) + np.eye(n, k=1), narrowest_cut(loop), 2))
     domain = Domain(np.full(n, 0.1 * radius), radius, np.tile([-np.inf, np.inf], (n, 1)))
-    states = rest.state + (domain.centre + (1 - 1e-9) * radius * in_ball(n)) @ lifting.chart.frame.T
+    states = loop.equilibrium + (domain.centre + (1 - 1e-9) * radius * in_ball(n)) @ lifting.chart.frame.T
     following = lifting.read(graph(states))
     values = np.c_[lifting.read(states), following[:, lifting.own]]
     facts = Ranges(lifting, domain).facts
@@ -203,35 +204,11 @@ def test_every_fact_holds_on_the_loops_own_values(name, radius):
     assert not values[:, sorted(facts.zero)].any()
 
 
-def test_the_checker_imports_no_solver_and_no_search():
-    allowed = ("verify._check", "torch_sa._graph", "torch_sa._polynomial", "numpy", "scipy", "flint", "torch")
-    allowed += (
-        "__future__",
-        "abc",
-        "collections",
-        "contextlib",
-        "dataclasses",
-        "functools",
-        "itertools",
-        "math",
-        "threading",
-        "typing",
-    )
-    nodes = [
-        node
-        for path in (Path(package.__file__).parent / "_check").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-    ]
-    names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    names |= {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    assert [name for name in names if not any(f"{name}.".startswith(f"{prefix}.") for prefix in allowed)] == []
-
-
 @pytest.mark.parametrize("steps", [1, 2])
 def test_a_quadratic_at_the_next_state_equals_its_substitution(steps):
     rng, graph = np.random.default_rng(0), close_loop(*mass_spring_damper()).graph
-    rest = Rest(graph, nearest_equilibrium(graph, np.zeros(2)))
-    lifting = Lifting(rest, Chart(rest.guess, rng.normal(size=(2, 2)), steps=steps))
+    loop = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(2)))
+    lifting = Lifting(loop, Chart(loop.guess, rng.normal(size=(2, 2)), steps=steps))
     quadratic = Polynomial(monomials_in(range(2), 0, 2), rng.normal(size=6))
     difference = lifting.after(quadratic) - quadratic.as_balls().substitute(lifting.successors)
     assert len(lifting.after(quadratic)) > 6

@@ -11,15 +11,17 @@ from torch_sa._graph.elementary import Exp, Log, Reciprocal, Sqrt
 from torch_sa._graph.nodes import Graph, Implicit
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Plant, load, verify
-from verify._check.certificate import Certificate, Chart, Domain, Proof, Rejected, Square
+from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.lifting import Lifting, Rest
-from verify._check.ranges import Ranges, require_defined
+from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, Proof, Square
+from verify._check.lifted.lifting import Lifting
+from verify._check.lifted.ranges import Ranges, require_defined
+from verify._check.loop import ShiftedLoop
 from verify._check.units import Multiplied
-from verify._geometry import in_ball
-from verify._lifted.relaxation import narrowest_cut
-from verify._loop.behaviour import nearest_equilibrium
-from verify._loop.closing import close_loop
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.geometry import in_ball
+from verify._search.lifted.relaxation import narrowest_cut
 
 QUICK = {"method": "lifted", "degree": 2}
 X = Polynomial.variable(0)
@@ -43,14 +45,14 @@ def ball(radius, n=1):
 
 
 def lifted(equation, steps=1):
-    return Lifting(Rest(graph_of(equation), np.zeros(1)), Chart(np.zeros(1), np.eye(1), (), steps))
+    return Lifting(ShiftedLoop(graph_of(equation), np.zeros(1)), Chart(np.zeros(1), np.eye(1), (), steps))
 
 
 def halving(equation):
     """The proof that V = x^2 falls everywhere under x+ = 0.8 x + u, put forward for this loop."""
     grams = {"positive": 1.0, "decrease": 0.75}
     proofs = {name: Proof(Square(monomials_in([0], 1, 1), np.eye(1) * gram)) for name, gram in grams.items()}
-    return Certificate(graph_of(equation), Chart(np.zeros(1), np.eye(1)), X * X, None, None, proofs)
+    return LiftedCertificate(graph_of(equation), Chart(np.zeros(1), np.eye(1)), X * X, None, None, proofs)
 
 
 TERMS = ["sin(3*x1)", "cos(2*x1 + x2)", "exp(x1 - x2)", "tan(x1/2)", "log(3 + x1)", "sqrt(2 + x1)", "x2/(x1 - 3)"]
@@ -62,10 +64,10 @@ TERMS += ["(3 + x2)^-1.5", "cos(x2)/(3 - sin(x1))", "0/(x1 + 3)", "sqrt(2 + abs(
 def test_every_fact_holds_on_the_loops_own_values(term, radius):
     plant = Plant.from_equations([f"0.4*x1 + 0.2*x2 + 0.1*({term})", "0.3*x2 + u1"])
     graph = close_loop(linear([[0.1, -0.2]]), plant).graph
-    rest = Rest(graph, nearest_equilibrium(graph, np.zeros(2)))
-    lifting = Lifting(rest, Chart(rest.guess, np.eye(2) + np.eye(2, k=1), narrowest_cut(rest), 2))
+    loop = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(2)))
+    lifting = Lifting(loop, Chart(loop.guess, np.eye(2) + np.eye(2, k=1), narrowest_cut(loop), 2))
     domain = replace(ball(radius, 2), centre=np.full(2, 0.1 * radius))
-    states = rest.state + (domain.centre + (1 - 1e-9) * radius * in_ball(2)) @ lifting.chart.frame.T
+    states = loop.equilibrium + (domain.centre + (1 - 1e-9) * radius * in_ball(2)) @ lifting.chart.frame.T
     following = lifting.read(graph(states))
     values = np.c_[lifting.read(states), following[:, lifting.own]]
     facts = Ranges(lifting, domain).facts
@@ -135,7 +137,7 @@ def test_an_equilibrium_on_a_singularity_is_rejected(term):
 def test_an_implicit_layer_needs_a_lipschitz_activation(function):
     node = Implicit((function,), np.zeros((1, 1)), np.ones(1), np.array([0]))
     with pytest.raises(Rejected, match="not Lipschitz"):
-        Rest(Graph(1, (node,), np.array([1])), np.ones(1))
+        ShiftedLoop(Graph(1, (node,), np.array([1])), np.ones(1))
 
 
 def test_a_singular_loop_has_no_global_claim_and_no_region_that_reads_it():

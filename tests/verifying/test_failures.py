@@ -5,8 +5,8 @@ import pytest
 from loops import assert_holds, saturated
 
 from verify import Plant, verify
-from verify._sos import backends, worker
-from verify._sos.solvers import Solver
+from verify._search.sos import backends, worker
+from verify._search.sos.solvers import Solver
 
 FAULTS = {
     "raises": lambda size: "RuntimeError: out of order",
@@ -36,7 +36,7 @@ def test_a_broken_solver_gives_no_proof(name, bounds, monkeypatch):
 
 
 def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):
-    monkeypatch.setattr("verify._sos.positivity.Positivity.slack", lambda self, unknowns: 1.0)
+    monkeypatch.setattr("verify._search.sos.positivity.Positivity.slack", lambda self, unknowns: 1.0)
     result = verify(*saturated(), method="lifted")
     assert not result.is_global
     assert not result.contains([5.001])
@@ -72,7 +72,7 @@ def test_a_numerical_failure_keeps_the_last_region(monkeypatch):
     def singular(*arguments):
         raise np.linalg.LinAlgError("Singular matrix")
 
-    monkeypatch.setattr("verify._lifted.alternation.problem_b", singular)
+    monkeypatch.setattr("verify._search.lifted.alternation.problem_b", singular)
     result = verify(*saturated(), method="lifted")
     assert "Singular matrix" in result.reason
     assert_holds(result, *saturated())

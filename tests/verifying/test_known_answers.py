@@ -39,7 +39,7 @@ def test_never_certified(name, bounded):
 @pytest.mark.parametrize("name", NEVER)
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
 def test_never_certified_even_if_the_programs_run(name, solver, method, monkeypatch):
-    monkeypatch.setattr("verify._reasons.hopeless", lambda behaviour: None)
+    monkeypatch.setattr("verify._search.reasons.hopeless", lambda linearisation: None)
     assert not verify(*autonomous(*NEVER[name][:2]), solver=solver, method=method, time_limit=3).certified
 
 

@@ -7,10 +7,10 @@ from loops import linear
 from matplotlib import pyplot
 
 from verify import Plant, load, verify
-from verify._arguments import read_bounds, read_guess
-from verify._loop.closing import close_loop
-from verify._loop.names import labels
-from verify._plot import _slice_extent
+from verify._problem.arguments import read_bounds, read_guess
+from verify._problem.closing import close_loop
+from verify._problem.names import labels
+from verify._result.plot import _slice_extent
 
 NAMES = ["angle", r"cost in $\nonsense{$", "\x1b[2J\nCertified"]
 LOOP = linear([[0.0] * 3]), Plant.linear(-np.eye(3), [0, 0, 1], names=NAMES, dt=0.5, discretisation="euler")

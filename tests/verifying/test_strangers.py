@@ -16,10 +16,11 @@ from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import load
-from verify._check.certificate import Certificate, Chart, Claim, Proof, Square, Tiling
-from verify._storage import budget
-from verify._storage.file import Contents, write_certificate
-from verify._storage.work import require_affordable
+from verify._check.lifted.certificate import Chart, LiftedCertificate, Proof, Square
+from verify._check.split.certificate import Candidate, SplitCertificate
+from verify._result.storage import budget
+from verify._result.storage.file import Contents, write_certificate
+from verify._result.storage.work import require_affordable
 
 STORED = Path(__file__).parent / "stored"
 GLOBAL, LIFTED, SPLIT = ((STORED / f"v1-{name}.cert").read_text() for name in ("global", "lifted", "split"))
@@ -78,14 +79,14 @@ def sector_certificate(graph, label="switch0"):
 
     equalities = tuple((name, Polynomial.constant(-1.0)) for name in names)
     proofs = {"positive": Proof(blank(n)), "decrease": Proof(blank(n + len(names)), (), equalities)}
-    return Certificate(graph, Chart(np.zeros(n), np.eye(n)), Polynomial.quadratic(np.eye(n)), None, None, proofs)
+    return LiftedCertificate(graph, Chart(np.zeros(n), np.eye(n)), Polynomial.quadratic(np.eye(n)), None, None, proofs)
 
 
-def tiling(graph, generations, steps, degree=2):
+def split_certificate(graph, generations, steps, degree=2):
     n, box = graph.n_inputs, np.array([[-1.0, 1]] * graph.n_inputs)
     terms = monomials_in(range(n), 2, degree)
-    claim = Claim(np.zeros(n), np.eye(n), np.eye(n), box, box, Polynomial(terms, np.ones(len(terms))), steps)
-    return Tiling(graph, claim, bisections(generations), np.zeros(2 * n, np.uint8))
+    candidate = Candidate(np.zeros(n), np.eye(n), np.eye(n), box, box, Polynomial(terms, np.ones(len(terms))), steps)
+    return SplitCertificate(graph, candidate, bisections(generations), np.zeros(2 * n, np.uint8))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -192,7 +193,7 @@ COSTLY = {
     "product of wide facts": (lambda: with_product([f"{SMALL.graph.starts[-2]}.off0"] * 12), "products of facts"),
     "long product": (lambda: with_product(["43.on0"] * 50_000), "products of facts"),
     "wide facts": (lambda: sector_certificate(network(2, [1000, 1, 500], Tanh()), "sector"), "facts"),
-    "cells": (lambda: tiling(network(2, [50]), 22, 256), "cells times their steps"),
+    "cells": (lambda: split_certificate(network(2, [50]), 22, 256), "cells times their steps"),
 }
 
 
@@ -212,9 +213,9 @@ HONEST = {
     "50 states, 2 x 200 neurons": lambda: sector_certificate(network(50, [200, 200])),
     "100 states, 2 x 750 neurons": lambda: sector_certificate(network(100, [750, 750])),
     "100 states, 10 x 150 neurons": lambda: sector_certificate(network(100, [150] * 10)),
-    "4 million cells in 2 states": lambda: tiling(network(2, [64, 64], Tanh()), 22, 16, 12),
-    "4 million cells in 4 states": lambda: tiling(network(4, [64, 64], Tanh()), 22, 16, 6),
-    "4 million cells in 6 states": lambda: tiling(network(6, [32, 32]), 22, 16, 4),
+    "4 million cells in 2 states": lambda: split_certificate(network(2, [64, 64], Tanh()), 22, 16, 12),
+    "4 million cells in 4 states": lambda: split_certificate(network(4, [64, 64], Tanh()), 22, 16, 6),
+    "4 million cells in 6 states": lambda: split_certificate(network(6, [32, 32]), 22, 16, 4),
 }
 
 

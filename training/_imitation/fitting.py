@@ -16,7 +16,7 @@ from training._imitation.modules import act, example, in_units, reinitialise, wo
 from training._imitation.objective import Examples, Objective, spread
 from training._imitation.task import Expert, Task
 from verify import Plant
-from verify._arguments import reporter
+from verify._shared import reporter
 
 _STARTS = 5
 _ROUNDS = 4

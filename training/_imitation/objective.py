@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._imitation.modules import act
 from training._imitation.task import Task
 

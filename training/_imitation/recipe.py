@@ -19,7 +19,7 @@ from training._imitation.sampling import read_box, sample
 from training._imitation.task import Expert, Task, plant_limits
 from training._verification import check_verification
 from verify import Plant, Result, verify
-from verify._arguments import reporter
+from verify._shared import reporter
 
 _HELD_OUT = 1000
 

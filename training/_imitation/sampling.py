@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._arrays import pairs, whole
 from training._imitation.task import Expert, Task
 from verify import Plant
-from verify._loop.behaviour import show
+from verify._shared import show
 
 Proposal = Callable[[int], Floats]
 

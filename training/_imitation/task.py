@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._arrays import numbers
 from training._mpc.tube import TubeMPC
 from verify import Plant
-from verify._loop.behaviour import show
-from verify._loop.plant import input_limits
+from verify._shared import input_limits, show
 
 Expert = Callable[[Tensor], Any]
 

@@ -7,7 +7,7 @@ from collections import deque
 import daqp  # type: ignore[import-not-found]
 import numpy as np
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._mpc.polytope import Polytope
 
 _EXCESS = 1e-4

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._arrays import numbers, pairs
 
 _TOLERANCE = 1e-9

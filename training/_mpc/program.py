@@ -5,7 +5,7 @@ from __future__ import annotations
 import daqp  # type: ignore[import-not-found]
 import numpy as np
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 
 _OPTIMAL, _INEXACT, _INFEASIBLE = 1, 4, -1
 _TOLERANCE = 1e-9

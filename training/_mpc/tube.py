@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, solve_discrete_are
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._arrays import numbers, whole
 from training._mpc.invariant import maximal_invariant_set, robust_invariant_set
 from training._mpc.polytope import Polytope, read_set

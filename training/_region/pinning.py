@@ -8,7 +8,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from torch_sa._trace.tracer import trace
+from torch_sa._shared import trace
 from training._imitation.modules import act
 
 _NEWTON_STEPS = 4

@@ -20,7 +20,7 @@ from training._imitation.task import Task
 from training._region.tuning import NoGain, tune
 from training._verification import certifies, check_verification, rests_at
 from verify import Plant, Result, verify
-from verify._arguments import reporter
+from verify._shared import reporter
 
 # Volumes come from numerical integration, so a smaller gain may be none.
 _LEAST_GAIN = 1.02
@@ -62,7 +62,7 @@ def enlarge_region(
 ) -> Enlargement:
     """Tune a copy of the controller so that more states converge inside `bounds`, and verify it.
 
-    The copy is trained together with a Lyapunov candidate, on the states at which that fails to fall. It keeps its
+    The copy is trained together with a Lyapunov candidate, on the states at which that fails to decrease. It keeps its
     architecture and its equilibrium. It is returned only if its checked region has the larger volume. Otherwise, and if
     tuning fails or is interrupted, the given controller is returned with its own result.
 

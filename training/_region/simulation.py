@@ -11,11 +11,11 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._imitation.modules import act
 from training._imitation.sampling import enclose
 from verify import Plant
-from verify._geometry import in_cube
+from verify._shared import in_cube
 
 _STATES, _DRAWS = 4096, 32_768
 _ARRIVED = 1e-3

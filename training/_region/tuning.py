@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sa._graph.nodes import Floats
+from torch_sa._shared import Floats
 from training._imitation.modules import example, in_units, working_copy
 from training._imitation.objective import spread
 from training._region.candidate import Candidate

@@ -1,42 +1,81 @@
-"""From a certificate to the obligations that it must meet, and the verdict."""
+"""From a certificate of any kind to the verdict."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from flint import ctx
 
-from torch_sa._graph.nodes import Floats
-from torch_sa._polynomial import Polynomial, locate, monomials_in
+from torch_sa._shared import Floats
 from verify._check.cells.cover import Map, check_cells
-from verify._check.certificate import Certificate, Rejected, Tiling
-from verify._check.identity import confirm
-from verify._check.lifting import BITS, Fact, Facts, Lifting, Rest
-from verify._check.ranges import Ranges, faces, require_defined
+from verify._check.certificate import Certificate, Rejected
+from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.conditions import check_lifted
+from verify._check.lifted.region import LiftedRegion
+from verify._check.loop import ShiftedLoop
+from verify._check.region import Region
+from verify._check.split.certificate import SplitCertificate
+from verify._check.split.region import SplitRegion
+from verify._problem.question import Question, identical
 
 _WORST_CONDITION = 1e10
 
 
+@dataclass(frozen=True)
+class Kind:
+    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves."""
+
+    confirm: Callable[[Any, ShiftedLoop, Map], None]
+    region: Callable[[Any, ShiftedLoop], Region]
+
+
+KINDS: dict[type, Kind] = {
+    LiftedCertificate: Kind(
+        confirm=lambda certificate, loop, _: check_lifted(certificate, loop),
+        region=lambda certificate, loop: LiftedRegion(loop, certificate),
+    ),
+    SplitCertificate: Kind(
+        confirm=check_cells,
+        region=lambda certificate, loop: SplitRegion(loop, certificate.candidate),
+    ),
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A certificate that passed, with the equilibrium that it is about. Only `check` makes one."""
+    """A certificate that passed, with the region that it proves. Only `check` makes one."""
 
-    certificate: Certificate | Tiling
-    rest: Rest
+    certificate: Certificate
+    region: Region
 
 
-def check(certificate: Certificate | Tiling, mapper: Map = map) -> Checked:
-    """Confirm the certificate, or raise `Rejected` with the first fault. `mapper` runs the batches of cells."""
-    chart = certificate.claim if isinstance(certificate, Tiling) else certificate.chart
-    rest = Rest(certificate.graph, chart.equilibrium)
-    _require_usable(chart.frame)
-    if isinstance(certificate, Tiling):
-        check_cells(certificate, rest, mapper)
-    else:
-        require_defined(certificate)
-        _check_lifted(certificate, Lifting(rest, certificate.chart))
-    return Checked(certificate, rest)
+def check(certificate: Certificate, question: Question | None = None, mapper: Map = map) -> Checked:
+    """Confirm that the certificate answers the question, or raise `Rejected` with the first fault.
+
+    The question is by default the certificate's own. `mapper` runs the batches of cells.
+    """
+    kind, answered = KINDS[type(certificate)], certificate.question
+    if question is not None:
+        _require_same_question(answered, question)
+    loop = ShiftedLoop(answered.graph, answered.equilibrium)
+    _require_usable(certificate.frame)
+    kind.confirm(certificate, loop, mapper)
+    return Checked(certificate, kind.region(certificate, loop))
+
+
+def _require_same_question(answered: Question, asked: Question) -> None:
+    """The loop and the equilibrium must be the same. A region within narrower bounds is an answer too."""
+    if not identical(answered.graph, asked.graph):
+        raise Rejected("the certificate is about another loop")
+    if not np.array_equal(answered.equilibrium, asked.equilibrium):
+        raise Rejected("the certificate is about another equilibrium")
+    if answered.bounds.shape != asked.bounds.shape:
+        raise Rejected("the certificate's bounds do not fit the loop")
+    (low, high), (lowest, highest) = answered.bounds.T, asked.bounds.T
+    if not ((lowest <= low) & (high <= highest)).all():
+        raise Rejected("the certificate's bounds reach beyond those asked for")
 
 
 def _require_usable(frame: Floats) -> None:
@@ -44,36 +83,3 @@ def _require_usable(frame: Floats) -> None:
     sizes = np.abs(frame).max(axis=1, keepdims=True, initial=0)
     if not (frame.size and sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
         raise Rejected("the frame is too near to singular")
-
-
-def _check_lifted(certificate: Certificate, lifting: Lifting) -> None:
-    with ctx.workprec(BITS):
-        for name, (target, facts) in _obligations(certificate, lifting).items():
-            if name not in certificate.proofs:
-                raise Rejected(f"the proof of {name!r} is missing")
-            try:
-                confirm(target, facts, certificate.proofs[name])
-            except Rejected as fault:
-                raise Rejected(f"the proof of {name!r} fails: {fault}") from None
-    states = monomials_in(range(lifting.n_states), 1, 1)
-    if (locate(states, certificate.proofs["decrease"].square.basis) < 0).any():
-        raise Rejected("the decrease is not strict in every state")
-
-
-def _obligations(certificate: Certificate, lifting: Lifting) -> dict[str, tuple[Polynomial, Facts]]:
-    """Each polynomial that must be non-negative, with the facts that its proof may use."""
-    lyapunov, gauge = certificate.lyapunov.as_balls(), certificate.gauge.as_balls()
-    if len(lyapunov.part(0, 0)) or len(gauge.part(0, 0)):
-        raise Rejected("the Lyapunov function and the region's shape must vanish at the equilibrium")
-    obligations, facts = {}, lifting.facts
-    if certificate.domain is not None:
-        # That the region lies in the domain is proved first, without the facts that need the domain.
-        region = {"region": Fact(1 - gauge)}
-        for name, face in faces(lifting, certificate.domain).items():
-            obligations[name] = face, facts.given(region)
-        facts = Ranges(lifting, certificate.domain).facts.given(region)
-        if certificate.shape is not None:
-            obligations["invariant"] = 1 - lifting.after(gauge), facts
-    elif certificate.shape is not None:
-        raise Rejected("a region needs a domain")
-    return obligations | {"positive": (lyapunov, facts), "decrease": (lyapunov - lifting.after(lyapunov), facts)}

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from flint import arb, ctx
 
-from torch_sa._graph.nodes import Activation, Affine, Floats, Graph, Product
-from torch_sa._polynomial import balls
+from torch_sa._shared import Activation, Affine, Floats, Graph, Product, balls
 from verify._check.certificate import Rejected
 from verify._check.implicit import WellPosed
 from verify._check.matrices import Balls, inverse, linear_part, midpoints, product, zeros

@@ -6,8 +6,7 @@ import numpy as np
 from flint import arb
 from scipy.linalg import eigvalsh
 
-from torch_sa._graph.nodes import Implicit
-from torch_sa._polynomial import balls
+from torch_sa._shared import Implicit, balls
 from verify._check.certificate import Rejected
 from verify._check.matrices import Balls, inverse, is_positive_definite, midpoints, norm, zeros
 

@@ -8,8 +8,7 @@ import numpy as np
 from flint import arb, arb_mat
 from numpy.typing import ArrayLike, NDArray
 
-from torch_sa._graph.nodes import Affine
-from torch_sa._polynomial import balls
+from torch_sa._shared import Affine, balls
 from verify._check.certificate import Rejected
 
 Balls = NDArray[Any]

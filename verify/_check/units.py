@@ -18,9 +18,7 @@ import numpy as np
 import torch
 from flint import arb
 
-from torch_sa._graph.nodes import Floats
-from torch_sa._graph.nonlinearities import Nonlinearity, PiecewiseLinear, hull
-from torch_sa._polynomial import Polynomial, locate, monomials_in
+from torch_sa._shared import Floats, Nonlinearity, PiecewiseLinear, Polynomial, hull, locate, monomials_in
 from verify._check.certificate import Rejected
 from verify._check.matrices import inverse, zeros
 
@@ -84,7 +82,7 @@ def _hinge(j: int, side: int) -> tuple[Polynomial, Polynomial, Polynomial]:
 
 
 class Hinged(Neuron):
-    """A piecewise linear function. Each hinge lifts relu(side * (v - knot)), on the side that is flat at rest."""
+    """A piecewise linear function. Each hinge lifts relu(side * (v - knot)), on the side that is flat at x*."""
 
     function: PiecewiseLinear
 
@@ -133,15 +131,15 @@ class Hinged(Neuron):
 
 
 class Curved(Neuron):
-    """Any other function. It lifts what the tangent at rest leaves of its value, and of each auxiliary variable."""
+    """Any other function. It lifts what the tangent at x* leaves of its value, and of each auxiliary variable."""
 
     def _lift(self) -> None:
         if not (self.value.is_finite() and self.function.slope(self.centre).is_finite()):
             raise Rejected(f"{self.function.name} is not proved defined at the equilibrium")
-        self._rest = [self.value, *self.function.auxiliaries(self.centre)]
-        count = len(self._rest)
+        self._at_equilibrium = [self.value, *self.function.auxiliaries(self.centre)]
+        count = len(self._at_equilibrium)
         self.weights = [arb(1), *zeros(count - 1)]
-        shifted = [_Z[1 + j] + value for j, value in enumerate(self._rest)]
+        shifted = [_Z[1 + j] + value for j, value in enumerate(self._at_equilibrium)]
         exact = self.function.constraints(_Z[0] + self.centre, shifted[0], shifted[1:])
         if exact is None or len(exact[0]) != count:
             self._tangents = [self.function.slope(self.centre).mid(), *zeros(count - 1)]
@@ -152,7 +150,7 @@ class Curved(Neuron):
             self.inequalities["sector"] = sector[0] * sector[1]
 
     def _lift_exactly(self, equalities: list[Polynomial], inequalities: list[Polynomial]) -> None:
-        """The equalities hold at rest, so they read a dv + J dy + higher terms = 0. Solve them for dy."""
+        """The equalities hold at the equilibrium, so they read a dv + J dy + higher terms = 0. Solve them for dy."""
         count = len(equalities)
         jacobian = zeros(count, 1 + count)
         for row, equality in zip(jacobian, equalities, strict=True):
@@ -192,7 +190,7 @@ class Curved(Neuron):
             raise Rejected(f"{self.function.name} is not proved {fault} on the whole domain")
         sector = hull(chords)
         above, below = self._sector(sector.lower(), sector.upper())
-        variables = [hull(remainders), *(arb(0, math.inf) for _ in self._rest[1:])]
+        variables = [hull(remainders), *(arb(0, math.inf) for _ in self._at_equilibrium[1:])]
         output, direct = hull(rises), self.function.value(self.centre + ranges[0].union(arb(0))) - self.value
         output = output.intersection(direct) if direct.is_finite() else output
         return Local(output, variables, {"chord": above * below})
@@ -202,8 +200,8 @@ class Curved(Neuron):
         values = [self.function(v), *self.function.auxiliaries(v)]
         deviation = arguments[0] - float(self.centre)
         return [
-            value.numpy() - float(rest) - float(tangent) * deviation
-            for value, rest, tangent in zip(values, self._rest, self._tangents, strict=True)
+            value.numpy() - float(base) - float(tangent) * deviation
+            for value, base, tangent in zip(values, self._at_equilibrium, self._tangents, strict=True)
         ]
 
 

@@ -9,10 +9,9 @@ from verify._api import load, verify
 from verify._cli.folder import Folder
 from verify._cli.outcome import Outcome, Status, reading
 from verify._cli.problem import Problem, read_problem
-from verify._loop.behaviour import show
-from verify._loop.names import labels, plain
-from verify._result import Result
-from verify._sos.solvers import Solver
+from verify._problem.names import labels, plain, show
+from verify._result.result import Result
+from verify._search.sos.solvers import Solver
 
 
 def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:

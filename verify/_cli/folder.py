@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 
 from verify._cli.outcome import BadInput, remark
-from verify._result import Result
+from verify._result.result import Result
 
 _FILES = {"certificate": "certificate.cert", "report": "report.txt", "plot": "region.png"}
 

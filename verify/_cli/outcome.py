@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
-from verify._loop.names import labels, plain
-from verify._result import Result
+from verify._problem.names import labels, plain
+from verify._result.result import Result
 
 
 class Status(IntEnum):
@@ -23,7 +23,7 @@ class Status(IntEnum):
 
 
 class BadInput(Exception):
-    """A fault that the user can mend. Any other exception is a crash."""
+    """A fault that the user can correct. Any other exception is a crash."""
 
 
 @contextmanager

@@ -11,15 +11,15 @@ from typing import Any
 from torch import nn
 
 from torch_sa import load_onnx
-from torch_sa._graph.nodes import Floats
-from verify import _arguments
+from torch_sa._shared import Floats
 from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
-from verify._loop.behaviour import nearest_equilibrium, show
-from verify._loop.closing import close_loop
-from verify._loop.names import suggestion
-from verify._loop.numbers import number
-from verify._loop.plant import Plant
+from verify._problem import arguments
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.names import show, suggestion
+from verify._problem.numbers import number
+from verify._problem.plant import Plant
 
 _OPTIONS = ("bounds", "equilibrium", "method", "degree", "solver", "time_limit")
 _TOP = ("controller", "plant", *_OPTIONS)
@@ -51,8 +51,8 @@ def read_problem(path: Path) -> Problem:
         plant, options = _plant(table.get("plant")), _options(table)
         controller = load_onnx(path.parent / _controller_path(table.get("controller")))
         loop = close_loop(controller, plant)
-        box = _arguments.read_bounds(options.get("bounds"), loop)
-        guess = _arguments.read_guess(options.get("equilibrium"), loop)
+        box = arguments.read_bounds(options.get("bounds"), loop)
+        guess = arguments.read_guess(options.get("equilibrium"), loop)
     point = nearest_equilibrium(loop.graph, guess)
     with reading(path):
         if "equilibrium" in options:
@@ -100,7 +100,7 @@ def _options(table: Table) -> Table:
         options["time_limit"] = None
     elif "time_limit" in options:
         options["time_limit"] = number(options["time_limit"], "time_limit")
-    _arguments.check_options(options.get("method", "auto"), options.get("degree"), options.get("time_limit"))
+    arguments.check_options(options.get("method", "auto"), options.get("degree"), options.get("time_limit"))
     return options
 
 

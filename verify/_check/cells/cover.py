@@ -6,28 +6,29 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from torch_sa._graph.nodes import Floats
-from verify._check.cells.settling import Examiner, Findings
-from verify._check.certificate import Rejected, Tiling
-from verify._check.lifting import Rest
+from torch_sa._shared import Floats
+from verify._check.cells.settling import CellTest, Verdicts
+from verify._check.certificate import Rejected
+from verify._check.loop import ShiftedLoop
+from verify._check.split.certificate import SplitCertificate
 
-Map = Callable[[Examiner, Iterable[Floats]], Iterable[Findings]]
-
-
-def check_cells(tiling: Tiling, rest: Rest, mapper: Map = map) -> None:
-    """Confirm that every cone of the core falls, and that every cell of the domain is settled."""
-    claim = tiling.claim
-    for magnified, cuts in ((True, tiling.core_cuts), (False, tiling.cuts)):
-        examine = Examiner(rest, claim, magnified)
-        parts = list(batches(leaves(roots(claim.box, magnified), cuts), examine.batch))
-        for _, found in zip(parts, mapper(examine, parts), strict=True):
-            if not (found.falls | (found.floor > claim.level)).all():
-                raise Rejected("the fall is not proved on a " + ("cone of the core" if magnified else "cell"))
+Map = Callable[[CellTest, Iterable[Floats]], Iterable[Verdicts]]
 
 
-def roots(box: Floats, magnified: bool) -> Floats:
+def check_cells(certificate: SplitCertificate, loop: ShiftedLoop, mapper: Map = map) -> None:
+    """Confirm that every cone of the core decreases, and that every cell of the domain is settled."""
+    candidate = certificate.candidate
+    for cones, cuts in ((True, certificate.core_cuts), (False, certificate.cuts)):
+        test = CellTest(loop, candidate, cones)
+        parts = list(batches(leaves(roots(candidate.box, cones), cuts), test.batch))
+        for _, found in zip(parts, mapper(test, parts), strict=True):
+            if not (found.decreases | (found.lower_bound > candidate.level)).all():
+                raise Rejected("the decrease is not proved on a " + ("cone of the core" if cones else "cell"))
+
+
+def roots(box: Floats, cones: bool) -> Floats:
     """The cells that bisection starts from: the box, or for the core the faces of the unit cube."""
-    if not magnified:
+    if not cones:
         return box.T[..., None]
     axes = np.eye(len(box))
     cube = np.stack([-np.ones_like(axes), np.ones_like(axes)])

@@ -12,9 +12,8 @@ from itertools import pairwise
 import numpy as np
 from flint import arb, ctx
 
-from torch_sa._graph.nodes import Floats
-from torch_sa._graph.nonlinearities import Nonlinearity, PiecewiseLinear
-from verify._check.lifting import BITS
+from torch_sa._shared import Floats, Nonlinearity, PiecewiseLinear
+from verify._check.loop import BITS
 from verify._check.units import Neuron
 
 # (centre, radius) -> (value, slope, error): |f(v) - value - slope (v - centre)| <= error for |v - centre| <= radius.
@@ -162,8 +161,8 @@ class _Tabulated:
             self._known[indices] = True
 
 
-class Magnified:
-    """Encloses d -> (f(v + t d) - f(v)) / t for all t in (0, scale], for neurons whose argument at rest is v.
+class ConeEnclosure:
+    """Encloses d -> (f(v + t d) - f(v)) / t for all t in (0, scale], for neurons whose argument at x* is v.
 
     That is d times the slope of a chord from v, and the chords are bounded on each side up to a power of two.
     """
@@ -194,11 +193,11 @@ class Magnified:
 
 
 def _chords(neuron: Neuron, end: arb) -> arb:
-    """A ball that holds the slope of every chord from the argument at rest to a point at most `end` beyond it."""
+    """A ball that holds the slope of every chord from the argument at x* to a point at most `end` beyond it."""
     function, ends = neuron.function, (neuron.centre, neuron.centre + end)
     if not isinstance(function, PiecewiseLinear):
         return function.slope(ends[0].union(ends[1]))
-    # Hinge by hinge, so that a knot exactly at rest counts on one side only.
+    # Hinge by hinge, so that a knot exactly at the equilibrium counts on one side only.
     slope = function.line()[1]
     for knot, weight in function.hinges():
         if not all(v <= knot for v in ends):

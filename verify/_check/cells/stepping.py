@@ -15,11 +15,10 @@ from typing import cast
 import numpy as np
 from flint import ctx
 
-from torch_sa._graph.nodes import Activation, Affine, Floats, Implicit, Node, Product, Slots
-from torch_sa._polynomial import balls
-from verify._check.cells.scalar import ROUNDING, TINY, Enclosure, Magnified, enclosure, middle_of
+from torch_sa._shared import Activation, Affine, Floats, Implicit, Node, Product, Slots, balls
+from verify._check.cells.scalar import ROUNDING, TINY, ConeEnclosure, Enclosure, enclosure, middle_of
 from verify._check.certificate import Rejected
-from verify._check.lifting import BITS, Rest
+from verify._check.loop import BITS, ShiftedLoop
 from verify._check.matrices import Balls, inverse, zeros
 from verify._check.units import Neuron, Unit
 
@@ -84,7 +83,7 @@ def _product(terms: Floats, bound: Floats) -> Output:
     return output
 
 
-def _magnified_product(slopes: Floats, doubts: Floats, scale: float, terms: Floats, bound: Floats) -> Output:
+def _cone_product(slopes: Floats, doubts: Floats, scale: float, terms: Floats, bound: Floats) -> Output:
     """((a + t da) (b + t db) - a b) / t = b da + a db + t da db."""
     half, size = terms.shape[1] // 2, np.abs(terms[0]) + _radius(terms, bound)
     slack = (2 * doubts + ROUNDING * np.abs(slopes)) * size
@@ -155,16 +154,16 @@ class Stepper:
     Each step's new error is boxed along the columns of the orthogonal matrix `axes`.
     """
 
-    def __init__(self, rest: Rest, frame: Floats, axes: Floats, scale: float | None = None) -> None:
-        self._rest, self._axes, self._scale, graph = rest, axes, scale, rest.graph
+    def __init__(self, loop: ShiftedLoop, frame: Floats, axes: Floats, scale: float | None = None) -> None:
+        self._loop, self._axes, self._scale, graph = loop, axes, scale, loop.graph
         n = graph.n_inputs
         if axes.shape != (n, n) or not np.abs(axes @ axes.T - np.eye(n)).max() <= ROUNDING:
             raise Rejected("the axes of the error are not orthogonal")
         with ctx.workprec(BITS):
-            back, origin = inverse(frame, "the frame"), zeros(n) if scale else rest.tape[:n]
+            back, origin = inverse(frame, "the frame"), zeros(n) if scale else loop.tape[:n]
             # The tape holds xi, then the graph's slots, then xi+.
             self._operations: list[tuple[Slots, Operation]] = [(np.arange(n), _Linear(balls(frame), origin))]
-            for node, start, units in zip(graph.nodes, graph.starts, rest.units, strict=False):
+            for node, start, units in zip(graph.nodes, graph.starts, loop.units, strict=False):
                 sources, operation = self._lower(node, start, units)
                 self._operations.append((n + sources, operation))
             self._operations.append((n + graph.outputs, _Linear(back, -(back @ origin))))
@@ -172,7 +171,7 @@ class Stepper:
         self._rounding = 4 * (self._starts[-1] + 100) * _UNIT
 
     def _lower(self, node: Node, start: int, units: Sequence[Unit]) -> tuple[Slots, Operation]:
-        scale, at_rest = self._scale, self._rest.tape
+        scale, at_equilibrium = self._scale, self._loop.tape
         if isinstance(node, Affine):
             sources, columns = np.unique(node.sources, return_inverse=True)
             matrix = zeros(len(node), len(sources) + 1)
@@ -181,17 +180,17 @@ class Stepper:
             matrix /= balls(node.divisor)[:, None]
             return sources, _Linear(matrix[:, :-1], matrix[:, -1])
         if isinstance(node, Product):
-            slopes, doubts = np.array([middle_of(v) for v in at_rest[node.sources[::-1].ravel()]]).T[..., None]
-            return node.sources.ravel(), partial(_magnified_product, slopes, doubts, scale) if scale else _product
+            slopes, doubts = np.array([middle_of(v) for v in at_equilibrium[node.sources[::-1].ravel()]]).T[..., None]
+            return node.sources.ravel(), partial(_cone_product, slopes, doubts, scale) if scale else _product
         enclose: Enclosure
         if scale:
-            enclose = Magnified(cast(Sequence[Neuron], units), scale)
+            enclose = ConeEnclosure(cast(Sequence[Neuron], units), scale)
         else:
             enclose = enclosure(node.function) if isinstance(node, Activation) else _by_function(node)
         if isinstance(node, Activation):
             return node.sources, partial(_scalar, enclose)
         offsets, solution = (
-            at_rest[slots].astype(float) * bool(scale) for slots in (node.sources, start + np.arange(len(node)))
+            at_equilibrium[slots].astype(float) * bool(scale) for slots in (node.sources, start + np.arange(len(node)))
         )
 
         def guess(centre: Floats) -> Floats:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._graph.nodes import Floats
-from torch_sa._polynomial import Polynomial, degrees, locate, monomials_in, multiply
+from torch_sa._shared import Floats, Polynomial, degrees, locate, monomials_in, multiply
 from verify._check.certificate import Rejected
 
 MOST_STATES, MOST_MONOMIALS = 20, 1500

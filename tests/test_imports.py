@@ -1,0 +1,74 @@
+"""Imports go one way."""
+
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+# Each part of `verify`, with the other parts that it may import.
+MAY_IMPORT = {
+    "_problem": set(),
+    "_check": {"_problem"},
+    "_runtime": {"_problem", "_check"},
+    "_search": {"_problem", "_check", "_runtime"},
+    "_result": {"_problem", "_check", "_runtime"},
+    "_api": {"_problem", "_check", "_runtime", "_search", "_result"},
+    "_cli": {"_problem", "_runtime", "_search", "_result", "_api"},
+    "_shared": {"_problem", "_runtime", "_search"},
+}
+
+
+def imports(part):
+    """The dotted name of everything that a folder or module imports."""
+    paths = list((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]
+    found = set()
+    for node in (node for path in paths for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            found |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return found
+
+
+def parts_of(package, names):
+    return {name.removeprefix(f"{package}.").split(".")[0] for name in names if name.startswith(f"{package}.")}
+
+
+def libraries(part):
+    return {name.split(".")[0] for name in imports(part)} - sys.stdlib_module_names
+
+
+def test_every_part_of_verify_has_its_place():
+    assert {path.stem for path in (ROOT / "verify").glob("_[!_]*")} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_a_part_of_verify_imports_only_earlier_ones(part):
+    assert parts_of("verify", imports(f"verify/{part}")) <= MAY_IMPORT[part] | {part}
+
+
+def test_no_method_imports_another():
+    methods = {path.parent.name for path in (ROOT / "verify/_search").glob("*/strategy.py")}
+    assert len(methods) > 1
+    for method in methods:
+        assert parts_of("verify._search", imports(f"verify/_search/{method}")) & methods == {method}
+
+
+def test_no_package_imports_a_later_one():
+    assert not libraries("torch_sa") & {"verify", "training"}
+    assert "training" not in libraries("verify")
+
+
+@pytest.mark.parametrize(
+    ("user", "package"), [("verify", "torch_sa"), ("training", "torch_sa"), ("training", "verify")]
+)
+def test_packages_share_private_names_through_one_module(user, package):
+    assert {part for part in parts_of(package, imports(user)) if part.startswith("_")} == {"_shared"}
+
+
+def test_the_checker_imports_no_solver():
+    assert libraries("verify/_check") <= {"verify", "torch_sa", "numpy", "scipy", "flint", "torch"}

@@ -1,0 +1,1 @@
+"""The lifted method's certificate, its conditions and its region."""

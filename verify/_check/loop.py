@@ -1,0 +1,47 @@
+"""The loop in deviations from a proved equilibrium, which every kind of certificate is about."""
+
+from __future__ import annotations
+
+import numpy as np
+from flint import ctx
+
+from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Node, Product, balls
+from verify._check.certificate import Rejected
+from verify._check.equilibrium import enclose_equilibrium
+from verify._check.implicit import WellPosed
+from verify._check.units import Multiplied, Unit, neuron
+
+BITS = 128
+
+
+class ShiftedLoop:
+    """A loop at a proved equilibrium: every slot's value there, and each node's units."""
+
+    def __init__(self, graph: Graph, guess: Floats) -> None:
+        if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
+            raise Rejected("the loop and its equilibrium differ in their number of states")
+        for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
+            if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
+                raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
+        self.graph, self.guess = graph, guess
+        self.tape = enclose_equilibrium(graph, guess)
+        self.equilibrium: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
+        with ctx.workprec(BITS):
+            self.layers = {k: WellPosed(node) for k, node in enumerate(graph.nodes) if isinstance(node, Implicit)}
+            self.units = [self._units(node, start) for node, start in zip(graph.nodes, graph.starts, strict=False)]
+
+    @property
+    def is_total(self) -> bool:
+        """Whether every function of the loop is defined on the whole line."""
+        return all(node.function.is_total for node in self.graph.nodes if isinstance(node, Activation))
+
+    def _units(self, node: Node, start: int) -> list[Unit]:
+        centres = self.tape[node.sources]
+        if isinstance(node, Affine):
+            return []
+        if isinstance(node, Product):
+            return [Multiplied(self.tape[a], self.tape[b], a == b) for a, b in node.sources.T]
+        if isinstance(node, Activation):
+            return [neuron(node.function, centre) for centre in centres]
+        centres = centres + balls(node.feedback) @ self.tape[start : start + len(node)]
+        return [neuron(function, centre) for function, centre in zip(node.functions, centres, strict=True)]

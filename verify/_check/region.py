@@ -1,0 +1,76 @@
+"""A region and its Lyapunov function, as functions of the user's states."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from torch_sa._shared import Floats, Polynomial, evaluate
+from verify._check.loop import ShiftedLoop
+
+_CHUNK = 8192
+
+
+class Region(ABC):
+    """States are arrays of shape (points, n). `bounds` is None for the whole space."""
+
+    def __init__(self, loop: ShiftedLoop, frame: Floats, bounds: Floats | None) -> None:
+        self.loop, self.frame, self.bounds = loop, frame, bounds
+        self.equilibrium, self.is_global = loop.equilibrium, bounds is None
+        self._inverse = np.linalg.inv(frame)
+
+    def local(self, states: Floats) -> Floats:
+        """The coordinates xi of states."""
+        return (states - self.equilibrium) @ self._inverse.T
+
+    def states(self, points: Floats) -> Floats:
+        """The states at coordinates xi."""
+        return self.equilibrium + points @ self.frame.T
+
+    def lyapunov(self, states: Floats) -> Floats:
+        return _in_chunks(self._lyapunov, states)
+
+    def depth(self, states: Floats) -> Floats:
+        """A function that is non-negative just on a local region, and continuous about its edge."""
+        return _in_chunks(self._depth, states)
+
+    def contains(self, states: Floats) -> np.ndarray:
+        inside = np.asarray(np.isfinite(states).all(axis=1))
+        if self.bounds is not None:
+            inside &= ((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1)
+            inside[inside] = self.depth(states[inside]) >= 0
+        return inside
+
+    @property
+    def extent(self) -> Floats:
+        """The least and greatest value of each state on a local region, as far as samples show."""
+        return np.stack([self.samples.min(axis=0), self.samples.max(axis=0)], axis=1)
+
+    @property
+    @abstractmethod
+    def volume(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def samples(self) -> Floats:
+        """States that reach out to the edge of a local region."""
+
+    @abstractmethod
+    def _lyapunov(self, states: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _depth(self, states: Floats) -> Floats: ...
+
+
+def at_most(polynomial: Polynomial, points: Floats) -> Floats:
+    """The polynomial plus what cancellation between its terms may have lost, so that a doubtful state is left out."""
+    terms = evaluate(polynomial.monomials, points)
+    return terms @ polynomial.coefficients + 1e-14 * (np.abs(terms) @ np.abs(polynomial.coefficients))
+
+
+def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        parts = [function(states[start : start + _CHUNK]) for start in range(0, len(states), _CHUNK)]
+    return np.concatenate([np.zeros(0), *parts])

@@ -1,0 +1,92 @@
+"""The region of a claim of the split method, in floating point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.cells.settling import faces
+from verify._check.loop import ShiftedLoop
+from verify._check.region import Region, at_most
+from verify._check.split.certificate import Candidate
+from verify._problem.geometry import in_cube
+
+ROUGH_SAMPLES = 2**13
+
+
+class SplitRegion(Region):
+    """Its Lyapunov function is the sum of W over the claim's number of states along the trajectory."""
+
+    def __init__(self, loop: ShiftedLoop, candidate: Candidate, samples: int = 2**16) -> None:
+        super().__init__(loop, candidate.frame, candidate.bounds)
+        self.candidate, self._samples = candidate, samples
+        normals, limits, _ = faces(loop, candidate)
+        self.faces = (normals / limits).T
+
+    def excess(self, points: Floats) -> Floats:
+        """How far each xi lies beyond the domain, as a share of the way from the equilibrium to the face."""
+        return (points @ self.faces).max(axis=1) - 1
+
+    def step(self, points: Floats) -> Floats:
+        return self.local(self.loop.graph(self.states(points)))
+
+    def _path(self, points: Floats) -> Iterator[Floats]:
+        yield points
+        for _ in range(self.candidate.steps - 1):
+            yield (points := self.step(points))
+
+    def _lyapunov(self, states: Floats) -> Floats:
+        return (
+            np.sum([self.candidate.lyapunov(points) for points in self._path(self.local(states))], axis=0)
+            / self.candidate.level
+        )
+
+    def _margin(self, points: Floats) -> Floats:
+        return np.minimum(1 - at_most(self.candidate.lyapunov, points) / self.candidate.level, -self.excess(points))
+
+    def _depth(self, states: Floats) -> Floats:
+        points = self.local(states)
+        depth, open_ = self._margin(points), np.arange(len(points))
+        for _ in range(self.candidate.steps - 1):
+            near = depth[open_] > -0.1  # further out, only the sign matters
+            points, open_ = self.step(points[near]), open_[near]
+            depth[open_] = np.minimum(depth[open_], self._margin(points))
+        return depth
+
+    def counterexample_levels(self, points: Floats) -> Floats:
+        """For a xi at which the claim fails, the least level whose region holds it; for any other, infinity."""
+        with np.errstate(all="ignore"):
+            path = list(self._path(points))
+            last = self.step(path[-1])
+            holds = (self.candidate.lyapunov(last) < self.candidate.lyapunov(points)) & (self.excess(last) <= 0)
+            holds |= (np.abs(points).max(axis=1) <= self.candidate.core) | ~(
+                np.max([*map(self.excess, path)], axis=0) <= 0
+            )
+            return np.where(holds, np.inf, np.max([*map(self.candidate.lyapunov, path)], axis=0))
+
+    @cached_property
+    def _inside(self) -> tuple[Floats, float]:
+        """Samples of the region and its volume. The sampled box narrows while the region fills little of it."""
+        box = self.candidate.box
+        for _ in range(12):
+            states = self.states(box[:, 0] + in_cube(len(box), self._samples) * np.ptp(box, axis=1))
+            states = np.r_[[self.equilibrium], states[self.contains(states)]]
+            points, spacing = self.local(states), np.ptp(box, axis=1) / self._samples ** (1 / len(box))
+            narrow = np.stack([points.min(axis=0) - 2 * spacing, points.max(axis=0) + 2 * spacing], axis=1)
+            narrow = narrow.clip(box[:, :1], box[:, 1:])
+            if len(states) > self._samples / 50 or np.ptp(narrow, axis=1).prod() > np.ptp(box, axis=1).prod() / 2:
+                break
+            box = narrow
+        size = abs(np.linalg.det(self.frame)) * np.ptp(box, axis=1).prod()
+        return states, float(size * (len(states) - 1) / self._samples)
+
+    @property
+    def volume(self) -> float:
+        return self._inside[1]
+
+    @property
+    def samples(self) -> Floats:
+        return self._inside[0]

@@ -1,0 +1,1 @@
+"""The problem: plants, the closed loop, and the question that is asked of it."""

@@ -1,0 +1,86 @@
+"""The arguments of `verify`, checked and put in one form."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._problem.closing import Loop
+from verify._problem.names import suggestion
+from verify._problem.numbers import floats
+
+_METHODS = ("auto", "lifted", "split")
+_QUIET_SECONDS = 5.0
+
+
+def check_options(method: Any, degree: Any, time_limit: Any) -> None:
+    if method not in _METHODS:
+        raise ValueError(f"method must be 'auto', 'lifted' or 'split', not {method!r}{suggestion(method, _METHODS)}")
+    if degree is not None and not (isinstance(degree, Integral) and int(degree) in range(2, 13, 2)):
+        raise ValueError(f"degree must be None or an even integer from 2 to 12, not {degree!r}")
+    if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds or None, not {time_limit!r}")
+
+
+def reporter(progress: Any, started: float) -> Callable[[str], None]:
+    """What to do with each line of progress."""
+    if callable(progress):
+        return progress
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be None, True, False or a function of one string, not {progress!r}")
+    quiet = _QUIET_SECONDS if progress is None else 0.0 if progress else math.inf
+
+    def report(line: str) -> None:
+        if (seconds := time.monotonic() - started) >= quiet:
+            print(f"[{seconds:5.1f} s] {line}", file=sys.stderr, flush=True)
+
+    return report
+
+
+def read_bounds(bounds: Any, loop: Loop) -> Floats:
+    """An array of shape (n, 2), with infinite entries where nothing is given."""
+    box = np.tile([-np.inf, np.inf], (loop.graph.n_inputs, 1))
+    if bounds is not None:
+        given = _per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
+        for i, (low, high) in enumerate(given):
+            if not low < high:
+                name = f" for {loop.names[i]!r}" if i < len(loop.names) else ""
+                fault = "which is reversed: it" if low > high else "but"
+                raise ValueError(
+                    f"bounds[{i}]{name} is ({low:g}, {high:g}), {fault} must be two numbers with low < high"
+                )
+        box[: len(given)] = given
+    return box
+
+
+def read_guess(equilibrium: Any, loop: Loop) -> Floats:
+    guess = np.zeros(loop.graph.n_inputs)
+    if equilibrium is not None:
+        given = _per_state(equilibrium, "equilibrium", "a number", (), loop)
+        if not np.isfinite(given).all():
+            raise ValueError(f"equilibrium must be finite, not {given.tolist()}")
+        guess[: len(given)] = given
+    return guess
+
+
+def _per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
+    """One entry for each plant state, and optionally for each controller state after them."""
+    counts = sorted({loop.n_plant_states, loop.graph.n_inputs})
+    wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"
+    try:
+        array = floats(value, "it")
+    except (TypeError, ValueError) as fault:
+        raise ValueError(f"{wanted}: {fault}") from None
+    if not shape and array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
+    array = array[None] if array.shape == shape and counts[0] == 1 else array
+    if array.shape not in [(count, *shape) for count in counts]:
+        raise ValueError(f"{wanted}, but has shape {array.shape}")
+    return array

@@ -1,0 +1,56 @@
+"""Names that users choose or misspell, and how they are shown."""
+
+from __future__ import annotations
+
+import difflib
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_sa._shared import Floats
+
+LONGEST_NAME = 100
+
+
+def read_names(names: Any, what: str, size: int | None = None) -> tuple[str, ...]:
+    """Distinct names, `size` of them if that is given."""
+    names = names.tolist() if isinstance(names, np.ndarray) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{what} must be a list of strings, not {reprlib.repr(names)}")
+    if size is not None and len(names) != size:
+        raise ValueError(f"{what} must hold {size} name{'s' * (size != 1)}, not {len(names)}")
+    seen: dict[str, None] = {}
+    for given in names:
+        name = given.replace("\ufeff", "").strip()
+        if not 0 < len(name) <= LONGEST_NAME:
+            raise ValueError(f"each of {what} needs 1 to {LONGEST_NAME} characters, unlike {reprlib.repr(given)}")
+        if name in seen:
+            raise ValueError(f"{what} holds {name!r} twice")
+        seen[name] = None
+    return tuple(seen)
+
+
+def labels(names: Sequence[str], n: int) -> list[str]:
+    """What to call each of a loop's n states, given the names of the plant's, if it has any."""
+    if not names:
+        return [f"x{i + 1}" for i in range(n)]
+    return [*names, *(f"controller state {i + 1}" for i in range(n - len(names)))]
+
+
+def plain(text: str) -> str:
+    """Text from a file must not steer a terminal, or pass for a line of the report."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The nearest known word, as a remark to put after a misspelt one. It is empty if none is near."""
+    spellings = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).casefold()[:LONGEST_NAME], spellings, 1)
+    return f" (did you mean {spellings[nearest[0]]!r}?)" if nearest else ""
+
+
+def show(state: Floats) -> str:
+    """A state as text, without the specks that rounding leaves in place of zeros."""
+    return "(" + ", ".join(f"{value:.5g}" for value in np.where(np.abs(state) < 1e-14, 0.0, state)) + ")"

@@ -1,0 +1,1 @@
+"""What the user gets: the result, its picture and its file."""

@@ -1,0 +1,158 @@
+"""What `verify` and `load` return."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_sa._shared import Floats, Graph
+from verify._check.checker import Checked
+from verify._check.region import Region
+from verify._problem.closing import close_loop
+from verify._problem.names import labels, plain, show
+from verify._problem.numbers import floats
+from verify._problem.plant import Plant
+from verify._problem.question import identical
+from verify._result.storage.file import Contents, write_certificate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) -> Any:
+    """Apply a function of rows to states of shape (..., n); a tensor gives a tensor, anything else an array."""
+    is_tensor = isinstance(states, torch.Tensor)
+    if is_tensor:
+        points = states.detach().cpu().double().numpy()
+    else:
+        points = np.asarray(states, dtype=float) if isinstance(states, np.ndarray) else floats(states, "states")
+    if points.shape[-1:] != (n,):
+        raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
+    values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
+    return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """One checked region on the way to the result, `seconds` after the search began."""
+
+    volume: float
+    seconds: float
+    description: str
+    _checked: Checked = field(repr=False)
+
+    @classmethod
+    def _of(cls, checked: Checked, seconds: float, description: str) -> Round:
+        return cls(checked.region.volume, seconds, description, checked)
+
+    @property
+    def _region(self) -> Region:
+        return self._checked.region
+
+    def contains(self, states: Any) -> Any:
+        """Whether each state lies in this round's region."""
+        return _pointwise(self._region.contains, states, len(self._region.equilibrium))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The verdict on a closed loop. States have shape (..., n), in the user's coordinates.
+
+    `reason` says why nothing is certified or, if something is, why the search went no further.
+    `history` holds the checked regions in order of rising volume, and the last is the result's.
+    """
+
+    reason: str
+    history: tuple[Round, ...]
+    _graph: Graph
+    _equilibrium: Floats | None = None
+    _bounds: Floats | None = None
+    _notes: tuple[str, ...] = ()
+    _names: tuple[str, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the checker confirmed that the region is invariant and that all its states converge."""
+        return bool(self.history)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the certified region is the whole space."""
+        return self.certified and self._region.is_global
+
+    @property
+    def equilibrium(self) -> Floats | None:
+        """The equilibrium that was examined, or None if none was found."""
+        state = self._region.equilibrium if self.certified else self._equilibrium
+        return None if state is None else state + 0.0
+
+    @property
+    def _last(self) -> Round:
+        if not self.certified:
+            raise ValueError(f"nothing was certified: {self.reason}")
+        return self.history[-1]
+
+    @property
+    def _region(self) -> Region:
+        return self._last._region
+
+    def contains(self, states: Any) -> Any:
+        """Whether each state lies in the certified region; nowhere true if nothing is certified."""
+        if not self.certified:
+            return _pointwise(lambda points: np.zeros(len(points), dtype=bool), states, self._graph.n_inputs)
+        return self.history[-1].contains(states)
+
+    def lyapunov(self, states: Any) -> Any:
+        """The Lyapunov function: zero at the equilibrium, and decreasing along every other trajectory in the region."""
+        return _pointwise(self._region.lyapunov, states, self._graph.n_inputs)
+
+    def volume(self) -> float:
+        """The region's volume by numerical integration: infinite if global, zero if nothing is certified."""
+        return self.history[-1].volume if self.certified else 0.0
+
+    def matches(self, controller: Callable[..., Any], plant: Plant) -> bool:
+        """Whether this result is about exactly this loop: it is traced again, and every stored number compared.
+
+        That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
+        """
+        return identical(self._graph, close_loop(controller, plant).graph)
+
+    def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
+        """Draw the phase portrait, the region and the earlier rounds, and return the figure.
+
+        Beyond two states this is the slice through the equilibrium along the two `states`, given by index or name.
+        """
+        from verify._result.plot import draw
+
+        centre = np.zeros(self._graph.n_inputs) if self.equilibrium is None else self.equilibrium
+        regions = [entry._region for entry in self.history]
+        return draw(self._graph, centre, regions, self._bounds, labels(self._names, len(centre)), states, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate atomically, for `load` to check again."""
+        write_certificate(Contents(self._last._checked.certificate, self._notes, self._names), path)
+
+    def __str__(self) -> str:
+        names = labels(self._names, self._graph.n_inputs) if self._names else []
+        rows = {"states": f"({', '.join(names)})"} if names else {}
+        if self.equilibrium is not None:
+            rows["equilibrium"] = show(self.equilibrium)
+        title = "Not certified, which does not mean unstable"
+        if self.certified:
+            title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
+            if not self.is_global:
+                rows["volume"] = f"{self.volume():.4g}"
+                spans = [f"[{low:.4g}, {high:.4g}]" for low, high in self._region.extent]
+                rows["extent"] = ", ".join(map("{} in {}".format, names, spans)) if names else " x ".join(spans)
+            last = self.history[-1]
+            rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
+        lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]
+        return "\n".join([title, *(f"  {label:<12}{plain(text)}" for label, text in lines)])
+
+    __repr__ = __str__

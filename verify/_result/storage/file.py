@@ -1,0 +1,103 @@
+"""Saving and opening a certificate."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import reprlib
+import secrets
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+from verify._check.certificate import Certificate
+from verify._problem.names import plain, read_names
+from verify._result.storage.fields import Fields
+from verify._result.storage.records import read_body, write_body
+from verify._result.storage.text import OverLimit, parse, read_text, require_small
+from verify._result.storage.work import require_affordable
+
+_FORMAT = "torch-sa certificate"
+_VERSION = 1
+_MOST_NOTES, _LONGEST_NOTE = 100, 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """An unchecked certificate, with the lines for its report and the names of the plant's states."""
+
+    certificate: Certificate
+    notes: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+
+
+def write_certificate(contents: Contents, path: str | os.PathLike[str]) -> None:
+    """Replace the file in one step, so that a failure leaves what was there."""
+    notes = [note[:_LONGEST_NOTE] for note in contents.notes[:_MOST_NOTES]]
+    record = {"format": _FORMAT, "version": _VERSION, "notes": notes, **write_body(contents.certificate)}
+    if contents.names:
+        record["names"] = contents.names
+    text = json.dumps(record, allow_nan=False, separators=(",", ":"), default=lambda array: array.tolist()).encode()
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(text + b"\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+    try:
+        require_small(text, 1)
+        require_affordable(contents.certificate, 1)
+    except OverLimit as excess:
+        warnings.warn(f"{path} is saved, but load will need {excess.advice}, as {excess}", stacklevel=3)
+
+
+def read_certificate(path: str | os.PathLike[str], limit_factor: float = 1) -> Contents:
+    """Raises ValueError if the file holds no certificate, or one beyond the limits times the factor."""
+    if isinstance(limit_factor, bool) or not (isinstance(limit_factor, Real) and limit_factor > 0):
+        raise ValueError(f"limit_factor must be a positive number or math.inf, not {limit_factor!r}")
+    fault = "is not a torch-sa certificate"
+    try:
+        text = read_text(path, limit_factor)
+        require_small(text, limit_factor)
+        record = parse(text)
+        if type(record) is not dict or record.get("format") != _FORMAT:
+            raise ValueError(f"it is JSON, but its format is not {_FORMAT!r}")
+        fault = "cannot be opened"
+        _require_known(record.get("version"))
+        fault = "is damaged"
+        contents = _read_contents(Fields(record))
+        if limit_factor < math.inf:
+            require_affordable(contents.certificate, limit_factor)
+        return contents
+    except OverLimit as excess:
+        raise ValueError(f"{path} is over the limits: {excess}. If you trust it, pass {excess.advice}") from None
+    except ValueError as error:
+        raise ValueError(plain(f"{path} {fault}: {error}")) from None
+
+
+def _require_known(version: object) -> None:
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its format version, {reprlib.repr(version):.40}, is not a whole number from 1 up")
+    if version > _VERSION:
+        raise ValueError(
+            f"it has format version {reprlib.repr(version)}, and this release reads version {_VERSION}; "
+            "upgrade torch-sa"
+        )
+
+
+def _read_contents(fields: Fields) -> Contents:
+    certificate, notes = read_body(fields), fields.words("notes", _LONGEST_NOTE)
+    names = read_names(fields.words("names"), "names") if "names" in fields else ()
+    if len(notes) > _MOST_NOTES:
+        raise fields.fault("notes", f"at most {_MOST_NOTES} lines")
+    if len(names) > certificate.question.graph.n_inputs:
+        raise fields.fault("names", "at most one name for each state")
+    return Contents(certificate, notes, names)

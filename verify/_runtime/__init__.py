@@ -1,0 +1,1 @@
+"""What a call may use: time, memory and cores."""

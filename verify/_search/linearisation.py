@@ -1,0 +1,111 @@
+"""What floating-point experiments show of a loop. They steer the search and explain failures; none is a proof."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+
+from torch_sa._shared import Affine, Floats, Implicit
+from verify._check.loop import ShiftedLoop
+from verify._check.units import Hinged
+from verify._problem.geometry import directions
+from verify._problem.names import show
+
+_SIMULATION_STEPS = 100_000
+_SIMULATION_SECONDS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """A loop near its equilibrium."""
+
+    loop: ShiftedLoop
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """The linearisation; at a kink, that of one side."""
+        graph = self.loop.graph
+        forms = np.eye(graph.starts[-1], graph.n_inputs)
+        for node, start, units in zip(graph.nodes, graph.starts, self.loop.units, strict=False):
+            if isinstance(node, Affine):
+                forms[start : start + len(node)] = node.linear(forms)
+                continue
+            slopes, arguments = (
+                np.array([unit.slopes for unit in units], dtype=float),
+                forms[np.atleast_2d(node.sources).T],
+            )
+            if isinstance(node, Implicit):
+                arguments = np.linalg.solve(np.eye(len(node)) - node.feedback * slopes.T, arguments[:, 0])[:, None]
+            forms[start : start + len(node)] = (slopes[:, :, None] * arguments).sum(axis=1)
+        return forms[graph.outputs]
+
+    @cached_property
+    def is_kinked(self) -> bool:
+        """Whether a kink lies on the equilibrium, or too near it to tell by floating point."""
+        if not any(isinstance(unit, Hinged) for units in self.loop.units for unit in units):
+            return False
+        moves = directions(len(self.jacobian), 16) * 1e-9 * max(1, np.abs(self.loop.equilibrium).max())
+        errors = self.loop.graph(self.loop.equilibrium + moves) - self.loop.equilibrium - moves @ self.jacobian.T
+        return bool(np.abs(errors).max() > 1e-6 * np.abs(moves).max() * max(1, np.abs(self.jacobian).max()))
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.jacobian)).max())
+
+    @property
+    def rate(self) -> float:
+        """The share by which a quadratic V can be expected to decrease in a step."""
+        return float(np.clip(abs(1 - self.spectral_radius**2), 1e-8, 1))
+
+    @cached_property
+    def frame(self) -> Floats:
+        """Coordinates in which the linearisation contracts and the nonlinearities matter at unit distance."""
+        n, radius = len(self.jacobian), self.spectral_radius
+        decay = (1 + radius) / 2 if radius < 1 - 1e-12 else 1.1 * radius
+        # Balancing keeps the states' units from shaping the ellipsoid. The diagonal says nothing of them.
+        couplings = self.jacobian * (1 - np.eye(n)) * (np.abs(self.jacobian) > 1e-12)
+        _, (units, _) = matrix_balance(couplings, permute=False, separate=True)
+        energy = solve_discrete_lyapunov((self.jacobian * units / units[:, None]).T / decay, np.eye(n))
+        energy += 1e-12 * np.diag(energy.diagonal())
+        frame = units[:, None] * np.linalg.inv(np.linalg.cholesky(energy)).T
+        frame /= np.abs(frame).max()
+        sizes = 2.0 ** np.arange(-24, 25)
+        moves = sizes[:, None, None] * (directions(n, 32) @ frame.T)
+        with np.errstate(all="ignore"):
+            errors = self.loop.graph(self.loop.equilibrium + moves) - self.loop.equilibrium - moves @ self.jacobian.T
+            bends = np.linalg.norm(errors @ np.linalg.inv(frame).T, axis=-1).max(axis=1) / sizes
+        bends = np.nan_to_num(bends, nan=np.inf)
+        first = int(np.argmax(bends >= min(bends.max() / 2, 1)))
+        return frame * (sizes[first] if first else 1)
+
+    @cached_property
+    def close_counterexample(self) -> str | None:
+        """A state beside the equilibrium whose trajectory does not converge."""
+        return self.counterexample((1e-6,), far=1e-2)
+
+    def counterexample(self, sizes: tuple[float, ...], far: float) -> str | None:
+        """A state at one of these distances, in units of the frame, whose trajectory settles elsewhere or goes far."""
+        graph, centre, inverse = self.loop.graph, self.loop.equilibrium, np.linalg.inv(self.frame).T
+        starts = centre + np.concatenate([directions(len(centre), 32) * size for size in sizes]) @ self.frame.T
+        states, begun = starts, time.monotonic()
+        initial = np.linalg.norm((starts - centre) @ inverse, axis=1)
+        for _ in range(_SIMULATION_STEPS // 50):
+            for _ in range(50):
+                before, states = states, graph(states)
+            with np.errstate(all="ignore"):
+                distance = np.linalg.norm((states - centre) @ inverse, axis=1)
+                away = distance > 1e-3 * initial
+                diverged = ~(distance < far)
+                settled = away & (np.linalg.norm((states - before) @ inverse, axis=1) <= 1e-12 * distance)
+            if (found := np.flatnonzero(diverged | settled)).size:
+                fate = "moves away" if diverged[found[0]] else f"settles at {show(states[found[0]])}"
+                return f"in simulation, the trajectory from {show(starts[found[0]])} {fate}"
+            going = distance > 1e-6 * np.minimum(initial, 1)
+            starts, states, initial = starts[going], states[going], initial[going]
+            if not len(states) or time.monotonic() - begun > _SIMULATION_SECONDS:
+                break
+        return None

@@ -1,0 +1,87 @@
+"""The split method's rounds: a richer W or more steps, whichever the samples favour, while the region can grow."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_sa._shared import Polynomial
+from verify._search.split.fitting import PLANE, Fit, require_room
+from verify._search.split.refining import refine
+from verify._search.split.survey import Survey, survey
+from verify._search.state import Search
+
+_HIGHEST_DEGREE, _MOST_MONOMIALS = 12, 220
+_MORE_STEPS, _MOST_STEPS = 4, 16
+# A round must predict this factor in volume. More steps make `contains` dearer, so they must beat a degree by it too.
+_LEAST_GAIN = 1.02
+_REFITS = 6
+
+
+def search_by_splitting(search: Search) -> float:
+    """Find as large a region as the time allows. Returns its share of what converges in simulation."""
+    found = None
+    with search.stage("simulating to find where the loop converges"):
+        require_room(len(search.bounds), search.degree or 2)
+        if found := survey(search):
+            search.report(f"about {found.volume:.4g} converges in simulation")
+            _rounds(search, found)
+    return max(search.volume, 0) / found.volume if found else 0.0
+
+
+def _rounds(search: Search, found: Survey) -> None:
+    n = len(found.frame)
+    ball = Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(n))
+    fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
+    while fits:
+        fewest = min(fit.steps for fit in fits)
+        fits.sort(key=lambda fit: -fit.predicted_volume / _LEAST_GAIN ** (fit.steps > fewest))
+        fit = fits[0]
+        for rank, contender in enumerate(fits):  # the runner-up gets its turn if the favourite falls well short
+            before = search.volume
+            if contender.predicted_volume > _LEAST_GAIN ** (1 + 5 * rank) * before:
+                in_time = _prove(search, contender)
+                fit = contender if search.volume > before else fit
+                if not in_time and search.volume == before > 0:
+                    search.remarks.append(f"the cells for {contender} needed more time; raise time_limit for them")
+                    return
+        if search.volume * _LEAST_GAIN > found.volume:
+            return
+        more = _MORE_STEPS if n <= PLANE or fit.steps == 1 else 2
+        options = [(fit.degree, more * fit.steps)] if fit.steps < _MOST_STEPS else []
+        if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
+            options.append((fit.degree + 2, fit.steps))
+        fits = _fitted(search, found, options, fit.start)
+
+
+def _fitted(search: Search, found: Survey, options: list[tuple[int, int]], start: Polynomial) -> list[Fit]:
+    """A fit for each degree and number of steps."""
+    fits = list(search.workers.map(lambda option: Fit(search, found, *option, start), options))
+    for fit in fits:
+        search.report(f"a fit of {fit} predicts a volume of {fit.predicted_volume:.4g}")
+    return fits
+
+
+def _prove(search: Search, fit: Fit) -> bool:
+    """Refine the cells and offer the result, refitting W while they find it false. False if time ran short."""
+    reached, faults = 0.0, fit.candidate.frame[:0]
+    for _ in range(_REFITS):
+        if len(search.bounds) > PLANE:
+            fit.falsify(faults)
+        outcome = refine(search, fit.candidate, search.deadline.remaining() / 2)
+        if outcome.certificate and outcome.volume > search.volume:
+            search.offer(
+                outcome.certificate, f"split into {np.count_nonzero(outcome.certificate.cuts == 0)} cells, {fit}"
+            )
+        stalled = reached / _LEAST_GAIN < outcome.volume < _LEAST_GAIN * reached
+        if (
+            outcome.is_cut_short
+            or stalled
+            or not len(outcome.faults)
+            or _LEAST_GAIN * outcome.volume > fit.predicted_volume
+        ):
+            break
+        reached, faults = outcome.volume, outcome.faults
+        fit.refit(faults)
+    return not outcome.is_cut_short

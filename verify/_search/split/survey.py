@@ -1,0 +1,140 @@
+"""Simulation of where the loop converges from, which sets the coordinates and what the fit aims for."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._problem.geometry import in_cube
+from verify._search.state import Search
+
+_FIRST_STEPS, _MOST_STEPS = 50, 5000
+_SECONDS = 2.0
+_WIDENINGS = 30
+_LARGEST_GROWTH = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A box in coordinates xi that fits around the states that converge, with samples that do and do not."""
+
+    bounds: Floats
+    frame: Floats
+    error_axes: Floats
+    box: Floats
+    converging: Floats
+    failing: Floats
+    volume: float
+
+    def spread(self, points: Floats) -> Floats:
+        """Points of the unit cube, moved to the box."""
+        return self.box[:, 0] + points * np.ptp(self.box, axis=1)
+
+
+def survey(search: Search) -> Survey | None:
+    """Start about the linearisation's ellipsoid, and fit a wider box to what converges until that stops growing."""
+    n, limits = len(search.bounds), _working_limits(search)
+    frame = search.linearisation.frame
+    frame = frame * min(1, 4 * (np.abs(limits).max(axis=1) / np.abs(frame).sum(axis=1)).min())
+    box = np.tile([-1.0, 1.0], (n, 1))
+    found: Survey | None = None
+    for _ in range(_WIDENINGS):
+        trial = _sample(search, limits, frame, box, 2 ** min(8 + n, 11))
+        if len(trial.converging) < 25 * n:  # too few to fit a box to: the last one was better, or this is too wide
+            if found:
+                break
+            frame = frame / 9 ** (1 / n)
+            continue
+        grew, found = not found or trial.volume > 1.15 * found.volume, trial
+        if not grew or np.abs(frame).max() > _LARGEST_GROWTH * np.abs(search.linearisation.frame).max():
+            break
+        frame, box = _fitted_box(search, limits, found.converging @ frame.T, 8 ** (1 / n))
+    if found is None:
+        return None
+    final = _sample(
+        search, limits, *_fitted_box(search, limits, found.converging @ found.frame.T, 1.15), 2 ** min(10 + n, 13)
+    )
+    return final if len(final.converging) >= 25 * n else found
+
+
+def _working_limits(search: Search) -> Floats:
+    """The limits on the deviations. If only some states have them, the others get the range that they are used in."""
+    limits, graph, centre = search.limits, search.loop.graph, search.loop.equilibrium
+    bounded = np.isfinite(np.ptp(limits, axis=1))
+    if bounded.all() or not bounded.any():
+        return limits
+    given, cube = np.where(bounded[:, None], limits, 0), in_cube(len(limits) + 1, 512)
+    states, reach = centre + cube[:, :1] * (given[:, 0] + cube[:, 1:] * np.ptp(given, axis=1)), np.zeros(len(limits))
+    for _ in range(_FIRST_STEPS):
+        states = graph(states)
+        states = states[((search.bounds[:, 0] < states) & (states < search.bounds[:, 1])).all(axis=1)]
+        reach = np.maximum(reach, np.abs(states - centre).max(axis=0, initial=0))
+    reach = np.where(reach > 0, 1.5 * reach, np.abs(search.linearisation.frame).sum(axis=1))
+    return np.where(np.isfinite(limits), limits, reach[:, None] * [-1, 1])
+
+
+def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: float) -> tuple[Floats, Floats]:
+    """Coordinates in which the points fill about a unit ball, and a box around them that is no larger than needed."""
+    n = deviations.shape[1]
+    sizes = np.abs(deviations).max(axis=0)
+    values, axes = np.linalg.eigh((n + 2) * (deviations / sizes).T @ (deviations / sizes) / len(deviations))
+    frame = sizes[:, None] * (axes * np.sqrt(values) @ axes.T)
+    frame = frame @ _bending_axes(search, frame, deviations)[0]
+    inverse = np.linalg.inv(frame)
+    points = deviations @ inverse.T
+    box = widening * np.stack([np.minimum(points.min(axis=0), -0.1), np.maximum(points.max(axis=0), 0.1)], axis=1)
+    if np.isfinite(limits).all():
+        ends = inverse[:, :, None] * limits
+        box = box.clip(1.01 * ends.min(axis=2).sum(axis=1)[:, None], 1.01 * ends.max(axis=2).sum(axis=1)[:, None])
+    return frame, box
+
+
+def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> list[Floats]:
+    """The principal axes of the Jacobian's variation, among the states and among the next states.
+
+    Cells along the first need be thin only where the loop bends. Errors boxed along the second keep their direction.
+    """
+    graph, states = (
+        search.loop.graph,
+        search.loop.equilibrium + np.concatenate([deviations[:512], 0.1 * deviations[:512]]),
+    )
+    with np.errstate(all="ignore"):
+        slopes = (graph(states[:, None] + 1e-4 * frame.T) - graph(states)[:, None]) @ np.linalg.inv(frame).T
+    slopes = np.nan_to_num(slopes - np.median(slopes, axis=0), posinf=0, neginf=0)
+    return [np.linalg.eigh(np.einsum(sums, slopes, slopes))[1] for sums in ("pai,pbi->ab", "pia,pib->ab")]
+
+
+def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: int) -> Survey:
+    """Simulate from all over the box. A trajectory counts if it nears the equilibrium without leaving the bounds."""
+    search.deadline.remaining()
+    graph, centre, (low, high) = search.loop.graph, search.loop.equilibrium, limits.T + search.loop.equilibrium
+    starts = box[:, 0] + in_cube(len(box), count) * np.ptp(box, axis=1)
+    states, running, converges = centre + starts @ frame.T, np.arange(count), np.zeros(count, dtype=bool)
+    inverse, begun = np.linalg.inv(frame).T, time.monotonic()
+    near = 0.02 * min(1, np.linalg.svd(inverse.T @ search.linearisation.frame, compute_uv=False).max())
+    with np.errstate(all="ignore"):
+        for step in range(_MOST_STEPS):
+            distance = np.abs((states - centre) @ inverse).max(axis=1)
+            alive = ((low <= states) & (states <= high)).all(axis=1) & (distance < 100)
+            converges[running[alive & (distance < near)]] = True
+            going = alive & (distance >= near)
+            states, running = states[going], running[going]
+            if not len(running) or time.monotonic() - begun > min(_SECONDS, search.deadline.remaining() / 30):
+                break
+            before, states = states, graph(states)
+            if step % 16 == 0:  # one that has settled elsewhere is done
+                moving = np.abs((states - before) @ inverse).max(axis=1) > 1e-4 * near * search.linearisation.rate
+                states, running = states[moving], running[moving]
+    failed = ~converges
+    failed[running] = False
+    # In a slow loop nothing may have arrived yet; then getting nearer has to do.
+    if step * search.linearisation.rate < 20 and len(running):
+        gone = np.linalg.norm((states - centre) @ inverse, axis=1) / np.linalg.norm(starts[running], axis=1)
+        converges[running[gone < 1]] = True
+    size = abs(np.linalg.det(frame)) * np.ptp(box, axis=1).prod()
+    error_axes = _bending_axes(search, frame, np.r_[[np.zeros(len(box))], starts[converges]] @ frame.T)[1]
+    bounds = np.where(np.isfinite(search.bounds), search.bounds, np.c_[low, high])
+    return Survey(bounds, frame, error_axes, box, starts[converges], starts[failed], float(size * converges.mean()))

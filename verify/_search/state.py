@@ -1,0 +1,104 @@
+"""The state of one call of `verify`: the question, and the best checked answer so far."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from math import inf
+
+from numpy.linalg import LinAlgError
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Certificate, Rejected
+from verify._check.checker import Checked, check
+from verify._check.loop import ShiftedLoop
+from verify._problem.question import Question
+from verify._runtime.deadline import Deadline
+from verify._runtime.memory import TooLarge
+from verify._runtime.workers import Workers
+from verify._search.linearisation import Linearisation
+from verify._search.sos.solvers import Solver, SolverFailure
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A checked certificate, found `seconds` after the search began."""
+
+    checked: Checked
+    seconds: float
+    description: str
+
+
+@dataclass(eq=False)
+class Search:
+    """`history` holds the answers in order of rising volume."""
+
+    question: Question
+    linearisation: Linearisation
+    degree: int | None
+    deadline: Deadline
+    solver: Solver
+    workers: Workers
+    report: Callable[[str], None]
+    started: float
+    history: list[Answer] = field(default_factory=list)
+    failure: str | None = None
+    rejection: str | None = None
+    oversized: str | None = None
+    counterexample: str | None = None
+    remarks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def loop(self) -> ShiftedLoop:
+        return self.linearisation.loop
+
+    @property
+    def bounds(self) -> Floats:
+        return self.question.bounds
+
+    @property
+    def limits(self) -> Floats:
+        """The bounds on the deviation from the equilibrium."""
+        return self.bounds - self.loop.equilibrium[:, None]
+
+    @property
+    def lifted_size(self) -> int:
+        """The states, neurons and products, which is about the least Gram block of the lifted method."""
+        return len(self.bounds) + sum(map(len, self.loop.units))
+
+    @property
+    def volume(self) -> float:
+        return self.history[-1].checked.region.volume if self.history else -1.0
+
+    def offer(self, certificate: Certificate, description: str) -> bool:
+        """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
+        self.deadline.remaining()
+        try:
+            checked = check(certificate, self.question, self.workers.test_cells)
+        except Rejected as fault:
+            self.rejection = str(fault)
+            self.report(f"{description}: refused by the checker, as {fault}")
+            return False
+        if (volume := checked.region.volume) > self.volume:
+            self.history.append(Answer(checked, time.monotonic() - self.started, description))
+            self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
+        return True
+
+    @contextmanager
+    def stage(self, description: str) -> Iterator[None]:
+        """A part of the search. A numerical failure or a lack of memory ends it, and is kept for the reason."""
+        self.deadline.remaining()
+        self.report(description)
+        try:
+            yield
+        except TooLarge as error:
+            self.oversized = self.oversized or str(error)
+            self.report(f"skipped, as {error}")
+        except (SolverFailure, ArithmeticError, LinAlgError, MemoryError) as error:
+            self.failure = str(error) or type(error).__name__
+            self.report(f"the solver gave up: {error}")
+        except Rejected as fault:
+            self.rejection = str(fault)

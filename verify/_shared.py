@@ -1,0 +1,25 @@
+"""All that `training` uses of this package beyond its public names."""
+
+from verify._problem.arguments import check_options, read_bounds, reporter
+from verify._problem.closing import close_loop
+from verify._problem.equilibrium import nearest_equilibrium
+from verify._problem.geometry import in_cube
+from verify._problem.names import show
+from verify._problem.plant import input_limits
+from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
+from verify._search.sos.solvers import Solver
+
+__all__ = [
+    "Deadline",
+    "Solver",
+    "Workers",
+    "check_options",
+    "close_loop",
+    "in_cube",
+    "input_limits",
+    "nearest_equilibrium",
+    "read_bounds",
+    "reporter",
+    "show",
+]
