@@ -59,6 +59,7 @@ def loaded(model, folder):
         'y = Einsum<equation = "bi,ji->bj">(x, w)',
         "s = Reshape(x, sequence)  a, h = GRU<hidden_size = 2>(s, gates, gates, , , s)  y = Squeeze(h, first)",
         # Each differs in one place from one of our activations.
+        "c = Greater(x, two)  s = Softplus(x)  y = Where(c, row, s)",
         "a = Mul(x, x)  b = Add(a, two)  c = Sqrt(b)  y = Div(x, c)",
         "z = Mul(x, minus)  a = Mul(z, z)  b = Add(one, a)  c = Sqrt(b)  y = Div(z, c)",
         "z = Mul(x, row)  a = Mul(z, z)  b = Add(one, a)  c = Sqrt(b)  y = Div(z, c)",
@@ -77,7 +78,7 @@ def test_agrees_with_the_reference_evaluator(body, tmp_path):
 @pytest.mark.parametrize(
     ("body", "options", "message"),
     [
-        ("a = Erf(x)  y = Atan(a)", {}, "operator 'Erf' is not supported, nor 'Atan'"),
+        ("a = Det(x)  y = NonZero(a)", {}, "operator 'Det' is not supported, nor 'NonZero'"),
         ("y = mine.Relu(x)", {}, "'Relu' of the domain 'mine'"),
         ("y = Relu<slope = 2.0>(x)", {}, "slope"),
         (
@@ -85,11 +86,7 @@ def test_agrees_with_the_reference_evaluator(body, tmp_path):
             {},
             "attribute 'clip' of the operator 'GRU'",
         ),
-        ('s = Reshape(x, sequence)  y = GRU<direction = "reverse">(s, gates, gates)', {}, "'direction' is 'reverse'"),
-        ("c = Greater(x, one)  y = Where(c, x, row)", {}, "'Greater' rounds or compares"),
-        ("c = Greater(x, two)  s = Softplus(x)  y = Where(c, row, s)", {}, "'Greater' rounds or compares"),
-        ("n = Cast<to = 7>(x)  y = Cast<to = 11>(n)", {}, "'Cast' rounds or compares"),
-        ("n = CastLike(x, last)  y = Cast<to = 11>(n)", {}, "'CastLike' rounds or compares"),
+        ('s = Reshape(x, sequence)  y = GRU<direction = "sideways">(s, gates, gates)', {}, "'direction' is 'side"),
         ("n = Cast<to = 10>(x)  y = Cast<to = 11>(n)", {}, "FLOAT16"),
         ("y, a, b = BatchNormalization<training_mode = 1>(x, row, row, row, row)", {}, "training_mode"),
         ("y, a, b, c, d = BatchNormalization(x, row, row, row, row)", {"opset": 9}, "with 5 outputs"),

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_sa._onnx.patterns import fuse
 from torch_sa._onnx.program import Program, Shape
-from torch_sa._onnx.running import require_continuous, require_supported, run
+from torch_sa._onnx.running import require_supported, run
 
 
 def load_onnx(path: str | os.PathLike[str]) -> nn.Module:
@@ -63,7 +63,9 @@ class _Imported(nn.Module):
             small, large = (self._try(shapes, batch) for batch in (2, 3))
             batch, results = None, [_with_batch(one, other) for one, other in zip(small, large, strict=True)]
             if results[0].count(None) != 1:
-                raise ValueError(f"its output {self._outputs[0]!r} does not have one row for each row of the input")
+                raise self._without_rows()
+            if small[0][results[0].index(None)] != 2:
+                results[0] = self._unflattened(shapes, _width(small[0]) // 2)
         else:
             batch, results = 1, self._try(shapes, 1)
             if len(shapes[0]) > 1 and all(shape[:1] == shapes[0][:1] for shape in (*shapes, *results)):
@@ -76,10 +78,26 @@ class _Imported(nn.Module):
             )
         return batch, shapes, results[0]
 
+    def _unflattened(self, shapes: list[Shape], width: int) -> Shape:
+        """The true shape of an output that lists its rows one after another, as scikit-learn's exports do."""
+        generator = torch.Generator().manual_seed(0)
+        rows = [torch.rand(3, _width(shape), dtype=torch.float64, generator=generator) for shape in shapes]
+
+        def output(chosen: slice) -> Tensor:
+            inputs = [_shaped(part[chosen], shape) for part, shape in zip(rows, shapes, strict=True)]
+            return self._run(inputs)[self._outputs[0]].flatten().double()
+
+        together, apart = output(slice(3)), torch.cat([output(slice(row, row + 1)) for row in range(3)])
+        if not (len(together) == len(apart) == 3 * width and together.allclose(apart, equal_nan=True)):
+            raise self._without_rows()
+        return None, width
+
+    def _without_rows(self) -> ValueError:
+        return ValueError(f"its output {self._outputs[0]!r} does not have one row for each row of the input")
+
     def _try(self, shapes: list[Shape], batch: int) -> list[Shape]:
-        """Run the graph once, refuse it if it jumps, and give its outputs' shapes."""
+        """Run the graph once, and give its outputs' shapes."""
         values = self._run([torch.ones([size or batch for size in shape], dtype=torch.float64) for shape in shapes])
-        require_continuous(self._steps, self._inputs, values)
         return [tuple(values[name].shape) for name in self._outputs]
 
     def _run(self, inputs: list[Tensor]) -> dict[str, Tensor]:
@@ -148,4 +166,4 @@ def _shaped(rows: Tensor, shape: Shape) -> Tensor:
 
 def _flat(value: Tensor, shape: Shape, batch: int) -> Tensor:
     has_batch = None in shape and batch > 1  # a bare Squeeze drops the axis of a batch of one
-    return (value.movedim(shape.index(None), 0) if has_batch else value).reshape(batch, _width(shape))
+    return (value.movedim(shape.index(None), 0) if has_batch else value).reshape(batch, _width(shape)).double()

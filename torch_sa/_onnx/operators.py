@@ -1,4 +1,4 @@
-"""What each supported ONNX operator computes, in torch.
+"""What each supported operator of ONNX's standard domain computes, in torch.
 
 A function takes the node's inputs in order, with None for an absent one, and its attributes by name. What moved from an
 attribute to an input in some opset can so arrive either way. An attribute that is no parameter here is refused.
@@ -6,33 +6,22 @@ attribute to an input in some opset can so arrive either way. An attribute that 
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torch_sa import functional
-from torch_sa._graph.smooth import Softplus
-from torch_sa._onnx import recurrent
+from torch_sa._onnx.activations import ACTIVATIONS
+from torch_sa._onnx.layout import LAYOUT, Integers, integers
+from torch_sa._onnx.program import Operator, float32
+from torch_sa._onnx.recurrent import RECURRENT
+from torch_sa._onnx.windows import WINDOWS
 
-Integers = Tensor | Sequence[int]
-Operator = Callable[..., Tensor | Sequence[Tensor]]
-
-# Attributes are float32 numbers, and so are their defaults.
-_LEAK, _EPSILON, _FIFTH = (float(np.float32(default)) for default in (0.01, 1e-5, 0.2))
-
-
-def _integers(values: Integers | None) -> list[int]:
-    return [] if values is None else values.flatten().tolist() if isinstance(values, Tensor) else list(values)
-
-
-def _unary(function: Callable[[Tensor], Tensor]) -> Operator:
-    return lambda x: function(x)
+_EPSILON = float32(1e-5)
+_IN_TRAINING = "'training_mode' is set. Call eval() on the module before exporting it"
 
 
 def _binary(function: Callable[[Tensor, Tensor], Tensor]) -> Operator:
@@ -50,6 +39,7 @@ def _div(x: Tensor, y: Tensor) -> Tensor:
 def _gemm(
     a: Tensor, b: Tensor, c: Tensor | None = None, alpha: float = 1, beta: float = 1, transA: int = 0, transB: int = 0
 ) -> Tensor:
+    a = a.flatten(1) if a.ndim > 2 else a  # MATLAB passes its image-shaped input as it is
     a, b = a.T if transA else a, b.T if transB else b
     if c is None:
         return a @ b if alpha == 1 else alpha * (a @ b)
@@ -60,10 +50,6 @@ def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
     return x if min is None and max is None else torch.clamp(x, min, max)
 
 
-def _prelu(x: Tensor, slope: Tensor) -> Tensor:
-    return F.prelu(x.reshape(1, -1), slope.expand_as(x).flatten()).reshape(x.shape)
-
-
 def _batch_normalization(
     x: Tensor,
     scale: Tensor,
@@ -72,26 +58,43 @@ def _batch_normalization(
     variance: Tensor,
     epsilon: float = _EPSILON,
     momentum: float | None = None,
+    spatial: int = 1,
     training_mode: int = 0,
 ) -> Tensor:
     if training_mode:
-        raise ValueError("'training_mode' is set. Call eval() on the module before exporting it")
-    return F.batch_norm(x, mean, variance, scale, bias, eps=epsilon)
+        raise ValueError(_IN_TRAINING)
+    if spatial:
+        return F.batch_norm(x, mean, variance, scale, bias, eps=epsilon)
+    flat = F.batch_norm(x.flatten(1), mean.flatten(), variance.flatten(), scale.flatten(), bias.flatten(), eps=epsilon)
+    return flat.reshape(x.shape)
+
+
+def _layer_normalization(
+    x: Tensor, scale: Tensor, bias: Tensor | None = None, axis: int = -1, epsilon: float = _EPSILON, stash_type: int = 1
+) -> Tensor:
+    scaled = F.layer_norm(x, x.shape[axis:], eps=epsilon) * scale
+    return scaled if bias is None else scaled + bias
+
+
+def _rms_normalization(
+    x: Tensor, scale: Tensor, axis: int = -1, epsilon: float = _EPSILON, stash_type: int = 1
+) -> Tensor:
+    return x * torch.rsqrt(x.square().mean(list(range(x.ndim))[axis:], keepdim=True) + epsilon) * scale
 
 
 def _dropout(x: Tensor, ratio: Any = None, training_mode: Any = None, seed: int = 0) -> tuple[Tensor, Tensor]:
     if training_mode:
-        raise ValueError("'training_mode' is set. Call eval() on the module before exporting it")
+        raise ValueError(_IN_TRAINING)
     return x, torch.ones_like(x, dtype=torch.bool)
 
 
-def _reduction(combine: Callable[..., Tensor], *, is_norm: bool = False) -> Operator:
+def _reduction(combine: Callable[..., Tensor], *, maps_entries: bool = False) -> Operator:
     def operator(x: Tensor, axes: Integers | None = None, keepdims: int = 1, noop_with_empty_axes: int = 0) -> Tensor:
-        if noop_with_empty_axes and not _integers(axes):
-            if is_norm:  # releases of onnx disagree on whether this is x or |x|
+        if noop_with_empty_axes and not integers(axes):
+            if maps_entries:  # releases of onnx disagree on whether this is x or |x|
                 raise ValueError("'noop_with_empty_axes' without axes is not supported")
             return x
-        return combine(x, dim=_integers(axes) or list(range(x.ndim)), keepdim=bool(keepdims)).to(x.dtype)
+        return combine(x, dim=integers(axes) or list(range(x.ndim)), keepdim=bool(keepdims)).to(x.dtype)
 
     return operator
 
@@ -101,128 +104,77 @@ def _product(x: Tensor, dim: list[int], keepdim: bool) -> Tensor:
     return x if keepdim else x.squeeze(dim)
 
 
-def _cast(x: Tensor, to: torch.dtype, saturate: int = 1, round_mode: str = "up") -> Tensor:
-    """The two options concern only 8-bit floats, which are refused on reading."""
-    return x.to(to)
+def _position(choose: Callable[..., Tensor]) -> Operator:
+    def operator(x: Tensor, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Tensor:
+        if select_last_index:
+            return x.shape[axis] - 1 - choose(x.flip(axis), axis, bool(keepdims))
+        return choose(x, axis, bool(keepdims))
+
+    return operator
 
 
-def _reshape(x: Tensor, shape: Integers, allowzero: int = 0) -> Tensor:
-    return x.reshape([size if size or allowzero else x.shape[axis] for axis, size in enumerate(_integers(shape))])
+def _hardmax(x: Tensor, axis: int = -1) -> Tensor:
+    places = torch.arange(x.shape[axis], device=x.device)
+    return (x.movedim(axis, -1).argmax(-1, keepdim=True) == places).to(x.dtype).movedim(-1, axis)
 
 
-def _squeeze(x: Tensor, axes: Integers | None = None) -> Tensor:
-    if any(x.shape[axis] != 1 for axis in _integers(axes)):
-        raise ValueError(f"the axes {_integers(axes)} of the shape {tuple(x.shape)} do not all have size 1")
-    return x.squeeze() if axes is None else x.squeeze(_integers(axes))
+def _cumsum(x: Tensor, axis: Tensor, exclusive: int = 0, reverse: int = 0) -> Tensor:
+    along = int(axis)
+    sums = x.flip(along).cumsum(along).flip(along) if reverse else x.cumsum(along)
+    return sums - x if exclusive else sums
 
 
-def _unsqueeze(x: Tensor, axes: Integers) -> Tensor:
-    places = range(x.ndim + len(_integers(axes)))
-    return reduce(torch.unsqueeze, sorted(places[axis] for axis in _integers(axes)), x)
-
-
-def _gather(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
-    axis = range(x.ndim)[axis]
-    chosen = x.index_select(axis, (indices + (indices < 0) * x.shape[axis]).flatten().to(x.device))
-    return chosen.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
-
-
-def _slice(
-    x: Tensor, starts: Integers, ends: Integers, axes: Integers | None = None, steps: Integers | None = None
-) -> Tensor:
-    count = len(_integers(starts))
-    along, strides = _integers(axes) or range(count), _integers(steps) or [1] * count
-    for start, end, axis, stride in zip(_integers(starts), _integers(ends), along, strides, strict=True):
-        size = x.shape[axis]
-        places = range(size)[max(start, -size) : end : stride]
-        x = x.index_select(axis, torch.tensor(places, dtype=torch.int64, device=x.device))
-    return x
-
-
-def _split(x: Tensor, split: Integers | None = None, axis: int = 0, *, num_outputs: int) -> Sequence[Tensor]:
-    return x.split(_integers(split) or math.ceil(x.shape[axis] / num_outputs), axis)
-
-
-def _constant_of_shape(shape: Tensor, value: Tensor | None = None) -> Tensor:
-    return (torch.zeros((), dtype=torch.float64) if value is None else value.reshape(())).expand(_integers(shape))
-
-
-# These jump, so they may work on shapes and stored numbers but not on the input's values.
-DISCRETE: dict[str, Operator] = {
-    "And": _binary(torch.logical_and),
-    "Ceil": _unary(torch.ceil),
-    "Equal": _binary(torch.eq),
-    "Floor": _unary(torch.floor),
-    "Greater": _binary(torch.gt),
-    "Less": _binary(torch.lt),
-    "Mod": lambda x, y, fmod=0: torch.fmod(x, y) if fmod else torch.remainder(x, y),
-    "Not": _unary(torch.logical_not),
-    "Range": lambda start, limit, delta: torch.arange(start.item(), limit.item(), delta.item(), dtype=start.dtype),
+NORMALISED_EXPONENTIALS: dict[str, Operator] = {
+    "Hardmax": _hardmax,
+    "LogSoftmax": lambda x, axis=-1: torch.log_softmax(x, axis),
+    "Softmax": lambda x, axis=-1: torch.softmax(x, axis),
 }
 
-OPERATORS: dict[str, Operator] = DISCRETE | {
-    "Abs": _unary(torch.abs),
+_DECISIONS: dict[str, Operator] = {
+    "And": _binary(torch.logical_and),
+    "ArgMax": _position(torch.argmax),
+    "ArgMin": _position(torch.argmin),
+    "Equal": _binary(torch.eq),
+    "Greater": _binary(torch.gt),
+    "GreaterOrEqual": _binary(torch.ge),
+    "Less": _binary(torch.lt),
+    "LessOrEqual": _binary(torch.le),
+    "Not": lambda x: torch.logical_not(x),
+    "Or": _binary(torch.logical_or),
+    "Where": lambda condition, x, y: torch.where(condition, x, y),
+    "Xor": _binary(torch.logical_xor),
+}
+
+_ARITHMETIC: dict[str, Operator] = {
     "Add": _binary(torch.add),
     "BatchNormalization": _batch_normalization,
-    "Cast": _cast,
-    "CastLike": lambda x, like, saturate=1, round_mode="up": x.to(like.dtype),
     "Clip": _clip,
-    "Concat": lambda *parts, axis: torch.cat(parts, axis),
-    "ConstantOfShape": _constant_of_shape,
-    "Cos": _unary(torch.cos),
+    "CumSum": _cumsum,
     "Div": _div,
     "Dropout": _dropout,
     "Einsum": lambda *operands, equation: torch.einsum(equation, *operands),
-    "Exp": _unary(torch.exp),
-    "Expand": lambda x, shape: x.expand(np.broadcast_shapes(x.shape, _integers(shape))),
-    "Flatten": lambda x, axis=1: x.reshape(math.prod(x.shape[:axis]), math.prod(x.shape[axis:])),
-    "GRU": recurrent.gru,
-    "Gather": _gather,
     "Gemm": _gemm,
-    "HardSigmoid": lambda x, alpha=_FIFTH, beta=0.5: (alpha * x + beta).clamp(0, 1),
-    "HardSwish": _unary(F.hardswish),
-    "Identity": lambda x: x,
-    "LSTM": recurrent.lstm,
-    "LeakyRelu": lambda x, alpha=_LEAK: F.leaky_relu(x, alpha),
-    "Log": _unary(torch.log),
+    "LayerNormalization": _layer_normalization,
+    "LpNormalization": lambda x, axis=-1, p=2: x / torch.linalg.vector_norm(x, p, axis, keepdim=True),
     "MatMul": _binary(torch.matmul),
     "Max": _variadic(torch.maximum),
+    "Mean": lambda *terms: reduce(torch.add, terms) / len(terms),
     "Min": _variadic(torch.minimum),
+    "Mod": lambda x, y, fmod=0: torch.fmod(x, y) if fmod else torch.remainder(x, y),
     "Mul": _binary(torch.mul),
-    "Neg": _unary(torch.neg),
-    "PRelu": _prelu,
     "Pow": lambda x, exponent: torch.pow(x, exponent).to(x.dtype),
-    "RNN": recurrent.rnn,
-    "Reciprocal": _unary(torch.reciprocal),
-    "ReduceL1": _reduction(partial(torch.linalg.vector_norm, ord=1), is_norm=True),
-    "ReduceL2": _reduction(torch.linalg.vector_norm, is_norm=True),
+    "RMSNormalization": _rms_normalization,
+    "ReduceL1": _reduction(partial(torch.linalg.vector_norm, ord=1), maps_entries=True),
+    "ReduceL2": _reduction(torch.linalg.vector_norm, maps_entries=True),
+    "ReduceLogSumExp": _reduction(torch.logsumexp),
     "ReduceMax": _reduction(torch.amax),
     "ReduceMean": _reduction(torch.mean),
     "ReduceMin": _reduction(torch.amin),
     "ReduceProd": _reduction(_product),
     "ReduceSum": _reduction(torch.sum),
-    "Relu": _unary(torch.relu),
-    "Reshape": _reshape,
-    "Shape": lambda x, start=0, end=None: torch.tensor(x.shape[start:end], dtype=torch.int64),
-    "Sigmoid": _unary(torch.sigmoid),
-    "Sin": _unary(torch.sin),
-    "Size": lambda x: torch.tensor(x.numel()),
-    "Slice": _slice,
-    "Softplus": lambda x: F.softplus(x, threshold=Softplus.THRESHOLD),
-    "Split": _split,
-    "Sqrt": _unary(torch.sqrt),
-    "Squeeze": _squeeze,
+    "ReduceSumSquare": _reduction(lambda x, **options: x.square().sum(**options), maps_entries=True),
     "Sub": _binary(torch.sub),
     "Sum": _variadic(torch.add),
-    "Tan": _unary(torch.tan),
-    "Tanh": _unary(torch.tanh),
-    "Tile": lambda x, repeats: x.repeat(_integers(repeats)),
-    "Transpose": lambda x, perm=None: x.permute(perm or list(reversed(range(x.ndim)))),
-    "Unsqueeze": _unsqueeze,
-    "Where": lambda condition, x, y: torch.where(condition, x, y),
-    # Only `patterns.fuse` writes these.
-    "torch.softplus": lambda x, beta, threshold: F.softplus(x, beta, threshold),
-    "torch_sa.sa_sigmoid": lambda x: functional.sa_sigmoid(x),
-    "torch_sa.sa_softplus": lambda x, c: functional.sa_softplus(x, c),
-    "torch_sa.sa_tanh": lambda x, c=1.0: functional.sa_tanh(x, c),
 }
+
+STANDARD = _ARITHMETIC | _DECISIONS | NORMALISED_EXPONENTIALS | ACTIVATIONS | LAYOUT | RECURRENT | WINDOWS

@@ -9,7 +9,10 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from torch_sa._onnx.program import Program, Step, needed
+from torch.nn import functional as F
+
+from torch_sa import functional
+from torch_sa._onnx.program import Operator, Program, Step, needed
 
 # A tuple is an operator and its inputs, and a number is that stored scalar. A word in _VALUES is any value, and any
 # other word is a positive stored scalar, which becomes the attribute of that name.
@@ -33,6 +36,12 @@ _RULES: tuple[tuple[str, Pattern, Bindings], ...] = (
     ("torch.softplus", ("Where", ("Greater", _SHARP, "threshold"), "x", ("Div", ("Softplus", _SHARP), "beta")), {}),
     ("Clip", ("Min", ("Max", "x", "low"), "high"), {}),
 )
+FUSED: dict[str, Operator] = {
+    "torch.softplus": lambda x, beta, threshold: F.softplus(x, beta, threshold),
+    "torch_sa.sa_sigmoid": lambda x: functional.sa_sigmoid(x),
+    "torch_sa.sa_softplus": lambda x, c: functional.sa_softplus(x, c),
+    "torch_sa.sa_tanh": lambda x, c=1.0: functional.sa_tanh(x, c),
+}
 
 
 def fuse(program: Program) -> Program:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 # None marks an axis of no fixed size.
 Shape = tuple[int | None, ...]
+Operator = Callable[..., Tensor | Sequence[Tensor]]
+
+
+def float32(default: float) -> float:
+    """Attributes are float32 numbers, and so are their defaults."""
+    return float(np.float32(default))
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,8 @@ class Step:
     name: str = ""
 
     def __str__(self) -> str:
-        return f"the operator {self.operator!r}" + (f" (node {self.name!r})" if self.name else "")
+        operator = self.operator.rpartition(".")[2]
+        return f"the operator {operator!r}" + (f" (node {self.name!r})" if self.name else "")
 
 
 @dataclass(frozen=True, eq=False)

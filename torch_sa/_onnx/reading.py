@@ -12,10 +12,13 @@ from google.protobuf.message import DecodeError
 from onnx import AttributeProto, TensorProto, numpy_helper
 from torch import Tensor
 
+from torch_sa._onnx import ml
+from torch_sa._onnx.legacy import upgraded
 from torch_sa._onnx.program import Program, Shape, Step
 
 # An operator's meaning may change from one set to the next, so a later set needs a look at its changes first.
-_OPSETS = range(9, 29)
+_OPSETS = range(6, 29)
+_LARGEST_FILE = 2**31  # protobuf's limit
 _DOMAINS = ("", "ai.onnx")
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE)
 _TYPES: dict[int, torch.dtype] = {
@@ -36,7 +39,7 @@ _LITERALS = {
 def read_program(path: Path) -> Program:
     """The file's graph. Raises ValueError, with a message that does not name the file, if it has none to offer."""
     model = _parse(path)
-    graph = model.graph
+    graph, opset = model.graph, _opset(model)
     if graph.sparse_initializer:
         raise ValueError("sparse weights are not supported")
     for node in graph.node:
@@ -55,30 +58,40 @@ def read_program(path: Path) -> Program:
         if node.op_type == "Constant":
             constants[node.output[0]] = _constant(attributes)
         else:
-            steps.append(Step(node.op_type, tuple(node.input), tuple(node.output), attributes, node.name))
+            operator = node.op_type if node.domain in _DOMAINS else f"{node.domain}.{node.op_type}"
+            steps.append(upgraded(Step(operator, tuple(node.input), tuple(node.output), attributes, node.name), opset))
     inputs = {value.name: _shape(value) for value in graph.input if value.name not in constants}
     return Program(inputs, tuple(value.name for value in graph.output), constants, tuple(steps))
 
 
 def _parse(path: Path) -> onnx.ModelProto:
     model, advice = onnx.ModelProto(), "it is not an ONNX model, or is cut short. Write one with torch.onnx.export"
+    if (size := path.stat().st_size) >= _LARGEST_FILE:
+        raise ValueError(f"it holds {size / 2**30:.1f} GiB, and no ONNX model can hold 2 GiB")
     try:
         model.ParseFromString(path.read_bytes())
     except DecodeError:
         raise ValueError(advice) from None
-    versions = [entry.version for entry in model.opset_import if entry.domain in _DOMAINS]
-    if not (versions and model.HasField("graph")):
+    if not (model.opset_import and model.HasField("graph")):
         raise ValueError(advice)
-    for version in versions:
-        if version not in _OPSETS:
-            raise ValueError(f"it uses opset {version}. Export with an opset from {_OPSETS[0]} to {_OPSETS[-1]}")
     return model
+
+
+def _opset(model: onnx.ModelProto) -> int:
+    """The version of the standard operators. A file that uses only those of ai.onnx.ml need not give one."""
+    versions = {entry.version for entry in model.opset_import if entry.domain in _DOMAINS} or {_OPSETS[-1]}
+    if len(versions) > 1:
+        raise ValueError(f"it declares the opsets {sorted(versions)} at once, so its operators have no one meaning")
+    if (version := versions.pop()) not in _OPSETS:
+        raise ValueError(f"it uses opset {version}. Export with an opset from {_OPSETS[0]} to {_OPSETS[-1]}")
+    return version
 
 
 def _require_plain(node: onnx.NodeProto, model: onnx.ModelProto) -> None:
     """Refuse what could hide tensors or a meaning of its own: other domains, local functions and subgraphs."""
-    is_local = any(function.name == node.op_type and function.domain in _DOMAINS for function in model.functions)
-    if node.domain not in _DOMAINS or is_local:
+    domains = (*_DOMAINS, ml.DOMAIN)
+    is_local = any(function.name == node.op_type and function.domain in domains for function in model.functions)
+    if node.domain not in domains or is_local:
         raise ValueError(f"the operator {node.op_type!r} of the domain {node.domain!r} is not a standard one")
     for attribute in node.attribute:
         if attribute.HasField("g") or attribute.HasField("sparse_tensor") or attribute.graphs or attribute.tensors:
@@ -125,6 +138,8 @@ def _attribute(attribute: AttributeProto, node: onnx.NodeProto) -> Any:
         return _tensor(value)
     if (node.op_type, attribute.name) == ("Cast", "to"):
         return _type(value, f"the result of 'Cast' (node {node.name!r})")
+    if attribute.type == AttributeProto.STRINGS:
+        return [text.decode() for text in value]
     return value.decode() if isinstance(value, bytes) else value
 
 

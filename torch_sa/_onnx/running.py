@@ -8,8 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_sa._onnx.operators import DISCRETE, OPERATORS
+from torch_sa._onnx.legacy import LEGACY
+from torch_sa._onnx.ml import ML
+from torch_sa._onnx.operators import STANDARD
+from torch_sa._onnx.patterns import FUSED
 from torch_sa._onnx.program import Step
+
+OPERATORS = STANDARD | LEGACY | ML | FUSED
 
 
 def require_supported(steps: Sequence[Step]) -> None:
@@ -21,21 +26,6 @@ def require_supported(steps: Sequence[Step]) -> None:
         parameters = inspect.signature(OPERATORS[step.operator]).parameters
         if unread := sorted(step.attributes.keys() - parameters.keys()):
             raise ValueError(f"the attribute {unread[0]!r} of {step} is not supported")
-
-
-def require_continuous(steps: Sequence[Step], inputs: Iterable[str], values: dict[str, Tensor]) -> None:
-    """Refuse decisions on the inputs' values. `values` are those of one run, and show what is no real number."""
-    varying = set(inputs)
-    for step in steps:
-        read = {"Shape": (), "Size": (), "CastLike": step.inputs[:1]}.get(step.operator, step.inputs)
-        if varying.intersection(read):
-            made = [name for name in step.outputs if name]
-            if step.operator in DISCRETE or not values[made[0]].is_floating_point():
-                raise ValueError(
-                    f"{step} rounds or compares a value that depends on the input, which a proof cannot follow. "
-                    "Write the cases with clamp, relu, abs, minimum or maximum"
-                )
-            varying.update(made)
 
 
 def run(steps: Iterable[Step], values: dict[str, Tensor]) -> dict[str, Tensor]:
