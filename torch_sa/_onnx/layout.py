@@ -43,7 +43,7 @@ def _unsqueeze(x: Tensor, axes: Integers) -> Tensor:
 
 def _gather(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
     axis = range(x.ndim)[axis]
-    chosen = x[(*[slice(None)] * axis, indices.flatten().to(x.device))]
+    chosen = x.movedim(axis, 0)[indices.flatten().to(x.device)].movedim(0, axis)
     return chosen.reshape((*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
 
 

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_sa._onnx.activations import ACTIVATIONS
@@ -53,8 +51,8 @@ def _prelu(x: Tensor, slope: Tensor) -> Any:
     return ACTIVATIONS["PRelu"](x, _aligned(slope, x, 1) if slope.ndim == 1 < x.ndim else slope)
 
 
-def _on_trailing_axes(operator: Callable[..., Any], x: Tensor, axis: int = 1) -> Tensor:
-    return torch.reshape(operator(x.reshape(math.prod(x.shape[:axis]), -1), axis=-1), x.shape)
+def _on_trailing_axes(operator: Operator, x: Tensor, axis: int = 1) -> Tensor:
+    return operator(x.reshape(math.prod(x.shape[:axis]), -1), axis=-1).reshape(x.shape)
 
 
 LEGACY: dict[str, Operator] = {

@@ -11,7 +11,8 @@ from torch import Tensor
 
 # None marks an axis of no fixed size.
 Shape = tuple[int | None, ...]
-Operator = Callable[..., Tensor | Sequence[Tensor]]
+# It returns one tensor, or a sequence of them.
+Operator = Callable[..., Any]
 
 
 def float32(default: float) -> float:
