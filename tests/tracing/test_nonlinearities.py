@@ -11,7 +11,7 @@ from torch import nn
 
 from torch_sa import REN
 from torch_sa._export import export
-from torch_sa._graph import elementary, smooth
+from torch_sa._graph import elementary, rectifiers, smooth, special
 from torch_sa._graph import nonlinearities as n
 from torch_sa._graph.nodes import Implicit
 from torch_sa._trace import enclosures, registry
@@ -32,7 +32,11 @@ FUNCTIONS = [
     elementary.Sin(),
     elementary.Cos(),
     elementary.Exp(),
+    *(kind() for kind in (special.Atan, special.Sinh, special.Cosh, special.Asinh, special.Erf)),
+    *(kind() for kind in (rectifiers.GELU, rectifiers.TanhGELU, rectifiers.Mish, rectifiers.LogSigmoid)),
 ]
+ELUS = [rectifiers.ELU(), rectifiers.ELU(1.7), rectifiers.ELU(0.2)]
+CONFINED = [special.Asin(), special.Acos(), special.Atanh(), special.Acosh()]
 SINGULAR = [elementary.Sqrt(), elementary.Log(), elementary.Reciprocal()]
 CURVED = [function for function in FUNCTIONS + SINGULAR if not isinstance(function, n.PiecewiseLinear)]
 
@@ -42,6 +46,8 @@ def holds(ball, number):
 
 
 def is_smooth(function, low, high):
+    if function in CONFINED:
+        return function.domain[0] < low and high < function.domain[1]
     return function.is_total or low > 0 or (high < 0 and function.name == "reciprocal")
 
 
@@ -52,7 +58,7 @@ def intervals(function):
     return [pair for pair in pairs if is_smooth(function, *pair)]
 
 
-@pytest.mark.parametrize("function", FUNCTIONS + SINGULAR, ids=repr)
+@pytest.mark.parametrize("function", FUNCTIONS + ELUS + SINGULAR + CONFINED, ids=repr)
 def test_balls_enclose_values_and_slopes(function):
     (gentlest, steepest), (lowest, highest) = function.slope_limits(), function.limits()
     for low, high in intervals(function):
@@ -99,7 +105,23 @@ def test_no_ball_is_finite_where_the_function_may_be_undefined(function):
         assert not any(method(ball).is_finite() for method in (function.value, function.slope, function.curvature))
 
 
-@pytest.mark.parametrize("function", FUNCTIONS + SINGULAR, ids=repr)
+@pytest.mark.parametrize("function", CONFINED, ids=repr)
+def test_no_ball_is_finite_that_touches_the_end_of_a_domain(function):
+    assert not function.is_total
+    for end in filter(math.isfinite, function.domain):
+        for ball in arb(end), arb(end - 0.25, 0.25), arb(end + 0.25, 0.25), arb(-3), arb(0, math.inf), arb(math.nan):
+            assert not any(method(ball).is_finite() for method in (function.value, function.slope, function.curvature))
+
+
+@pytest.mark.parametrize("function", ELUS, ids=repr)
+def test_curvature_is_not_finite_where_the_slope_jumps(function):
+    for ball in arb(0), arb(0.5, 0.5), arb(-0.5, 0.5), arb(0, 1e-9):
+        assert function.curvature(ball).is_finite() == (function.alpha == 1)
+        assert function.slope(ball).contains(1)
+        assert function.slope(ball).contains(function.alpha)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS + ELUS + SINGULAR + CONFINED, ids=repr)
 def test_built_in_functions_are_consistent_and_keep_their_names(function):
     registry.require_consistent(function)
     with pytest.raises(ValueError, match="belongs to a built-in"):
@@ -107,7 +129,7 @@ def test_built_in_functions_are_consistent_and_keep_their_names(function):
     assert n.REGISTRY[function.name] is type(function)
 
 
-@pytest.mark.parametrize("function", FUNCTIONS + SINGULAR, ids=repr)
+@pytest.mark.parametrize("function", FUNCTIONS + ELUS + SINGULAR, ids=repr)
 def test_sectors_hold_every_chord_from_the_anchor(function):
     anchor = 0.0 if function.is_total else 1.0
     origin = function.value(arb(anchor))

@@ -38,8 +38,8 @@ FUNCTIONS = [
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
 def test_lines_enclose_the_function_in_ball_arithmetic(function):
     rng = np.random.default_rng(0)
-    centre = rng.choice([-1, 1], 600) * 10 ** rng.uniform(-6, 2.5, 600)
-    radius = 10 ** rng.uniform(-12, 1, 600)
+    centre = rng.choice([-1, 1], 900) * 10 ** rng.uniform(-6, 2.5, 900)
+    radius = 10 ** rng.uniform(-12, 1, 900)
     with np.errstate(all="ignore"):
         lines = enclosure(function)(centre, radius)
     tested = 0

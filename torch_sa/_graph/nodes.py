@@ -122,6 +122,9 @@ class Implicit:
             raise ValueError("an implicit node's arrays differ in size")
         if not (np.isfinite(self.feedback).all() and np.isfinite(self.multiplier).all()):
             raise ValueError("an implicit node has a number that is not finite")
+        for function in self.functions:
+            if not function.is_continuous:
+                raise ValueError(f"an implicit node has the activation {function.name}, which jumps")
 
     def __len__(self) -> int:
         return len(self.sources)

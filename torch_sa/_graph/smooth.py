@@ -156,7 +156,7 @@ class Sigmoid(Smooth):
         return torch.sigmoid(v)
 
     def value(self, v: arb) -> arb:
-        return monotone(lambda point: 1 / (1 + (-point).exp()), v)
+        return monotone(logistic, v)
 
     def derivative(self, v: arb) -> arb:
         return (v / 2).sech() ** 2 / 4
@@ -204,6 +204,14 @@ class Softplus(Smooth):
 
     def limits(self) -> tuple[float, float]:
         return 0.0, math.inf
+
+
+def logistic(v: arb) -> arb:
+    """1 / (1 + exp(-v)), by way of an exponential that cannot overflow."""
+    if v > 0:
+        return 1 / (1 + (-v).exp())
+    small = v.exp()
+    return small / (1 + small)
 
 
 def _even(formula: Callable[[arb], arb], v: arb) -> arb:
