@@ -28,7 +28,7 @@ with atheris.instrument_imports(include=["verify", "torch_sa"]):
     from torch_sa._graph.nonlinearities import REGISTRY
     from verify import Plant, Result, load
     from verify._problem.formulas import FUNCTIONS
-    from verify._result.storage.records import _write_cuts
+    from verify._result.storage.split import _write_cuts
 
 STORED = Path(__file__).parents[1] / "tests" / "verifying" / "stored"
 FORMULAS = ["angle + k*sat(force, -1,1)", "max(x1, 0.5)^2 / (2 - cos(pi*x2))", "\N{MINUS SIGN}sqrt(1e-3 + abs(u1))"]
@@ -39,7 +39,7 @@ TOKENS = [
 ]
 NUMBERS = [0, 1, -1, 2, 3, 32, 256, 2**31 - 1, 2**63, 0.5, 1e-9, 1e9, 1e-160, 1e160, 5e-324, 1.7e308, -1.7e308]
 ODDITIES = [None, True, "", "\x1b[2J", [], {}, [[]], math.nan]
-# A hundredth of the limits keeps each input short, and shows up an estimate that is far too low as a hang.
+# A hundredth of the limits keeps each input short, and shows up work that is not metered as a hang.
 LIMIT_FACTOR, PATIENCE = 0.01, 120
 
 
@@ -83,11 +83,11 @@ def try_certificate(path: Path, data: bytes) -> None:
         return require_one_line(error)
     assert all(line.isprintable() for line in str(result).split("\n")), "the report is not plain text"
     if result.certified:
-        require_falling(result)
+        require_decrease(result)
 
 
 @np.errstate(all="ignore")
-def require_falling(result: Result) -> None:
+def require_decrease(result: Result) -> None:
     rng, centre = np.random.default_rng(0), result.equilibrium
     states = centre + rng.normal(size=(300, len(centre))) * np.geomspace(1e-2, 10, 300)[:, None]
     states = states[result.contains(states)]

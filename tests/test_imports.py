@@ -71,4 +71,4 @@ def test_packages_share_private_names_through_one_module(user, package):
 
 
 def test_the_checker_imports_no_solver():
-    assert libraries("verify/_check") <= {"verify", "torch_sa", "numpy", "scipy", "flint", "torch"}
+    assert libraries("verify/_check") <= {"verify", "torch_sa", "numpy", "scipy", "flint", "torch", "threadpoolctl"}

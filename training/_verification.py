@@ -11,7 +11,16 @@ from torch import nn
 from torch_sa._shared import Floats
 from training._imitation.task import Task
 from verify import Plant, Result, verify
-from verify._shared import Deadline, Solver, Workers, check_options, close_loop, nearest_equilibrium, read_bounds
+from verify._shared import (
+    Deadline,
+    Solver,
+    Workers,
+    check_options,
+    close_loop,
+    nearest_equilibrium,
+    read_bounds,
+    require_method,
+)
 
 _SAME_PLACE = 1e-6
 
@@ -23,7 +32,8 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
     except TypeError as error:
         raise TypeError(f"{caller} {error}, which verify does not take either") from None
     call.apply_defaults()
-    check_options(call.arguments["method"], call.arguments["degree"], call.arguments["time_limit"])
+    require_method(call.arguments["method"])
+    check_options(call.arguments["degree"], call.arguments["time_limit"])
     Solver(call.arguments["solver"])
     Workers(Deadline(), call.arguments["executor"])
     box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()

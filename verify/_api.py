@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from verify._check.arithmetic import ieee_arithmetic
 from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.loop import ShiftedLoop
+from verify._check.loop import shifted_loop
+from verify._check.meter import OverLimit
 from verify._problem import arguments
 from verify._problem.closing import close_loop
 from verify._problem.equilibrium import nearest_equilibrium
@@ -22,7 +24,7 @@ from verify._problem.names import plain, show
 from verify._problem.plant import Plant
 from verify._problem.question import Question
 from verify._result.result import Result, Round
-from verify._result.storage.file import read_certificate
+from verify._result.storage.file import over_the_limits, read_certificate
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import require_room_to_trace
 from verify._runtime.workers import Workers
@@ -34,6 +36,7 @@ from verify._search.state import Search
 _NEGLIGIBLE_OFFSET = 1e-7
 
 
+@ieee_arithmetic()
 def verify(
     controller: Callable[..., Any],
     plant: Plant,
@@ -64,7 +67,8 @@ def verify(
         executor: where the split method's cells are tested, such as a Dask cluster; by default, on the local cores.
     """
     started = time.monotonic()
-    arguments.check_options(method, degree, time_limit)
+    methods.require_method(method)
+    arguments.check_options(degree, time_limit)
     report = arguments.reporter(progress, started)
     deadline = Deadline(started + (time_limit or math.inf))
     engine = Solver(solver, deadline)
@@ -83,19 +87,21 @@ def verify(
     if np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):
         place = "the origin" if equilibrium is None else show(guess)
         notes += (f"the equilibrium is {show(point)}, not {place}: an offset of {np.linalg.norm(offset):.5g}",)
-        warnings.warn(notes[-1], stacklevel=2)
+        warnings.warn(notes[-1], stacklevel=3)
+    question = Question(loop.graph, box, point)
     try:
-        linearisation = Linearisation(ShiftedLoop(loop.graph, point))
+        linearisation = Linearisation(shifted_loop(question))
     except Rejected as fault:
         return Result(reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
 
-    search = Search(Question(loop.graph, box, point), linearisation, degree, deadline, engine, workers, report, started)
+    search = Search(question, linearisation, degree, deadline, engine, workers, report, started)
     reason = reasons.hopeless(linearisation) or methods.run(search, method)
     notes += (*search.notes, *filter(None, [workers.failure]))
     history = tuple(Round._of(answer.checked, answer.seconds, answer.description) for answer in search.history)
     return Result(reason, history, loop.graph, point, box, notes, loop.names)
 
 
+@ieee_arithmetic()
 def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
     """Read a saved certificate and check it afresh. This needs no solver and runs no code from the file.
 
@@ -107,8 +113,10 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
     contents = read_certificate(path, limit_factor)
     graph, notes, names = contents.certificate.question.graph, contents.notes, contents.names
     try:
-        checked = check(contents.certificate, mapper=Workers(Deadline()).test_cells)
+        checked = check(contents.certificate, mapper=Workers(Deadline()).test_cells, limit_factor=limit_factor)
         entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
+    except OverLimit as excess:
+        raise over_the_limits(path, excess) from None
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
         return Result(
             f"the checker refuses the certificate: {plain(str(fault)):.500}", (), graph, None, None, notes, names

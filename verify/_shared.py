@@ -8,6 +8,7 @@ from verify._problem.names import show
 from verify._problem.plant import input_limits
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
+from verify._search.methods import require_method
 from verify._search.sos.solvers import Solver
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "nearest_equilibrium",
     "read_bounds",
     "reporter",
+    "require_method",
     "show",
 ]

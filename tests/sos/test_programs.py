@@ -5,8 +5,8 @@ import pytest
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify._check.certificate import Rejected
+from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.identity import confirm
-from verify._check.lifted.lifting import Fact, Facts
 from verify._search.sos import backends, worker
 from verify._search.sos.positivity import Hypotheses, Positivity
 from verify._search.sos.program import Program

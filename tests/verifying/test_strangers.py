@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 import zlib
 from dataclasses import replace
 from itertools import pairwise
@@ -16,11 +17,14 @@ from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import load
+from verify._check import meter
+from verify._check.checker import check
+from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.lifted.certificate import Chart, LiftedCertificate, Proof, Square
+from verify._check.meter import CELLS, Meter, OverLimit
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._result.storage import budget
+from verify._check.split.work import pay_for_cells, pay_for_set_up
 from verify._result.storage.file import Contents, write_certificate
-from verify._result.storage.work import require_affordable
 
 STORED = Path(__file__).parent / "stored"
 GLOBAL, LIFTED, SPLIT = ((STORED / f"v1-{name}.cert").read_text() for name in ("global", "lifted", "split"))
@@ -37,7 +41,7 @@ def opened(tmp_path):
 
 @pytest.fixture
 def _unchecked(monkeypatch):
-    monkeypatch.setattr("verify._api.check", lambda *args: pytest.fail("the check began"))
+    monkeypatch.setattr("verify._api.check", lambda *args, **options: pytest.fail("the check began"))
 
 
 def changed(text, place, value):
@@ -59,7 +63,7 @@ def bisections(generations):
 
 
 def network(n, widths, function=None):
-    """A dense network from n states to n, so weak that |x|^2 falls."""
+    """A dense network from n states to n, so weak that |x|^2 decreases."""
     builder, rng = Builder(n), np.random.default_rng(0)
     slots = builder.inputs
     for width in [*widths, n]:
@@ -69,10 +73,10 @@ def network(n, widths, function=None):
     return builder.finish(outputs)
 
 
-def sector_certificate(graph, label="switch0"):
+def sector_certificate(graph):
     """A global certificate with V = |x|^2, one multiplier a neuron, and one Gram block for all the variables."""
     n, spans = graph.n_inputs, zip(graph.nodes, pairwise(graph.starts), strict=True)
-    names = [f"{slot}.{label}" for node, span in spans if isinstance(node, Activation) for slot in range(*span)]
+    names = [f"{slot}.switch0" for node, span in spans if isinstance(node, Activation) for slot in range(*span)]
 
     def blank(size):
         return Square(monomials_in(range(size), 1, 1), np.zeros((size, size)))
@@ -181,7 +185,14 @@ ONE = Square(np.zeros((1, 0), np.int64), np.ones((1, 1)))
 
 
 def with_product(names):
-    return replace(SMALL, proofs={"decrease": Proof(ONE, ((tuple(names), ONE),))})
+    return replace(SMALL, proofs={"positive": Proof(ONE, ((tuple(names), ONE),))})
+
+
+def wide_facts(m):
+    """Each of the last m neurons reads all of the first m, and the product of its limits is a quadratic in them."""
+    graph = network(2, [m, 1, m], Tanh())
+    terms = tuple(((f"{slot}.limits",), ONE) for slot in range(*graph.starts[5:7]))
+    return replace(sector_certificate(graph), proofs={"positive": Proof(ONE, terms)})
 
 
 COSTLY = {
@@ -189,52 +200,62 @@ COSTLY = {
     "implicit layer": (lambda: implicit(600), "implicit layers"),
     "activations": (lambda: activations(2000), "different activations"),
     "wide affine node": (lambda: sparse_but_wide(20_000), "size of its graph"),
-    "high degree": (lambda: replace(SMALL, lyapunov=Polynomial(np.ones((1, 12), int), [1.0])), "next state|products"),
+    "high degree": (lambda: replace(SMALL, lyapunov=Polynomial(np.ones((1, 12), int), [1.0])), "next state"),
     "product of wide facts": (lambda: with_product([f"{SMALL.graph.starts[-2]}.off0"] * 12), "products of facts"),
     "long product": (lambda: with_product(["43.on0"] * 50_000), "products of facts"),
-    "wide facts": (lambda: sector_certificate(network(2, [1000, 1, 500], Tanh()), "sector"), "facts"),
+    "wide facts": (lambda: wide_facts(400), "facts about"),
     "cells": (lambda: split_certificate(network(2, [50]), 22, 256), "cells times their steps"),
 }
 
 
-@pytest.mark.usefixtures("_unchecked")
 @pytest.mark.parametrize("name", COSTLY)
-def test_a_costly_file_is_refused_before_the_check(opened, name, tmp_path):
+def test_a_costly_file_is_refused_before_the_costly_step(opened, name, tmp_path):
     make, cause = COSTLY[name]
     if not isinstance(content := make(), str):
-        with pytest.warns(UserWarning, match="is saved, but load will need"):
-            write_certificate(Contents(content), tmp_path / "costly.cert")
+        write_certificate(Contents(content), tmp_path / "costly.cert")
         content = (tmp_path / "costly.cert").read_text()
     with pytest.raises(ValueError, match=f"over the limits: checking it could take .*({cause}).*limit_factor"):
         opened(content)
 
 
-HONEST = {
-    "50 states, 2 x 200 neurons": lambda: sector_certificate(network(50, [200, 200])),
-    "100 states, 2 x 750 neurons": lambda: sector_certificate(network(100, [750, 750])),
-    "100 states, 10 x 150 neurons": lambda: sector_certificate(network(100, [150] * 10)),
-    "4 million cells in 2 states": lambda: split_certificate(network(2, [64, 64], Tanh()), 22, 16, 12),
-    "4 million cells in 4 states": lambda: split_certificate(network(4, [64, 64], Tanh()), 22, 16, 6),
-    "4 million cells in 6 states": lambda: split_certificate(network(6, [32, 32]), 22, 16, 4),
-}
+@pytest.mark.parametrize(
+    ("n", "widths", "function", "degree"), [(2, [64, 64], Tanh(), 12), (4, [64, 64], Tanh(), 6), (6, [32, 32], None, 4)]
+)
+def test_four_million_cells_of_16_steps_are_within_the_limits(n, widths, function, degree):
+    certificate, count = split_certificate(network(n, widths, function), 1, 16, degree), Meter(1)
+    with count.running():
+        pay_for_equilibrium(certificate.graph)
+        pay_for_set_up(certificate.graph)
+        pay_for_cells(certificate.graph, certificate.candidate, 2**22)
+    with pytest.raises(OverLimit, match="cells times"):
+        count.require_within(0.1)
 
 
-@pytest.mark.parametrize("name", HONEST)
-def test_the_largest_honest_certificates_are_within_the_limits(name):
-    assert require_affordable(HONEST[name](), 1).memory > 1e8
+def test_a_network_of_a_tenth_of_the_largest_size_takes_a_hundredth_of_the_limits(tmp_path):
+    write_certificate(Contents(sector_certificate(network(10, [75, 75]))), tmp_path / "small.cert")
+    assert load(tmp_path / "small.cert", limit_factor=0.01).is_global
 
 
-def test_those_are_of_a_kind_that_passes(tmp_path):
-    write_certificate(Contents(SMALL), tmp_path / "small.cert")
-    assert load(tmp_path / "small.cert").is_global
+@pytest.mark.parametrize("text", [GLOBAL, LIFTED, SPLIT], ids=["global", "lifted", "split"])
+def test_the_count_does_not_depend_on_what_is_cached(opened, text):
+    first = opened(text)._last._checked
+    question = first.certificate.question
+    for _ in range(2):
+        again = check(first.certificate, question).meter
+        assert again.work == first.meter.work
+        assert again.memory == first.meter.memory
+    assert (CELLS in first.meter.work) == (text is SPLIT)
 
 
-def test_the_factor_that_a_refusal_names_opens_the_file(opened, monkeypatch):
-    monkeypatch.setattr(budget, "_MOST_BYTES", 2**16)
-    with pytest.raises(ValueError, match="limit_factor of at least") as caught:
-        opened(SPLIT)
-    assert opened(SPLIT, limit_factor=int(str(caught.value).split()[-1])).certified
-    assert opened(LIFTED, limit_factor=math.inf).certified
+@pytest.mark.parametrize("text", [LIFTED, SPLIT], ids=["lifted", "split"])
+def test_save_names_the_factor_that_opens_the_file(opened, monkeypatch, text, tmp_path):
+    monkeypatch.setattr(meter, "_MOST_BYTES", 2**16)
+    with pytest.warns(UserWarning, match="is saved, but load will need") as caught:
+        opened(text, limit_factor=math.inf).save(tmp_path / "saved.cert")
+    factor = int(re.search(r"at least (\d+)", str(caught[0].message))[1])
+    assert load(tmp_path / "saved.cert", limit_factor=factor).certified
+    with pytest.raises(ValueError, match=f"limit_factor of at least {factor}$"):
+        load(tmp_path / "saved.cert", limit_factor=factor - 1)
 
 
 @pytest.mark.parametrize("factor", [0, -1, math.nan, None, "2"])

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, Graph
+from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
 from verify._check.cells.cover import Map, check_cells
 from verify._check.certificate import Certificate, Rejected
+from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
 from verify._check.lifted.region import LiftedRegion
-from verify._check.loop import ShiftedLoop
+from verify._check.loop import ShiftedLoop, shifted_loop
+from verify._check.meter import Meter
 from verify._check.region import Region
 from verify._check.split.certificate import SplitCertificate
 from verify._check.split.region import SplitRegion
+from verify._check.split.work import pay_for_set_up
 from verify._problem.question import Question, identical
 
 _WORST_CONDITION = 1e10
@@ -25,10 +30,14 @@ _WORST_CONDITION = 1e10
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves."""
+    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves.
+
+    `pay_ahead` pays for work that the graph alone decides, so that too large a one is refused before any is done.
+    """
 
     confirm: Callable[[Any, ShiftedLoop, Map], None]
     region: Callable[[Any, ShiftedLoop], Region]
+    pay_ahead: Callable[[Graph], None] = lambda graph: None
 
 
 KINDS: dict[type, Kind] = {
@@ -39,30 +48,39 @@ KINDS: dict[type, Kind] = {
     SplitCertificate: Kind(
         confirm=check_cells,
         region=lambda certificate, loop: SplitRegion(loop, certificate.candidate),
+        pay_ahead=pay_for_set_up,
     ),
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A certificate that passed, with the region that it proves. Only `check` makes one."""
+    """A certificate that passed, with the region that it proves and the work that it took. Only `check` makes one."""
 
     certificate: Certificate
     region: Region
+    meter: Meter
 
 
-def check(certificate: Certificate, question: Question | None = None, mapper: Map = map) -> Checked:
+@ieee_arithmetic()
+def check(
+    certificate: Certificate, question: Question | None = None, mapper: Map = map, limit_factor: float = math.inf
+) -> Checked:
     """Confirm that the certificate answers the question, or raise `Rejected` with the first fault.
 
-    The question is by default the certificate's own. `mapper` runs the batches of cells.
+    The question is by default the certificate's own. `mapper` runs the batches of cells. Work beyond the limits times
+    `limit_factor` raises `OverLimit`.
     """
-    kind, answered = KINDS[type(certificate)], certificate.question
-    if question is not None:
-        _require_same_question(answered, question)
-    loop = ShiftedLoop(answered.graph, answered.equilibrium)
-    _require_usable(certificate.frame)
-    kind.confirm(certificate, loop, mapper)
-    return Checked(certificate, kind.region(certificate, loop))
+    kind, meter = KINDS[type(certificate)], Meter(limit_factor)
+    question = question or certificate.question
+    _require_same_question(certificate.question, question)
+    with meter.running(), single_threaded_blas:
+        pay_for_equilibrium(question.graph)
+        kind.pay_ahead(question.graph)
+        loop = shifted_loop(question)
+        _require_usable(certificate.frame, question.graph.n_inputs)
+        kind.confirm(certificate, loop, mapper)
+        return Checked(certificate, kind.region(certificate, loop), meter)
 
 
 def _require_same_question(answered: Question, asked: Question) -> None:
@@ -71,15 +89,17 @@ def _require_same_question(answered: Question, asked: Question) -> None:
         raise Rejected("the certificate is about another loop")
     if not np.array_equal(answered.equilibrium, asked.equilibrium):
         raise Rejected("the certificate is about another equilibrium")
-    if answered.bounds.shape != asked.bounds.shape:
+    if not answered.bounds.shape == asked.bounds.shape == (asked.graph.n_inputs, 2):
         raise Rejected("the certificate's bounds do not fit the loop")
     (low, high), (lowest, highest) = answered.bounds.T, asked.bounds.T
     if not ((lowest <= low) & (high <= highest)).all():
         raise Rejected("the certificate's bounds reach beyond those asked for")
 
 
-def _require_usable(frame: Floats) -> None:
-    """The proof needs only an invertible frame, but a result evaluates its region through the inverse in floats."""
-    sizes = np.abs(frame).max(axis=1, keepdims=True, initial=0)
-    if not (frame.size and sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
+def _require_usable(frame: Floats, n: int) -> None:
+    """The proof needs only an invertible frame, but a result measures and draws its region in floating point."""
+    if frame.shape != (n, n):
+        raise Rejected("the frame does not fit the loop")
+    sizes = np.abs(frame).max(axis=1, keepdims=True)
+    if not (sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
         raise Rejected("the frame is too near to singular")

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from flint import ctx
 
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Node, Product, balls
+from verify._check.arithmetic import ieee_arithmetic
 from verify._check.certificate import Rejected
 from verify._check.equilibrium import enclose_equilibrium
 from verify._check.implicit import WellPosed
 from verify._check.units import Multiplied, Unit, neuron
+from verify._problem.question import Question
 
 BITS = 128
 
@@ -17,12 +21,11 @@ BITS = 128
 class ShiftedLoop:
     """A loop at a proved equilibrium: every slot's value there, and each node's units."""
 
+    @ieee_arithmetic()
     def __init__(self, graph: Graph, guess: Floats) -> None:
         if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
             raise Rejected("the loop and its equilibrium differ in their number of states")
-        for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
-            if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
-                raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
+        _require_lipschitz(graph)
         self.graph, self.guess = graph, guess
         self.tape = enclose_equilibrium(graph, guess)
         self.equilibrium: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
@@ -45,3 +48,19 @@ class ShiftedLoop:
             return [neuron(node.function, centre) for centre in centres]
         centres = centres + balls(node.feedback) @ self.tape[start : start + len(node)]
         return [neuron(function, centre) for function, centre in zip(node.functions, centres, strict=True)]
+
+
+def _require_lipschitz(graph: Graph) -> None:
+    for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
+        if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
+            raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
+
+
+_LOOPS: WeakKeyDictionary[Question, ShiftedLoop] = WeakKeyDictionary()
+
+
+def shifted_loop(question: Question) -> ShiftedLoop:
+    """The question's loop at its equilibrium. That is proved once, however many certificates answer the question."""
+    if question not in _LOOPS:
+        _LOOPS[question] = ShiftedLoop(question.graph, question.equilibrium)
+    return _LOOPS[question]

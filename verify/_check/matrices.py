@@ -8,8 +8,9 @@ import numpy as np
 from flint import arb, arb_mat
 from numpy.typing import ArrayLike, NDArray
 
-from torch_sa._shared import Affine, balls
+from torch_sa._shared import Affine, Floats, Graph, Slots, balls
 from verify._check.certificate import Rejected
+from verify._check.meter import BALL, BALL_BYTES, CALL, GRAPH, MULTIPLY_ADD, spend
 
 Balls = NDArray[Any]
 
@@ -49,38 +50,71 @@ def norm(vector: Balls) -> arb:
     return sum((entry.abs_upper() ** 2 for entry in vector), arb(0)).sqrt().upper()
 
 
+def _is_sparse(node: Affine) -> bool:
+    return len(node.rows) <= 4 * len(node)
+
+
+def dense_weights(node: Affine) -> tuple[Slots, Balls]:
+    """The slots that a node reads, and its weights on them as a matrix."""
+    sources, columns = np.unique(node.sources, return_inverse=True)
+    weights = zeros(len(node), len(sources))
+    np.add.at(weights, (node.rows, columns), balls(node.weights))
+    return sources, weights
+
+
 def linear_part(node: Affine, tape: Balls) -> Balls:
     """The node without its bias, applied to a tape that holds one row of balls for each slot."""
-    if len(node.rows) <= 4 * len(node) or tape.shape[1] == 1:
+    if _is_sparse(node) or tape.shape[1] == 1:
         sums = zeros(len(node), tape.shape[1])
         np.add.at(sums, node.rows, balls(node.weights)[:, None] * tape[node.sources])
     else:
-        sources, columns = np.unique(node.sources, return_inverse=True)
-        weights = zeros(len(node), len(sources))
-        np.add.at(weights, (node.rows, columns), balls(node.weights))
+        sources, weights = dense_weights(node)
         sums = product(weights, tape[sources])
     return sums if (node.divisor == 1).all() else sums / balls(node.divisor)[:, None]
 
 
-def is_positive_definite(matrix: Balls) -> bool:
-    """Whether every symmetric matrix in the balls is proved positive definite.
+def pay_for_walks(graph: Graph, columns: int, walks: int, dearer: int = 1) -> None:
+    """Pay for carrying a row of balls for each slot through the graph, at a precision that is so many times dearer."""
+    tape, entries, products = graph.starts[-1] * columns, 0, 0
+    for node in (node for node in graph.nodes if isinstance(node, Affine)):
+        if _is_sparse(node):
+            entries += len(node.rows) * columns
+        else:
+            sources = len(np.unique(node.sources))
+            entries += len(node.rows) + sources * (len(node) + columns)
+            products += sources * len(node) * columns
+    walk = BALL * (4 * tape + 3 * entries) + dearer * MULTIPLY_ADD * products + 20 * CALL * len(graph.nodes)
+    spend(GRAPH, walks * walk, BALL_BYTES * (dearer * tape + entries))
 
-    Floating point only suggests a scaling S and a factor L. The proof is that S M S - L L' is strictly diagonally
-    dominant with a positive diagonal, in ball arithmetic.
+
+def is_positive_definite(matrix: Balls) -> bool:
+    """Whether every symmetric matrix M in the balls is proved positive definite.
+
+    Floating point only suggests a diagonal scaling S and a factor L. If S M S - L L' is strictly diagonally dominant
+    with a positive diagonal, it is positive definite by Gershgorin's theorem, and then so is M.
     """
     if len(matrix) <= 1:
         return all(entry > 0 for entry in matrix.ravel())
-    approximate = matrix.astype(float)
-    if not (np.isfinite(approximate).all() and (approximate.diagonal() > 0).all()):
-        return False
-    scale = 2.0 ** -np.round(np.log2(approximate.diagonal()) / 2)
-    with np.errstate(over="ignore"):
-        scaled = approximate * scale[:, None] * scale
     try:
-        factor = np.linalg.cholesky(scaled - np.linalg.eigvalsh(scaled)[0] / 2 * np.eye(len(matrix)))
+        scale, factor = _suggest_factor(matrix.astype(float))
     except np.linalg.LinAlgError:
         return False
-    rest = matrix * balls(scale)[:, None] * balls(scale) - product(factor, factor.T)
-    diagonal = rest.diagonal().copy()
-    np.fill_diagonal(rest, arb(0))
-    return all(entry > others for entry, others in zip(diagonal, np.abs(rest).sum(axis=1), strict=True))
+    scaled = matrix * balls(scale)[:, None] * balls(scale)
+    return _is_diagonally_dominant(scaled - product(factor, factor.T))
+
+
+def _suggest_factor(matrix: Floats) -> tuple[Floats, Floats]:
+    """Powers of two that bring the diagonal near 1, and a Cholesky factor that leaves half the least eigenvalue."""
+    if not (np.isfinite(matrix).all() and (matrix.diagonal() > 0).all()):
+        raise np.linalg.LinAlgError
+    scale = 2.0 ** -np.round(np.log2(matrix.diagonal()) / 2)
+    with np.errstate(over="ignore"):
+        scaled = matrix * scale[:, None] * scale
+    spare = np.linalg.eigvalsh(scaled)[0] / 2
+    return scale, np.linalg.cholesky(scaled - spare * np.eye(len(matrix)))
+
+
+def _is_diagonally_dominant(matrix: Balls) -> bool:
+    sizes = np.abs(matrix)
+    np.fill_diagonal(sizes, arb(0))
+    return all(entry > others for entry, others in zip(matrix.diagonal(), sizes.sum(axis=1), strict=True))

@@ -7,10 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_sa._shared import Floats, Polynomial, evaluate
+from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial, evaluate
 from verify._check.loop import ShiftedLoop
+from verify._check.meter import spend
 
-_CHUNK = 8192
+_CHUNK, _SAMPLES = 8192, 2**17
 
 
 class Region(ABC):
@@ -68,6 +69,16 @@ def at_most(polynomial: Polynomial, points: Floats) -> Floats:
     """The polynomial plus what cancellation between its terms may have lost, so that a doubtful state is left out."""
     terms = evaluate(polynomial.monomials, points)
     return terms @ polynomial.coefficients + 1e-14 * (np.abs(terms) @ np.abs(polynomial.coefficients))
+
+
+def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
+    """Pay for a region's volume, where a sample takes the polynomial and so many steps of the loop."""
+    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
+    implicit = sum(10 * len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
+    sample = max(steps, 1) * 10 * len(polynomial) * (polynomial.degree + 1)
+    sample += steps * (20 * graph.starts[-1] + weights + implicit)
+    numbers = 2 * len(polynomial) + 3 * graph.starts[-1] * bool(steps) + 32 * graph.n_inputs
+    spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers)
 
 
 def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:

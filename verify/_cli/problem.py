@@ -20,6 +20,7 @@ from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.names import show, suggestion
 from verify._problem.numbers import number
 from verify._problem.plant import Plant
+from verify._search.methods import require_method
 
 _OPTIONS = ("bounds", "equilibrium", "method", "degree", "solver", "time_limit")
 _TOP = ("controller", "plant", *_OPTIONS)
@@ -100,7 +101,8 @@ def _options(table: Table) -> Table:
         options["time_limit"] = None
     elif "time_limit" in options:
         options["time_limit"] = number(options["time_limit"], "time_limit")
-    arguments.check_options(options.get("method", "auto"), options.get("degree"), options.get("time_limit"))
+    require_method(options.get("method", "auto"))
+    arguments.check_options(options.get("degree"), options.get("time_limit"))
     return options
 
 

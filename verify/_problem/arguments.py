@@ -13,16 +13,12 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._problem.closing import Loop
-from verify._problem.names import suggestion
 from verify._problem.numbers import floats
 
-_METHODS = ("auto", "lifted", "split")
 _QUIET_SECONDS = 5.0
 
 
-def check_options(method: Any, degree: Any, time_limit: Any) -> None:
-    if method not in _METHODS:
-        raise ValueError(f"method must be 'auto', 'lifted' or 'split', not {method!r}{suggestion(method, _METHODS)}")
+def check_options(degree: Any, time_limit: Any) -> None:
     if degree is not None and not (isinstance(degree, Integral) and int(degree) in range(2, 13, 2)):
         raise ValueError(f"degree must be None or an even integer from 2 to 12, not {degree!r}")
     if time_limit is not None and not (isinstance(time_limit, Real) and float(time_limit) > 0):

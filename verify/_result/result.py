@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torch_sa._shared import Floats, Graph
+from verify._check.arithmetic import ieee_arithmetic
 from verify._check.checker import Checked
 from verify._check.region import Region
 from verify._problem.closing import close_loop
@@ -116,6 +117,7 @@ class Result:
         """The region's volume by numerical integration: infinite if global, zero if nothing is certified."""
         return self.history[-1].volume if self.certified else 0.0
 
+    @ieee_arithmetic()
     def matches(self, controller: Callable[..., Any], plant: Plant) -> bool:
         """Whether this result is about exactly this loop: it is traced again, and every stored number compared.
 
@@ -136,7 +138,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""
-        write_certificate(Contents(self._last._checked.certificate, self._notes, self._names), path)
+        checked = self._last._checked
+        write_certificate(Contents(checked.certificate, self._notes, self._names), path, checked.meter)
 
     def __str__(self) -> str:
         names = labels(self._names, self._graph.n_inputs) if self._names else []

@@ -8,12 +8,11 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 from torch_sa._shared import Floats
+from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
 from verify._check.cells.scalar import exclusive_precision
 from verify._check.cells.settling import CellTest, Verdicts
 from verify._check.loop import ShiftedLoop
@@ -43,7 +42,7 @@ class Workers:
         """On the local cores, with the BLAS held to one thread for each."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = min(cores, _MOST_THREADS)
-        with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        with single_threaded_blas, ThreadPoolExecutor(threads) as pool:
             try:
                 yield from self._results(pool, function, items, 2 * threads)
             except KeyboardInterrupt:
@@ -89,11 +88,6 @@ class Workers:
         return pending.popleft().result()
 
 
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 class _Portable:
     """A test that another process builds again, once, from the loop and the candidate."""
 
@@ -112,10 +106,11 @@ class _Portable:
         return partial, (_test_remotely, *self._recipe)
 
 
+@ieee_arithmetic()
 def _test_remotely(loop: bytes, candidate: bytes, cells: Floats) -> Verdicts:
     with exclusive_precision():
         test = _test(loop, candidate)
-    with _libraries().limit(limits=1, user_api="blas"):
+    with single_threaded_blas:
         return test(cells)
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from verify._problem.names import suggestion
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
 from verify._search.lifted.strategy import SMALL_BLOCK, search_globally, search_locally
@@ -26,12 +29,7 @@ def run(search: Search, method: str) -> str:
             search.remarks.append(reasons.not_global(search))
         if search.linearisation.is_kinked and search.linearisation.close_counterexample:
             return reasons.finished(search)
-        if method == "lifted":
-            search_locally(search)
-        elif method == "split":
-            search_by_splitting(search)
-        else:
-            _choose(search)
+        _METHODS[method](search)
         return reasons.finished(search)
     except OutOfTime:
         return reasons.stopped(search, "the time limit was reached; raise time_limit to search further")
@@ -58,3 +56,16 @@ def _choose(search: Search) -> None:
         if search_by_splitting(search) < _GOOD_SHARE:
             search.notes[-1] += "; then lifted, as split fell short"
             search_locally(search)
+
+
+_METHODS: dict[str, Callable[[Search], object]] = {
+    "auto": _choose,
+    "lifted": search_locally,
+    "split": search_by_splitting,
+}
+
+
+def require_method(method: object) -> None:
+    if not (isinstance(method, str) and method in _METHODS):
+        *others, last = map(repr, _METHODS)
+        raise ValueError(f"method must be {', '.join(others)} or {last}, not {method!r}{suggestion(method, _METHODS)}")

@@ -11,6 +11,7 @@ from verify._check.cells.settling import CellTest, Verdicts
 from verify._check.certificate import Rejected
 from verify._check.loop import ShiftedLoop
 from verify._check.split.certificate import SplitCertificate
+from verify._check.split.work import pay_for_cells
 
 Map = Callable[[CellTest, Iterable[Floats]], Iterable[Verdicts]]
 
@@ -20,6 +21,7 @@ def check_cells(certificate: SplitCertificate, loop: ShiftedLoop, mapper: Map = 
     candidate = certificate.candidate
     for cones, cuts in ((True, certificate.core_cuts), (False, certificate.cuts)):
         test = CellTest(loop, candidate, cones)
+        pay_for_cells(loop.graph, candidate, int(np.count_nonzero(cuts == 0)))
         parts = list(batches(leaves(roots(candidate.box, cones), cuts), test.batch))
         for _, found in zip(parts, mapper(test, parts), strict=True):
             if not (found.decreases | (found.lower_bound > candidate.level)).all():

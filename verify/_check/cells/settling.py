@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.arithmetic import ieee_arithmetic
 from verify._check.cells.scalar import ROUNDING, TINY, exclusive_precision, limits_of
 from verify._check.cells.stepping import Stepper
 from verify._check.cells.taylor import Expansion
@@ -63,6 +64,7 @@ class CellTest:
         if not (self._inner > 0).all():
             raise Rejected("the equilibrium is not inside the domain")
 
+    @ieee_arithmetic()
     def __call__(self, cells: Floats) -> Verdicts:
         with np.errstate(all="ignore"):
             return self._test_cells(*cells)

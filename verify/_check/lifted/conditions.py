@@ -7,8 +7,9 @@ from flint import ctx
 from torch_sa._shared import Polynomial, locate, monomials_in
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.identity import confirm
-from verify._check.lifted.lifting import Fact, Facts, Lifting
+from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges, faces, require_defined
 from verify._check.loop import BITS, ShiftedLoop
 

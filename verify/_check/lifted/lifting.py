@@ -6,9 +6,9 @@ the units' own variables at the next state. Each slot deviates from its equilibr
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from flint import arb, ctx
@@ -16,48 +16,14 @@ from flint import arb, ctx
 from torch_sa._shared import Affine, Floats, Implicit, Polynomial, balls
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Chart
+from verify._check.lifted.expansion import pay_for_terms, substitution_terms
+from verify._check.lifted.facts import Fact, Facts
 from verify._check.loop import BITS, ShiftedLoop
-from verify._check.matrices import Balls, inverse, linear_part, product, zeros
+from verify._check.matrices import Balls, inverse, linear_part, pay_for_walks, product, zeros
+from verify._check.meter import BALL, BALL_BYTES, CALL, GRAPH, MULTIPLY_ADD, spend
 from verify._check.units import Neuron, Unit, slope_factors
 
-
-@dataclass(frozen=True, eq=False)
-class Fact:
-    """A polynomial of the lifted variables, held as a small polynomial of some larger ones until it is needed."""
-
-    outer: Polynomial
-    arguments: Sequence[Polynomial] | None = None
-
-    @cached_property
-    def exact(self) -> Polynomial:
-        return self.outer.as_balls() if self.arguments is None else self.outer.as_balls().substitute(self.arguments)
-
-    @cached_property
-    def approximate(self) -> Polynomial:
-        """The same in floating point, for the search."""
-        outer = self.outer.as_floats()
-        return outer if self.arguments is None else outer.substitute([form.as_floats() for form in self.arguments])
-
-
-@dataclass(frozen=True, eq=False)
-class Facts:
-    """Named inequalities (>= 0) and equalities (= 0), variables that equal a polynomial, and variables that are 0."""
-
-    inequalities: dict[str, Fact] = field(default_factory=dict)
-    equalities: dict[str, Fact] = field(default_factory=dict)
-    definitions: dict[int, Fact] = field(default_factory=dict)
-    zero: set[int] = field(default_factory=set)
-
-    def given(self, inequalities: dict[str, Fact], zero: Iterable[int] = ()) -> Facts:
-        return Facts(self.inequalities | inequalities, self.equalities, self.definitions, self.zero.union(zero))
-
-    def __or__(self, other: Facts) -> Facts:
-        return Facts(
-            self.inequalities | other.inequalities,
-            self.equalities | other.equalities,
-            self.definitions | other.definitions,
-            self.zero | other.zero,
-        )
+_NEXT_STATE = "its polynomials at the next state"
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +52,9 @@ class Lifting:
     """
 
     def __init__(self, loop: ShiftedLoop, chart: Chart) -> None:
+        _require_fitting(loop, chart)
         self.loop, self.chart, self.graph = loop, chart, loop.graph
         self.n_states = n = self.graph.n_inputs
-        if chart.frame.shape != (n, n) or chart.steps not in (1, 2):
-            raise Rejected("the chart does not fit the loop")
-        if len(set(chart.kept)) != len(chart.kept) or not all(n <= slot < len(loop.tape) for slot in chart.kept):
-            raise Rejected("the chart keeps a slot that the loop does not compute")
         count = sum(len(unit.weights) for units in loop.units for unit in units)
         self.own = range(n, n + count)
         self.kept = range(self.own.stop, self.own.stop + len(chart.kept))
@@ -99,67 +62,93 @@ class Lifting:
         self.size = self.later.stop
         self.facts, self.where_defined = Facts(), Facts()
         self.kept_forms: dict[int, Balls] = {}
+        self._pay()
         with ctx.workprec(BITS):
-            self.inverse_frame = inverse(chart.frame, "the chart's frame")
-            states = zeros(n, self.size)
-            states[:, :n] = balls(chart.frame)
-            states, placed = self._step(states, self.own.start, "", dict(zip(chart.kept, self.kept, strict=True)))
-            self.placed = [placed]
-            self._next_states = product(self.inverse_frame, states)
-            self.successors = [Polynomial.linear(form) for form in self._next_states]
-            if chart.steps == 2:
-                self.placed.append(self._step(states, self.later.start, "+", {})[1])
-                self.successors += [Polynomial.variable(index).as_balls() for index in self.later]
-                self._link_steps()
+            self._lift()
+
+    def _pay(self) -> None:
+        walks = 2 * self.chart.steps  # a region that reads the neurons lifts them again
+        pay_for_walks(self.graph, self.size, walks)
+        products = self.n_states**2 + walks * sum(len(layer.node) ** 2 for layer in self.loop.layers.values())
+        spend(GRAPH, MULTIPLY_ADD * self.size * products + 50 * CALL * walks * self.size)
+
+    def _lift(self) -> None:
+        frame = self.chart.frame
+        self.inverse_frame = inverse(frame, "the chart's frame")
+        states = zeros(self.n_states, self.size)
+        states[:, : self.n_states] = balls(frame)
+        following, placed = self._step(states, self.own, "", dict(zip(self.chart.kept, self.kept, strict=True)))
+        self.placed = [placed]
+        self._next_states = product(self.inverse_frame, following)
+        self.successors = [Polynomial.linear(form) for form in self._next_states]
+        if self.chart.steps == 2:
+            self.placed.append(self._step(following, self.later, "+", {})[1])
+            self.successors += [Polynomial.variable(index).as_balls() for index in self.later]
+            self._link_steps()
 
     def after(self, polynomial: Polynomial) -> Polynomial:
         """The polynomial at the next state."""
         if polynomial.variables.max(initial=0) >= len(self.successors):
             raise Rejected("a polynomial uses a variable whose next value is not lifted")
-        if polynomial.degree != 2 or polynomial.variables.max() >= self.n_states:
-            return polynomial.as_balls().substitute(self.successors)
-        # A quadratic in the states is two matrix products, which is what makes many states affordable.
-        square, weights = polynomial.part(2).as_balls(), zeros(self.n_states, self.n_states)
-        weights[square.monomials[:, 0] - 1, square.monomials[:, 1] - 1] = square.coefficients
-        later = Polynomial.quadratic(product(self._next_states.T, product(weights, self._next_states)))
-        return later + polynomial.part(0, 1).as_balls().substitute(self.successors)
+        if polynomial.degree == 2 and polynomial.variables.max() < self.n_states:
+            return self._quadratic_after(polynomial.part(2)) + self._substituted(polynomial.part(0, 1))
+        return self._substituted(polynomial)
 
-    def _step(self, states: Balls, first: int, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
+    def _substituted(self, polynomial: Polynomial) -> Polynomial:
+        terms = substitution_terms(polynomial, self.successors)
+        pay_for_terms(_NEXT_STATE, terms, polynomial.degree, len(polynomial) * polynomial.degree)
+        return polynomial.as_balls().substitute(self.successors)
+
+    def _quadratic_after(self, form: Polynomial) -> Polynomial:
+        """A quadratic form in the states takes two matrix products, which is what makes many states affordable."""
+        spend(_NEXT_STATE, self.size**2 * (4 * BALL + MULTIPLY_ADD * self.n_states), 2 * BALL_BYTES * self.size**2)
+        weights = zeros(self.n_states, self.n_states)
+        weights[form.monomials[:, 0] - 1, form.monomials[:, 1] - 1] = form.as_balls().coefficients
+        return Polynomial.quadratic(product(self._next_states.T, product(weights, self._next_states)))
+
+    def _step(self, states: Balls, own: range, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
         """Walk the graph once from the states' forms. Returns the next states' forms, and each node's units."""
         forms = zeros(self.graph.starts[-1], self.size)
         forms[: self.n_states] = states
-        nodes = []
+        nodes: list[list[Placed]] = []
         for k, (node, start) in enumerate(zip(self.graph.nodes, self.graph.starts, strict=False)):
-            units, written, variables = self.loop.units[k], forms[start : start + len(node)], []
-            for unit, row in zip(units, written, strict=False):
-                variables.append(range(first, first + len(unit.weights)))
-                row[variables[-1]], first = unit.weights, variables[-1].stop
+            slots = range(start, start + len(node))
             if isinstance(node, Affine):
-                written[:] = linear_part(node, forms)
-                arguments = zeros(0, 0, 0)
+                forms[slots] = linear_part(node, forms)
+                nodes.append([])
             else:
-                arguments = forms[np.atleast_2d(node.sources).T]
-                slopes = np.array([unit.slopes for unit in units], dtype=object).reshape(arguments.shape[:2])
-                if isinstance(node, Implicit):
-                    drive = arguments[:, 0] + product(node.feedback, written)
-                    arguments = product(self.loop.layers[k].sensitivity(slopes[:, 0]), drive)[:, None]
-                written += (slopes[:, :, None] * arguments).sum(axis=1)
-            names = [f"{start + i}{mark}" for i in range(len(units))]
-            nodes.append([Placed(*parts) for parts in zip(units, names, arguments, variables, strict=True)])
-            for placed, row in zip(nodes[-1], written, strict=False):
-                if (placed.forms == 0).all(axis=1).any():  # a constant argument leaves the unit linear
-                    self.facts.zero.update(placed.variables)
-                    row[placed.variables] = arb(0)
-                else:
-                    self._record(placed)
-            for slot in sorted(kept.keys() & range(start, start + len(node))):
+                units, names = self.loop.units[k], [f"{slot}{mark}" for slot in slots]
+                variables, own = _share_out(own, units)
+                arguments, forms[slots] = self._unit_forms(k, forms, variables)
+                nodes.append([Placed(*parts) for parts in zip(units, names, arguments, variables, strict=True)])
+            for placed, slot in zip(nodes[-1], slots, strict=False):
+                self._record(placed, forms[slot])
+            for slot in sorted(kept.keys() & slots):
                 self._keep(forms[slot], kept[slot])
         return forms[self.graph.outputs], nodes
+
+    def _unit_forms(self, k: int, forms: Balls, variables: list[range]) -> tuple[Balls, Balls]:
+        """The forms of the arguments of node k's units, and of their outputs, slopes . arguments + weights . own."""
+        node, units = self.graph.nodes[k], self.loop.units[k]
+        nonlinear = zeros(len(units), self.size)
+        for row, unit, own in zip(nonlinear, units, variables, strict=True):
+            row[own] = unit.weights
+        arguments = forms[np.atleast_2d(node.sources).T]
+        slopes = np.array([unit.slopes for unit in units], dtype=object)
+        if isinstance(node, Implicit):  # v = D (slopes v + nonlinear) + s, solved for v
+            drive = arguments[:, 0] + product(node.feedback, nonlinear)
+            arguments = product(self.loop.layers[k].sensitivity(slopes[:, 0]), drive)[:, None]
+        return arguments, nonlinear + (slopes[:, :, None] * arguments).sum(axis=1)
 
     def _facts_of(self, unit: Unit) -> Facts:
         return self.where_defined if isinstance(unit, Neuron) and not unit.function.is_total else self.facts
 
-    def _record(self, placed: Placed) -> None:
+    def _record(self, placed: Placed, output: Balls) -> None:
+        """State a unit's facts. A constant argument leaves it linear, and its own variables at zero."""
+        if (placed.forms == 0).all(axis=1).any():
+            self.facts.zero.update(placed.variables)
+            output[placed.variables] = arb(0)
+            return
         facts = self._facts_of(placed.unit)
         facts.inequalities.update(placed.state(placed.unit.inequalities))
         facts.equalities.update(placed.state(placed.unit.equalities))
@@ -198,3 +187,18 @@ class Lifting:
         for variable, form in self.kept_forms.items():
             values[:, variable] = values @ form[: self.kept.stop].astype(float)
         return values
+
+
+def _require_fitting(loop: ShiftedLoop, chart: Chart) -> None:
+    if chart.steps not in (1, 2):
+        raise Rejected("the chart lifts neither one step nor two")
+    if len(set(chart.kept)) != len(chart.kept):
+        raise Rejected("the chart keeps a slot twice")
+    if not all(loop.graph.n_inputs <= slot < len(loop.tape) for slot in chart.kept):
+        raise Rejected("the chart keeps a slot that the loop does not compute")
+
+
+def _share_out(variables: range, units: list[Unit]) -> tuple[list[range], range]:
+    """The next of the variables for each unit in turn, and those that are left."""
+    stops = list(accumulate((len(unit.weights) for unit in units), initial=0))
+    return [variables[start:stop] for start, stop in pairwise(stops)], variables[stops[-1] :]

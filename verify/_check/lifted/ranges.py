@@ -11,9 +11,11 @@ from torch_sa._shared import Activation, Affine, Implicit, Polynomial, balls
 from verify._check.certificate import Rejected
 from verify._check.implicit import WellPosed
 from verify._check.lifted.certificate import Domain, LiftedCertificate
-from verify._check.lifted.lifting import Fact, Lifting, Placed
+from verify._check.lifted.facts import Fact
+from verify._check.lifted.lifting import Lifting, Placed
 from verify._check.loop import BITS
 from verify._check.matrices import Balls, linear_part, norm, zeros
+from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.units import Local
 
 _SWEEPS = 3
@@ -85,6 +87,7 @@ class Ranges:
     def _span(self, form: Balls) -> arb:
         """The range of a linear form."""
         n = self._lifting.n_states
+        spend(GRAPH, BALL * (n * n + 3 * len(form)) + 100 * CALL)
         span = _meet(self._on_ball(form[:n]), form[:n] @ self._lifting.inverse_frame @ self._box)
         for index in (n + np.flatnonzero(~(form[n:] == 0))).tolist():
             if index in self._lifting.kept and not self.variables[index].is_finite():

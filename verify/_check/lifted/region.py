@@ -11,7 +11,7 @@ from torch_sa._shared import Floats, Polynomial
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.lifting import Lifting
 from verify._check.loop import ShiftedLoop
-from verify._check.region import Region, at_most
+from verify._check.region import Region, at_most, pay_for_measuring
 from verify._problem.geometry import Outline
 
 
@@ -19,6 +19,9 @@ class LiftedRegion(Region):
     def __init__(self, loop: ShiftedLoop, certificate: LiftedCertificate) -> None:
         self._certificate, self._domain = certificate, certificate.domain
         super().__init__(loop, certificate.chart.frame, self._domain.bounds if self._domain else None)
+        if self._domain:
+            reads_neurons = certificate.level_function.variables.max(initial=0) >= len(self.frame)
+            pay_for_measuring(loop.graph, certificate.level_function, int(reads_neurons))
 
     def _lyapunov(self, states: Floats) -> Floats:
         return self._certificate.lyapunov(self._variables(self._certificate.lyapunov, states))

@@ -10,7 +10,7 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.cells.settling import faces
 from verify._check.loop import ShiftedLoop
-from verify._check.region import Region, at_most
+from verify._check.region import Region, at_most, pay_for_measuring
 from verify._check.split.certificate import Candidate
 from verify._problem.geometry import in_cube
 
@@ -23,6 +23,7 @@ class SplitRegion(Region):
     def __init__(self, loop: ShiftedLoop, candidate: Candidate, samples: int = 2**16) -> None:
         super().__init__(loop, candidate.frame, candidate.bounds)
         self.candidate, self._samples = candidate, samples
+        pay_for_measuring(loop.graph, candidate.lyapunov, candidate.steps)
         normals, limits, _ = faces(loop, candidate)
         self.faces = (normals / limits).T
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import reprlib
 import secrets
@@ -13,11 +12,11 @@ from numbers import Real
 from pathlib import Path
 
 from verify._check.certificate import Certificate
+from verify._check.meter import Meter, OverLimit
 from verify._problem.names import plain, read_names
 from verify._result.storage.fields import Fields
-from verify._result.storage.records import read_body, write_body
-from verify._result.storage.text import OverLimit, parse, read_text, require_small
-from verify._result.storage.work import require_affordable
+from verify._result.storage.kinds import read_body, write_body
+from verify._result.storage.text import parse, read_text, require_small
 
 _FORMAT = "torch-sa certificate"
 _VERSION = 1
@@ -33,8 +32,8 @@ class Contents:
     names: tuple[str, ...] = ()
 
 
-def write_certificate(contents: Contents, path: str | os.PathLike[str]) -> None:
-    """Replace the file in one step, so that a failure leaves what was there."""
+def write_certificate(contents: Contents, path: str | os.PathLike[str], meter: Meter | None = None) -> None:
+    """Replace the file in one step, so that a failure leaves what was there. `meter` is that of its check."""
     notes = [note[:_LONGEST_NOTE] for note in contents.notes[:_MOST_NOTES]]
     record = {"format": _FORMAT, "version": _VERSION, "notes": notes, **write_body(contents.certificate)}
     if contents.names:
@@ -54,7 +53,8 @@ def write_certificate(contents: Contents, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
     try:
         require_small(text, 1)
-        require_affordable(contents.certificate, 1)
+        if meter:
+            meter.require_within(1)
     except OverLimit as excess:
         warnings.warn(f"{path} is saved, but load will need {excess.advice}, as {excess}", stacklevel=3)
 
@@ -73,14 +73,15 @@ def read_certificate(path: str | os.PathLike[str], limit_factor: float = 1) -> C
         fault = "cannot be opened"
         _require_known(record.get("version"))
         fault = "is damaged"
-        contents = _read_contents(Fields(record))
-        if limit_factor < math.inf:
-            require_affordable(contents.certificate, limit_factor)
-        return contents
+        return _read_contents(Fields(record))
     except OverLimit as excess:
-        raise ValueError(f"{path} is over the limits: {excess}. If you trust it, pass {excess.advice}") from None
+        raise over_the_limits(path, excess) from None
     except ValueError as error:
         raise ValueError(plain(f"{path} {fault}: {error}")) from None
+
+
+def over_the_limits(path: str | os.PathLike[str], excess: OverLimit) -> ValueError:
+    return ValueError(f"{path} is over the limits: {excess}. If you trust it, pass {excess.advice}")
 
 
 def _require_known(version: object) -> None:

@@ -3,26 +3,19 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import reprlib
 from typing import Any
 
 import numpy as np
 
+from verify._check.meter import OverLimit
+
 _MOST_BYTES = 2**28
 _MOST_MARKS = {"values": (b",", 2**24), "lists": (b"[", 2**21), "objects": (b"{", 2**17), "strings": (b'"', 2**21)}
 _DEEPEST = 16
 _CHUNK = 2**22
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-
-
-class OverLimit(ValueError):
-    """The file may be sound, but reading or checking it would take too much."""
-
-    def __init__(self, cause: str, factor: float) -> None:
-        super().__init__(cause)
-        self.advice = "a larger limit_factor" if factor > 1e6 else f"a limit_factor of at least {math.ceil(factor)}"
 
 
 def read_text(path: str | os.PathLike[str], factor: float) -> bytes:

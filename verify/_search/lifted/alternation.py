@@ -16,7 +16,7 @@ import numpy as np
 from torch_sa._shared import Polynomial, monomials_in
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Domain, LiftedCertificate, Proof
-from verify._check.lifted.lifting import Fact
+from verify._check.lifted.facts import Fact
 from verify._check.lifted.ranges import Ranges
 from verify._search.lifted.containment import prove_inside, unit_faces
 from verify._search.lifted.relaxation import Relaxation, Setting

@@ -12,7 +12,8 @@ import numpy as np
 
 from torch_sa._shared import Affine, Floats, Monomials, Polynomial, distinct, evaluate, monomials_in, outer, stack
 from verify._check.lifted.certificate import Chart
-from verify._check.lifted.lifting import Fact, Facts, Lifting
+from verify._check.lifted.facts import Fact, Facts
+from verify._check.lifted.lifting import Lifting
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Curved, Hinged
 from verify._runtime.memory import require

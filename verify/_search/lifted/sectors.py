@@ -18,7 +18,8 @@ import numpy as np
 
 from torch_sa._shared import Affine, Floats, Implicit, Polynomial, monomials_in
 from verify._check.lifted.certificate import Domain, LiftedCertificate, Proof, Square
-from verify._check.lifted.lifting import Fact, Facts, Lifting, Placed
+from verify._check.lifted.facts import Fact, Facts
+from verify._check.lifted.lifting import Lifting, Placed
 from verify._check.lifted.ranges import Ranges, faces
 from verify._runtime.memory import require
 from verify._search.lifted.relaxation import Relaxation
