@@ -15,9 +15,9 @@ from torch_sa._polynomial import (
     outer,
     stack,
 )
-from torch_sa._trace.expressions import Expressions
+from torch_sa._trace.expressions import Expressions, Scalar
 from torch_sa._trace.schedule import replay, to_graph
-from torch_sa._trace.tracer import trace
+from torch_sa._trace.tracer import Trace, trace
 
 __all__ = [
     "REGISTRY",
@@ -33,7 +33,9 @@ __all__ = [
     "PiecewiseLinear",
     "Polynomial",
     "Product",
+    "Scalar",
     "Slots",
+    "Trace",
     "balls",
     "degrees",
     "distinct",

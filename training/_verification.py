@@ -20,6 +20,7 @@ from verify._shared import (
     nearest_equilibrium,
     read_bounds,
     require_method,
+    require_plain,
 )
 
 _SAME_PLACE = 1e-6
@@ -36,7 +37,9 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
     check_options(call.arguments["degree"], call.arguments["time_limit"])
     Solver(call.arguments["solver"])
     Workers(Deadline(), call.arguments["executor"])
-    box, centre = read_bounds(bounds, close_loop(module, task.plant)), task.rest_state[0].numpy()
+    loop = close_loop(module, task.plant)
+    require_plain(loop)
+    box, centre = read_bounds(bounds, loop), task.rest_state[0].numpy()
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
         raise ValueError("the equilibrium is not inside bounds")
 

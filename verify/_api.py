@@ -18,7 +18,7 @@ from verify._check.checker import check
 from verify._check.loop import shifted_loop
 from verify._check.meter import OverLimit
 from verify._problem import arguments
-from verify._problem.closing import close_loop
+from verify._problem.closing import close_loop, require_plain
 from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.names import plain, show
 from verify._problem.plant import Plant
@@ -38,7 +38,7 @@ _NEGLIGIBLE_OFFSET = 1e-7
 
 @ieee_arithmetic()
 def verify(
-    controller: Callable[..., Any],
+    controller: Any,
     plant: Plant,
     *,
     bounds: Any = None,
@@ -54,6 +54,7 @@ def verify(
 
     Args:
         controller: a module from the plant's output to its input, or one with state. It is left untouched.
+            It may also be a gain K for u = K x, a discrete system of python-control or SciPy, or None.
         plant: the dynamics.
         bounds: a (low, high) pair for each state. The result is the largest region found inside that box.
             Without bounds it is global stability if that can be proved, and else the largest region found.
@@ -75,13 +76,13 @@ def verify(
     workers = Workers(deadline, executor)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant)
+    require_plain(loop)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
     point = nearest_equilibrium(loop.graph, guess)
     if point is None:
         return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names)
-    if not ((box[:, 0] < point) & (point < box[:, 1])).all():
-        raise ValueError(f"the equilibrium {show(point)} is not inside bounds; widen them, or pass another equilibrium")
+    arguments.require_inside(point, box, loop.names)
     notes = loop.notes
     offset = (point - guess)[: loop.n_plant_states]
     if np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):

@@ -66,7 +66,9 @@ def test_a_system_is_the_same_plant_whoever_discretises_it(library):
     theirs = close_loop(torch.neg, Plant.from_system(discrete, -1, 1))
     expected = discrete.A @ [3, 1] - discrete.B[:, 0]
     np.testing.assert_allclose([ours.graph([3, 1]), theirs.graph([3, 1])], [expected] * 2, rtol=1e-14)
-    assert (len(ours.notes), theirs.notes, ours.names) == (1, (), ())
+    assert "read as rates" in ours.notes[0]
+    assert "read as giving the next state" in theirs.notes[0]
+    assert ours.names == ()
 
 
 def test_python_control_systems():

@@ -42,7 +42,7 @@ PLANTS = {
 def test_every_way_to_write_a_plant_gives_the_same_loop(name):
     controller, x = nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)).eval(), 20 * torch.randn(40, 2).double()
     loop = close_loop(controller, PLANTS[name])
-    assert (loop.n_plant_states, loop.notes) == (2, ())
+    assert (loop.n_plant_states, loop.model, len(loop.notes)) == (2, None, 1)
     np.testing.assert_allclose(loop.graph(x), by_hand(x, controller.double()(x)).detach(), atol=1e-13)
     weights = np.concatenate([node.weights for node in loop.graph.nodes if isinstance(node, Affine)])
     assert {0.1, 1.05} <= set(weights)
@@ -76,7 +76,7 @@ def test_output_feedback_with_controller_state(output):
     u, state = controller.double()(z[:, :1], z[:, 2:])
     np.testing.assert_allclose(loop.graph(z), torch.cat([by_hand(z[:, :2], u), state], -1).detach(), atol=1e-10)
     assert loop.n_plant_states == 2
-    assert loop.notes == ()  # nothing in a REN depends on training mode
+    assert len(loop.notes) == 1  # nothing in a REN depends on training mode
 
 
 def test_a_limit_that_the_controller_already_keeps_and_an_unused_control_cost_nothing():
@@ -88,7 +88,7 @@ def test_a_limit_that_the_controller_already_keeps_and_an_unused_control_cost_no
 def test_a_controller_that_overwrites_its_input_leaves_the_plants_state_alone():
     loop = close_loop(lambda x: x.mul_(-0.5), Plant.linear(1, 1))
     assert loop.graph([1.0]) == [0.5]
-    assert "overwrites its input" in loop.notes[0]
+    assert "overwrites its input" in loop.notes[-1]
 
 
 @pytest.mark.parametrize(

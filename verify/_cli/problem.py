@@ -16,17 +16,22 @@ from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
 from verify._problem import arguments
 from verify._problem.closing import close_loop
+from verify._problem.equations import Parser
 from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.names import show, suggestion
+from verify._problem.names import suggestion
 from verify._problem.numbers import number
 from verify._problem.plant import Plant
 from verify._search.methods import require_method
 
 _OPTIONS = ("bounds", "equilibrium", "method", "degree", "solver", "time_limit")
 _TOP = ("controller", "plant", *_OPTIONS)
-_MATRICES = ("A", "B", "u_min", "u_max")
-_EQUATIONS = ("equations", "constants", "n_inputs", "input_names")
-_PLANT = (*_EQUATIONS, *_MATRICES, "output", "names", "dt", "discretisation")
+_MATRICES = ("A", "B", "u_min", "u_max", "disturbance_matrix")
+_EQUATIONS = ("equations", "constants", "definitions", "n_inputs", "input_names")
+_UNCERTAIN = ("parameters", "disturbances", "noise")
+_PLANT = (*_EQUATIONS, *_MATRICES, *_UNCERTAIN, "output", "names", "dt", "discretisation", "delay")
+_NAMING = ("constants", "definitions", "parameters", "disturbances")
+# The keys whose numbers may be written as formulas in the constants, such as "-pi/2".
+_NUMERIC = ("bounds", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
 
 Table = dict[str, Any]
 
@@ -49,7 +54,9 @@ def read_problem(path: Path) -> Problem:
     with reading(path):
         table = read_toml(content)
         _require_known(table, _TOP, _PLANT, "under [plant]")
-        plant, options = _plant(table.get("plant")), _options(table)
+        plant_table = _plant_table(table.get("plant"))
+        constants = Parser(0, plant_table.get("constants", {}))
+        plant, options = _plant(_evaluated(plant_table, constants)), _options(_evaluated(table, constants))
         controller = load_onnx(path.parent / _controller_path(table.get("controller")))
         loop = close_loop(controller, plant)
         box = arguments.read_bounds(options.get("bounds"), loop)
@@ -57,9 +64,9 @@ def read_problem(path: Path) -> Problem:
     point = nearest_equilibrium(loop.graph, guess)
     with reading(path):
         if "equilibrium" in options:
-            _require_inside(guess[: loop.n_plant_states], box)
+            arguments.require_inside(guess[: loop.n_plant_states], box, loop.names)
         if point is not None:
-            _require_inside(point, box)
+            arguments.require_inside(point, box, loop.names)
     return Problem(controller, plant, options, box, point)
 
 
@@ -72,7 +79,7 @@ def _require_known(table: Table, known: Collection[str], others: Collection[str]
             raise ValueError(f"the key {key!r} is unknown{hint}")
 
 
-def _plant(table: Any) -> Plant:
+def _plant_table(table: Any) -> Table:
     if not isinstance(table, dict):
         raise ValueError("it needs one table [plant], with equations or with the matrices A and B")
     _require_known(table, _PLANT, _TOP, "at the top of the file, before [plant]")
@@ -85,12 +92,40 @@ def _plant(table: Any) -> Plant:
     for key in ("A", "B") if matrices else ("equations",):
         if key not in table:
             raise ValueError(f"[plant] lacks {key!r}: it needs equations, or the matrices A and B")
-    # TOML gives every key that follows [plant.constants] to that table, where it would go unnoticed.
-    constants, words = table.get("constants"), re.findall(r"\w+", f"{table.get('equations')} {table.get('output')}")
-    for key in constants if isinstance(constants, dict) else ():
-        if key in (*_TOP, *_PLANT) and key not in words:
-            raise ValueError(f"the key {key!r} is among the constants, but no formula uses it; move it above them")
-    return Plant.linear(**table) if matrices else Plant.from_equations(**table)
+    _require_no_strays(table)
+    return table
+
+
+def _require_no_strays(table: Table) -> None:
+    """TOML gives every key that follows, say, [plant.constants] to that table, where it would go unnoticed."""
+    named = {kind: table[kind] for kind in _NAMING if isinstance(table.get(kind), dict)}
+    texts = [value for key, value in table.items() if key not in named]
+    texts += [value for entries in named.values() for value in entries.values()]
+    words = re.findall(r"\w+", str(texts))
+    for kind, entries in named.items():
+        if strays := [key for key in entries if key in (*_TOP, *_PLANT) and key not in words]:
+            raise ValueError(f"the key {strays[0]!r} is among the {kind}, but no formula uses it; move it above them")
+
+
+def _evaluated(table: Table, constants: Parser) -> Table:
+    """The table, with a number for each formula that stands for one."""
+
+    def evaluated(value: Any, key: str) -> Any:
+        if isinstance(value, list):
+            return [evaluated(entry, key) for entry in value]
+        if isinstance(value, dict):
+            return {name: evaluated(entry, key) for name, entry in value.items()}
+        if isinstance(value, str):
+            return float(value) if re.fullmatch(r"[-+]?inf", value) else constants.value(value, key)
+        return value
+
+    return {key: evaluated(value, key) if key in _NUMERIC else value for key, value in table.items()}
+
+
+def _plant(table: Table) -> Plant:
+    if isinstance(delay := table.get("delay"), float) and delay.is_integer():
+        table = table | {"delay": int(delay)}
+    return Plant.linear(**table) if "A" in table else Plant.from_equations(**table)
 
 
 def _options(table: Table) -> Table:
@@ -112,8 +147,3 @@ def _controller_path(value: Any) -> str:
     if not value.isprintable():
         raise ValueError(f"controller is {value!r}; in double quotes a backslash is an escape, so write / in paths")
     return value.strip().replace("\\", "/")
-
-
-def _require_inside(state: Floats, box: Floats) -> None:
-    if not all(low < value < high for value, (low, high) in zip(state, box, strict=False)):
-        raise ValueError(f"the equilibrium {show(state)} is not inside bounds; widen them, or give another equilibrium")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,9 +13,12 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._problem.closing import Loop
+from verify._problem.names import labels, show
 from verify._problem.numbers import floats
 
 _QUIET_SECONDS = 5.0
+# How near a face of the bounds, as a share of their size, rounding may leave an equilibrium that lies on it.
+_ON_A_FACE = 1e-13
 
 
 def check_options(degree: Any, time_limit: Any) -> None:
@@ -66,9 +69,27 @@ def read_guess(equilibrium: Any, loop: Loop) -> Floats:
     return guess
 
 
+def require_inside(equilibrium: Floats, box: Floats, names: Sequence[str]) -> None:
+    """Refuse an equilibrium, or its first states, unless the bounds leave room on every side of it."""
+    faces = []
+    for name, value, limits in zip(labels(names, len(box)), equilibrium, box, strict=False):
+        finite_limits = limits[np.isfinite(limits)]
+        touched = finite_limits[np.abs(finite_limits - value) <= _ON_A_FACE * np.abs(finite_limits).max(initial=0)]
+        faces += [f"{name} = {limit:g}" for limit in touched]
+        if not (len(touched) or limits[0] < value < limits[1]):
+            raise ValueError(
+                f"the equilibrium {show(equilibrium)} is not inside bounds; widen them, or pass another equilibrium"
+            )
+    if faces:
+        raise ValueError(
+            f"the equilibrium {show(equilibrium)} is not inside bounds, but on their face {' and '.join(faces)}. "
+            "A region surrounds its equilibrium, so widen the bounds a little there"
+        )
+
+
 def _per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
-    """One entry for each plant state, and optionally for each controller state after them."""
-    counts = sorted({loop.n_plant_states, loop.graph.n_inputs})
+    """One entry for each plant state, and optionally for each delayed input and each controller state."""
+    counts = sorted({loop.n_plant_states, loop.n_plant_states + loop.n_delayed, loop.graph.n_inputs})
     wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"
     try:
         array = floats(value, "it")

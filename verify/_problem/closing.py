@@ -2,47 +2,150 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch_sa._shared import Expressions, Graph, replay, to_graph, trace
+import numpy as np
+from torch import Tensor
+
+from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, replay, to_graph, trace
+from verify._problem.controllers import read_controller
+from verify._problem.discretisation import reading
+from verify._problem.holding import split_rates
+from verify._problem.model import Model
 from verify._problem.plant import Plant
+from verify._problem.uncertainty import noise_on
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """The map from state to next state, with the plant's states before the controller's, and what to say of it."""
+    """The map from state to next state, and what to say of it.
+
+    The states are the plant's own, then `n_delayed` inputs that wait, then the controller's. If there is a `model`,
+    a proof must be about that. `graph` then only guides searches: it has the midpoint of each range, no noise, and
+    one Euler step in place of the differential equation.
+    """
 
     graph: Graph
     n_plant_states: int
     notes: tuple[str, ...]
     names: tuple[str, ...] = ()
+    model: Model | None = None
+    n_delayed: int = 0
 
 
-def close_loop(controller: Callable[..., Any], plant: Plant) -> Loop:
+def close_loop(controller: Any, plant: Plant) -> Loop:
     """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state)."""
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be a Plant, such as Plant(dynamics, n_states, n_inputs), not {plant!r}")
-    n, m = plant.n_states, plant.n_inputs
-    dynamics = trace(plant.dynamics, [n, m], n, role="plant")
-    sensor = trace(plant.output, [n], role="plant's output map")
-    policy = trace(controller, [sensor.n_outputs], m, role="controller", stateful=True)
+    dynamics, sensor = _trace_plant(plant, ())
+    noise = noise_on(plant.noise, sensor.n_outputs)
+    if controller is None and _inputs_read(dynamics.graph) & set(range(plant.n_states, dynamics.graph.n_inputs)):
+        raise TypeError("the controller is None, but the plant has an input; for the open loop pass a gain of zeros")
+    function, remarks = read_controller(controller, plant, sensor.n_outputs)
+    policy = trace(function, [sensor.n_outputs], plant.n_inputs, role="controller", stateful=True)
 
+    notes = [reading(plant.dt, plant.discretisation), *remarks, *policy.notes, *dynamics.notes, *sensor.notes]
+    if plant.delay:
+        notes.append(f"The input acts {plant.delay} step{'s' * (plant.delay > 1)} after it is decided.")
+    if policy.overwrites_input or sensor.overwrites_input:
+        culprit = "controller" if policy.overwrites_input else "plant's output map"
+        notes.append(f"The {culprit} overwrites its input; it is taken to work on a copy of the plant's state.")
+    model = None
+    if plant._uncertainty.ranges or noise.any() or plant._rates is not None:
+        parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
+        model = _model(plant, *parts, policy, noise)
+    graph, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
+    return Loop(graph, n, tuple(notes), plant.names or (), model, plant.n_states - n)
+
+
+def require_plain(loop: Loop) -> None:
+    """Refuse a loop whose graph is only nominal."""
+    if loop.model is not None:
+        raise NotImplementedError("there is no proof for parameters, disturbances, noise or discretisation='exact'")
+
+
+class _ValuesLast:
+    """A function of keyword values, which takes them as one vector after its other arguments."""
+
+    def __init__(self, function: Callable[..., Tensor], names: Sequence[str]) -> None:
+        self.function, self.names = function, names
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        return self.function(*arguments[:-1], **dict(zip(self.names, arguments[-1].unbind(-1), strict=True)))
+
+
+def _trace_plant(plant: Plant, names: Sequence[str]) -> tuple[Trace, Trace]:
+    """The step, or the rates of an exact plant, and the output map. Their last inputs are the values named."""
+
+    def traced(function: Callable[..., Tensor], sizes: list[int], n_outputs: int | None, role: str) -> Trace:
+        if names:
+            function, sizes = _ValuesLast(function, names), [*sizes, len(names)]
+        return trace(function, sizes, n_outputs, role=role)
+
+    n, law = plant.n_states, plant.dynamics if plant._rates is None else plant._rates
+    return traced(law, [n, plant.n_inputs], n, "plant"), traced(plant.output, [n], None, "plant's output map")
+
+
+def _trace_uncertain_plant(plant: Plant) -> tuple[Trace, Trace]:
+    names = list(plant._uncertainty.ranges)
+    dynamics, sensor = _trace_plant(plant, names)
+    used = set()
+    for graph in dynamics.graph, sensor.graph:
+        read = _inputs_read(graph)
+        used |= {name for slot, name in enumerate(names, graph.n_inputs - len(names)) if slot in read}
+    plant._uncertainty.require_used(used, "neither the dynamics nor the output depend on it")
+    return dynamics, sensor
+
+
+def _inputs_read(graph: Graph) -> set[int]:
+    slots = np.concatenate([graph.outputs, *(node.sources.ravel() for node in graph.nodes)])
+    return set(slots[slots < graph.n_inputs].tolist())
+
+
+def _nominal(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace) -> Graph:
+    n, m = plant.n_states, plant.n_inputs
     # Without folding, each control keeps a slot of its own.
     expressions = Expressions(fold=False)
     states = [expressions.input(i) for i in range(n + policy.n_states)]
     measured = replay(sensor.graph, states[:n], expressions)
     decided = replay(policy.graph, measured + states[n:], expressions)
     following = replay(dynamics.graph, states[:n] + decided[:m], expressions)
+    if plant._rates is not None and plant.dt is not None:
+        for i in range(plant._n_own_states):
+            following[i] = expressions.sum([(1.0, states[i]), (plant.dt, following[i])])
+    return to_graph(len(states), following + decided[m:])
 
-    notes = [*policy.notes, *dynamics.notes, *sensor.notes]
-    if plant.dt is not None:
-        notes.append(
-            f"The proof is for the discretised model ({plant.discretisation}, dt = {plant.dt!r}, input held), "
-            "not for the plant in continuous time."
-        )
-    if policy.overwrites_input or sensor.overwrites_input:
-        culprit = "controller" if policy.overwrites_input else "plant's output map"
-        notes.append(f"The {culprit} overwrites its input; it is taken to work on a copy of the plant's state.")
-    return Loop(to_graph(len(states), following + decided[m:]), n, tuple(notes), plant.names or ())
+
+def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: Floats) -> Model:
+    n, m, uncertainty = plant.n_states, plant.n_inputs, plant._uncertainty
+    n_states, noisy = n + policy.n_states, np.flatnonzero(noise).tolist()
+    names = (*uncertainty.ranges, *(f"noise on measurement {i + 1}" for i in noisy))
+    expressions = Expressions(fold=False)
+    inputs = [expressions.input(i) for i in range(n_states + len(names))]
+    values, errors = inputs[n_states : len(inputs) - len(noisy)], inputs[len(inputs) - len(noisy) :]
+
+    measured = replay(sensor.graph, inputs[:n] + values, expressions)
+    for i, error in zip(noisy, errors, strict=True):
+        measured[i] = expressions.sum([(1.0, measured[i]), (1.0, error)])
+    decided = replay(policy.graph, measured + inputs[n:n_states], expressions)
+    arguments = inputs[:n] + decided[:m] + values
+    following, held, rates = replay(dynamics.graph, arguments, expressions), list[Scalar](), None
+    if plant._rates is not None:
+        holding, rates = split_rates(dynamics.graph, plant._n_own_states)
+        following, held = following[plant._n_own_states :], replay(holding, arguments, expressions)
+    return Model(
+        n_states=n_states,
+        n_plant_states=plant._n_own_states,
+        parameters=_rows(uncertainty.parameters.values()),
+        disturbances=_rows([*uncertainty.disturbances.values(), *((-noise[i], noise[i]) for i in noisy)]),
+        names=names,
+        graph=to_graph(len(inputs), following + decided[m:] + held),
+        rates=rates,
+        dt=None if rates is None else plant.dt,
+    )
+
+
+def _rows(ranges: Iterable[tuple[float, float]]) -> Floats:
+    return np.array(list(ranges), dtype=float).reshape(-1, 2)

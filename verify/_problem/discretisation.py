@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
+from verify._problem.integration import Rate, integrate
 from verify._problem.names import suggestion
 from verify._problem.numbers import number
+from verify._problem.uncertainty import in_one_batch, real_type
 
-Dynamics = Callable[[Tensor, Tensor], Tensor]
-Rate = Callable[[Tensor], Tensor]
+Dynamics = Callable[..., Tensor]
 
 
 def _euler(rate: Rate, x: Tensor, dt: float) -> Tensor:
@@ -38,19 +40,21 @@ def _rk4(rate: Rate, x: Tensor, dt: float) -> Tensor:
     return x + dt * (first + 2 * second + 2 * third + fourth) / 6  # dt / 6 would round
 
 
-_EXPLICIT = {"euler": _euler, "midpoint": _midpoint, "heun": _heun, "rk4": _rk4}
+EXACT = "exact"
+_STEPS = {"euler": _euler, "midpoint": _midpoint, "heun": _heun, "rk4": _rk4, EXACT: integrate}
 LINEAR_SCHEMES = ("zoh", "tustin")
+_READ_AS, _DISCRETISED = "The plant was read as", "The proof is for the discretised model"
 
 
 def read_step(dt: Any, scheme: Any) -> float | None:
     """The length of a step, or None if the plant is discrete already."""
     if dt is None and scheme is None:
         return None
-    choices = f"{', '.join(map(repr, _EXPLICIT))} or, for a linear plant, {' or '.join(map(repr, LINEAR_SCHEMES))}"
+    choices = f"{', '.join(map(repr, _STEPS))} or, for a linear plant, {' or '.join(map(repr, LINEAR_SCHEMES))}"
     if scheme is None:
         raise ValueError(f"dt needs a discretisation: {choices}. If the dynamics give the next state, pass neither")
-    if not isinstance(scheme, str) or scheme not in (*_EXPLICIT, *LINEAR_SCHEMES):
-        hint = suggestion(scheme, [*_EXPLICIT, *LINEAR_SCHEMES])
+    if not isinstance(scheme, str) or scheme not in (*_STEPS, *LINEAR_SCHEMES):
+        hint = suggestion(scheme, [*_STEPS, *LINEAR_SCHEMES])
         raise ValueError(f"the discretisation {scheme!r} is unknown{hint}; use {choices}")
     if dt is None:
         raise ValueError(f"the discretisation {scheme!r} needs dt, the length of a step")
@@ -59,18 +63,44 @@ def read_step(dt: Any, scheme: Any) -> float | None:
     return step
 
 
+def reading(dt: float | None, scheme: str | None) -> str:
+    """The note that says how a plant's function, matrices or equations were read."""
+    if dt is None:
+        return f"{_READ_AS} giving the next state. If it gives rates, pass dt and discretisation."
+    if scheme == EXACT:
+        return f"{_READ_AS} rates, dx/dt, and is followed in continuous time (exact, dt = {dt!r}, input held)."
+    return (
+        f"{_READ_AS} rates, dx/dt. {_DISCRETISED} ({scheme}, dt = {dt!r}, input held), "
+        "not for the plant in continuous time."
+    )
+
+
+def with_reading(notes: Sequence[str]) -> tuple[str, ...]:
+    """A stored certificate's notes. Where they name no reading, the plant was read as giving the next state."""
+    has_reading = any(note.startswith((_READ_AS, _DISCRETISED)) for note in notes)
+    return tuple(notes) if has_reading else (reading(None, None), *notes)
+
+
 class Stepped:
-    """One step of an explicit scheme along dx/dt = derivative(x, u)."""
+    """One step of a scheme along dx/dt = derivative(x, u), with the input and any named values held."""
 
     def __init__(self, derivative: Dynamics, dt: float, scheme: str) -> None:
-        self.derivative, self.dt, self.scheme = derivative, dt, scheme
+        self.rates, self.dt, self.scheme = Rates(derivative), dt, scheme
 
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        return _EXPLICIT[self.scheme](lambda state: self._rate(state, u), x, self.dt)
+    def __call__(self, x: Tensor, u: Tensor, /, **values: Tensor) -> Tensor:
+        if values or self.scheme == EXACT:
+            x, u = in_one_batch([x.to(torch.promote_types(real_type(x), u.dtype)), u], values)
+        return _STEPS[self.scheme](lambda state: self.rates(state, u, **values), x, self.dt)
 
-    def _rate(self, x: Tensor, u: Tensor) -> Tensor:
-        """The arguments are used again, so the user's function gets copies; and a wrong shape must not broadcast."""
-        rate = self.derivative(x.clone(), u.clone())
+
+class Rates:
+    """The user's dx/dt. Its arguments are used again, so it gets copies; and a wrong shape must not broadcast."""
+
+    def __init__(self, derivative: Dynamics) -> None:
+        self.derivative = derivative
+
+    def __call__(self, x: Tensor, u: Tensor, /, **values: Tensor) -> Tensor:
+        rate = self.derivative(x.clone(), u.clone(), **values)
         if not isinstance(rate, Tensor):
             raise TypeError(f"dynamics must return dx/dt as one tensor, not as {type(rate).__name__}")
         if x.shape[-1] == 1 and rate.shape == x.shape[:-1]:

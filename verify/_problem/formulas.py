@@ -6,17 +6,29 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum
 from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from verify._problem.uncertainty import real_type
+
+
+class Kind(Enum):
+    STATE = "a state"
+    INPUT = "an input"
+    UNCERTAIN = "a parameter or disturbance"
+    DEFINED = "a definition"
+
 
 @dataclass(frozen=True)
 class Variable:
-    is_input: bool
-    index: int
+    """A state or input by its index, or anything else by its name."""
+
+    kind: Kind
+    key: int | str
 
 
 @dataclass(frozen=True)
@@ -30,15 +42,17 @@ Formula = float | Variable | Call
 
 @dataclass(frozen=True)
 class Equations:
-    """A vector of formulas as a function of (x, u)."""
+    """A vector of formulas as a function of (x, u). The definitions that they need are worked out first, in order."""
 
     formulas: tuple[Formula, ...]
+    definitions: tuple[tuple[str, Formula], ...] = ()
 
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
-        rows = [_evaluate(formula, x, u) for formula in self.formulas]
-        rows = [row if isinstance(row, Tensor) else torch.full_like(x[..., 0], _in_range(row, x)) for row in rows]
-        return torch.stack(torch.broadcast_tensors(*rows), -1)
+    def __call__(self, x: Tensor, u: Tensor, /, **values: Tensor) -> Tensor:
+        x, known = x.to(real_type(x)), dict[str, Any](values)
+        for name, formula in self.definitions:
+            known[name] = _evaluate(formula, x, u, known)
+        rows = [_evaluate(formula, x, u, known) for formula in self.formulas]
+        return torch.stack(torch.broadcast_tensors(*(_like(row, x[..., 0]) for row in rows)), -1)
 
 
 @dataclass(frozen=True)
@@ -47,16 +61,22 @@ class Measurement:
 
     equations: Equations
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.equations(x, x[..., :0])
+    def __call__(self, x: Tensor, /, **values: Tensor) -> Tensor:
+        return self.equations(x, x[..., :0], **values)
 
 
-def _evaluate(formula: Formula, x: Tensor, u: Tensor) -> Tensor | float:
-    if isinstance(formula, Variable):
-        return (u if formula.is_input else x)[..., formula.index]
+def _evaluate(formula: Formula, x: Tensor, u: Tensor, known: dict[str, Any]) -> Tensor | float:
     if isinstance(formula, Call):
-        return formula.function(*(_evaluate(argument, x, u) for argument in formula.arguments))
-    return formula
+        return formula.function(*(_evaluate(argument, x, u, known) for argument in formula.arguments))
+    if not isinstance(formula, Variable):
+        return formula
+    if isinstance(formula.key, str):
+        return known[formula.key]
+    return (u if formula.kind is Kind.INPUT else x)[..., formula.key]
+
+
+def _like(value: Tensor | float, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.full_like(like, _in_range(value, like), dtype=real_type(like))
 
 
 def _in_range(value: Any, like: Tensor) -> Any:
@@ -93,11 +113,37 @@ def total(*terms: Any) -> Any:
     return reduce(operator.add, terms)
 
 
-def _elementary(name: str, value: Any) -> Any:
-    """Torch's function of this name. For a constant outside its domain that is NaN or infinite."""
+def _elementary(name: str, *values: Any) -> Any:
+    """Torch's function of this name. For constants outside its domain that is NaN or infinite."""
     function = getattr(torch, name)
-    return function(value) if isinstance(value, Tensor) else float(function(torch.tensor(value, dtype=torch.float64)))
+    if tensors := [value for value in values if isinstance(value, Tensor)]:
+        return function(*(_like(value, tensors[0]) for value in values))
+    return float(function(*(torch.tensor(value, dtype=torch.float64) for value in values)))
 
+
+def choose(condition: Tensor, chosen: Any, otherwise: Any, like: Tensor) -> Tensor:
+    """Constants take the type of `like`."""
+    return torch.where(condition, _like(chosen, like), _like(otherwise, like))
+
+
+def both(first: Any, second: Any) -> Any:
+    return _truth(first) & _truth(second)
+
+
+def either(first: Any, second: Any) -> Any:
+    return _truth(first) | _truth(second)
+
+
+def opposite(condition: Any) -> Any:
+    return ~condition if isinstance(condition, Tensor) else not condition
+
+
+def _truth(condition: Any) -> Any:
+    """A constant condition is the number 0 or 1."""
+    return condition if isinstance(condition, Tensor) else bool(condition)
+
+
+_AS_IN_TORCH = "sin cos tan asin acos atan sinh cosh tanh exp log sqrt sign round floor ceil".split()  # noqa: SIM905
 
 # Each function with the fewest and the most arguments that it takes.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
@@ -107,5 +153,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "max": (_maximum, 2, math.inf),
     "min": (_minimum, 2, math.inf),
     "sat": (_clamp, 1, 3),
-    **{name: (partial(_elementary, name), 1, 1) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh")},
+    **{name: (partial(_elementary, name), 1, 1) for name in _AS_IN_TORCH},
+    "atan2": (partial(_elementary, "atan2"), 2, 2),
+    "mod": (operator.mod, 2, 2),
+    "where": (choose, 3, 3),
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import keyword
 import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -30,6 +31,10 @@ def read_names(names: Any, what: str, size: int | None = None) -> tuple[str, ...
             raise ValueError(f"{what} holds {name!r} twice")
         seen[name] = None
     return tuple(seen)
+
+
+def is_identifier(name: object) -> bool:
+    return isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
 
 
 def labels(names: Sequence[str], n: int) -> list[str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +11,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from verify._problem import systems
-from verify._problem.discretisation import LINEAR_SCHEMES, Dynamics, Stepped, read_step, step_matrices
+from verify._problem.delay import Delayed, OfOwnStates, read_delay, waiting_names
+from verify._problem.discretisation import EXACT, LINEAR_SCHEMES, Dynamics, Rates, Stepped, read_step
 from verify._problem.equations import Parser, read_texts
-from verify._problem.names import read_names
-from verify._problem.numbers import count, finite, floats
+from verify._problem.formulas import Measurement
+from verify._problem.linear import Linear, read_linear
+from verify._problem.names import labels, read_names
+from verify._problem.numbers import count, finite
+from verify._problem.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values, real_type
 
 Numbers = ArrayLike | Tensor
-Output = Callable[[Tensor], Tensor] | Numbers | None
+Output = Callable[..., Tensor] | Numbers | None
+Ranges = Mapping[str, Numbers] | None
 
 
 class Plant:
@@ -27,9 +31,15 @@ class Plant:
     `dynamics` uses torch operations on tensors of shapes (..., n_states) and (..., n_inputs). `output` is a function
     of x or a matrix, and by default the whole state. `names` label the states in reports and plots.
 
-    With `dt` and `discretisation`, `dynamics` gives dx/dt instead, and the plant steps by that scheme with the input
-    held: "euler", "midpoint", "heun" or "rk4", and for a plant from matrices also "zoh" or "tustin".
-    Calling the plant takes one differentiable step.
+    With `dt` and `discretisation`, `dynamics` gives dx/dt instead, and the plant steps with the input held: by
+    "euler", "midpoint", "heun" or "rk4", for a plant from matrices also by "zoh" or "tustin", or with "exact" along
+    the differential equation itself. Calling the plant takes one differentiable step.
+
+    `parameters` are unknown but constant, and `disturbances` may change at every step. Both map names to ranges
+    (low, high), and `dynamics` and `output` get those that they take by keyword, as tensors of the batch's shape.
+    `noise` is the greatest error in each measurement, or one number for all.
+
+    With `delay`, an input acts so many steps after it is decided. The inputs that wait are further states.
     """
 
     def __init__(
@@ -42,14 +52,73 @@ class Plant:
         names: Sequence[str] | None = None,
         dt: float | None = None,
         discretisation: str | None = None,
+        parameters: Ranges = None,
+        disturbances: Ranges = None,
+        noise: Numbers | None = None,
+        delay: int = 0,
     ) -> None:
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
         self.n_states, self.n_inputs = count(n_states, "n_states"), count(n_inputs, "n_inputs")
-        self.output: Callable[[Tensor], Tensor] = _sensor(output, self.n_states)
+        self.output: Callable[..., Tensor] = _sensor(output, self.n_states)
         self.names = None if names is None else read_names(names, "names", self.n_states)
         self.dt, self.discretisation = read_step(dt, discretisation), discretisation
-        self.dynamics = dynamics if self.dt is None else _discretised(dynamics, self.dt, str(discretisation))
+        self.noise, self.delay = read_noise(noise), read_delay(delay)
+        self._uncertainty = Uncertainty.read(parameters, disturbances)
+        self._uncertainty.require_apart(self.names or ())
+        if (n_measurements := _size(self.output, self.n_states)) is not None:
+            noise_on(self.noise, n_measurements)
+
+        self._n_own_states, self._measures_state, self._period = self.n_states, output is None, self.dt
+        self._limits = (dynamics.low, dynamics.high) if isinstance(dynamics, Linear) else None
+        self._parser: Parser | None = None
+        if self._uncertainty.ranges:
+            self._pass_values_to_output(dynamics)
+        self.dynamics = self._step(dynamics)
+        self._rates: Dynamics | None = Rates(self._given_values(dynamics)) if discretisation == EXACT else None
+        if self.delay:
+            self._add_waiting_inputs()
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The range of each unknown constant."""
+        return dict(self._uncertainty.parameters)
+
+    @property
+    def disturbances(self) -> dict[str, tuple[float, float]]:
+        """The range of each value that may change at every step."""
+        return dict(self._uncertainty.disturbances)
+
+    def _given_values(self, dynamics: Dynamics) -> Dynamics:
+        ranges = self._uncertainty.ranges
+        return WithValues(dynamics, 2, "dynamics", ranges) if ranges else dynamics
+
+    def _pass_values_to_output(self, dynamics: Dynamics) -> None:
+        ranges = self._uncertainty.ranges
+        self.output = sensor = WithValues(self.output, 1, "output", ranges)
+        taken = [*WithValues(dynamics, 2, "dynamics", ranges).taken, *sensor.taken]
+        self._uncertainty.require_used(taken, "neither dynamics nor output takes a keyword argument of that name")
+
+    def _step(self, dynamics: Dynamics) -> Dynamics:
+        scheme = str(self.discretisation)
+        if self.dt is None:
+            return self._given_values(dynamics)
+        if isinstance(dynamics, Linear) and scheme in LINEAR_SCHEMES:
+            return self._given_values(dynamics.stepped(self.dt, scheme))
+        if scheme in LINEAR_SCHEMES:
+            raise ValueError(
+                f"the discretisation {scheme!r} needs a linear plant's matrices: use Plant.linear or "
+                "Plant.from_system, or a scheme such as 'rk4'"
+            )
+        return Stepped(self._given_values(dynamics), self.dt, scheme)
+
+    def _add_waiting_inputs(self) -> None:
+        n = self._n_own_states
+        self.n_states = n + self.delay * self.n_inputs
+        waiting = waiting_names([f"u{i + 1}" for i in range(self.n_inputs)], self.delay)
+        self.names = read_names([*labels(self.names or (), n), *waiting], "names")
+        self.dynamics, self.output = Delayed(self.dynamics, n), OfOwnStates(self.output, n)
+        self._rates = None if self._rates is None else Delayed(self._rates, n)
 
     @classmethod
     def linear(
@@ -63,28 +132,43 @@ class Plant:
         names: Sequence[str] | None = None,
         dt: float | None = None,
         discretisation: str | None = None,
+        disturbance_matrix: Numbers | None = None,
+        parameters: Ranges = None,
+        disturbances: Ranges = None,
+        noise: Numbers | None = None,
+        delay: int = 0,
     ) -> Plant:
-        """x+, or with `dt` dx/dt, is A x + B clamp(u, u_min, u_max).
+        """x+, or with `dt` dx/dt, is A x + B clamp(u, u_min, u_max) + disturbance_matrix w.
 
-        Each limit is a number, one number for each input, or absent.
+        Each limit is a number, one number for each input, or absent. w holds the disturbances in their order, after
+        the parameters if the matrix has columns for those too. Any entry may be a formula in both kinds, as "-k/m".
         """
-        a, b = np.atleast_2d(finite(A, "A")), np.atleast_1d(finite(B, "B"))
-        if a.ndim != 2 or a.shape[0] != a.shape[1]:
-            raise ValueError(f"A must be a square matrix, but has shape {a.shape}")
-        if b.ndim > 2 or len(b) != len(a):
-            raise ValueError(f"B must have one row for each of the {len(a)} states, but has shape {b.shape}")
-        b = b[:, None] if b.ndim == 1 else b
-        low, high = _limit(u_min, "u_min", -math.inf, b.shape[1]), _limit(u_max, "u_max", math.inf, b.shape[1])
-        if not (low < high).all():
-            raise ValueError(f"u_min must be below u_max, but they are {low.tolist()} and {high.tolist()}")
-        dynamics = _Linear(torch.from_numpy(a), torch.from_numpy(b), low, high)
-        return cls(dynamics, len(a), b.shape[1], output=output, names=names, dt=dt, discretisation=discretisation)
+        uncertainty = Uncertainty.read(parameters, disturbances)
+        dynamics, used = read_linear(A, B, u_min, u_max, disturbance_matrix, uncertainty)
+        if callable(output) and uncertainty.ranges:
+            used |= set(WithValues(output, 1, "output", uncertainty.ranges).taken)
+        uncertainty.require_used(
+            used, "give it a column of disturbance_matrix, or pass Plant.linear entries that are formulas, as '-k/m'"
+        )
+        return cls(
+            dynamics,
+            len(dynamics.a),
+            dynamics.b.shape[1],
+            output=output,
+            names=names,
+            dt=dt,
+            discretisation=discretisation,
+            parameters=parameters,
+            disturbances=disturbances,
+            noise=noise,
+            delay=delay,
+        )
 
     @classmethod
     def from_equations(
         cls,
         equations: Sequence[str],
-        constants: Mapping[str, float] | None = None,
+        constants: Mapping[str, float | str] | None = None,
         *,
         n_inputs: int | None = None,
         output: Output | Sequence[str] = None,
@@ -92,24 +176,48 @@ class Plant:
         input_names: Sequence[str] | None = None,
         dt: float | None = None,
         discretisation: str | None = None,
+        definitions: Mapping[str, str] | None = None,
+        parameters: Ranges = None,
+        disturbances: Ranges = None,
+        noise: Numbers | None = None,
+        delay: int = 0,
     ) -> Plant:
         """One formula for each next state, or with `dt` for each derivative. They are parsed and never run as code.
 
-        They may use the constants, `names`, `input_names`, x1, x2, ... and u1, u2, ... `output` may be a list of
-        formulas in the states. `n_inputs` defaults to the number of `input_names`, or else the highest input used.
+        They may use the constants, `names`, `input_names`, x1, x2, ..., u1, u2, ..., the parameters, the disturbances,
+        and `definitions`, which name formulas. `output` may be a list of formulas that read no input.
+        `n_inputs` defaults to the number of `input_names`, or else the highest input used.
         """
         texts = read_texts(equations, "equations")
         n_inputs = None if n_inputs is None else count(n_inputs, "n_inputs")
         states = () if names is None else read_names(names, "names", len(texts))
         inputs = () if input_names is None else read_names(input_names, "input_names", n_inputs)
-        parser = Parser(len(texts), {} if constants is None else constants, states, inputs)
+        uncertainty = Uncertainty.read(parameters, disturbances)
+        parser = Parser(len(texts), {} if constants is None else constants, states, inputs, list(uncertainty.ranges))
+        parser.define({} if definitions is None else definitions)
         dynamics = parser.dynamics(texts)
         n_inputs = n_inputs or len(inputs) or max(parser.n_inputs, 1)
         if parser.n_inputs > n_inputs:
             raise ValueError(f"the equations use u{parser.n_inputs}, but the last input is u{n_inputs}")
         if _holds_text(output):
             output = parser.output(read_texts(output, "output"))
-        return cls(dynamics, len(texts), n_inputs, output=output, names=names, dt=dt, discretisation=discretisation)
+        if isinstance(output, Measurement) or not callable(output):
+            uncertainty.require_used(parser.used_values, "no formula reads it")
+        plant = cls(
+            dynamics,
+            len(texts),
+            n_inputs,
+            output=output,
+            names=names,
+            dt=dt,
+            discretisation=discretisation,
+            parameters=parameters,
+            disturbances=disturbances,
+            noise=noise,
+            delay=delay,
+        )
+        plant._parser = parser
+        return plant
 
     @classmethod
     def from_system(
@@ -121,6 +229,11 @@ class Plant:
         names: Sequence[str] | None = None,
         dt: float | None = None,
         discretisation: str | None = None,
+        disturbance_matrix: Numbers | None = None,
+        parameters: Ranges = None,
+        disturbances: Ranges = None,
+        noise: Numbers | None = None,
+        delay: int = 0,
     ) -> Plant:
         """A state-space object of python-control or SciPy. The controller sees C x, and D must be zero.
 
@@ -128,12 +241,29 @@ class Plant:
         """
         systems.require_usable(system, is_discretised=dt is not None or discretisation is not None)
         names = systems.state_names(system) if names is None else names
-        return cls.linear(
-            system.A, system.B, u_min, u_max, output=system.C, names=names, dt=dt, discretisation=discretisation
+        plant = cls.linear(
+            system.A,
+            system.B,
+            u_min,
+            u_max,
+            output=system.C,
+            disturbance_matrix=disturbance_matrix,
+            names=names,
+            dt=dt,
+            discretisation=discretisation,
+            parameters=parameters,
+            disturbances=disturbances,
+            noise=noise,
+            delay=delay,
         )
+        plant._period = plant.dt or systems.period(system)
+        return plant
 
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        """The next state. With one input, u may also have the shape (...,)."""
+    def __call__(self, x: Tensor, u: Tensor, **values: Numbers) -> Tensor:
+        """The next state. With one input, u may also have the shape (...,).
+
+        Each parameter and disturbance is at the midpoint of its range, unless it is passed by name.
+        """
         if not (isinstance(x, Tensor) and isinstance(u, Tensor)):
             raise TypeError(f"a plant is called on tensors, not on {type(x).__name__} and {type(u).__name__}")
         if self.n_inputs == 1 and u.shape == x.shape[:-1]:
@@ -141,39 +271,17 @@ class Plant:
         if x.shape[-1:] != (self.n_states,) or u.shape[-1:] != (self.n_inputs,):
             raise ValueError(
                 f"x and u must have shapes (..., {self.n_states}) and (..., {self.n_inputs}), "
-                f"not {tuple(x.shape)} and {tuple(u.shape)}"
+                f"not {tuple(x.shape)} and {tuple(u.shape)}" + "; x ends with the delayed inputs" * bool(self.delay)
             )
-        return self.dynamics(x, u)
+        return self.dynamics(x, u, **read_values(values, self._uncertainty.ranges, x))
 
     def __repr__(self) -> str:
         return f"Plant(n_states={self.n_states}, n_inputs={self.n_inputs})"
 
 
-class _Linear:
-    def __init__(self, a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> None:
-        self.a, self.b, self.low, self.high = a, b, low, high
-
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        x = _real(x)
-        return x @ self.a.to(x).T + torch.clamp(u.to(x), self.low.to(x), self.high.to(x)) @ self.b.to(x).T
-
-
 def input_limits(plant: Plant) -> tuple[Tensor, Tensor] | None:
     """The limits at which a plant from matrices saturates its inputs. Those of any other plant are not known."""
-    dynamics = plant.dynamics.derivative if isinstance(plant.dynamics, Stepped) else plant.dynamics
-    return (dynamics.low, dynamics.high) if isinstance(dynamics, _Linear) else None
-
-
-def _discretised(derivative: Dynamics, dt: float, scheme: str) -> Dynamics:
-    if scheme not in LINEAR_SCHEMES:
-        return Stepped(derivative, dt, scheme)
-    if not isinstance(derivative, _Linear):
-        raise ValueError(
-            f"the discretisation {scheme!r} needs a linear plant's matrices: use Plant.linear or Plant.from_system, "
-            "or a scheme such as 'rk4'"
-        )
-    a, b = step_matrices(derivative.a.numpy(), derivative.b.numpy(), dt, scheme)
-    return _Linear(torch.tensor(a), torch.tensor(b), derivative.low, derivative.high)
+    return plant._limits
 
 
 class _Matrix:
@@ -181,7 +289,7 @@ class _Matrix:
         self.matrix = matrix
 
     def __call__(self, x: Tensor) -> Tensor:
-        x = _real(x)
+        x = x.to(real_type(x))
         return x @ self.matrix.to(x).T
 
 
@@ -189,8 +297,13 @@ def _whole_state(x: Tensor) -> Tensor:
     return x
 
 
-def _real(x: Tensor) -> Tensor:
-    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+def _size(sensor: Callable[..., Tensor], n_states: int) -> int | None:
+    """The number of measurements, unless only a call of the user's function can tell."""
+    if isinstance(sensor, Measurement):
+        return len(sensor.equations.formulas)
+    if isinstance(sensor, _Matrix):
+        return len(sensor.matrix)
+    return n_states if sensor is _whole_state else None
 
 
 def _sensor(output: Output, n_states: int) -> Callable[[Tensor], Tensor]:
@@ -209,14 +322,3 @@ def _sensor(output: Output, n_states: int) -> Callable[[Tensor], Tensor]:
 def _holds_text(output: object) -> bool:
     entries = output.tolist() if isinstance(output, np.ndarray) else output
     return any(isinstance(entry, str) for entry in (entries if isinstance(entries, list | tuple) else [entries]))
-
-
-def _limit(values: Numbers | None, name: str, absent: float, n_inputs: int) -> Tensor:
-    if isinstance(values, list | tuple):
-        values = [absent if value is None else value for value in values]
-    limit = floats(absent if values is None else values, name).ravel()
-    if np.isnan(limit).any():
-        raise ValueError(f"{name} holds NaN")
-    if len(limit) not in (1, n_inputs):
-        raise ValueError(f"{name} must be one number or one for each of the {n_inputs} inputs, not {len(limit)}")
-    return torch.from_numpy(limit).expand(n_inputs)

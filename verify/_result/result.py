@@ -15,6 +15,7 @@ from verify._check.arithmetic import ieee_arithmetic
 from verify._check.checker import Checked
 from verify._check.region import Region
 from verify._problem.closing import close_loop
+from verify._problem.discretisation import with_reading
 from verify._problem.names import labels, plain, show
 from verify._problem.numbers import floats
 from verify._problem.plant import Plant
@@ -37,6 +38,14 @@ def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) ->
         raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
     values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
     return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
+
+
+def _uncertified_title(reason: str) -> str:
+    if reason.startswith("unstable equilibrium"):
+        return "Not certified: the equilibrium is unstable"
+    if reason.startswith("counterexample"):
+        return "Not certified: simulation shows that the loop does not converge"
+    return "Not certified, which does not mean unstable"
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +127,13 @@ class Result:
         return self.history[-1].volume if self.certified else 0.0
 
     @ieee_arithmetic()
-    def matches(self, controller: Callable[..., Any], plant: Plant) -> bool:
+    def matches(self, controller: Any, plant: Plant) -> bool:
         """Whether this result is about exactly this loop: it is traced again, and every stored number compared.
 
         That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
         """
-        return identical(self._graph, close_loop(controller, plant).graph)
+        loop = close_loop(controller, plant)
+        return loop.model is None and identical(self._graph, loop.graph)
 
     def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
         """Draw the phase portrait, the region and the earlier rounds, and return the figure.
@@ -146,7 +156,7 @@ class Result:
         rows = {"states": f"({', '.join(names)})"} if names else {}
         if self.equilibrium is not None:
             rows["equilibrium"] = show(self.equilibrium)
-        title = "Not certified, which does not mean unstable"
+        title = _uncertified_title(self.reason)
         if self.certified:
             title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
             if not self.is_global:
@@ -155,7 +165,7 @@ class Result:
                 rows["extent"] = ", ".join(map("{} in {}".format, names, spans)) if names else " x ".join(spans)
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
-        lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in self._notes)]
+        lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in with_reading(self._notes))]
         return "\n".join([title, *(f"  {label:<12}{plain(text)}" for label, text in lines)])
 
     __repr__ = __str__

@@ -1,0 +1,84 @@
+"""Controllers that are given as something other than a function: a gain, a linear system, or nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_sa._shared import Floats
+from verify._problem import systems
+from verify._problem.numbers import finite, floats
+from verify._problem.plant import Plant
+
+_SIGN = "No minus sign is added."
+
+
+def read_controller(controller: Any, plant: Plant, n_measurements: int) -> tuple[Callable[..., Any], tuple[str, ...]]:
+    """The controller as a function, and notes that say how it was read."""
+    shape, measured = (plant.n_inputs, n_measurements), "x" if plant._measures_state else "y"
+    if controller is None:
+        return _Gain(np.zeros(shape)), ("There is no controller.",)
+    if systems.is_system(controller):
+        note = f"The controller is a linear system, from {measured} to u as it stands. {_SIGN}"
+        return _system(controller, shape, plant._period), (note,)
+    if not callable(controller) and (isinstance(controller, Real | list | tuple) or hasattr(controller, "__array__")):
+        return _Gain(_gain(controller, shape)), (f"The controller is a gain, read as u = K {measured}. {_SIGN}",)
+    return controller, ()
+
+
+class _Gain:
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix = torch.from_numpy(matrix)
+
+    def __call__(self, y: Tensor) -> Tensor:
+        return y @ self.matrix.to(y).T
+
+
+class _StateSpace:
+    """(u, next state) = matrix @ (y, state)."""
+
+    def __init__(self, matrix: Floats, n_states: int) -> None:
+        self.gain, self.n_states = _Gain(matrix), n_states
+
+    def __call__(self, y: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        both = self.gain(torch.cat([y, state], -1))
+        return both[..., : -self.n_states], both[..., -self.n_states :]
+
+
+def _gain(given: Any, shape: tuple[int, int]) -> Floats:
+    matrix = finite(given, "the gain")
+    if matrix.ndim < 2 and matrix.size == math.prod(shape) and 1 in shape:
+        return matrix.reshape(shape)
+    if matrix.shape != shape:
+        raise ValueError(
+            f"the gain must have shape {shape}, with a row for each input of the plant and a column for each "
+            f"measurement, but has shape {matrix.shape}"
+        )
+    return matrix
+
+
+def _system(system: Any, shape: tuple[int, int], period: float | None) -> Callable[..., Any]:
+    system = systems.realised(system)
+    a, b, c, d = (floats(getattr(system, name), f"the controller's {name}") for name in "ABCD")
+    if d.shape != shape:
+        raise ValueError(
+            f"the controller has {d.shape[1]} inputs and {d.shape[0]} outputs, "
+            f"but the plant gives {shape[1]} measurements and takes {shape[0]} inputs"
+        )
+    if not (b.any() or c.any()):  # SciPy gives a static system one state that nothing touches
+        return _Gain(finite(d, "the controller"))
+    if not system.dt:
+        raise ValueError(
+            f"the controller is in continuous time (its dt is {system.dt}); discretise it with control.c2d, "
+            "or SciPy's to_discrete"
+        )
+    own = systems.period(system)
+    if own and period and not math.isclose(own, period):
+        raise ValueError(f"the controller's dt is {own:g}, but the plant's is {period:g}; they must step together")
+    return _StateSpace(finite(np.block([[d, c], [b, a]]), "the controller"), len(a))

@@ -1,0 +1,30 @@
+"""A closed loop whose plant is uncertain, or follows its differential equation between the samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch_sa._shared import Floats, Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One step of the loop, as a function of its states and of what is uncertain.
+
+    The states are the plant's `n_plant_states`, then any delayed inputs, then the controller's. `parameters` are
+    constant in time, and `disturbances` may change at every step; each has a row (low, high) for each value.
+    The error in a noisy measurement is a disturbance, after the named ones. `names` label both kinds, in order.
+
+    `graph` reads (states, parameters, disturbances). Without `rates` it gives the next states. With `rates` it gives
+    the next values of the states after the plant's, followed by the values that are held for `dt`. Meanwhile the
+    plant's states follow dx/dt = rates(x, held values).
+    """
+
+    n_states: int
+    n_plant_states: int
+    parameters: Floats
+    disturbances: Floats
+    names: tuple[str, ...]
+    graph: Graph
+    rates: Graph | None = None
+    dt: float | None = None
