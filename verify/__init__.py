@@ -1,7 +1,23 @@
 """Checked stability proofs for a neural controller in closed loop with a plant."""
 
-from verify._api import load, verify
-from verify._problem.plant import Plant
-from verify._result.result import Result
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 __all__ = ["Plant", "Result", "load", "verify"]
+
+if TYPE_CHECKING:
+    from verify._api import load, verify
+    from verify._problem.plant import Plant
+    from verify._result.result import Result
+else:
+    # Each name is imported on first use, so that the command line starts without torch.
+    _HOMES = {"Plant": "_problem.plant", "Result": "_result.result", "load": "_api", "verify": "_api"}
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

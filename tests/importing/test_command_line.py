@@ -1,6 +1,8 @@
 """The `torch-sa` command, on the problem file in docs/command-line.md and on a one-state loop."""
 
 import json
+import math
+import os
 import re
 import shlex
 import shutil
@@ -13,6 +15,8 @@ import pytest
 
 from verify import Result, load
 from verify._cli import commands, main
+from verify._cli.problem import read_problem
+from verify._runtime import memory
 
 PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
 # x+ = 0.5 x + u, with u = clamp(gain x, -1, 1). With a gain of 1 it rests at -2, 0 and 2.
@@ -114,11 +118,67 @@ def test_a_process_gets_the_exit_code_and_only_json(solved):
         (PROBLEM.replace('"models/gain.onnx"', "'models\\gain.onnx'  # it's [1,5, 2]"), "utf-8"),
         ("time_limit = inf\n" + PROBLEM.replace("[[1.5, 3.0]]", "[[-inf,3]]"), "utf-8"),
         (EQUATIONS.replace("-", "\N{MINUS SIGN}"), "utf-8"),
+        (PROBLEM.replace("-", "\N{EN DASH}") + "# \N{PLUS-MINUS SIGN}1\N{DEGREE SIGN}", "cp1252"),
+        (EQUATIONS.replace("[[1.5, 3.0]]", '[["k/2", "pi"]]') + "constants = { k = 3 }", "utf-8"),
+        (EQUATIONS.replace("sat(u1)", "f") + 'delay = 0.0\ndefinitions = { f = "sat(u1)" }', "utf-8"),
     ],
 )
 def test_other_spellings_are_the_same_problem(text, encoding, here, run):
     code, record, errors = check_against(text, run, encoding)
     assert (code, record["matches"], errors) == (0, True, [])
+
+
+def test_uncertainty_in_a_problem_file(here):
+    keys = (
+        'parameters = { a = [0.4, "pi/6"] }\ndisturbances = { w = [-1, 1] }\ndisturbance_matrix = [0.1]\nnoise = 0.01'
+    )
+    Path("p.toml").write_text(PROBLEM.replace("[[0.5]]", '[["a"]]') + f"{keys}\ndelay = 1")
+    plant = read_problem(Path("p.toml")).plant
+    assert (plant.parameters, plant.disturbances) == ({"a": (0.4, math.pi / 6)}, {"w": (-1, 1)})
+    assert (plant.noise, plant.delay) == (0.01, 1)
+
+
+def started(script, *arguments):
+    script += "\nfrom verify._cli import main\nsys.exit(main())"
+    command = [sys.executable, "-c", f"import signal, sys\n{script}", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
+
+
+def test_help_needs_no_library():
+    ended = started("sys.modules.update(torch=None, numpy=None, scipy=None)", "--help")
+    assert (ended.returncode, ended.stdout[:15]) == (0, "usage: torch-sa")
+
+
+def test_an_interrupt_that_a_librarys_import_would_swallow():
+    script = """
+class Finder:
+    def find_spec(name, *_):
+        if name == "numpy":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise ImportError("initialisation failed")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Finder)
+"""
+    ended = started(script, "verify", "p.toml", "--json")
+    assert (ended.returncode, ended.stderr) == (130, "torch-sa: interrupted\n")
+    assert json.loads(ended.stdout)["status"] == "interrupted"
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "free", "message"),
+    [
+        ("p.toml", 5 << 30, 1e9, "too large for a problem file"),
+        ("models/gain.onnx", 1 << 30, 1e9, "does not fit in the memory"),
+        ("models/gain.onnx", 5 << 30, 1e12, "no ONNX model can hold 2 GiB"),
+    ],
+)
+def test_a_huge_file_is_not_read(name, size, free, message, here, run, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: free)
+    os.truncate(name, size)
+    code, _, (line,) = run("verify p.toml -o new")
+    assert (code, message in line) == (2, True)
 
 
 def test_a_minus_in_a_file_name_is_kept(here, run):
@@ -153,7 +213,15 @@ def test_a_minus_in_a_file_name_is_kept(here, run):
         (PROBLEM, "", "needs one table [plant]"),
         (PROBLEM, EQUATIONS + "[plant.constants]\nu_max = 1", "'u_max' is among the constants"),
         ("[2.0]", "[" * 5000, "nested too deeply"),
-        ("degree = 2", "# caf\udce9", "line 5 is not in UTF-8"),
+        ("degree = 2", "# \udc81", "line 5 is not in UTF-8"),
+        ("degree = 2", "# caf\udce9 or caf\N{LATIN SMALL LETTER E WITH ACUTE}", "line 5 is not in UTF-8"),
+        ("[[1.5, 3.0]]", '[["1,5", 3]]', "1,5 looks like a decimal comma"),
+        ("[[1.5, 3.0]]", '[["pii/2", 3]]', "pii is unknown (did you mean 'pi'?)"),
+        ("[[1.5, 3.0]]", "[[2, 3]]", "on their face x1 = 2"),
+        ("u_max = 1.0", "noise = [0.1, 0.1]", "each of the 1 measurements"),
+        ("u_max = 1.0", "disturbances = { w = [1, -1] }", "is reversed"),
+        ("u_max = 1.0", "[plant.parameters]\nnoise = [0, 1]", "'noise' is among the parameters"),
+        ("models/gain.onnx", "models", "it is not a file"),
     ],
     ids=lambda text: ascii(text[:20]),
 )

@@ -126,6 +126,34 @@ def test_equations_with_elementary_functions(text, expected):
     assert close_loop(lambda x: x - 5, plant).graph([3.0])[0] == pytest.approx(expected)
 
 
+FURTHER = [
+    ("atan(x1) + asin(u1/4) - acos(1/x1)", np.arctan(3) + np.arcsin(-0.5) - np.arccos(1 / 3)),
+    ("atan2(x1, u1) + atan2(-0.1, x1) + atan2(1, 1)", np.arctan2(3, -2) + np.arctan2(-0.1, 3) + np.pi / 4),
+    ("sinh(u1) * cosh(x1) / \N{GREEK SMALL LETTER PI}", np.sinh(-2) * np.cosh(3) / np.pi),
+    ("sign(u1) + floor(x1/2) + ceil(u1/3) + round(x1/1.1) + round(2.5)", 5),
+    ("mod(u1, 1.5) + x1 % -2 + mod(7, 4)", 3),
+    ("where(x1 > u1, 0.1, 7) + where(x1 <= 2, x1, u1) + where(1 < 2, 10, x1)", 8.1),
+    ("0.1*(u1 < 0 < x1) + (x1 < 0 or not u1 \N{GREATER-THAN OR EQUAL TO} 1) + (2 > 1 and x1 < 0)", 1.1),
+    ("where(ahead, gap, 0) + ahead + half", 6.5),
+]
+
+
+@pytest.mark.parametrize(("text", "expected"), FURTHER)
+def test_equations_with_further_functions_and_switches(text, expected):
+    definitions = {"gap": "x1 - u1", "ahead": "gap > half", "unread": "log(-x1)"}
+    plant = Plant.from_equations([text], {"one": 1, "half": "one/2"}, definitions=definitions)
+    assert plant(torch.tensor([3.0]).double(), torch.tensor([-2.0]).double()).item() == pytest.approx(expected, 1e-14)
+
+
+def test_a_definition_is_worked_out_once():
+    definitions = {"d0": "x1"} | {f"d{i + 1}": f"(d{i} + d{i})/2" for i in range(400)}
+    assert Plant.from_equations(["d400"], definitions=definitions)(torch.ones(1), torch.ones(1)) == 1
+
+
+def test_a_constant_may_share_a_functions_name():
+    assert Plant.from_equations(["sign*sign(x1)"], {"sign": -2})(torch.ones(1), torch.ones(1)) == -2
+
+
 def test_given_names_come_before_numbered_ones():
     plant = Plant.from_equations(["x2", "x1 + \N{MICRO SIGN}"], names=["x2", "x1"], input_names=["\N{MICRO SIGN}", "v"])
     assert plant(torch.tensor([1.0, 10]), torch.tensor([100.0, 1000])).tolist() == [1, 110]
@@ -150,6 +178,19 @@ def test_a_constant_may_be_called_pi():
     [
         ("x1 +", "cannot be read"),
         ("x1 = u1", "right-hand side"),
+        *(
+            (f"{left} = -x1", "next state.*pass dt")
+            for left in ("dx1/dt", "x1'", "\N{LATIN SMALL LETTER X WITH DOT ABOVE}")
+        ),
+        ("0x1 + u1", r"0x1 lacks an operator; write a product as 0\*x1"),
+        ("x1 - 0b1", "0b1 lacks an operator"),
+        *((f"{name}(x1)", f"{name} is not supported; use") for name in ("sinc", "atanh", "sind", "log10", "sec")),
+        ("arctan(x1)", "did you mean 'atan'"),
+        ("sgn(x1)", "did you mean 'sign'"),
+        ("where(x1, 1, 2)", "x1 is no condition"),
+        ("where(x1 == 0, 1, 2)", "compare with"),
+        ("mod(x1, 0)", "divides by zero"),
+        ("x1 + asin(2)", "not a finite real"),
         ("x2", "there is no x2"),
         ("u0", "there is no u0"),
         ("g * x1", "g is unknown"),
@@ -212,6 +253,9 @@ def test_bad_equations(text, message):
         (lambda: Plant.from_equations(["x1"], {"x1": 1}), ValueError, "reserved"),
         (lambda: Plant.from_equations(["x1"], {"k": "1"}), TypeError, "real number"),
         (lambda: Plant.from_equations(["x1"], {"k": "0,5"}), TypeError, "decimal comma"),
+        (lambda: Plant.from_equations(["x1"], {"k": "2*x1"}), ValueError, "belongs in definitions"),
+        (lambda: Plant.from_equations(["a"], definitions={"a": "b", "b": "a"}), ValueError, "earlier definitions"),
+        (lambda: Plant.from_equations(["a"], definitions={"a": "u1"}, output=["a"]), ValueError, "depends on an input"),
         (lambda: Plant.linear(A, [0, "0,1"]), TypeError, "decimal comma"),
         (lambda: Plant.linear(A, B, names=["a"]), ValueError, "must hold 2 names"),
         (lambda: Plant.linear(A, B, names="ab"), TypeError, "list of strings"),

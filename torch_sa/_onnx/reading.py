@@ -44,9 +44,10 @@ def read_program(path: Path) -> Program:
         raise ValueError("sparse weights are not supported")
     for node in graph.node:
         _require_plain(node, model)
+    room = _LARGEST_FILE - path.stat().st_size
     for tensor in (*graph.initializer, *(attribute.t for node in graph.node for attribute in node.attribute)):
         if tensor.data_location == TensorProto.EXTERNAL:
-            _fetch(tensor, path.parent)
+            room -= _fetch(tensor, path.parent, room)
     try:
         onnx.checker.check_model(model)
     except onnx.checker.ValidationError as error:
@@ -68,9 +69,13 @@ def _parse(path: Path) -> onnx.ModelProto:
     model, advice = onnx.ModelProto(), "it is not an ONNX model, or is cut short. Write one with torch.onnx.export"
     if (size := path.stat().st_size) >= _LARGEST_FILE:
         raise ValueError(f"it holds {size / 2**30:.1f} GiB, and no ONNX model can hold 2 GiB")
+    if not path.is_file():
+        raise ValueError("it is not a file")
     try:
         model.ParseFromString(path.read_bytes())
-    except DecodeError:
+    except DecodeError as error:
+        if "alloc" in str(error):  # protobuf's word for running out of memory
+            raise MemoryError from None
         raise ValueError(advice) from None
     if not (model.opset_import and model.HasField("graph")):
         raise ValueError(advice)
@@ -98,8 +103,8 @@ def _require_plain(node: onnx.NodeProto, model: onnx.ModelProto) -> None:
             raise ValueError(f"the operator {node.op_type!r}, with its attribute {attribute.name!r}, is not supported")
 
 
-def _fetch(tensor: TensorProto, folder: Path) -> None:
-    """Move a tensor's bytes in from its external file, which must lie in the model's folder once links are followed."""
+def _fetch(tensor: TensorProto, folder: Path, room: int) -> int:
+    """Move in a tensor's bytes, and count them. Their file must lie in the model's folder once links are followed."""
     fields = {entry.key: entry.value for entry in tensor.external_data}
     location = fields.get("location", "")
     source = (folder / location).resolve()
@@ -111,11 +116,14 @@ def _fetch(tensor: TensorProto, folder: Path) -> None:
     length = int(fields.get("length", size - offset))
     if not 0 <= offset <= offset + length <= size:
         raise ValueError(f"its weights file {location!r} is cut short, or belongs to another model")
+    if length >= room:
+        raise ValueError(f"with its weights in {location!r} it holds 2 GiB or more, which is too large")
     with source.open("rb") as file:
         file.seek(offset)
         tensor.raw_data = file.read(length)
     tensor.data_location = TensorProto.DEFAULT
     del tensor.external_data[:]
+    return length
 
 
 def _type(code: int, holder: str) -> torch.dtype:
@@ -126,10 +134,10 @@ def _type(code: int, holder: str) -> torch.dtype:
 
 def _tensor(tensor: TensorProto) -> Tensor:
     dtype = _type(tensor.data_type, f"the tensor {tensor.name!r}")
-    values = torch.from_numpy(np.array(numpy_helper.to_array(tensor))).to(dtype)
-    if values.isnan().any():
+    values = np.array(numpy_helper.to_array(tensor), dtype=torch.empty(0, dtype=dtype).numpy().dtype)
+    if np.isnan(values).any():
         raise ValueError(f"the tensor {tensor.name!r} holds NaN. Training has probably diverged")
-    return values
+    return torch.from_numpy(values)
 
 
 def _attribute(attribute: AttributeProto, node: onnx.NodeProto) -> Any:

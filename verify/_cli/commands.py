@@ -9,6 +9,7 @@ from verify._api import load, verify
 from verify._cli.folder import Folder
 from verify._cli.outcome import Outcome, Status, reading
 from verify._cli.problem import Problem, read_problem
+from verify._problem.discretisation import with_reading
 from verify._problem.names import labels, plain, show
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver
@@ -22,7 +23,7 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:
         Solver(problem.options.get("solver"))  # refuses one that is not installed
     folder.require_writable()
     result = verify(problem.controller, problem.plant, **problem.options, progress=False if quiet else None)
-    files, outcome = folder.publish(result), Outcome.of(result)
+    files, outcome = folder.publish(result), _outcome(result)
     lines = [_row(kind, file) for kind, file in files.items() if file]
     return replace(outcome, text="\n".join([outcome.text, *lines]), details=outcome.details | {"files": files})
 
@@ -31,7 +32,7 @@ def check_certificate(path: Path, problem_path: Path | None, limit_factor: float
     problem = None if problem_path is None else read_problem(problem_path)
     with reading():
         result = load(path, limit_factor=limit_factor)
-    outcome = Outcome.of(result)
+    outcome = _outcome(result)
     if problem is None or not result.certified:
         return replace(outcome, details=outcome.details | {"matches": None})
     if mismatch := _mismatch(result, problem):
@@ -40,6 +41,19 @@ def check_certificate(path: Path, problem_path: Path | None, limit_factor: float
         return Outcome(Status.NOT_CERTIFIED, reason, text, {"matches": False})
     confirmation = _row("problem", f"{problem_path}: the same loop and equilibrium, and a region within its bounds")
     return replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
+
+
+def _outcome(result: Result) -> Outcome:
+    is_local = result.certified and not result.is_global
+    details = {
+        "is_global": result.is_global,
+        "states": labels(result._names, result._graph.n_inputs),
+        "equilibrium": None if result.equilibrium is None else result.equilibrium.tolist(),
+        "volume": result.volume() if is_local else None,
+        "extent": result._region.extent.tolist() if is_local else None,
+        "notes": list(with_reading(result._notes)),
+    }
+    return Outcome(Status.CERTIFIED if result.certified else Status.NOT_CERTIFIED, result.reason, str(result), details)
 
 
 def _mismatch(result: Result, problem: Problem) -> str | None:

@@ -5,25 +5,31 @@ from __future__ import annotations
 import argparse
 import io
 import json
+import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Sequence
-from importlib import metadata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from verify._cli import commands
 from verify._cli.outcome import BadInput, Outcome, Status, remark
 
 _CODES = "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 130 interrupted"
+_INTERRUPTED = Outcome(Status.INTERRUPTED, "interrupted")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    outcome = _attempt(arguments)
+    return _finish(_attempt(arguments), arguments)
+
+
+def _finish(outcome: Outcome, arguments: Sequence[str]) -> int:
     try:
         if "--json" in arguments:
             print(json.dumps(outcome.record, allow_nan=False), flush=True)
@@ -38,6 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _attempt(arguments: Sequence[str]) -> Outcome:
     try:
         options = _parser().parse_args(arguments)
+        with _exiting_on_interrupt(arguments):
+            from verify._cli import commands  # this takes seconds, so --help comes first
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
             if options.command == "verify":
@@ -46,7 +54,7 @@ def _attempt(arguments: Sequence[str]) -> Outcome:
     except BadInput as fault:
         outcome = Outcome(Status.BAD_INPUT, str(fault))
     except KeyboardInterrupt:
-        outcome = Outcome(Status.INTERRUPTED, "interrupted")
+        outcome = _INTERRUPTED
     except SystemExit:
         raise
     except BaseException as error:  # a panic in a compiled extension is no Exception
@@ -54,6 +62,34 @@ def _attempt(arguments: Sequence[str]) -> Outcome:
         outcome = Outcome(Status.CRASHED, f"crashed, with no verdict: {type(error).__name__}: {error}")
     remark(outcome.reason)
     return outcome
+
+
+@contextmanager
+def _exiting_on_interrupt(arguments: Sequence[str]) -> Iterator[None]:
+    """End the process at Ctrl-C. Raised inside a library's import, it could be lost, or become another error."""
+
+    def leave(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        remark(_INTERRUPTED.reason)
+        os._exit(_finish(_INTERRUPTED, arguments))
+
+    is_ours = threading.current_thread() is threading.main_thread()
+    is_ours = is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if is_ours:
+        signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _Version(argparse.Action):
+    """Looks the version up only when it is asked for, as that takes longer than all the rest of --help."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"torch-sa {_version()}")
+        parser.exit()
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,11 +116,13 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--limit-factor", type=float, default=1, metavar="FACTOR", help=limits)
     for each in parser, verify, check:
         each.add_argument("--json", action="store_true", help="print one JSON object, also after an error")
-        each.add_argument("--version", action="version", version=f"torch-sa {_version()}")
+        each.add_argument("--version", action=_Version, nargs=0, help="print the version")
     return parser
 
 
 def _version() -> str:
+    from importlib import metadata
+
     try:
         return metadata.version("torch-sa")
     except metadata.PackageNotFoundError:

@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
-from verify._problem.names import labels, plain
-from verify._result.result import Result
+from verify._problem.names import plain
 
 
 class Status(IntEnum):
@@ -34,6 +33,8 @@ def reading(source: object = None) -> Iterator[None]:
         yield
     except OSError as error:
         raise BadInput(f"{prefix}cannot read {error.filename or 'it'}: {error.strerror or error}") from None
+    except MemoryError as error:
+        raise BadInput(f"{prefix}it does not fit in the memory at hand" + f": {error}" * bool(str(error))) from None
     except (ValueError, TypeError, ModuleNotFoundError) as error:
         raise BadInput(f"{prefix}{error}") from None
 
@@ -51,19 +52,6 @@ class Outcome:
     reason: str
     text: str = ""
     details: dict[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, result: Result) -> Outcome:
-        is_local = result.certified and not result.is_global
-        details = {
-            "is_global": result.is_global,
-            "states": labels(result._names, result._graph.n_inputs),
-            "equilibrium": None if result.equilibrium is None else result.equilibrium.tolist(),
-            "volume": result.volume() if is_local else None,
-            "extent": result._region.extent.tolist() if is_local else None,
-            "notes": list(result._notes),
-        }
-        return cls(Status.CERTIFIED if result.certified else Status.NOT_CERTIFIED, result.reason, str(result), details)
 
     @property
     def record(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.names import suggestion
 from verify._problem.numbers import number
 from verify._problem.plant import Plant
+from verify._runtime.memory import require, require_room_to_trace
 from verify._search.methods import require_method
 
 _OPTIONS = ("bounds", "equilibrium", "method", "degree", "solver", "time_limit")
@@ -32,6 +33,10 @@ _PLANT = (*_EQUATIONS, *_MATRICES, *_UNCERTAIN, "output", "names", "dt", "discre
 _NAMING = ("constants", "definitions", "parameters", "disturbances")
 # The keys whose numbers may be written as formulas in the constants, such as "-pi/2".
 _NUMERIC = ("bounds", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
+
+_LARGEST = 16 << 20
+# Reading an ONNX file keeps it as bytes, as a message and in the checker, and its weights in float64.
+_COPIES = 6
 
 Table = dict[str, Any]
 
@@ -49,15 +54,17 @@ class Problem:
 
 def read_problem(path: Path) -> Problem:
     """Raises BadInput for whatever `verify` would refuse, except a solver that is not installed."""
-    with reading():
-        content = path.read_bytes()
+    with reading(), path.open("rb") as file:
+        content = file.read(_LARGEST + 1)
     with reading(path):
+        if len(content) > _LARGEST:
+            raise ValueError(f"it holds over {_LARGEST >> 20} MiB, which is too large for a problem file")
         table = read_toml(content)
         _require_known(table, _TOP, _PLANT, "under [plant]")
         plant_table = _plant_table(table.get("plant"))
         constants = Parser(0, plant_table.get("constants", {}))
         plant, options = _plant(_evaluated(plant_table, constants)), _options(_evaluated(table, constants))
-        controller = load_onnx(path.parent / _controller_path(table.get("controller")))
+        controller = _controller(path.parent / _controller_path(table.get("controller")))
         loop = close_loop(controller, plant)
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
@@ -139,6 +146,13 @@ def _options(table: Table) -> Table:
     require_method(options.get("method", "auto"))
     arguments.check_options(options.get("degree"), options.get("time_limit"))
     return options
+
+
+def _controller(path: Path) -> nn.Module:
+    require(_COPIES * path.stat().st_size, f"reading {path}", "use a smaller controller")
+    controller = load_onnx(path)
+    require_room_to_trace(controller)
+    return controller
 
 
 def _controller_path(value: Any) -> str:

@@ -54,13 +54,27 @@ def read_toml(content: bytes) -> dict[str, Any]:
 
 
 def _decoded(content: bytes) -> str:
-    """The text, with plain line ends. As in JSON, its first bytes show its encoding."""
+    """The text, with plain line ends. As in JSON, its first bytes tell UTF-8 from UTF-16."""
+    encoding = json.detect_encoding(content)
+    text: str | None
     try:
-        text = content.decode(json.detect_encoding(content))
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not in UTF-8 or UTF-16; save the file as UTF-8") from None
+        text = _as_cp1252(content) if encoding == "utf-8" else None
+        if text is None:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"line {line} is not in UTF-8, UTF-16 or cp1252; save the file as UTF-8") from None
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a\0")
+
+
+def _as_cp1252(content: bytes) -> str | None:
+    """The text in the code page of Windows, unless other letters show that it is UTF-8 with a fault."""
+    if not content.decode(errors="ignore").isascii():
+        return None
+    try:
+        return content.decode("cp1252")
+    except UnicodeDecodeError:
+        return None
 
 
 def _refuse_decimal_commas(bare: str) -> None:

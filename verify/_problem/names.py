@@ -1,4 +1,4 @@
-"""Names that users choose or misspell, and how they are shown."""
+"""Names that users choose or misspell, and how they are shown. The command line imports this before any library."""
 
 from __future__ import annotations
 
@@ -8,16 +8,12 @@ import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from torch_sa._shared import Floats
-
 LONGEST_NAME = 100
 
 
 def read_names(names: Any, what: str, size: int | None = None) -> tuple[str, ...]:
     """Distinct names, `size` of them if that is given."""
-    names = names.tolist() if isinstance(names, np.ndarray) else names
+    names = names.tolist() if hasattr(names, "tolist") else names
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise TypeError(f"{what} must be a list of strings, not {reprlib.repr(names)}")
     if size is not None and len(names) != size:
@@ -56,6 +52,6 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     return f" (did you mean {spellings[nearest[0]]!r}?)" if nearest else ""
 
 
-def show(state: Floats) -> str:
+def show(state: Iterable[float]) -> str:
     """A state as text, without the specks that rounding leaves in place of zeros."""
-    return "(" + ", ".join(f"{value:.5g}" for value in np.where(np.abs(state) < 1e-14, 0.0, state)) + ")"
+    return "(" + ", ".join("0" if abs(value) < 1e-14 else f"{value:.5g}" for value in state) + ")"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
@@ -16,41 +17,53 @@ from matplotlib.patches import Patch, Rectangle
 from torch_sa._shared import Floats, Graph
 from verify._check.region import Region
 from verify._problem.names import plain, suggestion
+from verify._result.trajectories import Fate, Trajectory, simulate
 
 _GRID, _SEARCH_GRID = 401, 65
-_REGION, _EDGE, _ROUNDS, _FLOW = "#cfe6d4", "#1b6e3c", "#d98a1f", "#8a94a0"
+_REGION, _EDGE, _ROUNDS, _GREY = "#cfe6d4", "#1b6e3c", "#d98a1f", "#8a94a0"
+_FATES = {Fate.CONVERGES: ("#3a6fb0", "o"), Fate.FAILS: ("#c8372d", "x"), Fate.UNDECIDED: (_GREY, "s")}
+# The starts along each axis. An even number keeps them off a symmetric view's equilibrium and axes.
+_STARTS = 10
+# In widths of the view: the shortest step that is drawn, and the most of one trajectory.
+_FINEST, _LONGEST = 0.003, 3.0
 
 
 def draw(
     graph: Graph,
-    centre: Floats,
+    equilibrium: Floats | None,
     regions: Sequence[Region],
     bounds: Floats | None,
     names: Sequence[str],
     states: Sequence[int | str],
     ax: Axes | None,
 ) -> Figure:
-    n = len(centre)
+    n = graph.n_inputs
+    centre = np.zeros(n) if equilibrium is None else equilibrium
     shown = [0] if n == 1 else _indices(states, names)
     if ax is None:
         ax = pyplot.subplots(figsize=(7, 5), layout="constrained")[1]
     view = _view(centre, regions, bounds, shown)
-    handles = (_line if n == 1 else _plane)(ax, graph, centre, regions, shown, view)
+    handles = _line(ax, graph, centre, regions, view) if n == 1 else _plane(ax, centre, regions, shown, view)
+    trajectories = simulate(graph, _starts(centre, shown, view), equilibrium, shown, np.ptp(view, axis=1))
+    handles += _trajectories(ax, trajectories, view)
     if bounds is not None and n > 1 and np.isfinite(bounds[shown]).all():
         corner, sides = bounds[shown, 0], np.ptp(bounds[shown], axis=1)
         if ((view[:, 0] < bounds[shown, 0]) | (bounds[shown, 1] < view[:, 1])).any():
             handles.append(
                 ax.add_patch(Rectangle(tuple(corner), sides[0], sides[1], fill=False, linestyle="--", label="bounds"))
             )
-    handles += ax.plot(centre[shown[0]], centre[shown[-1]], "k+", markersize=9, label="equilibrium")
+    if equilibrium is not None:
+        handles += ax.plot(centre[shown[0]], centre[shown[-1]], "k+", markersize=9, zorder=4, label="equilibrium")
     title = "Not certified"
     if regions:
         title = "Globally stable" if regions[-1].is_global else f"Certified region, volume {regions[-1].volume:.4g}"
-    ax.set_title(title + (" (slice through the equilibrium)" if n > 2 else ""))
+    if n > 2:
+        title += f"\n(slice through the {'origin' if equilibrium is None else 'equilibrium'}; trajectories start in it)"
+    ax.set_title(title)
     ax.set(xlim=view[0], ylim=view[-1])
     ax.set_xlabel(plain(names[shown[0]]), parse_math=False, usetex=False)
     ax.set_ylabel("next " * (n == 1) + plain(names[shown[-1]]), parse_math=False, usetex=False)
-    ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=len(handles), frameon=False)
+    ax.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=4, frameon=False)
     figure = ax.get_figure(root=True)
     assert figure is not None
     return figure
@@ -100,12 +113,46 @@ def _grid(centre: Floats, shown: list[int], view: Floats, size: int) -> Floats:
     return points
 
 
-def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], shown: list[int], view: Floats) -> list:
+def _starts(centre: Floats, shown: list[int], view: Floats) -> Floats:
+    """The middles of equal cells of the view."""
+    inner = view + np.ptp(view, axis=1)[:, None] / (2 * _STARTS) * [1, -1]
+    if len(shown) == 1:
+        return np.linspace(*inner[0], _STARTS)[:, None]
+    return _grid(centre, shown, inner, _STARTS).reshape(-1, len(centre))
+
+
+def _trajectories(ax: Axes, trajectories: list[Trajectory], view: Floats) -> list:
+    """Each trajectory's start and steps, in the colour of its fate. With one state they form a cobweb."""
+    handles = []
+    for fate, (colour, marker) in _FATES.items():
+        paths = [_drawn(trajectory.path, view) for trajectory in trajectories if trajectory.fate is fate]
+        if paths:
+            lines = LineCollection(paths, colors=colour, linewidths=0.5, alpha=0.45, zorder=1)
+            ax.add_collection(lines, autolim=False)
+            across, up = np.transpose([path[0] for path in paths])
+            handles += ax.plot(across, up, marker, color=colour, markersize=3.5, label=fate.value)
+    return handles
+
+
+def _drawn(path: Floats, view: Floats) -> Floats:
+    """The path's first part, without the steps that are too short to see."""
+    with np.errstate(all="ignore"):
+        travelled = np.r_[0, np.linalg.norm(np.diff(path, axis=0) / np.ptp(view, axis=1), axis=1).cumsum()]
+    count = np.count_nonzero(travelled <= _LONGEST) + 1
+    marks = np.minimum(travelled[:count], 2 * _LONGEST) // _FINEST
+    path = path[:count][np.diff(marks, prepend=-1) > 0]
+    if len(view) == 2:
+        return path
+    corners = np.repeat(path[:, 0], 2)
+    return np.c_[corners[:-1], corners[1:]]
+
+
+def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], view: Floats) -> list:
     """One state: the next state against the present one."""
     ((low, high),) = view
     points = np.linspace(low, high, 4 * _GRID)[:, None]
     handles: list = ax.plot(points, graph(points), color="k", linewidth=1.2, label="closed loop")
-    ax.axline((centre[0], centre[0]), slope=1, color=_FLOW, linewidth=0.8)
+    ax.axline((centre[0], centre[0]), slope=1, color=_GREY, linewidth=0.8)
     if regions:
         inside = regions[-1].contains(points)
         handles.append(
@@ -116,12 +163,10 @@ def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], sho
     return handles + _rounds_key(regions)
 
 
-def _plane(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], shown: list[int], view: Floats) -> list:
+def _plane(ax: Axes, centre: Floats, regions: Sequence[Region], shown: list[int], view: Floats) -> list:
     points = _grid(centre, shown, view, _GRID)
     across, up = points[0, :, shown[0]], points[:, 0, shown[1]]
-    coarse, flat = points[::8, ::8], points.reshape(-1, len(centre))
-    moves = np.ma.masked_invalid((graph(coarse) - coarse)[..., shown])
-    ax.streamplot(across[::8], up[::8], moves[..., 0], moves[..., 1], color=_FLOW, linewidth=0.5, arrowsize=0.7)
+    flat = points.reshape(-1, len(centre))
     if not regions:
         return []
     if regions[-1].is_global:

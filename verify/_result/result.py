@@ -136,15 +136,14 @@ class Result:
         return loop.model is None and identical(self._graph, loop.graph)
 
     def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
-        """Draw the phase portrait, the region and the earlier rounds, and return the figure.
+        """Draw the region, the earlier rounds and simulated trajectories, and return the figure.
 
         Beyond two states this is the slice through the equilibrium along the two `states`, given by index or name.
         """
         from verify._result.plot import draw
 
-        centre = np.zeros(self._graph.n_inputs) if self.equilibrium is None else self.equilibrium
-        regions = [entry._region for entry in self.history]
-        return draw(self._graph, centre, regions, self._bounds, labels(self._names, len(centre)), states, ax)
+        regions, names = [entry._region for entry in self.history], labels(self._names, self._graph.n_inputs)
+        return draw(self._graph, self.equilibrium, regions, self._bounds, names, states, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""

@@ -34,5 +34,6 @@ def require(size: float, work: str, advice: str) -> None:
 def require_room_to_trace(controller: object) -> None:
     """Each weight becomes a term of the graph, and then a ball."""
     if isinstance(controller, nn.Module):
-        count = sum(tensor.numel() for tensor in controller.parameters() if not nn.parameter.is_lazy(tensor))
+        tensors = [*controller.parameters(), *controller.buffers()]
+        count = sum(tensor.numel() for tensor in tensors if not nn.parameter.is_lazy(tensor))
         require(_BYTES_A_WEIGHT * count, f"a controller of {count} weights", "use fewer or narrower layers")
