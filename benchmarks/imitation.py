@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from measuring import print_row, print_table_head
 from scipy.signal import cont2discrete
 from torch import nn
 
@@ -89,11 +90,8 @@ def run(part: str, problem: Problem, seed: int, options: dict[str, Any]) -> floa
     gain_error = np.linalg.norm(gain - problem.expert.K) / np.linalg.norm(problem.expert.K)
     simulated = simulated_volume(outcome.controller, problem)
     certified = f"{outcome.result.volume():.3g}" if outcome.result.certified else f"none: {outcome.result.reason}"
-    print(
-        f"| {part} | {seed} | {outcome.error:.3f} | {gain_error:.1%} | {simulated:.3g} "
-        f"| {certified} | {training:.0f} s | {total - training:.0f} s |",
-        flush=True,
-    )
+    errors, times = (f"{outcome.error:.3f}", f"{gain_error:.1%}"), (f"{training:.0f} s", f"{total - training:.0f} s")
+    print_row(part, seed, *errors, f"{simulated:.3g}", certified, *times)
     return outcome.result.volume()
 
 
@@ -116,8 +114,9 @@ def main() -> int:
     parts = [part for part in arguments.parts or PARTS if part != "labelling"]
     if not parts:
         return 0
-    print("| Case | Seed | RMS error | Gain error | Simulated volume | Certified volume | Training | Verification |")
-    print("| --- " * 8 + "|")
+    print_table_head(
+        "Case", "Seed", "RMS error", "Gain error", "Simulated volume", "Certified volume", "Training", "Verification"
+    )
     passed = []
     for part in parts:
         problem, target = (cart_pole(), 0.0) if part == "cartpole" else (example, feasible_area)

@@ -13,6 +13,7 @@ from functools import partial
 
 import torch
 import torch.nn.functional as F
+from measuring import print_row, print_table_head
 from torch import Tensor
 
 from torch_sa import REN, SASoftplus, SATanh
@@ -139,10 +140,9 @@ def rows() -> list[Row]:
 
 
 def main() -> None:
-    print("| Forward and backward | Baseline | Ours, ms | Baseline, ms | Ours / baseline |")
-    print("| --- | --- | --- | --- | --- |")
+    print_table_head("Forward and backward", "Baseline", "Ours, ms", "Baseline, ms", "Ours / baseline")
     for work, baseline, ours, theirs in rows():
-        print(f"| {work} | {baseline} | {1e3 * ours:.2f} | {1e3 * theirs:.2f} | {ours / theirs:.2f} |")
+        print_row(work, baseline, f"{1e3 * ours:.2f}", f"{1e3 * theirs:.2f}", f"{ours / theirs:.2f}")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from measuring import print_row, print_table_head
 from soundness_attack import EPS, Claim, attack
 from soundness_loops import FAMILIES, METHODS, Floats, Loop, Random, make_loop, plan
 from threadpoolctl import threadpool_limits
@@ -153,16 +154,16 @@ def caught(verdicts: list[bool | None]) -> tuple[int, int]:
     return verdicts.count(True), len(verdicts) - verdicts.count(None)
 
 
-def table(heading: str, groups: dict[str, list[Outcome]]) -> str:
+def print_counts(heading: str, groups: dict[str, list[Outcome]]) -> None:
     titles = ["Loops", "Unstable by design", "Certified", "Global", "Contradicted", "Crashed"]
-    rows = [[heading, *titles, "Altered loops caught", "Inflated regions caught"], ["---"] * (len(titles) + 3)]
+    print_table_head(heading, *titles, "Altered loops caught", "Inflated regions caught")
     for name, group in groups.items():
         flags = [(True, o.unstable, o.certified, o.is_global, o.contradiction, o.crash) for o in group]
-        counts = [str(sum(map(bool, column))) for column in zip(*flags, strict=True)]
+        counts = [sum(map(bool, column)) for column in zip(*flags, strict=True)]
         controls = caught([o.altered for o in group]), caught([o.inflated for o in group])
         if group:
-            rows.append([name, *counts, *(f"{found} of {made}" for found, made in controls)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+            print_row(name, *counts, *(f"{found} of {made}" for found, made in controls))
+    print()
 
 
 def report(results: list[Outcome]) -> bool:
@@ -170,8 +171,8 @@ def report(results: list[Outcome]) -> bool:
     families = {f"{family}, {method}": (family, method) for family in FAMILIES for method in METHODS}
     by_family = {name: [o for o in results if plan(o.seed)[:2] == key] for name, key in families.items()}
     kinds = sorted({plan(o.seed)[2] for o in results})
-    print(table("Family, method", by_family | {"All": results}), end="\n\n")
-    print(table("Controller", {kind: [o for o in results if plan(o.seed)[2] == kind] for kind in kinds}), end="\n\n")
+    print_counts("Family, method", by_family | {"All": results})
+    print_counts("Controller", {kind: [o for o in results if plan(o.seed)[2] == kind] for kind in kinds})
     for o in results:
         remarks = {
             f"CONTRADICTED: {o.contradiction}": o.contradiction,

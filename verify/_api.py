@@ -115,7 +115,8 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
     graph, notes, names = contents.certificate.question.graph, contents.notes, contents.names
     try:
         checked = check(contents.certificate, mapper=Workers(Deadline()).test_cells, limit_factor=limit_factor)
-        entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
+        with checked.meter.running():
+            entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
     except OverLimit as excess:
         raise over_the_limits(path, excess) from None
     except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it

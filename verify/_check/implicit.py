@@ -21,20 +21,23 @@ class WellPosed:
 
     def __init__(self, node: Implicit) -> None:
         self.node, self.feedback = node, balls(node.feedback)
-        lowest, highest = zip(*(function.slope_limits() for function in node.functions), strict=True)
-        if not (all(slope >= 0 for slope in lowest) and all(slope > 0 for slope in highest)):
-            raise Rejected("an implicit layer has an activation that is not rising")
+        self.steepest = _steepest_slopes(node)
         if not (node.multiplier > 0).all():
             raise Rejected("an implicit layer's multiplier is not positive")
-        self.steepest = np.array(highest, dtype=object)
         self._weights = balls(node.multiplier) / self.steepest
         self._coupling = balls(node.multiplier)[:, None] * self.feedback
-        diagonal = zeros(len(node), len(node))
+        self._margin = self._prove_margin()
+        self._roots = np.array([weight.sqrt() for weight in self._weights], dtype=object)
+
+    def _prove_margin(self) -> arb:
+        """Floating point suggests the margin, and ball arithmetic confirms it."""
+        diagonal = zeros(len(self.node), len(self.node))
         np.fill_diagonal(diagonal, self._weights)
         matrix = 2 * diagonal - self._coupling - self._coupling.T
-        self._margin = arb(0.9 * eigvalsh(matrix.astype(float), diagonal.astype(float))[0])
-        if not (self._margin > 0 and is_positive_definite(matrix - diagonal * self._margin)):
+        margin = arb(0.9 * eigvalsh(matrix.astype(float), diagonal.astype(float))[0])
+        if not (margin > 0 and is_positive_definite(matrix - diagonal * margin)):
             raise Rejected("an implicit layer is not proved well-posed")
+        return margin
 
     def distance(self, residual: Balls) -> Balls:
         """Balls that hold y - g, for any guess g whose residual f(D g + s) - g lies in the given balls.
@@ -42,9 +45,17 @@ class WellPosed:
         With r the residual, p = y - g - r is f(D y + s) - f(D g + s). The slope limits give
         p' L (D p + D r) >= p' W p, hence margin * |p|_W <= 2 |L D r|_(1/W).
         """
-        roots = np.array([weight.sqrt() for weight in self._weights], dtype=object)
-        size = 2 * norm(self._coupling @ residual / roots) / self._margin
-        return residual + np.array([arb(0, (size / root).upper()) for root in roots], dtype=object)
+        return residual + self._bound_on_p(self._coupling @ residual)
+
+    def residual_gains(self) -> Balls:
+        """Balls that hold a matrix G with y - g = G r: by the triangle inequality, r is bounded entry by entry."""
+        columns = [self._bound_on_p(column) for column in self._coupling.T]
+        return balls(np.eye(len(columns))) + np.transpose(columns)
+
+    def _bound_on_p(self, coupled: Balls) -> Balls:
+        """Balls about zero that hold p, given L D r."""
+        size = 2 * norm(coupled / self._roots) / self._margin
+        return np.array([arb(0, (size / root).upper()) for root in self._roots], dtype=object)
 
     def slopes(self, arguments: Balls) -> Balls:
         return np.array([f.slope(v) for f, v in zip(self.node.functions, arguments, strict=True)], dtype=object)
@@ -55,16 +66,28 @@ class WellPosed:
 
     def solution(self, offsets: Balls) -> Balls:
         """Balls that hold the solution for every s in the offsets."""
-        centre = midpoints(offsets)
-        guess = balls(self.node.solve(centre.astype(float)[None])[0])
+        guess = self._guess(midpoints(offsets))
+        return guess + self.distance(self._residual(guess, offsets))
+
+    def _guess(self, offsets: Balls) -> Balls:
+        """The solution in floating point, refined by Newton's method. Nothing rests on it."""
+        guess = balls(self.node.solve(offsets.astype(float)[None])[0])
         for _ in range(_NEWTON_STEPS):
-            residual = self._residual(guess, centre)
+            residual = self._residual(guess, offsets)
             if (residual == 0).all():
                 break
-            slopes = midpoints(self.slopes(midpoints(self.feedback @ guess + centre)))
+            slopes = midpoints(self.slopes(midpoints(self.feedback @ guess + offsets)))
             guess = midpoints(guess + residual + slopes * (self.sensitivity(slopes) @ (self.feedback @ residual)))
-        return guess + self.distance(self._residual(guess, offsets))
+        return guess
 
     def _residual(self, guess: Balls, offsets: Balls) -> Balls:
         arguments = self.feedback @ guess + offsets
         return np.array([f.value(v) for f, v in zip(self.node.functions, arguments, strict=True)], dtype=object) - guess
+
+
+def _steepest_slopes(node: Implicit) -> Balls:
+    """For each neuron a k > 0 such that its slopes lie in [0, k]."""
+    limits = [function.slope_limits() for function in node.functions]
+    if not all(lowest >= 0 and highest > 0 for lowest, highest in limits):
+        raise Rejected("an implicit layer has an activation that is not rising")
+    return np.array([highest for _, highest in limits], dtype=object)

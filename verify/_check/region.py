@@ -7,20 +7,27 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial, evaluate
+from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial
+from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
+from verify._check.cells.scalar import exclusive_precision
+from verify._check.evaluation import frame_inverse
 from verify._check.loop import ShiftedLoop
-from verify._check.meter import spend
+from verify._check.meter import BALL_BYTES, spend
 
-_CHUNK, _SAMPLES = 8192, 2**17
+_CHUNK, _SAMPLES = 2048, 2**17
 
 
 class Region(ABC):
-    """States are arrays of shape (points, n). `bounds` is None for the whole space."""
+    """States are arrays of shape (points, n). `bounds` is None for the whole space.
+
+    `contains` is part of what a certificate claims. The rest measures the region in floating point.
+    """
 
     def __init__(self, loop: ShiftedLoop, frame: Floats, bounds: Floats | None) -> None:
         self.loop, self.frame, self.bounds = loop, frame, bounds
         self.equilibrium, self.is_global = loop.equilibrium, bounds is None
-        self._inverse = np.linalg.inv(frame)
+        with exclusive_precision():
+            self._inverse = frame_inverse(frame).astype(float)
 
     def local(self, states: Floats) -> Floats:
         """The coordinates xi of states."""
@@ -34,14 +41,15 @@ class Region(ABC):
         return _in_chunks(self._lyapunov, states)
 
     def depth(self, states: Floats) -> Floats:
-        """A function that is non-negative just on a local region, and continuous about its edge."""
+        """An estimate that is non-negative just on a local region, and continuous about its edge."""
         return _in_chunks(self._depth, states)
 
     def contains(self, states: Floats) -> np.ndarray:
+        """True only for states that are proved to lie in the region. It may be false for one near the edge."""
         inside = np.asarray(np.isfinite(states).all(axis=1))
-        if self.bounds is not None:
-            inside &= ((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1)
-            inside[inside] = self.depth(states[inside]) >= 0
+        if not self.is_global:
+            with single_threaded_blas:
+                inside[inside] = _in_chunks(self._surely_contains, states[inside])
         return inside
 
     @property
@@ -59,28 +67,27 @@ class Region(ABC):
         """States that reach out to the edge of a local region."""
 
     @abstractmethod
+    def _surely_contains(self, states: Floats) -> np.ndarray:
+        """Whether each finite state is proved to lie in a local region, with an allowance for every rounding."""
+
+    @abstractmethod
     def _lyapunov(self, states: Floats) -> Floats: ...
 
     @abstractmethod
     def _depth(self, states: Floats) -> Floats: ...
 
 
-def at_most(polynomial: Polynomial, points: Floats) -> Floats:
-    """The polynomial plus what cancellation between its terms may have lost, so that a doubtful state is left out."""
-    terms = evaluate(polynomial.monomials, points)
-    return terms @ polynomial.coefficients + 1e-14 * (np.abs(terms) @ np.abs(polynomial.coefficients))
-
-
 def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
     """Pay for a region's volume, where a sample takes the polynomial and so many steps of the loop."""
-    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
+    weights = sum(len(node) * len(np.unique(node.sources)) for node in graph.nodes if isinstance(node, Affine))
     implicit = sum(10 * len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
     sample = max(steps, 1) * 10 * len(polynomial) * (polynomial.degree + 1)
-    sample += steps * (20 * graph.starts[-1] + weights + implicit)
-    numbers = 2 * len(polynomial) + 3 * graph.starts[-1] * bool(steps) + 32 * graph.n_inputs
-    spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers)
+    sample += steps * ((20 + len(graph.nodes)) * graph.starts[-1] + weights + implicit)
+    numbers = 8 * len(polynomial) + 12 * graph.starts[-1] * bool(steps) + 32 * graph.n_inputs
+    spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers + BALL_BYTES * weights * bool(steps))
 
 
+@ieee_arithmetic()
 def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:
     with np.errstate(all="ignore"):
         parts = [function(states[start : start + _CHUNK]) for start in range(0, len(states), _CHUNK)]

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -21,6 +22,9 @@ from flint import arb
 from torch_sa._shared import Floats, Nonlinearity, PiecewiseLinear, Polynomial, hull, locate, monomials_in
 from verify._check.certificate import Rejected
 from verify._check.matrices import inverse, zeros
+
+if TYPE_CHECKING:
+    from verify._check.intervals import Numbers
 
 _Z = [Polynomial.variable(index).as_balls() for index in range(16)]
 _PIECES = 8
@@ -54,6 +58,10 @@ class Unit(ABC):
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
         """The own variables in floating point, from the arguments' values."""
 
+    @abstractmethod
+    def enclose(self, arguments: Sequence[Numbers]) -> list[Numbers]:
+        """The own variables, from intervals that hold the arguments' values."""
+
 
 class Neuron(Unit):
     """A scalar nonlinearity whose argument at the equilibrium lies in the ball `centre`."""
@@ -75,59 +83,89 @@ class Neuron(Unit):
 
 
 @cache
-def _hinge(j: int, side: int) -> tuple[Polynomial, Polynomial, Polynomial]:
+def _hinge_polynomials(j: int, side: int) -> tuple[Polynomial, Polynomial, Polynomial]:
     """own, own - push and own * (push - own), which are exact at any precision."""
     own, push = _Z[1 + j], side * _Z[0]
     return own, own - push, own * (push - own)
 
 
+@dataclass(frozen=True)
+class _Hinge:
+    """relu(side * (v - knot)) = relu(push - gap), where the push is side times the argument's deviation.
+
+    The own variable is its deviation. The side makes the gap non-negative, unless the knot lies inside the ball that
+    holds the argument at x*.
+    """
+
+    knot: float
+    side: int
+    gap: arb
+
+
 class Hinged(Neuron):
-    """A piecewise linear function. Each hinge lifts relu(side * (v - knot)), on the side that is flat at x*."""
+    """A piecewise linear function. Each hinge is lifted on the side that is flat at x*."""
 
     function: PiecewiseLinear
 
     def _lift(self) -> None:
         slope = self.function.line()[1]
         self.weights = []
-        self._hinges: list[tuple[float, int, arb | None]] = []
+        self._hinges: list[_Hinge] = []
         for j, (knot, weight) in enumerate(self.function.hinges()):
             side = -1 if self.centre > knot else 1
-            gap = side * (knot - self.centre)
-            slope += weight if side < 0 else 0
-            own, lead, sector = _hinge(j, side)
+            if side < 0:  # relu(v) = v + relu(-v)
+                slope += weight
             self.weights.append(weight)
-            # If the knot lies inside the ball, only the slope limits are known of the variable's deviation.
-            self._hinges.append((knot, side, gap if gap >= 0 else None))
-            if gap >= 0:
-                self.inequalities |= {f"on{j}": own, f"off{j}": lead + gap}
-                self.equalities[f"switch{j}"] = own * self.inequalities[f"off{j}"]
-            if gap > 0:
-                self.definitions[j] = sector * (1 / gap)
-            if not gap.is_zero():
-                self.inequalities[f"sector{j}"] = sector
+            self._hinges.append(_Hinge(knot, side, side * (knot - self.centre)))
+            self._state_facts(j, self._hinges[j])
         self.slopes = [slope]
+
+    def _state_facts(self, j: int, hinge: _Hinge) -> None:
+        """If the gap's sign is unknown, only the sector is left: own lies between 0 and the push."""
+        own, lead, sector = _hinge_polynomials(j, hinge.side)
+        if hinge.gap >= 0:
+            off = lead + hinge.gap
+            self.inequalities |= {f"on{j}": own, f"off{j}": off}
+            self.equalities[f"switch{j}"] = own * off
+        if hinge.gap > 0:
+            self.definitions[j] = sector * (1 / hinge.gap)
+        if not hinge.gap.is_zero():
+            self.inequalities[f"sector{j}"] = sector
 
     def within(self, ranges: Sequence[arb]) -> Local:
         (span,) = ranges
         variables, inequalities = [], {}
-        for j, (_, side, gap) in enumerate(self._hinges):
-            reach = (side * span).upper()
-            if gap is None:
-                variables.append(span.union(arb(0)))
+        for j, hinge in enumerate(self._hinges):
+            push, gap = hinge.side * span, hinge.gap
+            reach = push.upper()
+            if not gap >= 0:
+                variables.append(push.union(arb(0)))
             elif reach <= gap:
                 variables.append(arb(0))
             else:
                 variables.append((reach - gap).union(arb(0)))
-                if gap > 0:
+                if gap > 0:  # a convex function lies below its chord
                     chord = (1 - gap / reach).upper()
-                    inequalities[f"chord{j}"] = _Z[1 + j] * (chord * side * _Z[0] - _Z[1 + j])
+                    inequalities[f"chord{j}"] = _Z[1 + j] * (chord * hinge.side * _Z[0] - _Z[1 + j])
+        return Local(self._output_range(span), variables, inequalities)
+
+    def _output_range(self, span: arb) -> arb:
+        """The extremes lie at the ends and at the knots between them."""
         whole = self.centre + span
-        knots = [arb(knot) for knot, _, _ in self._hinges if whole.contains(knot)]
-        output = hull([self.function.value(v) for v in (whole.lower(), whole.upper(), *knots)]) - self.value
-        return Local(output, variables, inequalities)
+        low, high = whole.lower(), whole.upper()
+        knots = [arb(hinge.knot) for hinge in self._hinges if low <= hinge.knot <= high]
+        return hull([self.function.value(v) for v in (low, high, *knots)]) - self.value
 
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
-        return [np.maximum(side * (arguments[0] - knot), 0) for knot, side, _ in self._hinges]
+        return [np.maximum(hinge.side * (arguments[0] - hinge.knot), 0) for hinge in self._hinges]
+
+    def enclose(self, arguments: Sequence[Numbers]) -> list[Numbers]:
+        (v,), variables = arguments, []
+        for hinge in self._hinges:
+            beyond = (v - v.of(hinge.knot)) * v.of(hinge.side)
+            at_equilibrium = (abs(hinge.gap) - hinge.gap) / 2
+            variables.append((beyond + beyond.absolute()) * v.of(0.5) - v.of(at_equilibrium))
+        return variables
 
 
 class Curved(Neuron):
@@ -170,30 +208,38 @@ class Curved(Neuron):
         return slope_factors(_Z[0], _Z[1], low - self.slopes[0], high - self.slopes[0])
 
     def within(self, ranges: Sequence[arb]) -> Local:
-        """Walk outwards in equal pieces. On piece k, a chord is a mean of the chord to the piece's start and a
-        slope within the piece, in which the slope weighs at most 1 / (k + 1).
-
-        The pieces cover the range, so finite slopes on all of them prove the function defined on it.
-        """
-        chords, remainders, rises = [self.function.slope(self.centre)], [arb(0)], [arb(0)]
-        for end in (ranges[0].lower(), ranges[0].upper()):
-            stops = [] if end == 0 else [end * k / _PIECES for k in range(_PIECES + 1)]
-            for k, (near, far) in enumerate(pairwise(stops)):
-                slope = self.function.slope(self.centre + near.union(far))
-                rise = self.function.value(self.centre + near) - self.value
-                chord = rise / near if k else slope
-                chords += [chord, (k * chord + slope) / (k + 1)]
-                rises += [rise, rise + slope * (far - near)]
-                remainders += [rises[-2] - self.slopes[0] * near, rises[-1] - self.slopes[0] * far]
+        (span,) = ranges
+        chords, rises, remainders = self._walk_outwards(span)
         if not all(bound.is_finite() and bound.abs_upper() < _LARGEST for bound in (*chords, *rises)):
             fault = "bounded" if self.function.is_total else "defined"
             raise Rejected(f"{self.function.name} is not proved {fault} on the whole domain")
         sector = hull(chords)
         above, below = self._sector(sector.lower(), sector.upper())
-        variables = [hull(remainders), *(arb(0, math.inf) for _ in self._at_equilibrium[1:])]
-        output, direct = hull(rises), self.function.value(self.centre + ranges[0].union(arb(0))) - self.value
-        output = output.intersection(direct) if direct.is_finite() else output
-        return Local(output, variables, {"chord": above * below})
+        auxiliaries = [arb(0, math.inf) for _ in self._at_equilibrium[1:]]
+        direct = self.function.value(self.centre + span.union(arb(0))) - self.value
+        output = hull(rises).intersection(direct) if direct.is_finite() else hull(rises)
+        return Local(output, [hull(remainders), *auxiliaries], {"chord": above * below})
+
+    def _walk_outwards(self, span: arb) -> tuple[list[arb], list[arb], list[arb]]:
+        """Balls whose hulls hold the slope of each chord from x*, its rise, and what the tangent leaves of that.
+
+        On piece k of equal pieces, a chord is a mean of the chord to the piece's start and a slope within the piece,
+        in which the slope weighs at most 1 / (k + 1). The pieces cover the range, so finite slopes on all of them
+        prove the function defined on it.
+        """
+        tangent = self.slopes[0]
+        chords, rises, remainders = [self.function.slope(self.centre)], [arb(0)], [arb(0)]
+        for end in (span.lower(), span.upper()):
+            stops = [] if end == 0 else [end * k / _PIECES for k in range(_PIECES + 1)]
+            for k, (near, far) in enumerate(pairwise(stops)):
+                slope = self.function.slope(self.centre + near.union(far))
+                rise = self.function.value(self.centre + near) - self.value
+                further = rise + slope * (far - near)
+                chord = rise / near if k else slope
+                chords += [chord, (k * chord + slope) / (k + 1)]
+                rises += [rise, further]
+                remainders += [rise - tangent * near, further - tangent * far]
+        return chords, rises, remainders
 
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
         v = torch.from_numpy(arguments[0])
@@ -201,6 +247,15 @@ class Curved(Neuron):
         deviation = arguments[0] - float(self.centre)
         return [
             value.numpy() - float(base) - float(tangent) * deviation
+            for value, base, tangent in zip(values, self._at_equilibrium, self._tangents, strict=True)
+        ]
+
+    def enclose(self, arguments: Sequence[Numbers]) -> list[Numbers]:
+        (v,) = arguments
+        values = [v.apply(self.function), *(v.auxiliary(self.function, j) for j in range(len(self.weights) - 1))]
+        deviation = v - v.of(self.centre)
+        return [
+            value - v.of(base) - v.of(tangent) * deviation
             for value, base, tangent in zip(values, self._at_equilibrium, self._tangents, strict=True)
         ]
 
@@ -231,6 +286,10 @@ class Multiplied(Unit):
 
     def read(self, arguments: Sequence[Floats]) -> list[Floats]:
         return [(arguments[0] - float(self.slopes[1])) * (arguments[1] - float(self.slopes[0]))]
+
+    def enclose(self, arguments: Sequence[Numbers]) -> list[Numbers]:
+        left, right = arguments
+        return [(left - left.of(self.slopes[1])) * (right - right.of(self.slopes[0]))]
 
 
 def slope_factors(run: Polynomial, rise: Polynomial, low: arb, high: arb) -> list[Polynomial]:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@ieee_arithmetic()
 def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) -> Any:
     """Apply a function of rows to states of shape (..., n); a tensor gives a tensor, anything else an array."""
     is_tensor = isinstance(states, torch.Tensor)

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-from torch_sa._shared import Affine, Floats, Implicit
+from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Hinged
 from verify._problem.geometry import directions
 from verify._problem.names import show
+from verify._search.forms import linearised, next_state_forms
 
 _SIMULATION_STEPS = 100_000
 _SIMULATION_SECONDS = 2.0
@@ -29,19 +30,12 @@ class Linearisation:
     def jacobian(self) -> Floats:
         """The linearisation; at a kink, that of one side."""
         graph = self.loop.graph
-        forms = np.eye(graph.starts[-1], graph.n_inputs)
-        for node, start, units in zip(graph.nodes, graph.starts, self.loop.units, strict=False):
-            if isinstance(node, Affine):
-                forms[start : start + len(node)] = node.linear(forms)
-                continue
-            slopes, arguments = (
-                np.array([unit.slopes for unit in units], dtype=float),
-                forms[np.atleast_2d(node.sources).T],
-            )
-            if isinstance(node, Implicit):
-                arguments = np.linalg.solve(np.eye(len(node)) - node.feedback * slopes.T, arguments[:, 0])[:, None]
-            forms[start : start + len(node)] = (slopes[:, :, None] * arguments).sum(axis=1)
-        return forms[graph.outputs]
+
+        def through(k: int, arguments: Floats) -> Floats:
+            slopes = np.array([unit.slopes for unit in self.loop.units[k]], dtype=float)
+            return linearised(graph.nodes[k], slopes, arguments, np.zeros_like(arguments[:, 0]))[1]
+
+        return next_state_forms(graph, np.eye(graph.n_inputs), through)
 
     @cached_property
     def is_kinked(self) -> bool:

@@ -74,21 +74,26 @@ class Ranges:
             states = [self._span(row) for row in balls(lifting.chart.frame)]
             for placed in lifting.placed:
                 states = self._step(states, placed)
-            for index, span in enumerate(self.variables):
-                if span.is_finite() and not span.is_zero():
-                    square = Polynomial.variable(index) ** 2
-                    self._inequalities[f"size{index}"] = Fact(span.abs_upper() ** 2 - square)
+            self._state_sizes()
         zero = [index for index, span in enumerate(self.variables) if span.is_zero()]
         self.facts = (lifting.facts | lifting.where_defined).given(self._inequalities, zero)
 
+    def _state_sizes(self) -> None:
+        for index, span in enumerate(self.variables):
+            if span.is_finite() and not span.is_zero():
+                self._inequalities[f"size{index}"] = Fact(span.abs_upper() ** 2 - Polynomial.variable(index) ** 2)
+
     def _on_ball(self, direction: Balls) -> arb:
-        return direction @ balls(self._domain.centre) + arb(0, (norm(direction) * self._domain.radius).upper())
+        """The range of direction . xi on the domain's ball, by the Cauchy-Schwarz inequality."""
+        reach = norm(direction) * self._domain.radius
+        return direction @ balls(self._domain.centre) + arb(0, reach.upper())
 
     def _span(self, form: Balls) -> arb:
         """The range of a linear form."""
         n = self._lifting.n_states
         spend(GRAPH, BALL * (n * n + 3 * len(form)) + 100 * CALL)
-        span = _meet(self._on_ball(form[:n]), form[:n] @ self._lifting.inverse_frame @ self._box)
+        on_box = form[:n] @ self._lifting.inverse_frame @ self._box
+        span = _meet(self._on_ball(form[:n]), on_box)
         for index in (n + np.flatnonzero(~(form[n:] == 0))).tolist():
             if index in self._lifting.kept and not self.variables[index].is_finite():
                 self.variables[index] = self._span(self._lifting.kept_forms[index])
@@ -96,6 +101,7 @@ class Ranges:
         return span
 
     def _step(self, states: list[arb], nodes: list[list[Placed]]) -> list[arb]:
+        """Carry the ranges of the states' deviations through the graph, and return those of the next states."""
         graph = self._lifting.graph
         slots = zeros(graph.starts[-1])
         slots[: graph.n_inputs] = states
@@ -123,7 +129,8 @@ class Ranges:
 
     def _implicit(self, layer: WellPosed, units: list[Placed], offsets: Balls) -> Balls:
         """Start from the Lipschitz bound, with the equilibrium as the guess, and narrow neuron by neuron."""
-        outputs = layer.distance(np.array([span.union(arb(0)) for span in layer.steepest * offsets], dtype=object))
+        residual = np.array([span.union(arb(0)) for span in layer.steepest * offsets], dtype=object)
+        outputs = layer.distance(residual)
         self._trap(units)
         for _ in range(_SWEEPS):
             for i, placed in enumerate(units):
@@ -142,9 +149,9 @@ class Ranges:
             spans = [self._span(placed.forms[0]) for placed in units]
             if not all(span.is_finite() for span in spans):
                 break
-            image = [
-                box for placed, span in zip(units, spans, strict=True) for box in placed.unit.within([span]).variables
-            ]
+            image = []
+            for placed, span in zip(units, spans, strict=True):
+                image += placed.unit.within([span]).variables
             if all(old.contains(new) for old, new in zip(self.variables[own], image, strict=True)):
                 return
             self.variables[own] = [new * _INFLATION if new.is_finite() else new for new in image]

@@ -1,4 +1,4 @@
-"""The region of a certificate of the lifted method, in floating point."""
+"""The region of a certificate of the lifted method: the states at which its level function q is at most 1."""
 
 from __future__ import annotations
 
@@ -7,12 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_sa._shared import Floats, Polynomial
+from torch_sa._shared import Floats
+from verify._check.cells.scalar import exclusive_precision
+from verify._check.intervals import BallIntervals, FloatIntervals
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.lifting import Lifting
+from verify._check.lifted.variables import LiftedPolynomial, reads_neurons
 from verify._check.loop import ShiftedLoop
-from verify._check.region import Region, at_most, pay_for_measuring
+from verify._check.meter import BALL, spend
+from verify._check.region import Region, pay_for_measuring
 from verify._problem.geometry import Outline
+
+# Where floats leave q more in doubt than this, and so leave open whether a state is inside, balls decide.
+_WIDEST = 1e-4
 
 
 class LiftedRegion(Region):
@@ -20,19 +27,45 @@ class LiftedRegion(Region):
         self._certificate, self._domain = certificate, certificate.domain
         super().__init__(loop, certificate.chart.frame, self._domain.bounds if self._domain else None)
         if self._domain:
-            reads_neurons = certificate.level_function.variables.max(initial=0) >= len(self.frame)
-            pay_for_measuring(loop.graph, certificate.level_function, int(reads_neurons))
+            steps = int(reads_neurons(certificate.level_function, loop))
+            pay_for_measuring(loop.graph, certificate.level_function, steps)
 
-    def _lyapunov(self, states: Floats) -> Floats:
-        return self._certificate.lyapunov(self._variables(self._certificate.lyapunov, states))
+    def _surely_contains(self, states: Floats) -> np.ndarray:
+        return self._upper_bound(states) <= 1
+
+    def _upper_bound(self, states: Floats) -> Floats:
+        """An upper bound on q, or NaN."""
+        low, high = self._in_floats.limits(states)
+        is_decided = (high <= 1) | (low > 1) | (high - low <= _WIDEST)
+        retried = ~is_decided & (self._distance(states) <= 1)
+        if retried.any():
+            size = 10 * self.loop.graph.starts[-1] + 3 * len(self._certificate.level_function)
+            spend("measuring its region", BALL * size * int(retried.sum()))
+            with exclusive_precision():
+                _, high[retried] = self._in_balls.limits(states[retried])
+        return high
+
+    @cached_property
+    def _in_floats(self) -> LiftedPolynomial[FloatIntervals]:
+        with exclusive_precision():
+            return LiftedPolynomial(FloatIntervals, self.loop, self.frame, self._certificate.level_function)
+
+    @cached_property
+    def _in_balls(self) -> LiftedPolynomial[BallIntervals]:
+        return LiftedPolynomial(BallIntervals, self.loop, self.frame, self._certificate.level_function)
+
+    def _distance(self, states: Floats) -> Floats:
+        """From the centre of the domain's ball, which holds the region, in units of its radius."""
+        assert self._domain is not None
+        return np.linalg.norm(self.local(states) - self._domain.centre, axis=1) / self._domain.radius
 
     def _depth(self, states: Floats) -> Floats:
-        """The region lies in the domain's ball, and saying so guards against rounding far outside it."""
-        assert self._domain is not None
-        distance = np.linalg.norm(self.local(states) - self._domain.centre, axis=1) / self._domain.radius
-        level_function = self._certificate.level_function
-        depth = 1 - at_most(level_function, self._variables(level_function, states))
+        depth, distance = 1 - self._upper_bound(states), self._distance(states)
         return np.where(distance <= 1, depth, np.fmin(depth, 1 - distance))
+
+    def _lyapunov(self, states: Floats) -> Floats:
+        lyapunov = self._certificate.lyapunov
+        return lyapunov(self._lifting.read(states) if reads_neurons(lyapunov, self.loop) else self.local(states))
 
     @property
     def volume(self) -> float:
@@ -51,7 +84,3 @@ class LiftedRegion(Region):
     @cached_property
     def _lifting(self) -> Lifting:
         return Lifting(self.loop, self._certificate.chart)
-
-    def _variables(self, polynomial: Polynomial, states: Floats) -> Floats:
-        reads_neurons = polynomial.variables.max(initial=0) >= len(self.frame)
-        return self._lifting.read(states) if reads_neurons else self.local(states)

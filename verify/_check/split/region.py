@@ -1,4 +1,4 @@
-"""The region of a claim of the split method, in floating point."""
+"""The region of a candidate of the split method."""
 
 from __future__ import annotations
 
@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.cells.scalar import exclusive_precision
 from verify._check.cells.settling import faces
+from verify._check.cells.stepping import Stepper
+from verify._check.evaluation import Coordinates, PolynomialEnclosure
+from verify._check.intervals import FloatIntervals
 from verify._check.loop import ShiftedLoop
-from verify._check.region import Region, at_most, pay_for_measuring
+from verify._check.region import Region, pay_for_measuring
 from verify._check.split.certificate import Candidate
 from verify._problem.geometry import in_cube
 
@@ -18,7 +22,7 @@ ROUGH_SAMPLES = 2**13
 
 
 class SplitRegion(Region):
-    """Its Lyapunov function is the sum of W over the claim's number of states along the trajectory."""
+    """Its Lyapunov function is the sum of W over the candidate's number of states along the trajectory."""
 
     def __init__(self, loop: ShiftedLoop, candidate: Candidate, samples: int = 2**16) -> None:
         super().__init__(loop, candidate.frame, candidate.bounds)
@@ -26,6 +30,44 @@ class SplitRegion(Region):
         pay_for_measuring(loop.graph, candidate.lyapunov, candidate.steps)
         normals, limits, _ = faces(loop, candidate)
         self.faces = (normals / limits).T
+
+    def _surely_contains(self, states: Floats) -> np.ndarray:
+        coordinates, _ = self._enclosures
+        points = coordinates.local(FloatIntervals.of(states.T))
+        inside = self._admits(points)
+        if self.candidate.steps > 1 and inside.any():
+            later = self._later_states(points[:, inside])
+            inside[inside] = np.all([self._admits(points) for points in later], axis=0)
+        return inside
+
+    def _admits(self, points: FloatIntervals) -> np.ndarray:
+        """Whether all xi in the intervals lie in the domain, and have W at or below the level."""
+        coordinates, lyapunov = self._enclosures
+        _, highest = lyapunov(points).limits()
+        in_box = _within(points, self.candidate.box)
+        in_bounds = _within(coordinates.states(points), self.candidate.bounds)
+        return in_box & in_bounds & (highest <= self.candidate.level)
+
+    def _later_states(self, points: FloatIntervals) -> Iterator[FloatIntervals]:
+        """Enclose the next K - 1 states. Each step keeps the directions of the earlier errors, so they do not swell."""
+        n, count = points.middle.shape
+        terms = np.concatenate([points.middle[None], np.eye(n)[..., None] * points.radius])
+        errors = np.zeros((0, n, count))
+        for _ in range(self.candidate.steps - 1):
+            terms, errors, _ = self._stepper(terms, errors)
+            generators = np.concatenate([terms[1:], errors])
+            yield FloatIntervals.rounded(terms[0], np.abs(generators).sum(axis=0), 0.0, len(generators))
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        with exclusive_precision():
+            return Stepper(self.loop, self.frame, self.candidate.error_axes)
+
+    @cached_property
+    def _enclosures(self) -> tuple[Coordinates[FloatIntervals], PolynomialEnclosure[FloatIntervals]]:
+        with exclusive_precision():
+            coordinates = Coordinates(FloatIntervals, self.loop, self.frame)
+        return coordinates, PolynomialEnclosure(FloatIntervals, self.candidate.lyapunov)
 
     def excess(self, points: Floats) -> Floats:
         """How far each xi lies beyond the domain, as a share of the way from the equilibrium to the face."""
@@ -40,13 +82,11 @@ class SplitRegion(Region):
             yield (points := self.step(points))
 
     def _lyapunov(self, states: Floats) -> Floats:
-        return (
-            np.sum([self.candidate.lyapunov(points) for points in self._path(self.local(states))], axis=0)
-            / self.candidate.level
-        )
+        values = [self.candidate.lyapunov(points) for points in self._path(self.local(states))]
+        return np.sum(values, axis=0) / self.candidate.level
 
     def _margin(self, points: Floats) -> Floats:
-        return np.minimum(1 - at_most(self.candidate.lyapunov, points) / self.candidate.level, -self.excess(points))
+        return np.minimum(1 - self.candidate.lyapunov(points) / self.candidate.level, -self.excess(points))
 
     def _depth(self, states: Floats) -> Floats:
         points = self.local(states)
@@ -59,14 +99,14 @@ class SplitRegion(Region):
 
     def counterexample_levels(self, points: Floats) -> Floats:
         """For a xi at which the claim fails, the least level whose region holds it; for any other, infinity."""
+        lyapunov = self.candidate.lyapunov
         with np.errstate(all="ignore"):
             path = list(self._path(points))
             last = self.step(path[-1])
-            holds = (self.candidate.lyapunov(last) < self.candidate.lyapunov(points)) & (self.excess(last) <= 0)
-            holds |= (np.abs(points).max(axis=1) <= self.candidate.core) | ~(
-                np.max([*map(self.excess, path)], axis=0) <= 0
-            )
-            return np.where(holds, np.inf, np.max([*map(self.candidate.lyapunov, path)], axis=0))
+            holds = (lyapunov(last) < lyapunov(points)) & (self.excess(last) <= 0)
+            in_core = np.abs(points).max(axis=1) <= self.candidate.core
+            in_domain = np.max([*map(self.excess, path)], axis=0) <= 0
+            return np.where(holds | in_core | ~in_domain, np.inf, np.max([*map(lyapunov, path)], axis=0))
 
     @cached_property
     def _inside(self) -> tuple[Floats, float]:
@@ -74,7 +114,7 @@ class SplitRegion(Region):
         box = self.candidate.box
         for _ in range(12):
             states = self.states(box[:, 0] + in_cube(len(box), self._samples) * np.ptp(box, axis=1))
-            states = np.r_[[self.equilibrium], states[self.contains(states)]]
+            states = np.r_[[self.equilibrium], states[self.depth(states) >= 0]]
             points, spacing = self.local(states), np.ptp(box, axis=1) / self._samples ** (1 / len(box))
             narrow = np.stack([points.min(axis=0) - 2 * spacing, points.max(axis=0) + 2 * spacing], axis=1)
             narrow = narrow.clip(box[:, :1], box[:, 1:])
@@ -91,3 +131,8 @@ class SplitRegion(Region):
     @property
     def samples(self) -> Floats:
         return self._inside[0]
+
+
+def _within(points: FloatIntervals, box: Floats) -> np.ndarray:
+    low, high = points.limits()
+    return np.asarray(((box[:, :1] <= low) & (high <= box[:, 1:])).all(axis=0))

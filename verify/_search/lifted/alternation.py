@@ -46,6 +46,16 @@ class Solution:
     proofs: dict[str, Proof]
 
 
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A region with its setting, a domain around it, and the proofs that the domain holds it."""
+
+    shape: Shape
+    setting: Setting
+    domain: Domain
+    inside: dict[str, Proof]
+
+
 def alternate(search: Search, current: Solution, least_gain: float) -> Solution:
     """Enlarge a certified region until a round adds less than the share `least_gain` to its volume."""
     trust = 1.0
@@ -71,8 +81,8 @@ def alternate(search: Search, current: Solution, least_gain: float) -> Solution:
     return current
 
 
-def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> tuple[Setting, Domain, dict[str, Proof]] | None:
-    """The setting for a region, with a domain around it and the proofs that it holds the region."""
+def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | None:
+    """None if no domain is proved to hold the region."""
     lifting, n, degree = relaxation.lift(search.loop, shape.frame), len(shape.frame), shape.level_function.degree
     basis, region = (
         monomials_in(range(n), 0, degree // 2 + (degree > 2)),
@@ -87,15 +97,20 @@ def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> tuple[Settin
             except Rejected:  # the domain may reach a singularity, which a smaller region can avoid
                 return None
             samples = np.concatenate([share * shape.outline.points for share in (1.0, 0.6, 0.3)])
-            return Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside
+            return Prepared(
+                shape, Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside
+            )
     return None
 
 
 def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution | None:
-    """With q fixed the two conditions are separate programs, and each maximises its margin."""
-    if not (prepared := set_up(search, relaxation, shape)):
-        return None
-    setting, domain, inside = prepared
+    prepared = set_up(search, relaxation, shape)
+    return solve_prepared(search, prepared) if prepared else None
+
+
+def solve_prepared(search: Search, prepared: Prepared) -> Solution | None:
+    """Problem A. With q fixed the two conditions are separate programs, and each maximises its margin."""
+    shape, setting = prepared.shape, prepared.setting
     first, second = (Program(setting.scales, _MARGIN_PRECISION) for _ in range(2))
     margins = first.scalar(), second.scalar()
     lyapunov = setting.candidate(second)
@@ -108,7 +123,7 @@ def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution 
     if min(condition.slack(unknowns[k]) for k, condition in conditions.values()) <= 0:
         return None
     proofs = {name: condition.proof(unknowns[k]) for name, (k, condition) in conditions.items()}
-    return Solution(shape, setting, domain, lyapunov.at(unknowns[1]), proofs | inside)
+    return Solution(shape, setting, prepared.domain, lyapunov.at(unknowns[1]), proofs | prepared.inside)
 
 
 def problem_b(search: Search, current: Solution, trust: float) -> Shape:

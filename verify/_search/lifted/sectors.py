@@ -16,12 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._shared import Affine, Floats, Implicit, Polynomial, monomials_in
+from torch_sa._shared import Floats, Polynomial, monomials_in
 from verify._check.lifted.certificate import Domain, LiftedCertificate, Proof, Square
 from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.lifting import Lifting, Placed
 from verify._check.lifted.ranges import Ranges, faces
 from verify._runtime.memory import require
+from verify._search.forms import linearised, next_state_forms
 from verify._search.lifted.relaxation import Relaxation
 from verify._search.sos.inequality import MatrixInequality
 from verify._search.sos.positivity import ONE
@@ -110,22 +111,15 @@ class _SectorProgram:
     def _walk(self) -> Floats:
         """xi+ - xi, by writing every slot as a linear form in y."""
         graph, frame = self._lifting.graph, self._lifting.chart.frame
-        forms = np.zeros((graph.starts[-1], len(self._variables)))
-        forms[: self._n, : self._n] = frame
-        for node, start, units in zip(graph.nodes, graph.starts, self._lifting.placed[0], strict=False):
-            if isinstance(node, Affine):
-                forms[start : start + len(node)] = node.linear(forms)
-            else:
-                feedback = node.feedback if isinstance(node, Implicit) else None
-                forms[start : start + len(node)] = self._layer(
-                    start, units, forms[np.atleast_2d(node.sources).T], feedback
-                )
-        change: Floats = np.linalg.inv(frame) @ forms[graph.outputs]
+        states = np.zeros((self._n, len(self._variables)))
+        states[:, : self._n] = frame
+        change: Floats = np.linalg.inv(frame) @ next_state_forms(graph, states, self._layer)
         change[:, : self._n] -= np.eye(self._n)
         return change
 
-    def _layer(self, start: int, units: list[Placed], arguments: Floats, feedback: Floats | None) -> Floats:
+    def _layer(self, k: int, arguments: Floats) -> Floats:
         """The outputs' forms. An entry of y is own - slope * v, with the sector's slope that passes least of v on."""
+        graph, units = self._lifting.graph, self._lifting.placed[0][k]
         slopes = np.array([[float(slope) for slope in placed.unit.slopes] for placed in units])
         outputs, chosen = np.zeros((len(units), len(self._variables))), []
         # At these sizes the layer has a gain of about 1 in y, so its multipliers are about as large as P.
@@ -140,12 +134,10 @@ class _SectorProgram:
                     near, far = sorted((sector.low, sector.high), key=lambda slope: abs(passed + weight * slope))
                     slopes[i, sector.argument] += weight * near
                     size = max(abs(far - near), _NARROWEST) * lengths[i, sector.argument]
-                    outputs[i, column], self._layers[column] = weight * size, start
+                    outputs[i, column], self._layers[column] = weight * size, graph.starts[k]
                     chosen.append((i, j, column, sector, near, far, size))
         slopes[np.abs(slopes) < 1e-14] = 0
-        if feedback is not None:
-            drive = arguments[:, 0] + feedback @ outputs
-            arguments = np.linalg.solve(np.eye(len(units)) - feedback * slopes[:, 0], drive)[:, None]
+        arguments, outputs = linearised(graph.nodes[k], slopes, arguments, outputs)
 
         earlier: dict[int, list[tuple[str, Floats]]] = {}
         for i, j, column, sector, near, far, size in chosen:
@@ -158,7 +150,7 @@ class _SectorProgram:
                     norms = float(np.linalg.norm(own)), float(np.linalg.norm(form))
                     self._terms.append(_Term((other, name), norms[0] * norms[1], own / norms[0], form / norms[1]))
                 earlier.setdefault(i, []).append((name, own))
-        return outputs + (slopes[:, :, None] * arguments).sum(axis=1)
+        return outputs
 
     def solve(self) -> LiftedCertificate | None:
         """The certificate, if the solver finds a margin."""

@@ -24,7 +24,7 @@ class Shape:
 
     @classmethod
     def ball(cls, frame: Floats) -> Shape:
-        return cls(frame, Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(len(frame))))
+        return cls(frame, Polynomial.quadratic(np.eye(len(frame))))
 
     @cached_property
     def outline(self) -> Outline:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Domain, LiftedCertificate
 from verify._runtime.memory import available
 from verify._search.lifted import sectors
-from verify._search.lifted.alternation import Solution, alternate, certify, problem_a, set_up
+from verify._search.lifted.alternation import Prepared, Solution, alternate, certify, problem_a, set_up, solve_prepared
 from verify._search.lifted.globally import global_setting, prove_globally
 from verify._search.lifted.relaxation import Relaxation
 from verify._search.lifted.shape import Shape
@@ -34,32 +35,41 @@ def search_globally(search: Search) -> bool:
     """Try for a global certificate. Before any but the cheapest program, look for a counterexample."""
     if not search.loop.is_total:
         return False
-    is_small, ladder = search.lifted_size <= SMALL_BLOCK, []
-    if search.degree in (None, 2):
-        ladder += [Relaxation(), Relaxation(neurons=True)]
-        if not is_small:
-            with search.stage(f"global stability with {sectors.DESCRIPTION}"):
-                if certificate := sectors.solve(search, search.linearisation.frame):
-                    search.offer(certificate, sectors.DESCRIPTION)
-            if search.history:
-                return True
+    cheapest, others = _global_ladder(search)
+    if any(attempt() for attempt in cheapest):
+        return True
+    search.counterexample = search.linearisation.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
+    return not search.counterexample and any(attempt() for attempt in others)
+
+
+def _global_ladder(search: Search) -> tuple[list[Callable[[], bool]], list[Callable[[], bool]]]:
+    """The global programs in order of cost: the one that is cheaper than a simulation, if any, and the others."""
+    relaxations = [Relaxation(), Relaxation(neurons=True)] if search.degree in (None, 2) else []
     if search.degree != 2:
         degree = search.degree or 4
-        ladder += [
-            Relaxation(degree, degree // 2, coupled=not dense, dense=dense, rich=True) for dense in (False, True)
-        ]
-    for rung, relaxation in enumerate(ladder):
-        if rung == int(is_small):
-            search.counterexample = search.linearisation.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
-        if search.counterexample:
-            break
-        solves = 10 if rung else 0 if is_small else 1
-        if not _affords(search, _least_block(search, relaxation), solves):
-            continue
+        relaxations.append(Relaxation(degree, degree // 2, coupled=True, rich=True))
+        relaxations.append(Relaxation(degree, degree // 2, dense=True, rich=True))
+    first = partial(_try_globally, search, relaxations[0])
+    later = [partial(_try_globally, search, relaxation, solves=10) for relaxation in relaxations[1:]]
+    if search.lifted_size <= SMALL_BLOCK:
+        return [partial(first, solves=0)], [*later]
+    with_sectors = [partial(_try_sectors_globally, search)] if search.degree in (None, 2) else []
+    return [*with_sectors], [partial(first, solves=1), *later]
+
+
+def _try_sectors_globally(search: Search) -> bool:
+    with search.stage(f"global stability with {sectors.DESCRIPTION}"):
+        certificate = sectors.solve(search, search.linearisation.frame)
+        return certificate is not None and search.offer(certificate, sectors.DESCRIPTION)
+    return False
+
+
+def _try_globally(search: Search, relaxation: Relaxation, solves: int) -> bool:
+    """The program is skipped unless there is time for so many solves of it."""
+    if _affords(search, _least_block(search, relaxation), solves):
         with search.stage(f"global stability with {relaxation}"):
             setting = global_setting(search, relaxation)
-            if _affords(search, len(setting.basis), solves) and prove_globally(search, setting):
-                return True
+            return _affords(search, len(setting.basis), solves) and prove_globally(search, setting)
     return False
 
 
@@ -147,23 +157,28 @@ def _coupled_alternation(search: Search, current: Solution) -> None:
 def _first_solution(search: Search, relaxation: Relaxation, guess: Shape | None) -> Solution | None:
     """The largest provable dilation of the guess, of the linearisation's ellipsoid, or at a kink of a local V's."""
     shape = guess or Shape.ball(search.linearisation.frame)
-    if guess:
-        prepared = set_up(search, relaxation, shape)
-        if prepared and not _affords(search, size := len(prepared[0].basis), 3):
-            search.remarks.append(_too_large(relaxation, size))
-            return None
-    elif search.linearisation.is_kinked:
+    if not guess and search.linearisation.is_kinked:
         local = LocalProgram.on(search, Relaxation(), shape.frame * 1e-3 * min(1, shape.room(search.limits)))
         margin = local.margin()
         if not (margin > 0 and (certificate := local.largest_sublevel_set(margin))):
             return None
         shape = Shape(shape.frame, certificate.lyapunov).balanced()
 
+    @lru_cache(1)
+    def prepare(factor: float) -> Prepared | None:
+        return set_up(search, relaxation, shape.dilated(factor))
+
     def attempt(factor: float) -> Solution | None:
-        solution = problem_a(search, relaxation, shape.dilated(factor))
+        prepared = prepare(factor)
+        solution = solve_prepared(search, prepared) if prepared else None
         return solution if solution and certify(search, solution) else None
 
-    return _largest(attempt, shape.room(search.limits), 1.1)
+    room = shape.room(search.limits)
+    first = prepare(min(1.0, room)) if guess else None
+    if first and not _affords(search, size := len(first.setting.basis), 3):
+        search.remarks.append(_too_large(relaxation, size))
+        return None
+    return _largest(attempt, room, 1.1)
 
 
 def _rich_sublevel_set(search: Search, whole_box_only: bool) -> None:

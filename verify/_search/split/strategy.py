@@ -32,7 +32,7 @@ def search_by_splitting(search: Search) -> float:
 
 def _rounds(search: Search, found: Survey) -> None:
     n = len(found.frame)
-    ball = Polynomial.sum(Polynomial.variable(i) ** 2 for i in range(n))
+    ball = Polynomial.quadratic(np.eye(n))
     fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
     while fits:
         fewest = min(fit.steps for fit in fits)

@@ -1,0 +1,46 @@
+"""Enclosures of a polynomial of the lifted variables at given states."""
+
+from __future__ import annotations
+
+from typing import Generic
+
+import numpy as np
+
+from torch_sa._shared import Floats, Implicit, Polynomial
+from verify._check.evaluation import Coordinates, PolynomialEnclosure, TapeEnclosure
+from verify._check.intervals import Numbers
+from verify._check.loop import ShiftedLoop
+
+
+class LiftedPolynomial(Generic[Numbers]):
+    """A polynomial of xi and the units' own variables, which are all that a checked one can use."""
+
+    def __init__(self, numbers: type[Numbers], loop: ShiftedLoop, frame: Floats, polynomial: Polynomial) -> None:
+        self._numbers, self._loop = numbers, loop
+        self._coordinates = Coordinates(numbers, loop, frame)
+        self._polynomial = PolynomialEnclosure(numbers, polynomial)
+        self._tape = TapeEnclosure(numbers, loop) if reads_neurons(polynomial, loop) else None
+
+    def limits(self, states: Floats) -> tuple[Floats, Floats]:
+        """A lower and an upper bound at each state."""
+        columns = self._numbers.of(states.T)
+        variables = [self._coordinates.local(columns)]
+        if self._tape is not None:
+            variables += self._own_variables(self._tape(columns))
+        return self._polynomial(self._numbers.join(variables)).limits()
+
+    def _own_variables(self, tape: Numbers) -> list[Numbers]:
+        graph, variables = self._loop.graph, []
+        for node, start, units in zip(graph.nodes, graph.starts, self._loop.units, strict=False):
+            if not units:
+                continue
+            arguments = [tape[sources] for sources in np.atleast_2d(node.sources)]
+            if isinstance(node, Implicit):
+                arguments[0] = arguments[0] + self._numbers.of(node.feedback) @ tape[start : start + len(node)]
+            for i, unit in enumerate(units):
+                variables += unit.enclose([argument[[i]] for argument in arguments])
+        return variables
+
+
+def reads_neurons(polynomial: Polynomial, loop: ShiftedLoop) -> bool:
+    return bool(polynomial.variables.max(initial=0) >= loop.graph.n_inputs)
