@@ -6,6 +6,7 @@ import inspect
 import math
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +14,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from torch_sa._trace.errors import TraceError
-from torch_sa._trace.primitives import Primitives
+from torch_sa._trace.errors import RANDOM, TraceError
+from torch_sa._trace.intercepting import Intercepting
+from torch_sa._trace.memory import global_draws
+from torch_sa._trace.outside import Watch
 from torch_sa._trace.sandbox import Sandbox, promote
+from torch_sa._trace.steps import Steps
 from torch_sa._trace.subject import Subject
 
 Shape = tuple[int, ...]
+# Gives a batch of so many random points of so many numbers.
+Draw = Callable[[int, int], Tensor]
 
 
 class _Misfit(Exception):
@@ -83,20 +89,32 @@ class Convention:
     def width(self) -> int:
         return sum(self.sizes) + self.n_states
 
-    def run(self, sandbox: Sandbox, points: Tensor, overwritten: list[bool] | None = None) -> Tensor:
+    def call(self, points: Tensor) -> Tensor:
+        """The rows for these points, from a call that nothing intercepts."""
+        return torch.cat(self._rows(self.subject.function(*self._arguments(points)), len(points)), -1)
+
+    def run(
+        self, sandbox: Sandbox, points: Tensor, overwritten: list[bool] | None = None, watch: Watch | None = None
+    ) -> Tensor:
         """The rows for these points. `overwritten` is told of each input whether the call wrote to it."""
+        if self.subject.is_kept(points):
+            points = points.clone()
+        sandbox.mark(points)
 
         def call() -> Tensor:
-            *inputs, columns = points.split([*self.sizes, self.n_states], -1)
-            inputs = [part.clone() if self.batched else part[0].clone() for part in inputs]
-            state = [self.state.build(columns)] if self.state else []
-            with Primitives(sandbox):
-                returned = self.subject.function(*inputs, *state)
+            arguments = self._arguments(points)
+            with Intercepting(sandbox), watch.watching() if watch else nullcontext():
+                returned = self.subject.function(*arguments)
             if overwritten is not None:
-                overwritten.extend(part._version > 0 for part in inputs)
+                overwritten.extend(part._version > 0 for part in arguments[: len(self.sizes)])
             return torch.cat(self._rows(returned, len(points)), -1)
 
         return sandbox.run(call)
+
+    def _arguments(self, points: Tensor) -> list[Any]:
+        *inputs, columns = points.to(self.subject.dtype).split([*self.sizes, self.n_states], -1)
+        inputs = [part.clone() if self.batched else part[0].clone() for part in inputs]
+        return [*inputs, self.state.build(columns)] if self.state else inputs
 
     def _rows(self, returned: Any, batch: int) -> list[Tensor]:
         following = []
@@ -129,35 +147,42 @@ class Probe:
     convention: Convention
     points: Tensor
     values: Tensor
+    steps: Steps
     overwrites_input: bool
+    # What the call drew or read from outside, in words that complete "the controller ...".
+    finding: str | None
 
 
-def probe(
-    subject: Subject, sizes: Sequence[int], n_outputs: int | None, stateful: bool, draw: Callable[[int, int], Tensor]
-) -> Probe:
+def probe(subject: Subject, sizes: Sequence[int], n_outputs: int | None, stateful: bool, draw: Draw) -> Probe:
     """Try the conventions in turn. If none works, the first one's failure is reported."""
     failures: list[Exception] = []
+    draws = global_draws()
     for batched, any_batch in (True, True), (False, False), (True, False):
         plain = Convention(subject, tuple(sizes), n_outputs, batched, any_batch)
         # A batch of another length than the input keeps x[0] from passing for the first state.
         batch = sum(sizes) + (n_outputs or 0) + 5 if any_batch else 1
         for state in _states(plain, batch) if stateful else [None]:
-            convention, overwritten = replace(plain, state=state), list[bool]()
-            points = draw(batch, convention.width)
+            convention = replace(plain, state=state)
             try:
-                values = convention.run(Sandbox(subject), points, overwritten)
+                return _first_call(convention, draw(batch, convention.width), draws)
             except TraceError:
                 raise
             except Exception as failure:
                 failures.append(failure)
-            else:
-                return Probe(convention, points, values, any(overwritten))
     if not failures:
         raise TraceError(
             f"the {subject.role} takes a second argument, which is read as its state, but the state's size cannot "
             "be found. Set `n_states` on it: a number, or a tuple of numbers for a tuple of tensors"
         )
     raise explain(subject, failures[0], sizes) from failures[0]
+
+
+def _first_call(convention: Convention, points: Tensor, draws: object) -> Probe:
+    sandbox, watch, overwritten = Sandbox(convention.subject), Watch(is_first=True), list[bool]()
+    convention.subject.reset()
+    values = convention.run(sandbox, points, overwritten, watch)
+    finding = watch.finding if global_draws() == draws else RANDOM
+    return Probe(convention, points, values, sandbox.steps, any(overwritten), finding)
 
 
 def explain(subject: Subject, failure: Exception, sizes: Sequence[int]) -> TraceError:
@@ -228,10 +253,12 @@ def _second_parameter(function: Any) -> inspect.Parameter | None:
 def _started(plain: Convention, batch: int) -> Any:
     """What the subject returns for a state of None, or None if it fails."""
     sandbox = Sandbox(plain.subject)
+    plain.subject.reset()
 
     def call() -> Any:
         x = torch.zeros((batch, *plain.sizes) if plain.batched else plain.sizes, dtype=torch.float64)
-        with Primitives(sandbox):
+        sandbox.mark(x)
+        with Intercepting(sandbox):
             return plain.subject.function(x, None)
 
     try:

@@ -15,18 +15,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only
 
-from torch_sa._trace.errors import BRANCH, ESCAPE, HIDDEN_STATE, UNKNOWN, Unsupported
+from torch_sa._trace.errors import BRANCH, ESCAPE, UNKNOWN, Unsupported
 from torch_sa._trace.expressions import Expressions, Scalar, varies
 from torch_sa._trace.layout import MOVES, WINDOWS, move
 from torch_sa._trace.rules import RULES, Values, each
-from torch_sa._trace.sandbox import Sandbox, address, bind, name_of, tensors_in
-from torch_sa._trace.subject import Subject
+from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, name_of, promote, tensors_in
+from torch_sa._trace.subject import Subject, address
 
-# These read only the shape of their tensor.
-_FACTORIES = frozenset(
-    {"empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"}
-    | {"new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"}
-)
 _DECISIONS = frozenset(
     {"eq", "ne", "lt", "le", "gt", "ge", "equal", "allclose", "isnan", "isinf", "any", "all", "nonzero", "sign", "sgn"}
     | {"argmax", "argmin", "sort", "topk", "heaviside", "threshold"}
@@ -40,8 +35,9 @@ class Recorder(Sandbox):
 
     def __init__(self, subject: Subject, expressions: Expressions, earlier: Recorder | None) -> None:
         super().__init__(subject)
-        self.expressions, self._earlier = expressions, earlier
+        self.expressions = expressions
         self._cells: dict[int | None, Values] = {}
+        self._types: dict[int | None, torch.dtype] = {}
         # Each operation that met the input, with its other operands. Constants that take the same steps are recorded
         # too, so that net(x) - net(0) is exactly zero at zero. Other constants, such as weights, are only computed.
         self._steps: set[Hashable] = set(earlier._steps) if earlier else set()
@@ -55,23 +51,14 @@ class Recorder(Sandbox):
 
     def _entries(self, tensor: Tensor) -> Values | None:
         """The tensor's expressions, with None for plain constants, or None if it has no others."""
-        key, earlier = address(tensor), self._earlier
-        while earlier is not None:
-            if key in earlier._cells and any(map(varies, earlier._cells[key])):
-                raise Unsupported(f"reads a value kept from an earlier call. {HIDDEN_STATE}")
-            earlier = earlier._earlier
-        if (cells := self._cells.get(key)) is None:
+        if (cells := self._cells.get(address(tensor))) is None:
             return None
-        if tensor.dtype != torch.float64 or tensor.is_neg():
+        if tensor.dtype != self._types[address(tensor)] or tensor.is_neg():
             raise Unsupported(BRANCH if cells[0] is _OPAQUE else "reinterprets the bits of a value. Use .clone()")
         entries = np.asarray(cells[self._places(tensor)], dtype=object)
         if any(entry is _OPAQUE for entry in entries.flat):
             raise Unsupported(BRANCH)
         return entries if any(entry is not None for entry in entries.flat) else None
-
-    def is_traced(self, tensor: Tensor) -> bool:
-        """Whether the tensor's storage holds anything that depends on the input."""
-        return any(map(varies, self._cells.get(address(tensor), ())))
 
     def depends(self, tensor: Tensor) -> bool:
         """Whether an entry of the tensor itself depends on the input."""
@@ -87,6 +74,7 @@ class Recorder(Sandbox):
 
     def write(self, tensor: Tensor, values: Any) -> None:
         self.adopt(tensor)
+        self._types.setdefault(address(tensor), tensor.dtype)
         size = tensor.untyped_storage().nbytes() // tensor.element_size()
         cells = self._cells.get(address(tensor), np.empty(0, dtype=object))
         if len(cells) < size:
@@ -94,13 +82,9 @@ class Recorder(Sandbox):
         entries = each(lambda value: value if isinstance(value, Scalar) or value is _OPAQUE else None, values)
         cells[self._places(tensor).ravel()] = entries.ravel()
 
-    def cast(self, tensor: Any, dtype: torch.dtype) -> None:
-        if dtype.itemsize < 4 and isinstance(tensor, Tensor) and self.depends(tensor):
-            raise Unsupported(f"rounds a value that depends on the input to {dtype}. Remove the cast")
-
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
         name = name_of(operation)
-        if name in _FACTORIES:
+        if name in FACTORIES:
             return compute()
         outputs = {argument.name for argument in operation._schema.arguments if argument.is_out}
         kwargs = {key: value for key, value in kwargs.items() if key not in outputs}
@@ -115,7 +99,7 @@ class Recorder(Sandbox):
         before = {id(tensor): self.read(tensor) for tensor in tensors_in((args, kwargs))}
         result = compute()
         first, *others = tensors_in(result)
-        if first.dtype != torch.float64:
+        if not first.is_floating_point() or (first.itemsize < 4 and not dependent):
             if dependent:
                 raise Unsupported(f"casts a value that depends on the input to {first.dtype}. Keep it a real number")
             return self._constant(operation, result)
@@ -172,7 +156,7 @@ def _step(name: Hashable, leaves: list[Any], data: Tensor) -> Hashable:
 
     def mark(leaf: Any) -> Hashable:
         if isinstance(leaf, Tensor):
-            return None if leaf is data else (math.prod(leaf.shape), hash(leaf.numpy(force=True).tobytes()))
+            return None if leaf is data else (math.prod(leaf.shape), hash(promote(leaf).numpy(force=True).tobytes()))
         return repr(leaf)
 
     return name, *map(mark, leaves)

@@ -1,4 +1,4 @@
-"""Running a user's code in float64, with no randomness and no writes to tensors that outlive the call."""
+"""Running a user's code with no randomness, and no tensor that carries the input from one call to the next."""
 
 from __future__ import annotations
 
@@ -9,28 +9,33 @@ from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, UntypedStorage
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_unflatten
 
 from torch_sa._graph.smooth import Softplus
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM, TraceError, Unsupported
+from torch_sa._trace.outside import unwatched
 from torch_sa._trace.rules import SOFTPLUS_THRESHOLD
-from torch_sa._trace.subject import Subject
+from torch_sa._trace.steps import Steps
+from torch_sa._trace.subject import Subject, address
 
 Result = TypeVar("Result")
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _UNMARKED_VIEWS = ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
+# These read only the shape of their tensor.
+FACTORIES = frozenset(
+    {"empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"}
+    | {"new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"}
+)
 _UNSET = ("empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided")
 
 
 def tensors_in(tree: object) -> list[Tensor]:
+    if isinstance(tree, Tensor):
+        return [tree]
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
-
-
-def address(tensor: Tensor) -> int | None:
-    """What a tensor shares with its views."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else None
 
 
 def promote(tensor: Tensor) -> Tensor:
@@ -49,7 +54,11 @@ def bind(operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[
 
 
 class Sandbox(TorchDispatchMode):
-    """Every floating-point operand is promoted exactly to float64, and a cast to another precision does nothing."""
+    """Runs one call, and notes its `steps`.
+
+    If the subject `is_promoted`, every floating-point operand is promoted exactly to float64, and a cast to another
+    precision does nothing.
+    """
 
     def __init__(self, subject: Subject) -> None:
         super().__init__()
@@ -58,6 +67,8 @@ class Sandbox(TorchDispatchMode):
         self.is_paused = False
         # Holding the storages keeps their addresses from being used again.
         self._made: dict[int | None, UntypedStorage] = {}
+        self._from_input: dict[int | None, StorageWeakRef] = {}
+        self.steps = Steps()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -69,6 +80,7 @@ class Sandbox(TorchDispatchMode):
             with self:
                 return function()
         finally:
+            self.subject.kept |= self._from_input
             if self.refusal is not None:
                 raise self.refusal from None
 
@@ -95,11 +107,36 @@ class Sandbox(TorchDispatchMode):
         if tensor.layout == torch.strided:
             self._made[address(tensor)] = tensor.untyped_storage()
 
+    def mark(self, tensor: Tensor) -> None:
+        """Note that the tensor holds the input, or something computed from it."""
+        if tensor.layout == torch.strided:
+            with torch._C.DisableTorchFunction():
+                self._from_input[address(tensor)] = StorageWeakRef(tensor.untyped_storage())
+
+    def has_met_input(self, tensor: Tensor) -> bool:
+        """Whether any entry of the tensor's storage may depend on the input."""
+        with torch._C.DisableTorchFunction():
+            return address(tensor) in self._from_input
+
+    def note(self, name: str, operands: list[Any]) -> bool:
+        """Add an operation to the steps if it meets the input, and say whether it does."""
+        with torch._C.DisableTorchFunction(), self.paused():
+            tensors = [operand for operand in operands if isinstance(operand, Tensor)]
+            if any(map(self.subject.is_kept, tensors)):
+                self.refuse(name, f"reads a value kept from an earlier call. {HIDDEN_STATE}")
+            numbers = [operand for operand in operands if isinstance(operand, int | float)]
+            self.steps.add_literals([number for number in numbers if isinstance(number, float)])
+            if not any(map(self.has_met_input, tensors)):
+                return False
+            constants = [tensor for tensor in tensors if not self.has_met_input(tensor)]
+            self.steps.add(name, [*numbers, *(t.clone() if address(t) in self._made else t for t in constants)])
+            return True
+
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if self.is_paused or func.namespace in ("prim", "profiler"):
             return func(*args, **kwargs)
-        with torch._C.DisableTorchFunction():
+        with unwatched(), torch._C.DisableTorchFunction():
             if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE):
                 with self:  # inference mode delivers composite operations whole
                     return func._op_dk(_COMPOSITE, *args, **kwargs)
@@ -111,7 +148,9 @@ class Sandbox(TorchDispatchMode):
     def _dispatch(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name, arguments = name_of(operation), bind(operation, args, kwargs)
         if name == "lift_fresh":
-            self.adopt(fresh := promote(args[0]))
+            self.adopt(fresh := self._prepared(args[0]))
+            if fresh.is_floating_point():
+                self.steps.add_literals(fresh.double().numpy(force=True))
             return fresh
         if operation.is_view or name in _UNMARKED_VIEWS:
             return operation(*args, **kwargs)
@@ -128,24 +167,43 @@ class Sandbox(TorchDispatchMode):
             raise Unsupported(f"writes to a tensor that outlives the call. {HIDDEN_STATE}")
         if torch.Tag.inplace_view in operation.tags and name not in ("resize", "resize_as", "set"):
             return operation(*args, **kwargs)
-        args, kwargs = tree_map_only(Tensor, promote, (args, kwargs))
+        leaves, nesting = tree_flatten((args, kwargs))
+        meets_input = self.note(name, leaves[1:] if name in FACTORIES else leaves)
+        leaves = [self._prepared(leaf) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+        args, kwargs = tree_unflatten(leaves, nesting)
         dtype = kwargs.get("dtype")
-        if dtype is not None and dtype.is_floating_point and tensors_in(args):
-            self.cast(args[0], dtype)
+        if dtype is not None and dtype.is_floating_point and tensors_in(args) and self.subject.is_promoted:
             kwargs["dtype"] = torch.float64
 
         def compute() -> Any:
-            result = tree_map_only(Tensor, promote, operation(*args, **kwargs))
-            operands = {address(tensor) for tensor in tensors_in((args, kwargs))}
+            result = tree_map_only(Tensor, self._prepared, self.call(operation, args, kwargs))
+            operands = {address(tensor) for tensor in leaves if isinstance(tensor, Tensor)}
             for tensor in tensors_in(result):
                 if address(tensor) not in operands:
                     self.adopt(tensor)
+                if meets_input:
+                    self.mark(tensor)
+                self._note_type(tensor.dtype if dtype is None else dtype, meets_input)
             return result.fill_(torch.nan) if name in _UNSET and result.is_floating_point() else result
 
         return self.execute(operation, args, kwargs, compute)
 
-    def cast(self, tensor: Any, dtype: torch.dtype) -> None:
-        """Called before a cast to this floating-point type is ignored."""
+    def _prepared(self, tensor: Tensor) -> Tensor:
+        if self.subject.is_promoted:
+            return promote(tensor)
+        return tensor if tensor.layout == torch.strided else tensor.to_dense()
+
+    def _note_type(self, dtype: torch.dtype, meets_input: bool) -> None:
+        """A type narrower than float32 rounds too coarsely to be ignored, unless the input itself has it."""
+        if not dtype.is_floating_point or dtype.itemsize >= 4:
+            return
+        if not meets_input:
+            self.steps.rounds_constants = True
+        elif dtype != self.subject.dtype and not (self.subject.is_promoted and self.subject.weight_types == {dtype}):
+            raise Unsupported(f"rounds a value that depends on the input to {dtype}. Remove the cast, or autocast")
+
+    def call(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return operation(*args, **kwargs)
 
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
         return compute()

@@ -3,92 +3,114 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import random
 import sys
 import types
-from collections import deque
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.multiprocessing.reductions import StorageWeakRef
 
-from torch_sa._trace.errors import HIDDEN_STATE, RANDOM, TraceError
+from torch_sa._trace.errors import ESCAPE, TraceError
+from torch_sa._trace.memory import Memory, Snapshot
+from torch_sa._trace.reachable import is_users, join, names_in, walk
+from torch_sa._trace.scripts import unseen_exit
 
-_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "torch_sa"}
-_ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic)
+
+def address(tensor: Tensor) -> int | None:
+    """What a tensor shares with its views."""
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else None
 
 
 class Subject:
-    """A float64 copy of a module, or a plain callable with the modules that it refers to."""
+    """A copy of a module, or a plain callable with the modules that it refers to.
 
-    def __init__(self, function: Callable[..., Any], role: str) -> None:
+    It is called in `dtype`, and its weights are cast to that if it `casts`. By default both are float64, and it
+    `is_promoted`: a sandbox computes everything in float64.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], role: str, dtype: torch.dtype | None = None, *, casts: bool = True
+    ) -> None:
         if isinstance(function, type) or not callable(function):
             raise TypeError(f"the {role} must be a torch module or a function of tensors, not {function!r}")
-        self.role = role
-        self.function = _copied(function, role)
-        self.layers: dict[nn.Module, str] = {}
-        for path, item in _walk(self.function):
-            if isinstance(item, nn.Module):
-                self.layers[item] = path
-        self.was_training = any(layer.training and _reads_mode(layer) for layer in self.layers)
-        for layer, path in self.layers.items():
-            for name, weight in layer.named_parameters(recurse=False):
-                if nn.parameter.is_lazy(weight):
-                    raise TraceError(f"the {role}'s {_join(path, name)!r} has no values yet. Run the module once")
-                if not weight.isfinite().all():
-                    raise TraceError(
-                        f"the {role}'s weight {_join(path, name)!r} ({type(layer).__name__}) holds NaN or infinity. "
-                        "Training has probably diverged: load an earlier checkpoint"
-                    )
+        self.role, self.original, self.function = role, function, _copied(function, role)
+        self.dtype, self.is_promoted, self._casts = dtype or torch.float64, dtype is None, casts
+        reached = dict(walk(self.function))
+        self.layers = {item: path for path, item in reached.items() if isinstance(item, nn.Module)}
+        self.was_training = _depends_on_training(self.layers, reached)
+        self.weight_types = _types([t for layer in self.layers for t in _own_tensors(layer)])
+        self._constant_types = _types([item for item in reached.values() if isinstance(item, Tensor)])
+        # The storages that earlier calls computed from their inputs. A weak reference keeps an address from reuse.
+        self.kept: dict[int | None, StorageWeakRef] = {}
+        self._start: Snapshot | None = None
+        self._require_finite_weights()
+        self._require_no_unseen_exit(reached)
+        if casts and isinstance(self.function, nn.Module):
+            with torch.inference_mode(False):
+                self.function._apply(lambda t: t.to(self.dtype) if t.is_floating_point() else t)
+
+    def untouched(self, dtype: torch.dtype) -> Subject:
+        """The same callable with its weights as they are, to be called in this type."""
+        return Subject(self.original, self.role, dtype, casts=False)
+
+    def possible_types(self) -> list[torch.dtype]:
+        """The types in which the user may call it, most likely first."""
+        held = self.weight_types or self._constant_types
+        wide = [dtype for dtype in (torch.float64, torch.float32) if dtype in held]
+        return list(dict.fromkeys([*(wide or sorted(held, key=str)), torch.float64, torch.float32]))
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Put every layer in eval mode and float64, and afterwards restore them and the global random generators."""
+        """Put every layer in eval mode. Afterwards restore all that the callable reaches, and the global generators."""
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.callback(random.setstate, random.getstate())
             stack.callback(np.random.set_state, np.random.get_state())
             stack.callback(torch.set_rng_state, torch.get_rng_state())
+            stack.callback(Snapshot(self.function).restore)
             for layer in self.layers:
                 if isinstance(layer, torch.jit.ScriptModule):
-                    stack.callback(setattr, layer, "training", layer.training)
-                    continue
-                for table in vars(layer), layer._buffers, layer._parameters:
-                    stack.callback(_restore, table, dict(table))
-                for name, weight in layer.named_parameters(recurse=False):
-                    if weight.is_floating_point() and weight.dtype != torch.float64:
-                        layer._parameters[name] = nn.Parameter(weight.detach().double(), requires_grad=False)
+                    if hasattr(layer, "training"):  # a frozen one has no modes
+                        stack.callback(setattr, layer, "training", layer.training)
+                elif self._casts:
+                    _cast_weights(layer, self.dtype)
             # An overridden train() may do more than set the flag, or keep a layer in training mode.
             children = {child for layer in self.layers for child in layer.children()}
             for layer in self.layers:
-                if layer not in children:
+                if layer not in children and hasattr(layer, "training"):
                     layer.eval()
             stack.enter_context(torch.no_grad())
             stack.enter_context(torch.autocast("cpu", enabled=False))
+            # Fused kernels would hide their operations.
+            stack.enter_context(torch.jit.optimized_execution(False))
+            stack.callback(torch._C._set_mkldnn_enabled, torch._C._get_mkldnn_enabled())
+            torch._C._set_mkldnn_enabled(False)
             if "torch._dynamo" in sys.modules:
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self._start = Snapshot(self.function)
             yield
 
-    def memory(self) -> dict[str, Any]:
-        """Everything that a later call could read, by its path."""
-        found = {path: (item, _fingerprint(item)) for path, item in _walk(self.function)}
-        found["<random>"] = random.Random, random.getstate()
-        found["<numpy.random>"] = random.Random, tuple(map(_fingerprint, np.random.get_state()))
-        return found
+    def reset(self) -> None:
+        """Undo what calls have stored, so that the next is a first call again."""
+        if self._start is not None:
+            self._start.restore()
 
-    def require_unchanged(self, before: dict[str, Any], is_traced: Callable[[Tensor], bool]) -> None:
-        """Refuse if a call left a mark. A traced tensor that it stored is harmless, since reading one is refused."""
-        after = self.memory()
-        for path in {**before, **after}:
-            (_, old), (item, new) = before.get(path, (None, "absent")), after.get(path, (None, "absent"))
-            if old != new and not (isinstance(item, Tensor) and is_traced(item)):
-                if item is random.Random or isinstance(item, random.Random | np.random.Generator):
-                    raise TraceError(f"the {self.role} {RANDOM}")
-                raise TraceError(f"the {self.role} changes {path!r} from one call to the next. {HIDDEN_STATE}")
+    def is_kept(self, tensor: Tensor) -> bool:
+        """Whether an earlier call computed the tensor from its input."""
+        return address(tensor) in self.kept
+
+    def memory(self) -> Memory:
+        return Memory(self.function, self.is_kept)
+
+    def require_unchanged(self, before: Memory) -> None:
+        if (change := self.memory().change_since(before)) is not None:
+            raise TraceError(f"the {self.role} {change}")
 
     def place(self, frames: list[types.FrameType]) -> str:
         """Words for the innermost layer among the frames, which run from the outside in."""
@@ -99,10 +121,22 @@ class Subject:
                 return f"the {self.role} ({type(layer).__name__})"
         return f"the {self.role}"
 
+    def _require_finite_weights(self) -> None:
+        for layer, path in self.layers.items():
+            for name, weight in layer.named_parameters(recurse=False):
+                if nn.parameter.is_lazy(weight):
+                    raise TraceError(f"the {self.role}'s {join(path, name)!r} has no values yet. Run the module once")
+                if not weight.isfinite().all():
+                    raise TraceError(
+                        f"the {self.role}'s weight {join(path, name)!r} ({type(layer).__name__}) holds NaN or "
+                        "infinity. Training has probably diverged: load an earlier checkpoint"
+                    )
 
-def _restore(table: dict[str, Any], contents: dict[str, Any]) -> None:
-    table.clear()
-    table.update(contents)
+    def _require_no_unseen_exit(self, reached: dict[str, Any]) -> None:
+        is_scripted = isinstance(self.function, torch.jit.ScriptModule)
+        for item in [self.function] if is_scripted else reached.values():
+            if (name := unseen_exit(item, is_root=is_scripted)) is not None:
+                raise TraceError(f"cannot trace the {self.role}: {name!r} in its TorchScript code {ESCAPE}")
 
 
 def _copied(function: Callable[..., Any], role: str) -> Callable[..., Any]:
@@ -111,90 +145,50 @@ def _copied(function: Callable[..., Any], role: str) -> Callable[..., Any]:
     if not isinstance(function, nn.Module):
         return function
     # deepcopy refuses results of autograd, which the hook-based weight_norm and spectral_norm keep as attributes.
-    results = [item for _, item in _walk(function) if isinstance(item, Tensor) and not item.is_leaf]
+    results = [item for _, item in walk(function) if isinstance(item, Tensor) and not item.is_leaf]
     try:
         with torch.inference_mode(False):
-            duplicate = copy.deepcopy(function, {id(item): item.detach().clone() for item in results})
-            return duplicate.cpu().double()
-    except (TypeError, RuntimeError, copy.Error) as error:
+            return copy.deepcopy(function, {id(item): item.detach().clone() for item in results}).cpu()
+    except (TypeError, RuntimeError, NotImplementedError, copy.Error) as error:
         raise TraceError(
             f"the {role} ({type(function).__name__}) cannot be copied: {error}. Remove the attribute that prevents it"
         ) from error
 
 
-def _join(path: str, name: object) -> str:
-    return f"{path}.{name}" if path else str(name)
+def _own_tensors(layer: nn.Module) -> list[Tensor]:
+    return [*layer.parameters(recurse=False), *layer.buffers(recurse=False)]
 
 
-def _walk(root: object) -> Iterator[tuple[str, Any]]:
-    """All that the root can reach through attributes, containers, closures and the globals its code names."""
-    seen: dict[int, object] = {}
-    queue = deque([("", root)])
-    while queue:
-        path, item = queue.popleft()
-        if isinstance(item, (*_ATOMS, Tensor, np.ndarray)):
-            yield path, item
-        elif id(item) not in seen:
-            seen[id(item)] = item
-            yield path, item
-            queue.extend((_join(path, name), part) for name, part in _parts(item))
+def _types(tensors: list[Tensor]) -> set[torch.dtype]:
+    return {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
 
 
-def _is_library(item: object) -> bool:
-    return (getattr(item, "__module__", None) or "builtins").partition(".")[0] in _LIBRARIES
+def _cast_weights(layer: nn.Module, dtype: torch.dtype) -> None:
+    """Give the layer new weights, and leave the old tensors as they are."""
+    for name, weight in layer._parameters.items():
+        if weight is not None and weight.is_floating_point() and weight.dtype != dtype:
+            layer._parameters[name] = nn.Parameter(weight.detach().to(dtype), requires_grad=False)
+    for name, buffer in layer._buffers.items():
+        if buffer is not None and buffer.is_floating_point():
+            layer._buffers[name] = buffer.to(dtype)
 
 
-def _parts(item: Any) -> Iterator[tuple[object, Any]]:
-    if isinstance(item, dict):
-        yield from item.items()
-    elif isinstance(item, list | tuple | deque):
-        yield from enumerate(item)
-    elif isinstance(item, types.MethodType):
-        yield from (("self", item.__self__), (item.__name__, item.__func__))
-    elif isinstance(item, partial):
-        yield from (("func", item.func), *enumerate(item.args), *item.keywords.items())
-    elif isinstance(item, types.FunctionType):
-        for name, cell in zip(item.__code__.co_freevars, item.__closure__ or (), strict=True):
-            if cell != types.CellType():
-                yield name, cell.cell_contents
-        if not _is_library(item):
-            yield from ((name, item.__globals__[name]) for name in item.__code__.co_names if name in item.__globals__)
-            yield from (("defaults", item.__defaults__), *vars(item).items())
-    elif isinstance(item, nn.Module):
-        if isinstance(item, torch.jit.ScriptModule):
-            yield from (*item.named_children(), *item.named_parameters(recurse=False))
-            return
-        yield from (*item._modules.items(), *item._parameters.items(), *item._buffers.items())
-        yield from (pair for pair in vars(item).items() if pair[0] not in ("_modules", "_parameters", "_buffers"))
-        yield "__class__", type(item)
-    elif isinstance(item, type):
-        if not _is_library(item):
-            yield from (pair for pair in vars(item).items() if pair[0] == "__call__" or not pair[0].startswith("__"))
-            yield "__bases__", item.__bases__
-    elif isinstance(item, types.SimpleNamespace) or not _is_library(type(item)):
-        yield from (*getattr(item, "__dict__", {}).items(), ("__class__", type(item)))
+def _depends_on_training(layers: dict[nn.Module, str], reached: dict[str, Any]) -> bool:
+    """Whether a layer is in training mode, and that may change what is computed."""
+    training = [layer for layer in layers if getattr(layer, "training", False)]
+    functions = [item for item in reached.values() if isinstance(item, types.FunctionType) and is_users(item)]
+    return bool(training) and (any(map(_names_mode, functions)) or any(map(_reads_mode, training)))
 
 
-def _fingerprint(item: Any) -> Hashable:
-    if isinstance(item, Tensor):
-        if item.layout != torch.strided or item.is_meta:
-            return item.shape
-        item = item.detach().cpu().to(torch.complex128 if item.is_complex() else torch.float64).numpy(force=True)
-    if isinstance(item, np.ndarray):
-        return item.shape, hash(item.tobytes())
-    if isinstance(item, np.random.Generator):
-        return repr(item.bit_generator.state)
-    if isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
-        return item.getstate()
-    if isinstance(item, dict | list | tuple | deque | set):
-        return len(item)
-    return repr(item) if isinstance(item, _ATOMS) else None
+def _names_mode(function: Any) -> bool:
+    return "training" in names_in(function.__code__)
 
 
 def _reads_mode(layer: nn.Module) -> bool:
-    """Whether training mode can change what the layer computes: its code names the flag, or cannot be seen."""
+    """Whether the layer's own code names the flag, or cannot be seen."""
     if isinstance(layer, torch.jit.ScriptModule) or layer._forward_hooks or layer._forward_pre_hooks:
         return True
     owners = [layer, *(kind for kind in type(layer).__mro__ if kind is not nn.Module)]
-    codes = [item.__code__ for owner in owners for item in vars(owner).values() if hasattr(item, "__code__")]
-    return type(layer).train is not nn.Module.train or any("training" in code.co_names for code in codes)
+    functions = [item for owner in owners for item in vars(owner).values() if isinstance(item, types.FunctionType)]
+    unwrapped = [inner for item in functions if hasattr(inner := inspect.unwrap(item), "__code__")]
+    return type(layer).train is not nn.Module.train or any(map(_names_mode, [*functions, *unwrapped]))

@@ -1,0 +1,43 @@
+"""The user's calls of torch functions, as they reach a sandbox."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from torch_sa._trace.primitives import _CONSTRUCTORS, _EXITS, _STRICT, Primitives
+from torch_sa._trace.sandbox import Sandbox, tensors_in
+
+_EXIT = "a read of the input's value"
+
+
+class Intercepting(Primitives):
+    """Adds to the sandbox's steps those that ATen never sees, and keeps the types of a subject that is not promoted."""
+
+    def __init__(self, sandbox: Sandbox) -> None:
+        super().__init__(sandbox)
+        self.sandbox = sandbox
+
+    def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        sandbox, kwargs, name = self.sandbox, kwargs or {}, getattr(func, "__name__", "")
+        if sandbox.is_paused or (name in _STRICT and not sandbox.subject.is_promoted):
+            return func(*args, **kwargs)
+        if name in ("__repr__", "__format__") and sandbox.has_met_input(args[0]):
+            return f"<traced tensor of shape {tuple(args[0].shape)}>"  # text would carry the value away
+        if leaving := _leaving(name, args, kwargs):
+            sandbox.note(_EXIT, leaving)
+        result = super().__torch_function__(func, types, args, kwargs)
+        if not str(getattr(func, "__module__", "")).startswith("torch_sa"):
+            return result
+        # The project's own functions are recorded whole, and computed in float64.
+        if sandbox.note(name, tree_leaves((args, kwargs))):
+            sandbox.mark(result)
+        return result if sandbox.subject.is_promoted else result.to(args[0].dtype)
+
+
+def _leaving(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    if name in _CONSTRUCTORS:
+        return tensors_in([part for part in (*args, *kwargs.values()) if isinstance(part, list | tuple)])
+    return tensors_in(args) if name in _EXITS else []

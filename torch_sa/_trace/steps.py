@@ -1,0 +1,77 @@
+"""A cheap account of one call: the operations that met the input, and the constants that they met it with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Whether a call takes these steps depends on the input's type, and they change no value by more than rounding.
+_COPIES = frozenset({"_to_copy", "clone"})
+_SINGLE = torch.finfo(torch.float32)
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    constants: list[Any]
+
+
+@dataclass
+class Steps:
+    """`literals` are the numbers that Python gave to any operation, to float32's precision."""
+
+    taken: list[Step] = field(default_factory=list)
+    literals: set[float] = field(default_factory=set)
+    rounds_constants: bool = False
+
+    @property
+    def names(self) -> set[str]:
+        return {step.name for step in self.taken}
+
+    def add(self, name: str, constants: list[Any]) -> None:
+        if name not in _COPIES:
+            self.taken.append(Step(name, constants))
+
+    def add_literals(self, numbers: Any) -> None:
+        with np.errstate(over="ignore"):
+            values = np.asarray(numbers, dtype=np.float32).ravel()
+        self.literals.update(values[~np.isnan(values)].tolist())
+
+    def difference(self, other: Steps, tolerance: float = 0.0, least_size: float = 0.0) -> str | None:
+        """The name of the first step that differs, if any does.
+
+        Constants may differ by the tolerance, relative to their largest entry or to `least_size`.
+        """
+        for mine, theirs in zip_longest(self.taken, other.taken):
+            if mine is None or theirs is None:
+                return (mine or theirs).name
+            if mine.name != theirs.name or len(mine.constants) != len(theirs.constants):
+                return mine.name
+            pairs = zip(mine.constants, theirs.constants, strict=True)
+            if not all(_are_close(left, right, tolerance, least_size) for left, right in pairs):
+                return mine.name
+        return None
+
+
+def _are_close(left: Any, right: Any, tolerance: float, least_size: float) -> bool:
+    if left is right:
+        return True
+    left, right = _numbers(left), _numbers(right)
+    if left.shape != right.shape:
+        return False
+    if left.dtype.kind != "f" and right.dtype.kind != "f":
+        return np.array_equal(left, right)
+    size = np.abs(left[np.isfinite(left)]).max(initial=least_size)
+    return np.allclose(left, right, rtol=0, atol=tolerance * (size + _SINGLE.tiny), equal_nan=True)
+
+
+def _numbers(constant: Any) -> np.ndarray:
+    if not isinstance(constant, Tensor):
+        return np.asarray(constant)
+    dense = constant.detach().to_dense()
+    return (dense.double() if dense.is_floating_point() else dense).numpy(force=True)
