@@ -40,7 +40,7 @@ def unseen_exit(item: object, *, is_root: bool) -> str | None:
 
 def _graphs(item: Any, is_root: bool) -> list[Any]:
     if isinstance(item, torch.ScriptFunction | torch.ScriptMethod):
-        return [item.inlined_graph]
+        return [item.inlined_graph]  # type: ignore[union-attr]
     if isinstance(item, torch.jit.ScriptModule):
         names = [name for name in item._c._method_names() if name == "forward" or not is_root]
         return [item._c._get_method(name).inlined_graph for name in names]
