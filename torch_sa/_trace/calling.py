@@ -4,31 +4,31 @@ from __future__ import annotations
 
 import inspect
 import math
-import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
-from torch_sa._trace.errors import RANDOM, TraceError
+from torch_sa._trace.arrays import Array, to_tensor
+from torch_sa._trace.errors import ESCAPE, RANDOM, TraceError
+from torch_sa._trace.failures import Misfit, explain
 from torch_sa._trace.intercepting import Intercepting
 from torch_sa._trace.memory import global_draws
 from torch_sa._trace.outside import Watch
-from torch_sa._trace.sandbox import Sandbox, promote
+from torch_sa._trace.programs import examples, fixed_batch, sizes_of
+from torch_sa._trace.sandbox import Sandbox, promote, tensors_in
 from torch_sa._trace.steps import Steps
 from torch_sa._trace.subject import Subject
 
 Shape = tuple[int, ...]
 # Gives a batch of so many random points of so many numbers.
 Draw = Callable[[int, int], Tensor]
-
-
-class _Misfit(Exception):
-    """The callable returned something of the wrong form. The message completes "the controller ..."."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,15 @@ class State:
     def of_sizes(cls, sizes: Any, batched: bool) -> State:
         leaves, nesting = tree_flatten(sizes)
         return cls(tuple((-1, size) if batched else (size,) for size in leaves), nesting)
+
+    @classmethod
+    def like(cls, example: Any, batched: bool) -> State:
+        """The form of an example, whose batch comes before its last dimension, as in torch's recurrent layers."""
+        leaves, nesting = tree_flatten(example)
+        shapes = [sizes_of(leaf) for leaf in leaves]
+        for shape in shapes if batched else ():
+            shape[max(len(shape) - 2, 0)] = -1
+        return cls(tuple(map(tuple, shapes)), nesting)
 
     @property
     def sizes(self) -> list[int]:
@@ -60,7 +69,7 @@ class State:
         wanted = [tuple(batch if size == -1 else size for size in shape) for shape in self.shapes]
         found = [tuple(part.shape) if isinstance(part, Tensor) else part for part in parts]
         if found != wanted:
-            raise _Misfit(f"is given a state of shapes {wanted} and returns one of {found}. Set its `n_states`")
+            raise Misfit(f"is given a state of shapes {wanted} and returns one of {found}. Set its `n_states`")
         return [
             (part.movedim(shape.index(-1), 0) if -1 in shape else part).reshape(batch, size)
             for part, shape, size in zip(parts, self.shapes, self.sizes, strict=True)
@@ -72,6 +81,7 @@ class Convention:
     """The subject as a map from rows (inputs, state) to rows (outputs, next state).
 
     It takes `any_batch`, or else one point at a time, as a batch of one if `batched` and otherwise as a vector.
+    With a `fixed_batch`, any batch is cut or padded to that length.
     """
 
     subject: Subject
@@ -80,6 +90,7 @@ class Convention:
     batched: bool
     any_batch: bool
     state: State | None = None
+    fixed_batch: int | None = None
 
     @property
     def n_states(self) -> int:
@@ -91,7 +102,10 @@ class Convention:
 
     def call(self, points: Tensor) -> Tensor:
         """The rows for these points, from a call that nothing intercepts."""
-        return torch.cat(self._rows(self.subject.function(*self._arguments(points)), len(points)), -1)
+        for form in (_plain, Tensor.numpy) if self.subject.uses_numpy else ():
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                return self._on_points(points, lambda arguments: self.subject.function(*arguments), form)
+        return self._on_points(points, lambda arguments: self.subject.function(*arguments))
 
     def run(
         self, sandbox: Sandbox, points: Tensor, overwritten: list[bool] | None = None, watch: Watch | None = None
@@ -101,15 +115,28 @@ class Convention:
             points = points.clone()
         sandbox.mark(points)
 
-        def call() -> Tensor:
-            arguments = self._arguments(points)
+        def call(arguments: list[Any]) -> Any:
             with Intercepting(sandbox), watch.watching() if watch else nullcontext():
                 returned = self.subject.function(*arguments)
             if overwritten is not None:
                 overwritten.extend(part._version > 0 for part in arguments[: len(self.sizes)])
-            return torch.cat(self._rows(returned, len(points)), -1)
+            return returned
 
-        return sandbox.run(call)
+        return sandbox.run(lambda: self._on_points(points, call))
+
+    def _on_points(
+        self, points: Tensor, call: Callable[[list[Any]], Any], form: Callable[[Tensor], Any] | None = None
+    ) -> Tensor:
+        form = form or ((lambda part: part.as_subclass(Array)) if self.subject.uses_numpy else _plain)
+        rows = []
+        for part in points.split(self.fixed_batch) if self.fixed_batch else [points]:
+            # Repeating the last point still shows whether the first depends on others.
+            full = torch.cat([part, *[part[-1:]] * (self.fixed_batch - len(part))]) if self.fixed_batch else part
+            returned = call(tree_map_only(Tensor, form, self._arguments(full)))
+            if self.subject.uses_numpy:
+                returned = tree_map_only((np.ndarray, np.generic, Array), _plain, returned)
+            rows.append(torch.cat(self._rows(returned, len(full)), -1)[: len(part)])
+        return torch.cat(rows) if self.fixed_batch else rows[0]
 
     def _arguments(self, points: Tensor) -> list[Any]:
         *inputs, columns = points.to(self.subject.dtype).split([*self.sizes, self.n_states], -1)
@@ -122,18 +149,18 @@ class Convention:
             if _is_cell(self.subject.function):
                 returned = tree_flatten(returned)[0][0], returned
             if not _is_pair(returned):
-                raise _Misfit("takes a state, so it must return the pair (output, next_state)")
+                raise Misfit("takes a state, so it must return the pair (output, next_state)")
             following = self.state.flatten(returned[1], batch)
             returned = returned[0]
         if not isinstance(returned, Tensor) or returned.is_complex():
             kind = "a complex tensor" if isinstance(returned, Tensor) else f"a {type(returned).__name__}"
-            raise _Misfit(f"returns {kind}. Wrap it so that it returns one real tensor")
+            raise Misfit(f"returns {kind}. Wrap it so that it returns one real tensor")
         shape = tuple(returned.shape)
         width = math.prod(shape[1:] if self.batched else shape)
         has_rows = shape[:1] == (batch,) if self.batched else len(shape) <= 1 or width == max(shape)
         if not has_rows or width != (self.n_outputs or width) or not width:
             given = " and ".join(str((batch, size) if self.batched else (size,)) for size in self.sizes)
-            raise _Misfit(
+            raise Misfit(
                 f"returns shape {shape} for an input of shape {given}, "
                 f"but must return {self.n_outputs or 'a row of'} value{'s' * (self.n_outputs != 1)} for each point"
             )
@@ -154,46 +181,46 @@ class Probe:
 
 
 def probe(subject: Subject, sizes: Sequence[int], n_outputs: int | None, stateful: bool, draw: Draw) -> Probe:
-    """Try the conventions in turn. If none works, the first one's failure is reported."""
-    failures: list[Exception] = []
-    draws = global_draws()
-    for batched, any_batch in (True, True), (False, False), (True, False):
-        plain = Convention(subject, tuple(sizes), n_outputs, batched, any_batch)
+    """Try the conventions in turn. If none works, the failure of the one that got furthest is reported."""
+    failures: list[tuple[Steps, Exception]] = []
+    watch, draws = Watch(is_first=True), global_draws()
+    for plain in _conventions(subject, tuple(sizes), n_outputs):
         # A batch of another length than the input keeps x[0] from passing for the first state.
-        batch = sum(sizes) + (n_outputs or 0) + 5 if any_batch else 1
+        batch = sum(sizes) + (n_outputs or 0) + 5 if plain.any_batch else 1
         for state in _states(plain, batch) if stateful else [None]:
-            convention = replace(plain, state=state)
+            convention, sandbox, overwritten = replace(plain, state=state), Sandbox(subject), list[bool]()
+            points = draw(batch, convention.width)
+            subject.reset()
             try:
-                return _first_call(convention, draw(batch, convention.width), draws)
+                values = convention.run(sandbox, points, overwritten, watch)
             except TraceError:
                 raise
             except Exception as failure:
-                failures.append(failure)
+                failures.append((sandbox.steps, failure))
+                continue
+            finding = watch.finding if global_draws() == draws else RANDOM
+            if any(steps.reads_input for steps, _ in failures) and not sandbox.steps.reads_input:
+                finding = finding or ESCAPE
+            return Probe(convention, points, values, sandbox.steps, any(overwritten), finding)
     if not failures:
         raise TraceError(
             f"the {subject.role} takes a second argument, which is read as its state, but the state's size cannot "
             "be found. Set `n_states` on it: a number, or a tuple of numbers for a tuple of tensors"
         )
-    raise explain(subject, failures[0], sizes) from failures[0]
+    _, furthest = max(failures, key=lambda pair: pair[0].completed)
+    raise explain(subject, furthest, sizes, has_run=False) from furthest
 
 
-def _first_call(convention: Convention, points: Tensor, draws: object) -> Probe:
-    sandbox, watch, overwritten = Sandbox(convention.subject), Watch(is_first=True), list[bool]()
-    convention.subject.reset()
-    values = convention.run(sandbox, points, overwritten, watch)
-    finding = watch.finding if global_draws() == draws else RANDOM
-    return Probe(convention, points, values, sandbox.steps, any(overwritten), finding)
+def _conventions(subject: Subject, sizes: tuple[int, ...], n_outputs: int | None) -> Iterator[Convention]:
+    if batch := fixed_batch(subject.layers):
+        yield Convention(subject, sizes, n_outputs, batched=True, any_batch=True, fixed_batch=batch)
+    for batched, any_batch in (True, True), (False, False), (True, False):
+        yield Convention(subject, sizes, n_outputs, batched, any_batch)
 
 
-def explain(subject: Subject, failure: Exception, sizes: Sequence[int]) -> TraceError:
-    """An error in the user's code, with the layer that raised it."""
-    if isinstance(failure, _Misfit):
-        return TraceError(f"the {subject.role} {failure}")
-    place = subject.place([frame for frame, _ in traceback.walk_tb(failure.__traceback__)])
-    return TraceError(
-        f"{place} fails when the {subject.role} is given {' and '.join(map(str, sizes))} values for each point. "
-        f"Check the sizes. {type(failure).__name__}: {failure}"
-    )
+def _plain(value: Any) -> Tensor:
+    tensor = to_tensor(value)
+    return tensor.as_subclass(Tensor) if isinstance(tensor, Array) else tensor
 
 
 def _is_pair(returned: Any) -> bool:
@@ -209,6 +236,9 @@ def _is_cell(function: Any) -> bool:
 def _states(plain: Convention, batch: int) -> Iterator[State | None]:
     """The forms that the state may have, most trusted first. None stands for no state."""
     function = plain.subject.function
+    if len(arguments := examples(function)) == 2 and tensors_in(arguments[1]):
+        yield State.like(arguments[1], plain.batched)
+        return
     second = _second_parameter(function)
     is_required = second is not None and second.default is inspect.Parameter.empty
     if second is None or not (is_required or second.default is None):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from torch_sa._trace.errors import ESCAPE
 from torch_sa._trace.primitives import _CONSTRUCTORS, _EXITS, _STRICT, Primitives
 from torch_sa._trace.sandbox import Sandbox, tensors_in
-
-_EXIT = "a read of the input's value"
+from torch_sa._trace.steps import EXIT
 
 
 class Intercepting(Primitives):
@@ -26,8 +27,10 @@ class Intercepting(Primitives):
             return func(*args, **kwargs)
         if name in ("__repr__", "__format__") and sandbox.has_met_input(args[0]):
             return f"<traced tensor of shape {tuple(args[0].shape)}>"  # text would carry the value away
+        if name in _CONSTRUCTORS and any(isinstance(part, np.ndarray) and part.dtype == object for part in args):
+            sandbox.refuse("__array__", ESCAPE)
         if leaving := _leaving(name, args, kwargs):
-            sandbox.note(_EXIT, leaving)
+            sandbox.note(EXIT, leaving)
         result = super().__torch_function__(func, types, args, kwargs)
         if not str(getattr(func, "__module__", "")).startswith("torch_sa"):
             return result

@@ -80,7 +80,7 @@ def _compare(graph: Graph, convention: Convention, draw: Draw) -> None:
     try:
         with torch.enable_grad():
             convention.call(points[:2] if convention.any_batch else points[:1])
-    except RuntimeError:  # not all code can run while gradients are recorded
+    except (RuntimeError, TypeError):  # not all code can run while gradients are recorded
         return
     trial(graph, convention, points[:8], torch.enable_grad()(convention.call))
 

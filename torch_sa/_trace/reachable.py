@@ -27,6 +27,8 @@ ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 # The name of a part that belongs to a library's object starts with this.
 INSIDE = "<"
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "torch_sa"}
+# What a graph module keeps from its making.
+_COMPILERS = ("meta", "shape_env", "range_constraints")
 _LEAVES = (
     *(types.ModuleType, types.CodeType, types.FrameType, io.IOBase, logging.Filterer, threading.Thread),
     *(torch.ScriptFunction, torch.ScriptMethod, torch.fx.Graph, torch._ops.OperatorBase, torch._ops.OpOverloadPacket),
@@ -173,7 +175,8 @@ def _module_parts(module: nn.Module) -> Iterator[Part]:
         yield from (*module.named_children(), *script_attributes(module).items())
         return
     yield from (*module._modules.items(), *module._parameters.items(), *module._buffers.items())
-    yield from (pair for pair in vars(module).items() if pair[0] not in ("_modules", "_parameters", "_buffers"))
+    skipped = {"_modules", "_parameters", "_buffers", *(_COMPILERS if isinstance(module, torch.fx.GraphModule) else ())}
+    yield from (pair for pair in vars(module).items() if pair[0] not in skipped)
     yield "__class__", type(module)
 
 

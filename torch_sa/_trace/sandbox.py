@@ -17,7 +17,7 @@ from torch_sa._graph.smooth import Softplus
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM, TraceError, Unsupported
 from torch_sa._trace.outside import unwatched
 from torch_sa._trace.rules import SOFTPLUS_THRESHOLD
-from torch_sa._trace.steps import Steps
+from torch_sa._trace.steps import COPIES, Steps
 from torch_sa._trace.subject import Subject, address
 
 Result = TypeVar("Result")
@@ -152,6 +152,8 @@ class Sandbox(TorchDispatchMode):
             if fresh.is_floating_point():
                 self.steps.add_literals(fresh.double().numpy(force=True))
             return fresh
+        if name == "_assert_tensor_metadata":  # an exported program checks its types
+            return None if self.subject.is_promoted else operation(*args, **kwargs)
         if operation.is_view or name in _UNMARKED_VIEWS:
             return operation(*args, **kwargs)
         if torch.Tag.nondeterministic_seeded in operation.tags:
@@ -177,6 +179,7 @@ class Sandbox(TorchDispatchMode):
 
         def compute() -> Any:
             result = tree_map_only(Tensor, self._prepared, self.call(operation, args, kwargs))
+            self.steps.completed += meets_input and name not in COPIES and name != "cat"
             operands = {address(tensor) for tensor in leaves if isinstance(tensor, Tensor)}
             for tensor in tensors_in(result):
                 if address(tensor) not in operands:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 # Whether a call takes these steps depends on the input's type, and they change no value by more than rounding.
-_COPIES = frozenset({"_to_copy", "clone"})
+COPIES = frozenset({"_to_copy", "clone"})
+EXIT = "a read of the input's value"
 _SINGLE = torch.finfo(torch.float32)
 
 
@@ -23,18 +24,26 @@ class Step:
 
 @dataclass
 class Steps:
-    """`literals` are the numbers that Python gave to any operation, to float32's precision."""
+    """`literals` are the numbers that Python gave to any operation, to float32's precision.
+
+    `completed` counts the steps that computed something and did not fail.
+    """
 
     taken: list[Step] = field(default_factory=list)
     literals: set[float] = field(default_factory=set)
     rounds_constants: bool = False
+    completed: int = 0
 
     @property
     def names(self) -> set[str]:
         return {step.name for step in self.taken}
 
+    @property
+    def reads_input(self) -> bool:
+        return not self.names.isdisjoint({EXIT, "_local_scalar_dense"})
+
     def add(self, name: str, constants: list[Any]) -> None:
-        if name not in _COPIES:
+        if name not in COPIES:
             self.taken.append(Step(name, constants))
 
     def add_literals(self, numbers: Any) -> None:

@@ -16,9 +16,11 @@ import torch
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from torch_sa._trace.arrays import uses_numpy
 from torch_sa._trace.errors import ESCAPE, TraceError
 from torch_sa._trace.memory import Memory, Snapshot
-from torch_sa._trace.reachable import is_users, join, names_in, walk
+from torch_sa._trace.programs import allow_eval, as_callable, is_exported
+from torch_sa._trace.reachable import INSIDE, is_users, join, names_in, walk
 from torch_sa._trace.scripts import unseen_exit
 
 
@@ -37,6 +39,7 @@ class Subject:
     def __init__(
         self, function: Callable[..., Any], role: str, dtype: torch.dtype | None = None, *, casts: bool = True
     ) -> None:
+        function = as_callable(function)
         if isinstance(function, type) or not callable(function):
             raise TypeError(f"the {role} must be a torch module or a function of tensors, not {function!r}")
         self.role, self.original, self.function = role, function, _copied(function, role)
@@ -44,6 +47,7 @@ class Subject:
         reached = dict(walk(self.function))
         self.layers = {item: path for path, item in reached.items() if isinstance(item, nn.Module)}
         self.was_training = _depends_on_training(self.layers, reached)
+        self.uses_numpy = uses_numpy(item for path, item in reached.items() if INSIDE not in path)
         self.weight_types = _types([t for layer in self.layers for t in _own_tensors(layer)])
         self._constant_types = _types([item for item in reached.values() if isinstance(item, Tensor)])
         # The storages that earlier calls computed from their inputs. A weak reference keeps an address from reuse.
@@ -80,6 +84,7 @@ class Subject:
                         stack.callback(setattr, layer, "training", layer.training)
                 elif self._casts:
                     _cast_weights(layer, self.dtype)
+                allow_eval(layer)
             # An overridden train() may do more than set the flag, or keep a layer in training mode.
             children = {child for layer in self.layers for child in layer.children()}
             for layer in self.layers:
@@ -175,7 +180,7 @@ def _cast_weights(layer: nn.Module, dtype: torch.dtype) -> None:
 
 def _depends_on_training(layers: dict[nn.Module, str], reached: dict[str, Any]) -> bool:
     """Whether a layer is in training mode, and that may change what is computed."""
-    training = [layer for layer in layers if getattr(layer, "training", False)]
+    training = [layer for layer in layers if getattr(layer, "training", False) and not is_exported(layer)]
     functions = [item for item in reached.values() if isinstance(item, types.FunctionType) and is_users(item)]
     return bool(training) and (any(map(_names_mode, functions)) or any(map(_reads_mode, training)))
 

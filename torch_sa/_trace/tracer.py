@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from torch_sa._graph.nodes import Activation, Graph, Implicit
 from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._graph.smooth import Softplus
-from torch_sa._trace.calling import Draw, Probe, explain, probe
+from torch_sa._trace.calling import Draw, Probe, probe
 from torch_sa._trace.comparison import Mismatch, compare
 from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import Expressions
+from torch_sa._trace.failures import explain
 from torch_sa._trace.native import as_it_is
 from torch_sa._trace.primitives import function_of
 from torch_sa._trace.recorder import Recorder
@@ -67,7 +68,7 @@ def trace(
     except TraceError:
         raise
     except Exception as failure:
-        raise explain(subject, failure, sizes) from failure
+        raise explain(subject, failure, sizes, has_run=True) from failure
     return Trace(graph, first.convention.n_states, _notes(subject, graph, own_type), first.overwrites_input)
 
 
