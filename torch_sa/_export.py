@@ -27,6 +27,11 @@ from torch_sa._trace.tracer import trace
 _BITS = 256
 # In a layer of at most this many neurons every pair gets a slope constraint, and in a wider one only neighbours.
 _ALL_PAIRS = 16
+_ORIGINS = {
+    "step": "a comparison, torch.where, sign, argmax or argmin",
+    "floor": "floor, ceil, trunc, %, fmod, //, a wrapped angle or a cast to integers",
+    "round": "torch.round",
+}
 
 Reader = Callable[[Floats], Floats]
 
@@ -104,6 +109,7 @@ def export(module: Callable[..., Any], n_inputs: int, *, bounds: ArrayLike | Ten
         raise ValueError(f"n_inputs must be at least 1, not {n_inputs}")
     traced = trace(module, [int(n_inputs)], stateful=True)
     graph, states = traced.graph, [f"s{i + 1}" for i in range(traced.n_states)]
+    _require_continuous(graph)
     box = _box(bounds, graph.n_inputs)
     with ctx.workprec(_BITS):
         system = _System(graph, [f"x{i + 1}" for i in range(n_inputs)] + states, box)
@@ -121,6 +127,16 @@ def export(module: Callable[..., Any], n_inputs: int, *, bounds: ArrayLike | Ten
         graph,
         tuple(system.readers),
     )
+
+
+def _require_continuous(graph: Graph) -> None:
+    for function in (node.function for node in graph.nodes if isinstance(node, Activation)):
+        if not function.is_continuous:
+            origin = f", which comes from {_ORIGINS[function.name]}," if function.name in _ORIGINS else ""
+            raise ValueError(
+                f"cannot export the module: its {function.name!r}{origin} jumps, and so has no polynomial form. "
+                "Export each branch on its own, or write the switch with clamp, relu, abs, minimum or maximum"
+            )
 
 
 def _box(bounds: ArrayLike | Tensor | None, size: int) -> list[Interval]:

@@ -7,7 +7,7 @@ No simplification drops an expression that may be undefined: it stays as a term 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -18,6 +18,7 @@ from torch_sa._graph.elementary import Reciprocal, Sqrt
 from torch_sa._graph.nodes import Floats
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU, Nonlinearity
 from torch_sa._trace.errors import Unsupported
+from torch_sa._trace.lattice import Lattice, image
 
 # A sum of at most this many terms absorbs the sums that it reads. A longer one would grow dense.
 _SHORT = 4
@@ -71,7 +72,8 @@ Recipe = Input | Sum | Times | Applied | System | Solved
 class Scalar:
     """An expression. One that does not depend on the input has a rounded `value`, and if rational an `exact` one.
 
-    It `is_partial` if it may be undefined for some input.
+    It `is_partial` if it may be undefined for some input, and `has_jump` if it reads a discontinuous function of the
+    input. One that varies but takes only discrete values has a `lattice`.
     """
 
     recipe: Recipe
@@ -79,6 +81,8 @@ class Scalar:
     value: float | None = None
     exact: Fraction | None = None
     is_partial: bool = False
+    has_jump: bool = False
+    lattice: Lattice | None = None
 
 
 Value = Scalar | float
@@ -90,6 +94,32 @@ def varies(value: object) -> bool:
 
 def is_partial(value: object) -> bool:
     return isinstance(value, Scalar) and value.is_partial
+
+
+def has_jump(value: object) -> bool:
+    return isinstance(value, Scalar) and value.has_jump
+
+
+def lattice_of(value: Value) -> Lattice | None:
+    """The values that it can take, if it is discrete or a rational constant."""
+    if not isinstance(value, Scalar):
+        return Lattice.point(_finite(value))
+    return value.lattice if value.exact is None else Lattice.point(value.exact)
+
+
+def _lattice(recipe: Recipe) -> Lattice | None:
+    if isinstance(recipe, Applied):
+        return image(recipe.function, lattice_of(recipe.sources[0]))
+    if isinstance(recipe, Times):
+        left, right = map(lattice_of, recipe.sources)
+        return left and right and left * right
+    if not isinstance(recipe, Sum):
+        return None
+    terms = [(weight, source) for weight, source in zip(recipe.weights, recipe.sources, strict=True) if weight]
+    if not all(source.lattice or source.exact is not None for _, source in terms):
+        return None
+    parts = (Lattice.point(weight) * part for weight, source in terms if (part := lattice_of(source)))
+    return sum(parts, Lattice.point(recipe.bias)) * Lattice.point(1 / Fraction(recipe.divisor))
 
 
 def rounded(value: Value, role: str) -> float:
@@ -109,6 +139,15 @@ def _as_float(number: Fraction) -> float | None:
     return nearest if nearest.as_integer_ratio() == (number.numerator, number.denominator) else None
 
 
+def _as_floats(number: Fraction) -> list[float] | None:
+    """A few floats that add up to the number, if there are any."""
+    parts: list[float] = []
+    while number and len(parts) < _SHORT and abs(number) < 2**1023:
+        parts.append(float(number))
+        number -= Fraction(parts[-1])
+    return None if number else parts
+
+
 def _finite(number: float) -> float:
     if not math.isfinite(number):
         raise Unsupported(f"meets the number {number}. Check for weights that are not finite and entries never set")
@@ -123,11 +162,18 @@ class Expressions:
         self._known: dict[Recipe, Scalar] = {}
         self._monomials: dict[tuple[int, ...], Scalar] = {}
         self._factors: dict[Scalar, tuple[int, ...]] = {}
+        # For an index such as an argmax, whether it exceeds 0, 1, 2 and so on.
+        self.thresholds: dict[Scalar, tuple[Scalar, ...]] = {}
 
     def _intern(self, recipe: Recipe, value: float | None = None, exact: Fraction | None = None) -> Scalar:
-        is_singular = value is None and isinstance(recipe, Applied) and not recipe.function.is_total
-        partial = is_singular or any(source.is_partial for source in recipe.sources)
-        return self._known.setdefault(recipe, Scalar(recipe, len(self._known), value, exact, partial))
+        if (known := self._known.get(recipe)) is not None:
+            return known
+        function = recipe.function if value is None and isinstance(recipe, Applied) else LeakyReLU()
+        partial = not function.is_total or any(source.is_partial for source in recipe.sources)
+        jumps = not function.is_continuous or any(source.has_jump for source in recipe.sources)
+        lattice = _lattice(recipe) if value is None and (jumps or partial) else None
+        scalar = self._known[recipe] = Scalar(recipe, len(self._known), value, exact, partial, jumps, lattice)
+        return scalar
 
     def input(self, position: int) -> Scalar:
         return self._intern(Input(position))
@@ -155,6 +201,20 @@ class Expressions:
         sources = sorted(kept, key=lambda s: s.order)
         recipe = Sum(tuple(sources), tuple(weights[s] for s in sources), weights.get(None, 0.0), float(divisor))
         return sources[0] if recipe.weights == (divisor,) and not recipe.bias else self._affine(recipe)
+
+    def difference(self, left: Value, right: Value) -> Scalar:
+        return self.sum([(1.0, left), (-1.0, right)])
+
+    def combination(self, weights: Mapping[Scalar, Fraction], offset: Fraction = Fraction(0)) -> Scalar | None:
+        """The offset plus the sum of weight * scalar, if that can be written in floats without rounding."""
+        common = math.lcm(offset.denominator, *(weight.denominator for weight in weights.values()))
+        divisor = Fraction(common, 2 ** (common.bit_length() - 1))
+        terms: list[tuple[float, Value]] = []
+        for source, weight in [(self.scalar(1.0), offset), *weights.items()]:
+            if (parts := _as_floats(weight * divisor)) is None:
+                return None
+            terms += [(part, source) for part in parts or [0.0]]
+        return None if _as_float(divisor) is None else self.sum(terms, float(divisor))
 
     def guarded(self, value: Value, guards: Iterable[Value]) -> Scalar:
         """The value wherever the guards are defined, and undefined elsewhere."""
@@ -187,6 +247,15 @@ class Expressions:
 
     def times(self, left: Value, right: Value) -> Scalar:
         return self.dot([(left, right)])
+
+    def exact_product(self, left: Value, right: Value) -> Scalar:
+        """The product. Unlike `times`, it does not round a constant factor that is no float."""
+        left, right = self.scalar(left), self.scalar(right)
+        for constant, other in (left, right), (right, left):
+            if varies(other) and not varies(constant):
+                scaled = None if constant.exact is None else self.combination({other: constant.exact})
+                return scaled or self._product(constant, other)
+        return self.times(left, right)
 
     def _term(self, left: Value, right: Value) -> tuple[float, Value]:
         """A product as a weight and a value. A constant that multiplies the input counts as a stored weight."""
@@ -274,6 +343,9 @@ class Expressions:
         self, functions: Sequence[Nonlinearity], feedback: Floats, multiplier: Floats, offsets: Iterable[Value]
     ) -> list[Scalar]:
         """The solution y of y = functions(feedback @ y + offsets)."""
+        for function in functions:
+            if not function.is_continuous:
+                raise Unsupported(f"has the activation {function.name}, which jumps. Use a continuous one")
         rows = tuple(tuple(map(_finite, row)) for row in feedback.tolist())
         sources = tuple(map(self.scalar, offsets))
         system = self._intern(System(sources, tuple(functions), rows, tuple(map(_finite, multiplier.tolist()))))

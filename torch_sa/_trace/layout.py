@@ -26,6 +26,8 @@ MOVES = frozenset(
     zero block_diag
     """.split()  # noqa: SIM905
 )
+# The arguments that say where entries go.
+SELECTORS = ("index", "indices", "mask", "condition")
 
 
 def move(operation: Operation, arguments: dict[str, Any], read: Callable[[Tensor], Values]) -> Values:
@@ -44,7 +46,7 @@ def move(operation: Operation, arguments: dict[str, Any], read: Callable[[Tensor
         if name == "value" and not isinstance(argument, Tensor):
             labelled[name] = len(table)
             table.append(float(argument))
-        elif name in ("index", "indices", "mask", "condition"):
+        elif name in SELECTORS:
             labelled[name] = argument
         else:
             labelled[name] = tree_map_only(Tensor, label, argument)

@@ -64,12 +64,35 @@ class Primitives(TorchFunctionMode):
                 return self._activation(kwargs["function"], args[0], kwargs["forward"])
             if func is equilibrium:
                 return self._equilibrium(*args, **kwargs)
+            if name == "one_hot" and self._meets_input(args, kwargs):
+                return _one_hot(*args, **kwargs)
+            if name in ("__getitem__", "__setitem__") and self._is_single_index(*args):
+                return self._index(func, *args)
             self._guard(name, args, kwargs)
         except Unsupported as reason:
             self._sandbox.refuse(name, reason)
         if name in _STRICT:
             args = tuple(promote(part) if isinstance(part, Tensor) else part for part in args)
         return _bilinear(*args, **kwargs) if name == "bilinear" else func(*args, **kwargs)
+
+    def _meets_input(self, *operands: Any) -> bool:
+        return any(map(self._sandbox.has_met_input, tensors_in(operands)))
+
+    def _is_single_index(self, target: Tensor, index: Any, value: Any = 0) -> bool:
+        """Whether the index names one place, by integer tensors that torch would read as Python numbers."""
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, list | tuple | np.ndarray) for part in parts) or not self._meets_input(parts):
+            return False
+        are_single = all(part.ndim == 0 and part.dtype != torch.bool for part in tensors_in(parts))
+        return are_single and np.ndim(value) == 0
+
+    def _index(self, func: Any, target: Tensor, index: Any, *value: Any) -> Any:
+        """Read or write by indices of length one instead, which reach ATen as tensors."""
+        parts = index if isinstance(index, tuple) else (index,)
+        result = func(target, tuple(part[None] if isinstance(part, Tensor) else part for part in parts), *value)
+        if value:
+            return None
+        return result.reshape(target[tuple(0 if isinstance(part, Tensor) else part for part in parts)].shape)
 
     def _guard(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         leaving = []
@@ -121,6 +144,13 @@ def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | Non
     """nn.Bilinear by way of the inputs' products, which all its outputs share."""
     products = (input1[..., :, None] * input2[..., None, :]).flatten(-2)
     return nn.functional.linear(products, weight.flatten(1), bias)
+
+
+def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:
+    """Rows of the identity, since torch's own one_hot reads the indices' values."""
+    if num_classes < 0:
+        raise Unsupported("has a number of classes that depends on the input. Pass num_classes")
+    return torch.eye(num_classes, dtype=torch.int64).index_select(0, input.flatten()).reshape(*input.shape, -1)
 
 
 def function_of(module: Callable[[Tensor], Tensor], recorder: Recorder) -> Nonlinearity:

@@ -1,58 +1,48 @@
-"""What each arithmetic operation of ATen does to arrays of scalar expressions.
-
-A rule takes the store of expressions and then the operation's own arguments, with each tensor as an object array.
-"""
+"""Rules for arithmetic, reductions, the elementary functions and the classic activations."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torch_sa._graph.elementary import Cos, Exp, Log, Sin, Sqrt
-from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity
+from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._graph.smooth import Sigmoid, Softplus, Tanh
 from torch_sa._trace.errors import Unsupported
-from torch_sa._trace.expressions import Expressions, Value, rounded
-
-Values = NDArray[Any]
-Dims = int | Sequence[int] | None
+from torch_sa._trace.expressions import Expressions, Value, has_jump, rounded, varies
+from torch_sa._trace.rules.arrays import Dims, Rule, Values, activate, combine_along, each
+from torch_sa._trace.switching.choices import gated
+from torch_sa._trace.switching.piecewise import simplified
 
 # From this threshold on, torch's switch from softplus to the identity is below float32's rounding.
 SOFTPLUS_THRESHOLD = 20
 _HIGHEST_POWER = 64
 
 
-def each(function: Callable[..., Any], *arrays: Any) -> Values:
-    """The function on corresponding entries, with broadcasting."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
-
-
-def activate(function: Nonlinearity, e: Expressions, x: Values) -> Values:
-    return each(partial(e.apply, function), x)
-
-
 def _add(e: Expressions, x: Values, y: Values | float, alpha: float = 1) -> Values:
-    return each(lambda a, b: e.sum([(1.0, a), (alpha, b)]), x, y)
+    return each(lambda a, b: simplified(e, e.sum([(1.0, a), (alpha, b)])), x, y)
 
 
 def _mul(e: Expressions, x: Values | float, y: Values | float) -> Values:
-    return each(e.times, x, y)
+    def one(a: Value, b: Value) -> Value:
+        if has_jump(a) or has_jump(b):
+            return gated(e, a, b) if has_jump(a) else gated(e, b, a)
+        return e.times(a, b)
+
+    return each(one, x, y)
 
 
-def _div(e: Expressions, x: Values | float, y: Values | float, rounding_mode: str | None = None) -> Values:
-    if rounding_mode is not None:
-        raise Unsupported("rounds its result, which is not continuous. Use true division")
+def _div(e: Expressions, x: Values | float, y: Values | float, rounding_mode: None = None) -> Values:
     return each(e.divide, x, y)
 
 
 def _pow(e: Expressions, x: Values, exponents: Values | float) -> Values:
     def power(base: Value, exponent: Value) -> Value:
+        if varies(exponent):
+            return e.apply(Exp(), e.exact_product(e.apply(Log(), base), exponent))
         k = rounded(exponent, "an exponent")
         if not abs(k) <= _HIGHEST_POWER:
             raise Unsupported(f"has the exponent {k:g}. Use exponents from -{_HIGHEST_POWER} to {_HIGHEST_POWER}")
@@ -95,31 +85,20 @@ def _glu(e: Expressions, x: Values, dim: int = -1) -> Values:
     return _mul(e, signal, activate(Sigmoid(), e, gate))
 
 
-def _reduce(combine: Callable[[Values], Value], x: Values, dim: Dims = None) -> Values:
-    """Combine the entries along some dimensions. The recorder restores those that `keepdim` keeps."""
-    axes = [dim] if isinstance(dim, int) else list(dim or range(x.ndim))
-    axes = axes if x.ndim else []
-    moved = np.moveaxis(x, axes, list(range(-len(axes), 0)))
-    result = np.empty(moved.shape[: x.ndim - len(axes)], dtype=object)
-    for index in np.ndindex(result.shape):
-        result[index] = combine(moved[(*index, ...)].ravel())
-    return result
-
-
 def _sum(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
-    return _reduce(lambda row: e.sum((1.0, v) for v in row), x, dim)
+    return combine_along(lambda row: e.sum((1.0, v) for v in row), x, dim)
 
 
 def _mean(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
-    return _reduce(lambda row: e.sum(((1.0, v) for v in row), len(row)), x, dim)
+    return combine_along(lambda row: e.sum(((1.0, v) for v in row), len(row)), x, dim)
 
 
 def _prod(e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False, dtype: Any = None) -> Values:
-    return _reduce(lambda row: reduce(e.times, row, e.scalar(1.0)), x, dim)
+    return combine_along(lambda row: reduce(e.times, row, e.scalar(1.0)), x, dim)
 
 
 def _extreme(sign: float, e: Expressions, x: Values, dim: Dims = None, keepdim: bool = False) -> Values:
-    return _reduce(lambda row: reduce(partial(e.maximum, sign=sign), row), x, dim)
+    return combine_along(lambda row: reduce(partial(e.maximum, sign=sign), row), x, dim)
 
 
 def _cumsum(e: Expressions, x: Values, dim: int, dtype: Any = None) -> Values:
@@ -164,7 +143,7 @@ def _batch_norm(
     return each(channel, x, *(np.reshape(part, (-1,) + (1,) * (x.ndim - 2)) for part in parts))
 
 
-RULES: dict[str, Callable[..., Values]] = {
+RULES: dict[str, Rule] = {
     "add": _add,
     "sub": lambda e, x, y, alpha=1: _add(e, x, y, -alpha),
     "rsub": lambda e, x, y, alpha=1: _add(e, y, x, -alpha),

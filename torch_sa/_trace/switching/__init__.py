@@ -1,0 +1,1 @@
+"""Comparisons, rounding and choices on scalar expressions, composed exactly from step, floor and round."""
