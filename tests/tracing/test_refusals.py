@@ -30,22 +30,14 @@ class ThroughNumpy(torch.autograd.Function):
 
 def swallowed(x):
     try:
-        return x.erf()
+        return x.lgamma()
     except ValueError:
         return x
 
 
-def into_integers(x):
-    out = torch.zeros(x.shape, dtype=torch.int64)
-    out[:] = x
-    return out
-
-
 OPERATIONS = {
-    "branch": (lambda x: x if x.sum() > 1e6 else -x, "'gt'.*decision"),
+    "branch": (lambda x: x if x.sum() > 1e6 else -x, "'__bool__'.*decision.*torch.where"),
     "truth": (lambda x: x if x.sum() else -x, "'__bool__'.*decision"),
-    "where": (lambda x: torch.where(x < 0, x, 2 * x), "'lt'.*torch.clamp"),
-    "argmax": (lambda x: x.gather(1, x.max(1, keepdim=True).indices), "'gather'.*decision"),
     "item": (lambda x: x * x.sum().item(), "'item'.*out of torch"),
     "float": (lambda x: x * float(x.sum()), "'__float__'"),
     "numpy": (lambda x: torch.from_numpy(x.detach().numpy()), "'numpy'"),
@@ -55,16 +47,12 @@ OPERATIONS = {
     "autograd function": (ThroughNumpy.apply, "'numpy'"),
     "noise": (lambda x: x + 1e-30 * torch.randn_like(x), "'randn_like'.*random"),
     "dropout": (lambda x: F.dropout(x, 0.5), "random"),
-    "integer": (lambda x: x.long(), "casts.*int64"),
-    "assigned integer": (into_integers, "'copy'.*int64"),
     "half": (lambda x: x.half(), "rounds.*float16"),
     "bits": (lambda x: x.view(torch.int64) * 1.0, "bits"),
-    "erf": (torch.erf, "'erf'.*not supported"),
-    "swallowed": (swallowed, "'erf'"),
+    "lgamma": (torch.lgamma, "'lgamma'.*not supported"),
+    "swallowed": (swallowed, "'lgamma'"),
     "zero divisor": (lambda x: x / 0, "divides by zero"),
-    "floor division": (lambda x: torch.div(x, 2, rounding_mode="floor"), "rounds"),
     "high power": (lambda x: x**-65, "'pow'.*-65"),
-    "varying exponent": (lambda x: 2**x, "'pow'.*exponent that depends"),
     "undefined constant": (lambda x: torch.cat([x, x - x - 1], -1).log(), "'log'.*of -1, which is undefined"),
     "norm": (lambda x: x.norm(3, dim=-1), "order 3"),
     "infinity": (lambda x: x * torch.inf, "'mul'.*inf"),
@@ -82,7 +70,7 @@ def test_operations(name):
     assert "layer '1.0" in str(refusal.value)
 
 
-@pytest.mark.parametrize("layer", [nn.GELU(), nn.LayerNorm(2), nn.Softmax(-1)], ids=repr)
+@pytest.mark.parametrize("layer", [Custom(torch.digamma), Custom(lambda x: x.sort().values)], ids=repr)
 def test_an_unsupported_layer_is_named(layer):
     with pytest.raises(TraceError, match=rf"layer '1' \({type(layer).__name__}\).*register_activation"):
         trace(nn.Sequential(nn.Linear(2, 2), layer), [2])

@@ -241,7 +241,7 @@ def test_a_cart_pole_goes_through_to_a_certificate():
         ({"module": nn.Linear(2, 1).half()}, "float32 or float64"),
         ({"module": nn.Linear(2, 1).requires_grad_(False)}, "no trainable parameters"),
         ({"module": REN(2, 1, 2, 1)}, "with state cannot be trained"),
-        ({"module": nn.Sequential(nn.LayerNorm(2), nn.Linear(2, 1))}, "LayerNorm"),
+        ({"module": nn.Sequential(nn.BatchNorm1d(2, track_running_stats=False), nn.Linear(2, 1))}, "BatchNorm1d"),
     ],
 )
 def test_bad_input_is_refused_before_any_training(change, message):

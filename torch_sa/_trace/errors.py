@@ -13,7 +13,7 @@ class Unsupported(Exception):
 
 BRANCH = (
     "makes a decision on the input's value, which a trace cannot follow. "
-    "Write the cases with torch.clamp, torch.relu, torch.abs, torch.minimum or torch.maximum"
+    "Write the cases with torch.where(condition, a, b)"
 )
 ESCAPE = (
     "takes a value that depends on the input out of torch, where it cannot be followed. "
@@ -22,6 +22,6 @@ ESCAPE = (
 HIDDEN_STATE = "Pass what it remembers explicitly, as forward(x, state) -> (u, next_state), or stop recording it"
 RANDOM = "draws random numbers. Verify the deterministic part, such as the mean action"
 UNKNOWN = (
-    "is not supported on values that depend on the input. Use arithmetic, powers, sin, cos, tan, exp, log, min, max, "
-    "abs, clamp or a supported activation, or describe the layer with torch_sa.register_activation"
+    "is not supported on values that depend on the input. Compose it from the operations that the manual lists, "
+    "or describe the layer with torch_sa.register_activation"
 )

@@ -13,21 +13,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map_only
+from torch.utils._pytree import tree_flatten
 
 from torch_sa._trace.errors import BRANCH, ESCAPE, UNKNOWN, Unsupported
 from torch_sa._trace.expressions import Expressions, Scalar, varies
-from torch_sa._trace.layout import MOVES, WINDOWS, move
-from torch_sa._trace.rules import RULES, Values, each
-from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, name_of, promote, tensors_in
+from torch_sa._trace.layout import MOVES
+from torch_sa._trace.operations import BASIC, KNOWN, Call, Deferred, rule_name
+from torch_sa._trace.rules import Values, each
+from torch_sa._trace.sandbox import FACTORIES, Sandbox, promote, tensors_in
 from torch_sa._trace.subject import Subject, address
 
-_DECISIONS = frozenset(
-    {"eq", "ne", "lt", "le", "gt", "ge", "equal", "allclose", "isnan", "isinf", "any", "all", "nonzero", "sign", "sgn"}
-    | {"argmax", "argmin", "sort", "topk", "heaviside", "threshold"}
-)
-# The entry of a tensor that depends on the input in a way that has no expression, such as the index of a maximum.
-_OPAQUE = object()
+_DECISIONS = frozenset({"equal", "allclose", "nonzero"})
 
 
 class Recorder(Sandbox):
@@ -54,10 +50,10 @@ class Recorder(Sandbox):
         if (cells := self._cells.get(address(tensor))) is None:
             return None
         if tensor.dtype != self._types[address(tensor)] or tensor.is_neg():
-            raise Unsupported(BRANCH if cells[0] is _OPAQUE else "reinterprets the bits of a value. Use .clone()")
+            raise Unsupported("reinterprets the bits of a value. Use .clone()")
         entries = np.asarray(cells[self._places(tensor)], dtype=object)
-        if any(entry is _OPAQUE for entry in entries.flat):
-            raise Unsupported(BRANCH)
+        if any(isinstance(entry, Deferred) for entry in entries.flat):
+            entries = each(lambda entry: entry.make() if isinstance(entry, Deferred) else entry, entries)
         return entries if any(entry is not None for entry in entries.flat) else None
 
     def depends(self, tensor: Tensor) -> bool:
@@ -79,50 +75,53 @@ class Recorder(Sandbox):
         cells = self._cells.get(address(tensor), np.empty(0, dtype=object))
         if len(cells) < size:
             cells = self._cells[address(tensor)] = np.concatenate([cells, np.full(size - len(cells), None)])
-        entries = each(lambda value: value if isinstance(value, Scalar) or value is _OPAQUE else None, values)
+        entries = each(lambda value: value if isinstance(value, Scalar | Deferred) else None, values)
         cells[self._places(tensor).ravel()] = entries.ravel()
 
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
-        name = name_of(operation)
-        if name in FACTORIES:
+        name = rule_name(operation, kwargs)
+        if name in FACTORIES or name == "_linalg_check_errors":
             return compute()
         outputs = {argument.name for argument in operation._schema.arguments if argument.is_out}
         kwargs = {key: value for key, value in kwargs.items() if key not in outputs}
-        is_known = operation.namespace == "aten" and (name in RULES or name in WINDOWS or name in MOVES)
+        is_known = operation.namespace == "aten" and name in KNOWN
         dependent = [tensor for tensor in tensors_in((args, kwargs)) if self.depends(tensor)]
         if dependent and not is_known:
-            raise Unsupported(ESCAPE if name == "_local_scalar_dense" else BRANCH if name in _DECISIONS else UNKNOWN)
-        if not (is_known and self.follows(name, (args, kwargs), dependent)):
+            is_read = name == "_local_scalar_dense"
+            is_decision = name in _DECISIONS or (is_read and dependent[0].dtype == torch.bool)
+            raise Unsupported(BRANCH if is_decision else ESCAPE if is_read else UNKNOWN)
+        if not (is_known and self._is_in_use(name, dependent) and self.follows(name, (args, kwargs), dependent)):
             return self._constant(operation, compute())
 
         # An in-place operation overwrites its operand, so that is read first. Torch then checks the sizes.
         before = {id(tensor): self.read(tensor) for tensor in tensors_in((args, kwargs))}
         result = compute()
         first, *others = tensors_in(result)
-        if not first.is_floating_point() or (first.itemsize < 4 and not dependent):
-            if dependent:
-                raise Unsupported(f"casts a value that depends on the input to {first.dtype}. Keep it a real number")
+        if not dependent and not (first.is_floating_point() and first.itemsize >= 4):
             return self._constant(operation, result)
+        call = Call(operation, args, kwargs, lambda tensor: before[id(tensor)])
         try:
-            self.write(first, self._values(operation, args, kwargs, lambda tensor: before[id(tensor)]))
+            values = self._values(operation, args, kwargs, call.read)
+            self.write(first, call.stored(self.expressions, values, first.dtype))
         except Unsupported:
             if dependent:
                 raise
             return self._constant(operation, result)
         for tensor in others if dependent else ():
-            self.write(tensor, _OPAQUE)
+            self.write(tensor, call.further(self.expressions, tensor.numel()))
         return result
 
     def _values(self, operation: Any, args: Any, kwargs: dict[str, Any], read: Callable[[Tensor], Values]) -> Values:
-        name = name_of(operation)
-        if name in MOVES:
-            if any(argument.is_out for argument in operation._schema.arguments):
-                raise Unsupported("is not supported with out=. Assign its result instead")
-            return move(operation, bind(operation, args, kwargs), read)
-        args, kwargs = tree_map_only(Tensor, read, (args, kwargs))
-        if name in WINDOWS:
-            return WINDOWS[name](operation, self.expressions, *args, **kwargs)
-        return RULES[name](self.expressions, *args, **kwargs)
+        return Call(operation, args, kwargs, read).values(self.expressions)
+
+    def _is_in_use(self, name: str, dependent: list[Tensor]) -> bool:
+        """Whether an operation may be recorded on constants. Most may only once they have met the input."""
+        if name in BASIC:
+            return True
+        if dependent:
+            self._steps.add(name)
+        self.followed_constants |= not dependent and name in self._steps
+        return name in self._steps
 
     def _constant(self, operation: Any, result: Any) -> Any:
         """Forget the expressions of whatever an unrecorded operation wrote over."""

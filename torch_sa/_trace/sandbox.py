@@ -177,8 +177,10 @@ class Sandbox(TorchDispatchMode):
         if dtype is not None and dtype.is_floating_point and tensors_in(args) and self.subject.is_promoted:
             kwargs["dtype"] = torch.float64
 
+        call = self._call_on_input if meets_input else self.call
+
         def compute() -> Any:
-            result = tree_map_only(Tensor, self._prepared, self.call(operation, args, kwargs))
+            result = tree_map_only(Tensor, self._prepared, call(operation, args, kwargs))
             self.steps.completed += meets_input and name not in COPIES and name != "cat"
             operands = {address(tensor) for tensor in leaves if isinstance(tensor, Tensor)}
             for tensor in tensors_in(result):
@@ -204,6 +206,15 @@ class Sandbox(TorchDispatchMode):
             self.steps.rounds_constants = True
         elif dtype != self.subject.dtype and not (self.subject.is_promoted and self.subject.weight_types == {dtype}):
             raise Unsupported(f"rounds a value that depends on the input to {dtype}. Remove the cast, or autocast")
+
+    def _call_on_input(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if name_of(operation) == "_linalg_check_errors":
+            return None  # the graph is undefined where a matrix is singular, so the result is never compared
+        result = self.call(operation, args, kwargs)
+        if self.subject.is_promoted and isinstance(result, Tensor) and result.dtype == torch.float32:
+            # Masks and integers turn into torch's default type, as in 0.1 * mask.
+            return self.call(operation, tree_map_only(Tensor, Tensor.double, args), kwargs)
+        return result
 
     def call(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         return operation(*args, **kwargs)

@@ -36,13 +36,19 @@ def trial_points(convention: Convention, draw: Draw) -> Iterator[Tensor]:
 def trial(graph: Graph, convention: Convention, points: Tensor, call: Callable[[Tensor], Tensor]) -> NDArray[np.int64]:
     """Call the subject afresh on the points, and count for each output those where it matches the graph."""
     convention.subject.reset()
+    nowhere = np.zeros(len(graph.outputs), dtype=np.int64)
     try:
         values = call(points) if convention.any_batch else torch.cat([call(point) for point in points.split(1)])
     except TraceError:
         raise
+    except (torch.linalg.LinAlgError, IndexError):  # torch's way to say that a result is undefined
+        defined = points[are_defined(graph, points, convention.subject)]
+        if len(defined) == len(points) > 1:
+            raise
+        return trial(graph, convention, defined, call) if 0 < len(defined) < len(points) else nowhere
     except Exception:
         if len(points) == 1 and convention.any_batch:  # a bare squeeze() breaks on a batch of one only
-            return np.zeros(len(graph.outputs), dtype=np.int64)
+            return nowhere
         raise
     return compare(graph, convention, points, values)
 
