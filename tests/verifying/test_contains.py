@@ -8,7 +8,7 @@ import pytest
 from flint import arb, ctx
 from graphs import PRECISE, RELU, Tape, X, Y, Z, precise_tape, precise_value, proof, scaling
 
-from torch_sa._graph.nonlinearities import Clamp
+from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import SATanh
 from torch_sa._polynomial import Polynomial, balls, monomials_in
 from verify._check.cells.scalar import exclusive_precision
@@ -59,6 +59,12 @@ def test_a_long_sum_may_lose_every_small_term():
     row = np.r_[1.0, np.full(999, 2.0**-53)]
     total = FloatIntervals.of(row[None]) @ FloatIntervals.of(np.ones((1000, 1)))
     assert total.radius[0, 0] >= 999 * 2.0**-53
+
+
+def test_the_allowance_is_the_one_derived_in_the_theorem():
+    """A product of matrices with one column has k = 3, for the two roundings in each term of its radius."""
+    one = FloatIntervals.of([[1.0]])
+    assert (one @ one).radius[0, 0] >= 2 * (3 + 4) * 2.0**-53
 
 
 def test_limits_lie_outside_and_an_overflow_says_nothing():
@@ -230,3 +236,25 @@ def test_a_global_region_holds_every_finite_state():
     certificate = LiftedCertificate(scaling(0.5, 0.5), Chart(np.zeros(2), np.eye(2)), X * X + Y * Y, None, None, proofs)
     states = np.array([[1e308, 0], [0, np.inf], [np.nan, 0]])
     assert check(certificate).region.contains(states).tolist() == [True, False, False]
+
+
+def test_many_states_are_each_answered():
+    states = np.linspace(-2, 2, 5000)[:, None]
+    assert (split_region(scaling(0.5), X * X, [[-1.0]]).contains(states) == (np.abs(states[:, 0]) < 1)).all()
+
+
+def test_a_mirrored_frame():
+    assert split_region(scaling(0.5, 0.5), X * X + Y * Y, -np.eye(2)).contains(np.array([[0.7, 0.7]])).all()
+
+
+def test_a_later_state_is_enclosed_with_all_its_generators():
+    tape = Tape(2)
+    graph = tape.graph(tape.sum((0.5, 0), (-0.5, 1)), tape.sum((-0.5, 1)))
+    start = FloatIntervals(np.zeros((2, 1)), np.ones((2, 1)))
+    (later,) = split_region(graph, X * X + Y * Y, np.eye(2), 2)._later_states(start)
+    assert (later.radius[:, 0] >= [1, 0.5]).all()
+
+
+def test_a_decreasing_function_encloses_its_values():
+    low, high = FloatIntervals(np.array([-3.0]), np.ones(1)).apply(LeakyReLU(-1.0)).limits()
+    assert low <= 2 <= 4 <= high

@@ -61,6 +61,27 @@ def test_a_near_miss_at_a_kink_fails_only_krawczyks_inclusion(gap):
         enclose_equilibrium(vee(gap), np.array([0, gap]))
 
 
+def test_slopes_are_taken_about_the_point():
+    """The loop contracts about zero, but at 1 it has a kink that just misses a fixed point."""
+    tape = Tape(1)
+    kink = tape.apply(RELU, tape.sum((1, 0), bias=-1))
+    graph = tape.graph(tape.sum((0.5, 0), (1, kink), (1e-80, tape.sum(bias=1)), bias=0.5))
+    with ctx.workprec(PRECISE), pytest.raises(Rejected, match="no equilibrium is proved"):
+        equilibrium._krawczyk(graph, balls([1.0]))
+
+
+def test_a_state_that_maps_to_zero_is_no_equilibrium():
+    assert enclose_equilibrium(scaling(0.5, bias=-0.5), np.ones(1))[0].contains(-1)
+
+
+@pytest.mark.parametrize("place", [0.0, -1e9])
+def test_a_box_is_narrow_relative_to_its_place(place):
+    width = 1e-60 * (1 + abs(place))
+    equilibrium._require_narrow(np.array([arb(0, width / 2)]), balls([place]))
+    with pytest.raises(Rejected, match="near enough"):
+        equilibrium._require_narrow(np.array([arb(0, 2 * width)]), balls([place]))
+
+
 def test_a_box_that_is_not_finite_includes_nothing():
     assert not equilibrium._includes(np.array([arb(0, np.inf)]), np.array([arb(0)]))
 
@@ -93,9 +114,16 @@ def test_every_slot_must_be_defined_at_the_equilibrium():
         enclose_equilibrium(Graph(1, (shift, reciprocal), np.array([0])), np.zeros(1))
 
 
-def test_a_loop_has_as_many_outputs_as_states():
+@pytest.mark.parametrize(("outputs", "guess"), [([0, 0], [0.0]), ([0], [0.0, 0.0])])
+def test_a_loop_and_its_equilibrium_have_the_same_states(outputs, guess):
     with pytest.raises(Rejected, match="number of states"):
-        ShiftedLoop(Graph(1, (), np.array([0, 0])), np.zeros(1))
+        ShiftedLoop(Graph(1, (), np.array(outputs)), np.array(guess))
+
+
+def test_the_neurons_of_an_implicit_layer_are_centred_with_their_feedback():
+    loop = ShiftedLoop(every_node(), np.zeros(2))
+    outputs = loop.tape[loop.graph.starts[3] : loop.graph.starts[4]]
+    assert all(unit.value.overlaps(output) for unit, output in zip(loop.units[3], outputs, strict=True))
 
 
 def layer(functions, feedback, multiplier=1.0):
@@ -158,6 +186,13 @@ def test_the_solution_lies_within_the_distance_of_any_guess(feedback):
             assert all(map(arb.overlaps, posed.distance(residual), error))
             assert all(map(arb.overlaps, posed.residual_gains() @ residual, error))
         assert all(map(arb.contains, posed.solution(offsets + arb(0, 0.5)), solution * 1.25))
+
+
+def test_a_distance_is_rounded_outwards():
+    posed, residual = WellPosed(layer([RELU], [[0.3]], 0.7)), balls([1.0])
+    with ctx.workprec(4):
+        coarse = posed.distance(residual)
+    assert coarse[0].contains(posed.distance(residual)[0])
 
 
 def test_the_guess_at_a_solution_is_not_trusted(monkeypatch):

@@ -67,6 +67,9 @@ TRUE = {
         shape=LOPSIDED,
         **ON_LOPSIDED | {"ball": proof(constant=True, region=0.5)},
     ),
+    "a mirrored frame": everywhere(
+        scaling(0.5, 0.5), SQUARE + Y * Y, Chart(np.zeros(2), -np.eye(2)), **dict.fromkeys(PROOFS, proof([0, 1]))
+    ),
     "root": locally(root(3.0)),
     "quartic": everywhere(
         STABLE, SQUARE + X**4, **dict.fromkeys(PROOFS, Proof(Square(monomials_in([0], 1, 2), np.eye(2))))
@@ -102,10 +105,10 @@ FALSE = {
     "beyond the upper bound": (locally(cliff(0.8), domain(low=-9, high=0.7)), "'high0' fails"),
     "beyond a bound elsewhere": (locally(AT_THREE, domain(high=3.5), chart=ABOUT_THREE), "'high0' fails"),
     "a ball that proves itself": (
-        locally(cliff(0.8), domain(radius=0.7), ball=proof([], equalities={}, ball=1)),
+        locally(cliff(0.8), domain(radius=0.7), ball=proof([], ball=1)),
         "relies on 'ball'",
     ),
-    "a local fact in a global proof": (everywhere(cliff(3)), "'decrease' fails"),
+    "a local fact in a global proof": (everywhere(cliff(3), decrease=proof(ball=1e-3)), "relies on 'ball'"),
     "a missing proof": (replace(everywhere(UNSTABLE), proofs={"positive": proof()}), "'decrease' is missing"),
     "undefined somewhere": (everywhere(root(3.0)), "needs a bounded domain"),
     "undefined on the region": (locally(root(0.5)), "not proved defined on the whole domain"),
@@ -157,8 +160,8 @@ BOTH = monomials_in([0, 1], 1, 1)
         (2 * SQUARE, proof(square=1)),
         (2 * SQUARE - Y * Y, proof([0, 1], equalities={"same": 1.5})),
         (Y + Y * Y, proof([0, 1])),
-        (1 + Y + Y * Y, proof([1], constant=True)),
         (SQUARE - Polynomial.variable(2), proof()),
+        (1 - Y + Y * Y, proof([1], constant=True)),
         (SQUARE + 1.9 * X * Y + Y * Y, Proof(Square(BOTH, np.array([[9.0, -5], [-5, -1]])))),
     ],
 )
@@ -174,7 +177,7 @@ def test_a_true_identity_passes(target, given):
         (-SQUARE, proof(wishful=2), "relies on 'wishful'"),
         (-SQUARE, proof(equalities={"square": -2.0}), "relies on 'square'"),
         (-SQUARE, Proof(Square(BOTH[:1], np.eye(1))), "neither cancels"),
-        (SQUARE + X**3, proof(), "neither cancels"),
+        (SQUARE + X**3, proof(), r"the term in z1\^3 neither cancels"),
         (SQUARE + 1e-300 * X, proof(), "neither cancels"),
         (SQUARE - 2 * Y + Y * Y, proof([0, 1]), "Gram matrix, with"),
         (SQUARE + Y**3, proof(), "neither cancels"),

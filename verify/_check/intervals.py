@@ -67,7 +67,7 @@ class FloatIntervals:
         if array.dtype != object:
             return cls(array.astype(float), np.zeros(array.shape))
         middle, radius = np.vectorize(middle_of, otypes=[float, float])(array)
-        return cls(middle, np.maximum(radius, _UNDERFLOW))
+        return cls(middle, np.maximum(radius, _UNDERFLOW))  # subnormals are slow
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -122,8 +122,7 @@ class FloatIntervals:
         left, right = np.abs(self.middle), np.abs(other.middle)
         middle = self.middle @ other.middle
         radius = left @ other.radius + self.radius @ (right + other.radius)
-        size = np.maximum(left @ right, np.abs(middle))  # infinite if the middle overflows
-        return self.rounded(middle, radius, size, len(right) + 2)
+        return self.rounded(middle, radius, left @ right, len(right) + 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,11 +39,14 @@ class LiftedRegion(Region):
         is_decided = (high <= 1) | (low > 1) | (high - low <= _WIDEST)
         retried = ~is_decided & (self._distance(states) <= 1)
         if retried.any():
-            size = 10 * self.loop.graph.starts[-1] + 3 * len(self._certificate.level_function)
-            spend("measuring its region", BALL * size * int(retried.sum()))
+            self._pay_for_balls(int(retried.sum()))
             with exclusive_precision():
                 _, high[retried] = self._in_balls.limits(states[retried])
         return high
+
+    def _pay_for_balls(self, count: int) -> None:
+        size = 10 * self.loop.graph.starts[-1] + 3 * len(self._certificate.level_function)
+        spend("measuring its region", BALL * size * count)
 
     @cached_property
     def _in_floats(self) -> LiftedPolynomial[FloatIntervals]:
