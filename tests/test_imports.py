@@ -71,4 +71,5 @@ def test_packages_share_private_names_through_one_module(user, package):
 
 
 def test_the_checker_imports_no_solver():
-    assert libraries("verify/_check") <= {"verify", "torch_sa", "numpy", "scipy", "flint", "torch", "threadpoolctl"}
+    allowed = {"verify", "torch_sa", "numpy", "scipy", "flint", "torch", "threadpoolctl", "llvmlite"}
+    assert libraries("verify/_check") <= allowed

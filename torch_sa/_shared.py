@@ -1,7 +1,9 @@
 """All that `verify` and `training` use of this package beyond its public names: graphs, polynomials and tracing."""
 
-from torch_sa._graph.nodes import Activation, Affine, Floats, Graph, Implicit, Node, Product, Slots
-from torch_sa._graph.nonlinearities import REGISTRY, Nonlinearity, PiecewiseLinear, hull
+from torch_sa._graph.elementary import Cos, Log, Reciprocal, Sin, Sqrt
+from torch_sa._graph.jumps import Floor, Round, Step
+from torch_sa._graph.nodes import Activation, Affine, Builder, Floats, Graph, Implicit, Node, Product, Slots
+from torch_sa._graph.nonlinearities import REGISTRY, LeakyReLU, Nonlinearity, PiecewiseLinear, hull
 from torch_sa._polynomial import (
     Monomials,
     Polynomial,
@@ -23,18 +25,28 @@ __all__ = [
     "REGISTRY",
     "Activation",
     "Affine",
+    "Builder",
+    "Cos",
     "Expressions",
     "Floats",
+    "Floor",
     "Graph",
     "Implicit",
+    "LeakyReLU",
+    "Log",
     "Monomials",
     "Node",
     "Nonlinearity",
     "PiecewiseLinear",
     "Polynomial",
     "Product",
+    "Reciprocal",
+    "Round",
     "Scalar",
+    "Sin",
     "Slots",
+    "Sqrt",
+    "Step",
     "Trace",
     "balls",
     "degrees",

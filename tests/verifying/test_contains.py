@@ -11,7 +11,7 @@ from graphs import PRECISE, RELU, Tape, X, Y, Z, precise_tape, precise_value, pr
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import SATanh
 from torch_sa._polynomial import Polynomial, balls, monomials_in
-from verify._check.cells.scalar import exclusive_precision
+from verify._check.precision import exclusive_precision
 from verify._check.checker import check
 from verify._check.evaluation import PolynomialEnclosure, TapeEnclosure
 from verify._check.intervals import BallIntervals, FloatIntervals

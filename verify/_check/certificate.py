@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 from torch_sa._shared import Floats
 from verify._problem.question import Question
+
+# Applies a test to batches of cells, and gives the results in their order. `map` is one.
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class Rejected(Exception):

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torch_sa._shared import Floats, Graph
+from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
-from verify._check.cells.cover import Map, check_cells
-from verify._check.certificate import Certificate, Rejected
+from verify._check.certificate import Certificate, Map, Rejected
 from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
@@ -21,8 +20,8 @@ from verify._check.loop import ShiftedLoop, shifted_loop
 from verify._check.meter import Meter
 from verify._check.region import Region
 from verify._check.split.certificate import SplitCertificate
+from verify._check.split.cover import check_cells
 from verify._check.split.region import SplitRegion
-from verify._check.split.work import pay_for_set_up
 from verify._problem.question import Question, identical
 
 _WORST_CONDITION = 1e10
@@ -30,14 +29,10 @@ _WORST_CONDITION = 1e10
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves.
-
-    `pay_ahead` pays for work that the graph alone decides, so that too large a one is refused before any is done.
-    """
+    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves."""
 
     confirm: Callable[[Any, ShiftedLoop, Map], None]
     region: Callable[[Any, ShiftedLoop], Region]
-    pay_ahead: Callable[[Graph], None] = lambda graph: None
 
 
 KINDS: dict[type, Kind] = {
@@ -48,7 +43,6 @@ KINDS: dict[type, Kind] = {
     SplitCertificate: Kind(
         confirm=check_cells,
         region=lambda certificate, loop: SplitRegion(loop, certificate.candidate),
-        pay_ahead=pay_for_set_up,
     ),
 }
 
@@ -76,7 +70,6 @@ def check(
     _require_same_question(certificate.question, question)
     with meter.running(), single_threaded_blas:
         pay_for_equilibrium(question.graph)
-        kind.pay_ahead(question.graph)
         loop = shifted_loop(question)
         _require_usable(certificate.frame, question.graph.n_inputs)
         kind.confirm(certificate, loop, mapper)

@@ -14,8 +14,9 @@ from flint import arb
 from numpy.typing import ArrayLike
 
 from torch_sa._shared import Floats, Nonlinearity, balls
-from verify._check.cells.scalar import enclosure, limits_of, middle_of
+from verify._check.engine.functions import image
 from verify._check.matrices import Balls, product
+from verify._check.precision import limits_of, middle_of
 
 # Twice the unit roundoff u.
 _EPSILON = 2.0**-52
@@ -90,9 +91,8 @@ class FloatIntervals:
         return np.nextafter(self.middle - radius, -np.inf), np.nextafter(self.middle + radius, np.inf)
 
     def apply(self, function: Nonlinearity) -> Self:
-        radius = self.radius + _UNDERFLOW
-        value, slope, error = enclosure(function)(self.middle, radius)
-        return self.rounded(value, np.abs(slope) * radius + error, 0.0, 2)
+        low, high = image(function, *self.limits())
+        return self.rounded((low + high) / 2, (high - low) / 2, np.abs(low) + np.abs(high), 2)
 
     def auxiliary(self, function: Nonlinearity, index: int) -> Self:
         """Unknown, since only a function's values are tabulated."""

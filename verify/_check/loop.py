@@ -25,7 +25,7 @@ class ShiftedLoop:
     def __init__(self, graph: Graph, guess: Floats) -> None:
         if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
             raise Rejected("the loop and its equilibrium differ in their number of states")
-        _require_lipschitz(graph)
+        require_lipschitz(graph)
         self.graph, self.guess = graph, guess
         self.tape = enclose_equilibrium(graph, guess)
         self.equilibrium: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
@@ -50,7 +50,7 @@ class ShiftedLoop:
         return [neuron(function, centre) for function, centre in zip(node.functions, centres, strict=True)]
 
 
-def _require_lipschitz(graph: Graph) -> None:
+def require_lipschitz(graph: Graph) -> None:
     for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
         if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
             raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from torch_sa._shared import Floats, Graph
 
 
@@ -28,3 +30,16 @@ class Model:
     graph: Graph
     rates: Graph | None = None
     dt: float | None = None
+
+    @classmethod
+    def of(cls, graph: Graph) -> Model:
+        """The loop x+ = graph(x)."""
+        return cls(graph.n_inputs, graph.n_inputs, np.zeros((0, 2)), np.zeros((0, 2)), (), graph)
+
+    @property
+    def graphs(self) -> list[Graph]:
+        return [self.graph] if self.rates is None else [self.graph, self.rates]
+
+    @property
+    def is_uncertain(self) -> bool:
+        return bool(len(self.parameters) or len(self.disturbances))

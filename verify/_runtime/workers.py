@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import os
-import pickle
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import cached_property, lru_cache, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
-from verify._check.cells.scalar import exclusive_precision
-from verify._check.cells.settling import CellTest, Verdicts
-from verify._check.loop import ShiftedLoop
+from verify._check.arithmetic import single_threaded_blas
 from verify._runtime.deadline import Deadline, OutOfTime
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-# Threads share the interpreter between their array operations, so more than this gain nothing.
-_MOST_THREADS = 8
 _MOST_SUBMITTED = 256
+# An executor is given up when it sends no answer for this share of the time left, within these limits in seconds.
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 2.0, 30.0
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:
@@ -39,33 +39,38 @@ class Workers:
         self.failure: str | None = None
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        """On the local cores, with the BLAS held to one thread for each."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = min(cores, _MOST_THREADS)
-        with single_threaded_blas, ThreadPoolExecutor(threads) as pool:
+        """On the local cores, with the BLAS held to one thread for each.
+
+        A function with a method `call_off` is told when its results are no longer wanted.
+        """
+        with single_threaded_blas, ThreadPoolExecutor(cores()) as pool:
             try:
-                yield from self._results(pool, function, items, 2 * threads)
-            except KeyboardInterrupt:
-                self._deadline.expire()  # the threads must end before the pool lets go
+                yield from self._results(pool, function, items, 2 * cores(), math.inf)
+            except BaseException as error:  # the threads must end before the pool lets go
+                getattr(function, "call_off", lambda: None)()
+                if isinstance(error, KeyboardInterrupt):
+                    self._deadline.expire()
                 raise
 
-    def test_cells(self, test: CellTest, batches: Iterable[Floats]) -> Iterator[Verdicts]:
-        """On the executor. If that fails, the local cores take over for good."""
+    def test_cells(self, test: Callable[[T], U], batches: Iterable[T]) -> Iterator[U]:
+        """On the executor. If that fails or is silent, the local cores take over for good."""
         left = deque(batches)
         if self._executor is not None and self.failure is None:
+            patience = min(max(_PATIENCE * self._deadline.remaining(), _LEAST_PATIENCE), _MOST_PATIENCE)
             try:
-                with closing(self._results(self._executor, _Portable(test), list(left), _MOST_SUBMITTED)) as found:
+                with closing(self._results(self._executor, test, list(left), _MOST_SUBMITTED, patience)) as found:
                     for verdicts in found:
                         left.popleft()
                         yield verdicts
             except OutOfTime:
+                getattr(test, "call_off", lambda: None)()
                 raise
             except Exception as error:
                 self.failure = f"the executor failed, so the local cores took over: {type(error).__name__}: {error}"
         yield from self.map(test, left)
 
     def _results(
-        self, pool: Executor, function: Callable[[T], U], items: Iterable[T], ahead: int
+        self, pool: Executor, function: Callable[[T], U], items: Iterable[T], ahead: int, patience: float
     ) -> Generator[U, None, None]:
         pending: deque[Future[U]] = deque()
         try:
@@ -73,52 +78,19 @@ class Workers:
                 self._deadline.remaining()
                 pending.append(pool.submit(function, item))
                 if len(pending) >= ahead:
-                    yield self._first(pending)
+                    yield self._first(pending, patience)
             while pending:
-                yield self._first(pending)
+                yield self._first(pending, patience)
         finally:
             for future in pending:
                 future.cancel()
 
-    def _first(self, pending: deque[Future[U]]) -> U:
+    def _first(self, pending: deque[Future[U]], patience: float) -> U:
+        begun = time.monotonic()
         while not pending[0].done():
             self._deadline.remaining()
+            if time.monotonic() - begun > patience:
+                raise TimeoutError(f"no answer came in {patience:.0f} s; it may have no workers")
             with suppress(TimeoutError):
                 pending[0].exception(0.05)  # in short waits, since an interrupt need not wake a long one
         return pending.popleft().result()
-
-
-class _Portable:
-    """A test that another process builds again, once, from the loop and the candidate."""
-
-    def __init__(self, test: CellTest) -> None:
-        self._test = test
-
-    def __call__(self, cells: Floats) -> Verdicts:
-        return self._test(cells)
-
-    @cached_property
-    def _recipe(self) -> tuple[bytes, bytes]:
-        test = self._test
-        return pickle.dumps((test.loop.graph, test.loop.guess)), pickle.dumps((test.candidate, test.cones))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (_test_remotely, *self._recipe)
-
-
-@ieee_arithmetic()
-def _test_remotely(loop: bytes, candidate: bytes, cells: Floats) -> Verdicts:
-    with exclusive_precision():
-        test = _test(loop, candidate)
-    with single_threaded_blas:
-        return test(cells)
-
-
-@lru_cache(4)
-def _test(loop: bytes, candidate: bytes) -> CellTest:
-    return CellTest(_shifted_loop(loop), *pickle.loads(candidate))
-
-
-@lru_cache(2)
-def _shifted_loop(loop: bytes) -> ShiftedLoop:
-    return ShiftedLoop(*pickle.loads(loop))

@@ -8,13 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.cells.scalar import exclusive_precision
-from verify._check.cells.settling import faces
-from verify._check.cells.stepping import Stepper
-from verify._check.evaluation import Coordinates, PolynomialEnclosure
-from verify._check.intervals import FloatIntervals
 from verify._check.loop import ShiftedLoop
 from verify._check.region import Region, pay_for_measuring
+from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
 from verify._problem.geometry import in_cube
 
@@ -28,46 +24,15 @@ class SplitRegion(Region):
         super().__init__(loop, candidate.frame, candidate.bounds)
         self.candidate, self._samples = candidate, samples
         pay_for_measuring(loop.graph, candidate.lyapunov, candidate.steps)
-        normals, limits, _ = faces(loop, candidate)
-        self.faces = (normals / limits).T
+        limits, normals = inner_limits(loop, candidate), np.r_[np.eye(len(self.frame)), self.frame]
+        self.faces = np.concatenate([(normals / side[:, None])[np.isfinite(side)] for side in limits.T]).T
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
-        coordinates, _ = self._enclosures
-        points = coordinates.local(FloatIntervals.of(states.T))
-        inside = self._admits(points)
-        if self.candidate.steps > 1 and inside.any():
-            later = self._later_states(points[:, inside])
-            inside[inside] = np.all([self._admits(points) for points in later], axis=0)
-        return inside
-
-    def _admits(self, points: FloatIntervals) -> np.ndarray:
-        """Whether all xi in the intervals lie in the domain, and have W at or below the level."""
-        coordinates, lyapunov = self._enclosures
-        _, highest = lyapunov(points).limits()
-        in_box = _within(points, self.candidate.box)
-        in_bounds = _within(coordinates.states(points), self.candidate.bounds)
-        return in_box & in_bounds & (highest <= self.candidate.level)
-
-    def _later_states(self, points: FloatIntervals) -> Iterator[FloatIntervals]:
-        """Enclose the next K - 1 states. Each step keeps the directions of the earlier errors, so they do not swell."""
-        n, count = points.middle.shape
-        terms = np.concatenate([points.middle[None], np.eye(n)[..., None] * points.radius])
-        errors = np.zeros((0, n, count))
-        for _ in range(self.candidate.steps - 1):
-            terms, errors, _ = self._stepper(terms, errors)
-            generators = np.concatenate([terms[1:], errors])
-            yield FloatIntervals.rounded(terms[0], np.abs(generators).sum(axis=0), 0.0, len(generators))
+        return self._test.contains(states)
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        with exclusive_precision():
-            return Stepper(self.loop, self.frame, self.candidate.error_axes)
-
-    @cached_property
-    def _enclosures(self) -> tuple[Coordinates[FloatIntervals], PolynomialEnclosure[FloatIntervals]]:
-        with exclusive_precision():
-            coordinates = Coordinates(FloatIntervals, self.loop, self.frame)
-        return coordinates, PolynomialEnclosure(FloatIntervals, self.candidate.lyapunov)
+    def _test(self) -> CellTest:
+        return CellTest(self.loop, self.candidate)
 
     def excess(self, points: Floats) -> Floats:
         """How far each xi lies beyond the domain, as a share of the way from the equilibrium to the face."""
@@ -131,8 +96,3 @@ class SplitRegion(Region):
     @property
     def samples(self) -> Floats:
         return self._inside[0]
-
-
-def _within(points: FloatIntervals, box: Floats) -> np.ndarray:
-    low, high = points.limits()
-    return np.asarray(((box[:, :1] <= low) & (high <= box[:, 1:])).all(axis=0))

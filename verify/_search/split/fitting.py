@@ -15,9 +15,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from torch_sa._shared import Floats, Polynomial, evaluate, monomials_in
-from verify._check.cells.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._check.split.certificate import Candidate
 from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
+from verify._check.split.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._problem.geometry import directions, in_cube
 from verify._runtime.memory import TooLarge, require
 from verify._search.split.loss import HEIGHT, Loss

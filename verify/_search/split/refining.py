@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.cells.cover import batches, bisect, roots
-from verify._check.cells.settling import CellTest
+from verify._check.split.cells import CellTest
 from verify._check.split.certificate import MOST_CUTS, Candidate, SplitCertificate
+from verify._check.split.cover import bisect, roots, verdicts_on
 from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
 from verify._search.state import Search
 
@@ -144,9 +144,5 @@ def _refine_core(search: Search, candidate: Candidate, deadline: float) -> tuple
 
 
 def _test_cells(search: Search, test: CellTest, cells: Floats) -> tuple[np.ndarray, Floats, Floats]:
-    if not cells.size:
-        return np.zeros(0, dtype=bool), np.zeros(0), cells[0]
-    verdicts = search.workers.test_cells(test, batches(cells, test.batch))
-    parts = [(found.decreases, found.lower_bound, found.blame) for found in verdicts]
-    decreases, lower_bounds, blame = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
-    return decreases, lower_bounds, blame
+    found = verdicts_on(test, cells, search.workers.test_cells)
+    return found.decreases, found.lower_bound, found.blame

@@ -1,31 +1,52 @@
-"""The cells of a certificate. They are stored as the bisections that make them, so they cannot fail to cover."""
+"""The cells of a split certificate. They are stored as the bisections that make them, so they cannot fail to cover."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.cells.settling import CellTest, Verdicts
-from verify._check.certificate import Rejected
+from verify._check.certificate import Map, Rejected
 from verify._check.loop import ShiftedLoop
+from verify._check.split.cells import CellTest, Verdicts
 from verify._check.split.certificate import SplitCertificate
-from verify._check.split.work import pay_for_cells
 
-Map = Callable[[CellTest, Iterable[Floats]], Iterable[Verdicts]]
+# Another release or processor may round differently, so a stored cell that fails is cut further: for so many rounds,
+# and into at most so many cells for each stored one, and so many besides.
+_MORE_ROUNDS, _MORE_CELLS, _SPARE_CELLS = 24, 4, 4096
 
 
 def check_cells(certificate: SplitCertificate, loop: ShiftedLoop, mapper: Map = map) -> None:
     """Confirm that every cone of the core decreases, and that every cell of the domain is settled."""
-    candidate = certificate.candidate
     for cones, cuts in ((True, certificate.core_cuts), (False, certificate.cuts)):
-        test = CellTest(loop, candidate, cones)
-        pay_for_cells(loop.graph, candidate, int(np.count_nonzero(cuts == 0)))
-        parts = list(batches(leaves(roots(candidate.box, cones), cuts), test.batch))
-        for _, found in zip(parts, mapper(test, parts), strict=True):
-            if not (found.decreases | (found.lower_bound > candidate.level)).all():
-                raise Rejected("the decrease is not proved on a " + ("cone of the core" if cones else "cell"))
+        test = CellTest(loop, certificate.candidate, cones)
+        test.pay_for(int(np.count_nonzero(cuts == 0)))
+        if not _settles(test, leaves(roots(certificate.candidate.box, cones), cuts), mapper):
+            raise Rejected("the decrease is not proved on a " + ("cone of the core" if cones else "cell"))
+
+
+def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:
+    allowed = _MORE_CELLS * cells.shape[-1] + _SPARE_CELLS
+    for _ in range(_MORE_ROUNDS):
+        found = verdicts_on(test, cells, mapper)
+        is_open = ~(found.decreases | (found.lower_bound > test.candidate.level))
+        if not is_open.any():
+            return True
+        cells = bisect(cells[..., is_open], found.blame[:, is_open].argmax(axis=0))
+        allowed -= cells.shape[-1]
+        if allowed < 0:
+            break
+        test.pay_for(cells.shape[-1])
+    return False
+
+
+def verdicts_on(test: CellTest, cells: Floats, mapper: Map) -> Verdicts:
+    parts = list(batches(cells, test.batch)) or [cells]
+    found = [verdicts for _, verdicts in zip(parts, mapper(test, parts), strict=True)]
+    arrays = zip(*((part.decreases, part.lower_bound, part.blame) for part in found), strict=True)
+    decreases, lower_bound, blame = (np.concatenate(group, axis=-1) for group in arrays)
+    return Verdicts(decreases, lower_bound, blame, sum(part.steps for part in found))
 
 
 def roots(box: Floats, cones: bool) -> Floats:

@@ -1,0 +1,42 @@
+"""Compiles a small part of Python to machine code, through LLVM. It needs no C compiler.
+
+A kernel is an ordinary function of whole numbers, doubles, vectors, pointers and tuples of these, and Python can run it
+as it stands. The compiler keeps every operation and its order; only `multiply_add` may save a rounding.
+"""
+
+from verify._check.compiler.linking import Entry, interpreting
+from verify._check.compiler.primitives import (
+    LANES,
+    Pointer,
+    Vector,
+    at,
+    bits_of,
+    float_of,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    prefetch,
+    splat,
+    store,
+    total,
+)
+
+__all__ = [
+    "LANES",
+    "Entry",
+    "Pointer",
+    "Vector",
+    "at",
+    "bits_of",
+    "float_of",
+    "inlined",
+    "interpreting",
+    "kernel",
+    "load",
+    "multiply_add",
+    "prefetch",
+    "splat",
+    "store",
+    "total",
+]

@@ -1,0 +1,154 @@
+"""Calling a kernel from Python: compiling it, keeping its machine code on disk, and passing its arguments."""
+
+from __future__ import annotations
+
+import ctypes
+import hashlib
+import inspect
+import os
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+
+from verify._check.compiler.primitives import BOOL, FLOAT, INT
+from verify._check.compiler.translation import Translator, leaves, shaped_like
+
+_TYPES = {"bool": BOOL, "int": INT, "float": FLOAT, "int64": INT.as_pointer(), "float64": FLOAT.as_pointer()}
+_SYMBOL = "entry"
+_compiling = threading.Lock()
+
+
+class Entry:
+    """A kernel that returns a whole number. Its arguments are numbers, contiguous arrays, and tuples of these.
+
+    Other threads run during a call.
+    """
+
+    is_interpreted = False
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self._function = function
+        self._loaded: dict[tuple[str, ...], tuple[Any, Any]] = {}
+
+    def __call__(self, *arguments: Any) -> int:
+        values = leaves(arguments)
+        kinds = tuple(map(_kind, values))
+        if self.is_interpreted:
+            flat = (value.reshape(-1) if isinstance(value, np.ndarray) else value for value in values)
+            with np.errstate(all="ignore"):
+                return self._function(*shaped_like(arguments, flat))
+        with _compiling:
+            if kinds not in self._loaded:
+                self._loaded[kinds] = _load(self._machine_code(arguments, kinds))
+        words = np.array([_word(value) for value in values], dtype=np.int64)
+        return self._loaded[kinds][0](words.ctypes.data)
+
+    def _machine_code(self, arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> bytes:
+        """A file is named by all that its code depends on, and starts with a digest that shows it to be whole."""
+        folders = Path(__file__).parent, Path(inspect.getfile(self._function)).parent
+        sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
+        key = repr((self._function.__name__, kinds, sources, llvmlite.__version__, _processor()))
+        path = _cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
+        with suppress(OSError):
+            stored = path.read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return stored[32:]
+        code = _optimised(_translated(self._function, arguments, kinds))
+        draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+        with suppress(OSError):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(path)
+        return code
+
+
+@contextmanager
+def interpreting() -> Iterator[None]:
+    """Let Python run the kernels, a thousand times more slowly and with every index checked."""
+    Entry.is_interpreted = True
+    try:
+        yield
+    finally:
+        Entry.is_interpreted = False
+
+
+def _cache_folder() -> Path:
+    chosen = os.environ.get("TORCH_SA_CACHE")
+    return Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torch-sa")
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        kind = value.dtype.name if value.flags.c_contiguous and value.dtype.isnative else "scattered"
+    else:
+        kind = type(value.item() if isinstance(value, np.generic) else value).__name__
+    if kind not in _TYPES:
+        raise TypeError(f"a kernel cannot take an argument of the kind {kind}")
+    return kind
+
+
+def _word(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.ctypes.data
+    return int(np.float64(value).view(np.int64)) if isinstance(value, float) else int(value)
+
+
+def _translated(function: Callable[..., int], arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> Any:
+    """A module whose one public function takes the arguments as an array of 64-bit words."""
+    module = ir.Module()
+    entry = ir.Function(module, ir.FunctionType(INT, [INT.as_pointer()]), _SYMBOL)
+    start, body = entry.append_basic_block(), entry.append_basic_block()
+    ir.IRBuilder(start).branch(body)
+    builder, values = ir.IRBuilder(body), []
+    for i, kind in enumerate(kinds):
+        unpack = {"bool": builder.trunc, "int": builder.bitcast, "float": builder.bitcast}.get(kind, builder.inttoptr)
+        values.append(unpack(builder.load(builder.gep(entry.args[0], [INT(i)])), _TYPES[kind]))
+    builder.ret(Translator(module).call(builder, function, shaped_like(arguments, iter(values))))
+    return module
+
+
+@cache
+def _processor() -> tuple[str, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # some systems do not say, and then the processor's name decides
+        features = ""
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+
+
+def _machine() -> Any:
+    triple, name, features = _processor()
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
+
+
+def _optimised(module: Any) -> bytes:
+    """The kernels are written in vectors where that pays, and their other loops are short."""
+    machine, parsed = _machine(), llvm.parse_assembly(str(module))
+    parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)
+    parsed.verify()
+    options = llvm.PipelineTuningOptions(speed_level=2)
+    options.loop_vectorization = options.slp_vectorization = False
+    options.loop_unrolling = options.loop_interleaving = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(parsed, passes)
+    return machine.emit_object(parsed)
+
+
+def _load(code: bytes) -> tuple[Any, Any]:
+    """The function, and the engine that must outlive it."""
+    machine = _machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address(_SYMBOL)), engine

@@ -1,0 +1,145 @@
+"""The functions that a kernel may call besides other kernels: what each means in Python, and what it compiles to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# In Python, a pointer is a flat array from that place on, and a vector an array of four doubles.
+Pointer = Any
+Vector = Any
+LANES = 4
+
+BOOL, INT, FLOAT = ir.IntType(1), ir.IntType(64), ir.DoubleType()
+VECTOR = ir.VectorType(FLOAT, LANES)
+_LANE = ir.IntType(32)
+
+# Each kernel, with how LLVM is to treat its calls.
+KERNELS: dict[Callable[..., Any], str] = {}
+
+
+def kernel(function: F) -> F:
+    KERNELS[function] = "noinline"
+    return function
+
+
+def inlined(function: F) -> F:
+    """A kernel that is copied into its callers."""
+    KERNELS[function] = "alwaysinline"
+    return function
+
+
+def at(pointer: Pointer, offset: int) -> Pointer:
+    return pointer[offset:]
+
+
+def load(pointer: Pointer, offset: int) -> Vector:
+    return pointer[offset : offset + LANES].reshape(LANES).copy()
+
+
+def store(pointer: Pointer, offset: int, vector: Vector) -> None:
+    pointer[offset : offset + LANES] = vector
+
+
+def prefetch(pointer: Pointer, offset: int) -> None:
+    """A hint that this entry will soon be read."""
+
+
+def splat(number: float) -> Vector:
+    return np.full(LANES, number)
+
+
+def multiply_add(left: Vector, right: Vector, addend: Vector) -> Vector:
+    """left * right + addend, with one rounding or two."""
+    return left * right + addend
+
+
+def total(vector: Vector) -> float:
+    return (vector[0] + vector[2]) + (vector[1] + vector[3])
+
+
+def bits_of(number: float) -> int:
+    return int(np.float64(number).view(np.int64))
+
+
+def float_of(bits: int) -> float:
+    return np.int64(bits).view(np.float64)
+
+
+def convert(builder: Any, value: Any, kind: Any) -> Any:
+    """The value as a truth value, or as a number of a wider type."""
+    if value.type == kind:
+        return value
+    if kind == BOOL:
+        compare = builder.fcmp_unordered if value.type == FLOAT else builder.icmp_signed
+        return compare("!=", value, value.type(0))
+    if value.type == BOOL and kind in (INT, FLOAT):
+        return convert(builder, builder.zext(value, INT), kind)
+    if value.type == INT and kind == FLOAT:
+        return builder.sitofp(value, FLOAT)
+    raise TypeError(f"{value.type} stands where {kind} is needed")
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        symbol = f"llvm.{name}." + {VECTOR: f"v{LANES}f64", FLOAT: "f64", INT: "i64"}[kind]
+        signature = ir.FunctionType(kind, [kind] * len(values))
+        return builder.call(
+            builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol), values
+        )
+
+    return emit
+
+
+def _vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
+
+
+def _store(builder: Any, pointer: Any, offset: Any, vector: Any) -> tuple[()]:
+    builder.store(vector, _vector_at(builder, pointer, offset), align=8)
+    return ()
+
+
+def _prefetch(builder: Any, pointer: Any, offset: Any) -> tuple[()]:
+    signature, symbol = ir.FunctionType(ir.VoidType(), [pointer.type, *[_LANE] * 3]), "llvm.prefetch.p0"
+    function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
+    builder.call(function, [builder.gep(pointer, [offset]), _LANE(0), _LANE(3), _LANE(1)])
+    return ()
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(VECTOR(None), number, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, LANES)(None))
+
+
+def _total(builder: Any, vector: Any) -> Any:
+    a, b, c, d = (builder.extract_element(vector, _LANE(lane)) for lane in range(LANES))
+    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+
+# `min` and `max` take whole numbers only, and `abs` takes none.
+PRIMITIVES: dict[Any, Callable[..., Any]] = {
+    at: lambda builder, pointer, offset: builder.gep(pointer, [offset]),
+    load: lambda builder, pointer, offset: builder.load(_vector_at(builder, pointer, offset), align=8),
+    store: _store,
+    prefetch: _prefetch,
+    splat: _splat,
+    multiply_add: _intrinsic("fmuladd"),
+    total: _total,
+    bits_of: lambda builder, number: builder.bitcast(number, INT),
+    float_of: lambda builder, bits: builder.bitcast(bits, FLOAT),
+    abs: _intrinsic("fabs"),
+    min: _intrinsic("smin"),
+    max: _intrinsic("smax"),
+    int: lambda builder, number: builder.fptosi(number, INT),
+    float: lambda builder, number: convert(builder, number, FLOAT),
+    np.sqrt: _intrinsic("sqrt"),
+    np.floor: _intrinsic("floor"),
+    np.rint: _intrinsic("rint"),
+}

@@ -1,0 +1,153 @@
+"""Writing a program: the instructions, and the data that they read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from torch_sa._shared import Floats, Slots
+from verify._check.compiler import LANES
+from verify._check.engine import running
+
+# Rows that read at least this many sources, and this share of those that their group reads, form a dense block.
+_FEWEST_SOURCES, _DENSITY = 4, 0.4
+
+
+class Terms(NamedTuple):
+    """Row `rows[k]` has the term `weights[k]` times the slot `sources[k]`, and each row has a bias with a doubt."""
+
+    rows: Slots
+    sources: Slots
+    weights: Floats
+    bias: Floats
+    doubts: Floats
+    weight_doubt: float = 0.0
+
+
+class Assembler:
+    """The code starts with an empty segment, so the place 0 stands for no segment."""
+
+    def __init__(self) -> None:
+        self.n_slots = self.n_errors = self.widest = self.largest_layer = self.cost = 0
+        self._code: list[int] = [0]
+        self._numbers: list[Floats] = []
+        self._n_numbers = 0
+        self._instructions: list[list[int]] = []
+
+    def reserve(self, count: int) -> Slots:
+        self.n_slots += count
+        return np.arange(self.n_slots - count, self.n_slots)
+
+    def code(self, entries: Sequence[int] | Slots) -> int:
+        place = len(self._code)
+        self._code += np.ravel(entries).tolist()
+        return place
+
+    def numbers(self, entries: Sequence[float] | Floats) -> int:
+        """Each piece starts on a cache line."""
+        piece = np.ravel(np.asarray(entries, dtype=float))
+        place = self._n_numbers
+        self._numbers += [piece, np.zeros(-len(piece) % 8)]
+        self._n_numbers += len(piece) + len(self._numbers[-1])
+        return place
+
+    def end_segment(self) -> int:
+        """The place of a segment of the instructions since the last."""
+        instructions, self._instructions = self._instructions, []
+        return self.code([len(instructions), *np.ravel(instructions).tolist()]) if instructions else 0
+
+    def arrays(self) -> tuple[Slots, Floats]:
+        return np.array(self._code, dtype=np.int64), np.concatenate([*self._numbers, np.zeros(8)])
+
+    def _emit(self, operation: int, count: int, code: int, numbers: int = 0, sources: int = 0, room: int = 0) -> Slots:
+        slots = self.reserve(room or count)
+        if count:
+            self._instructions.append([operation, int(slots[0]), count, code, numbers, sources])
+        self.widest = max(self.widest, sources, count)
+        return slots
+
+    def affine(self, terms: Terms) -> Slots:
+        """The slots of the rows, which need not be neighbours."""
+        slots = np.full(len(terms.bias), -1)
+        self.cost += len(terms.rows) + len(slots)
+        for rows in _dense_blocks(terms):
+            slots[rows] = self._dense(terms, rows)
+        rows = np.flatnonzero(slots < 0)
+        slots[rows] = self._sparse(terms, rows)
+        return slots
+
+    def block(self, sources: Slots) -> Slots:
+        """Neighbouring copies of the slots, with no symbols of their own. A source of -1 is zero."""
+        rows, zeros = np.flatnonzero(sources >= 0), np.zeros(len(sources))
+        return self._sparse(Terms(rows, sources[rows], np.ones(len(rows)), zeros, zeros), np.arange(len(sources)))
+
+    def constants(self, values: Floats, doubts: Floats) -> Slots:
+        none = np.zeros(0, dtype=np.int64)
+        return self._sparse(Terms(none, none, np.zeros(0), values, doubts), np.arange(len(values)))
+
+    def _sparse(self, terms: Terms, rows: Slots) -> Slots:
+        order = np.argsort(terms.rows, kind="stable")
+        starts = np.searchsorted(terms.rows[order], np.arange(len(terms.bias) + 1))
+        code: list[int] = []
+        numbers = [terms.weight_doubt]
+        for row in rows:
+            own = order[starts[row] : starts[row + 1]]
+            code += [len(own), *terms.sources[own].tolist()]
+            numbers += [terms.bias[row], terms.doubts[row], *terms.weights[own].tolist()]
+        return self._emit(running.AFFINE, len(rows), self.code(code), self.numbers(numbers))
+
+    def _dense(self, terms: Terms, rows: Slots) -> Slots:
+        own = np.isin(terms.rows, rows)
+        sources, columns = np.unique(terms.sources[own], return_inverse=True)
+        height, width = (-(-count // LANES) * LANES for count in (len(rows), len(sources)))
+        matrix, offsets = np.zeros((height, width)), np.zeros((2, height))
+        matrix[np.searchsorted(rows, terms.rows[own]), columns] = terms.weights[own]
+        offsets[:, : len(rows)] = terms.bias[rows], terms.doubts[rows]
+        data = np.r_[terms.weight_doubt, offsets.ravel(), matrix.T[: len(sources)].ravel(), matrix.ravel()]
+        return self._emit(running.DENSE, height, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
+
+    def products(self, left: Slots, right: Slots) -> Slots:
+        self.n_errors += len(left)
+        self.cost += 4 * len(left)
+        return self._emit(running.PRODUCT, len(left), self.code(np.c_[left, right]))
+
+    def neurons(self, records: Sequence[Sequence[int]]) -> Slots:
+        self.n_errors += len(records)
+        self.cost += 8 * len(records)
+        return self._emit(running.NEURONS, len(records), self.code(np.array(records, dtype=np.int64)))
+
+    def implicit(self, records: Sequence[Sequence[int]], offsets: Slots, feedback: Floats) -> tuple[Slots, Slots]:
+        """The slots of the layer's outputs, and of its neurons' arguments."""
+        m = len(offsets)
+        y, z, w = (self.n_slots + np.arange(3 * m)).reshape(3, m)
+        code = self.code(np.r_[np.ravel(records), w, np.c_[np.tile(y, (m, 1)), offsets].ravel()])
+        self._emit(running.IMPLICIT, m, code, self.numbers(np.c_[feedback, np.ones(m)]), room=3 * m)
+        self.n_errors += m
+        self.cost += 10 * m * m * (2 + m // 8)
+        self.largest_layer = max(self.largest_layer, m)
+        return y, z
+
+
+def _dense_blocks(terms: Terms) -> list[Slots]:
+    """Groups of long rows that read much the same sources, each source once."""
+    if len(terms.rows) < 2 * _FEWEST_SOURCES:
+        return []
+    sources, columns = np.unique(terms.sources, return_inverse=True)
+    counts = sparse.csr_array((np.ones(len(columns)), (terms.rows, columns)), (len(terms.bias), len(sources)))
+    lengths = np.bincount(terms.rows, minlength=len(terms.bias))
+    rows = np.flatnonzero((lengths >= _FEWEST_SOURCES) & (lengths == np.diff(counts.indptr)))
+    if not len(rows):
+        return []
+    reads = counts[rows]
+    labels = connected_components(sparse.bmat([[None, reads], [reads.T, None]]), directed=False)[1]
+    groups = [rows[labels[: len(rows)] == label] for label in np.unique(labels[: len(rows)])]
+    widths = np.bincount(labels[len(rows) :])
+    return [
+        group
+        for group, label in zip(groups, np.unique(labels[: len(rows)]), strict=True)
+        if lengths[group].sum() >= max(_DENSITY * len(group) * widths[label], 3 * _FEWEST_SOURCES)
+    ]

@@ -1,0 +1,239 @@
+"""A loop as a program for the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Slots
+from verify._check.certificate import Rejected
+from verify._check.compiler import LANES
+from verify._check.engine.assembly import Assembler
+from verify._check.engine.functions import WITH_TABLES, kind_of
+from verify._check.engine.lowering import Lowered, Lowering, functions_of
+from verify._check.engine.reduction import Reduction
+from verify._check.engine.running import LINE_WORK, Code
+from verify._check.engine.stepping import Layout, Machine
+from verify._check.engine.tables import TABLE
+from verify._check.engine.tape import Tape
+from verify._check.implicit import WellPosed
+from verify._check.loop import require_lipschitz
+from verify._check.matrices import Balls
+from verify._check.meter import BALL, CALL, GRAPH, spend
+from verify._check.precision import exclusive_precision
+from verify._problem.model import Model
+
+# Errors beyond this many in a step get no symbol. With the limit on the states it keeps a row under 2^16 entries.
+_MOST_ERRORS, MOST_STATES, MOST_GENERATORS = 1024, 256, 4096
+_TABLE_UNITS = 5e8
+
+# Lowers a graph on the slots of each copy of its inputs, and returns those of each copy of its outputs.
+Stage = Callable[[Graph, list[Slots]], list[Slots]]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`cost` is about the number of operations on rows in one step."""
+
+    code: Slots
+    numbers: Floats
+    layout: Layout
+    n_slots: int
+    n_errors: int
+    room: int
+    cost: int
+
+    @property
+    def width(self) -> int:
+        """The number of a cell's sides."""
+        return self.layout.n_states + self.layout.n_parameters
+
+    def stride(self, generators: int) -> int:
+        """The length of a row: an odd number of cache lines, so that rows do not crowd into few sets of the cache."""
+        return (self.width + generators + self.n_errors + 2 * self.layout.n_carried + 24) // 8 * 8 | 8
+
+    def pay_for_room(self, generators: int) -> None:
+        spend("the size of its tape", 0, 8 * self.n_slots * self.stride(generators))
+
+    def units(self, generators: int) -> float:
+        """About the nanoseconds that a step takes."""
+        return self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
+
+    def machine(self, metric: Floats, generators: int) -> Machine:
+        """Room to run with at most so many generators for errors. `metric` says which of them are small."""
+        count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
+        tape = Tape(
+            _aligned(self.n_slots * stride),
+            stride,
+            *np.zeros((6, self.n_slots)),
+            *np.zeros((2, self.n_slots), dtype=np.int64),
+            counters=np.zeros(2, dtype=np.int64),
+            causes=np.zeros(2 * stride, dtype=np.int64),
+            work=_aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),
+            places=np.zeros(self.room + stride + 512, dtype=np.int64),
+        )
+        plan = Reduction(
+            fixed=self.width,
+            kept=self.width + max(generators - count - generators // 3, 0),
+            most=self.width + generators,
+            n_states=n,
+            metric=np.array(metric, dtype=float, order="C").reshape(n * n),
+            weights=np.r_[np.linalg.norm(metric, axis=0), np.zeros(count)],
+            blame=np.zeros(self.width + LANES),
+        )
+        return Machine(tape, Code(self.code, self.numbers), self.layout, plan, np.zeros(n), np.zeros(2 * n))
+
+
+def _aligned(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector of a row straddles two."""
+    room = np.zeros(count + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + count]
+
+
+def values_program(
+    model: Model, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
+) -> Program:
+    """The loop itself. It is tightest near the `typical` state. `quantities` are functions of the plant's states."""
+    builder = _Builder(model, 1, typical)
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        return [builder.values(graph, inputs[0]).values[graph.outputs]]
+
+    return builder.finish(stage, [builder.uncertain], substeps, quantities)
+
+
+def contraction_program(model: Model, typical: Floats | None, substeps: int) -> Program:
+    """The loop, and after its states the difference of two trajectories in one tube, with like uncertain values."""
+    builder = _Builder(model, 2, typical)
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        ranges = builder.values(graph, inputs[0])
+        differences = builder.lowering.differences(graph, inputs[1], ranges, builder.typical(graph))
+        return [ranges.values[graph.outputs], differences[graph.outputs]]
+
+    return builder.finish(stage, [builder.uncertain, np.full_like(builder.uncertain, -1)], substeps)
+
+
+def cone_program(model: Model, tapes: Sequence[Balls], scale: float, substeps: int = 0) -> Program:
+    """d -> (F(x + t d) - x) / t for all t in (0, scale], about a state x that no uncertain value moves.
+
+    `tapes` hold the slots at x, for all those values: of the model's graph, and then of its rates.
+    """
+    builder = _Builder(model, 1, None)
+    lowering = builder.lowering
+    if len(builder.uncertain):
+        base = lowering.constants(tapes[0][: model.n_states])
+        bases = [lowering.values(model.graph, np.r_[base, builder.uncertain])]
+        if model.rates:
+            held = bases[0].values[model.graph.outputs[model.n_states - model.n_plant_states :]]
+            bases.append(lowering.values(model.rates, np.r_[base[: model.n_plant_states], held]))
+    else:
+        bases = [lowering.factors(graph, tape) for graph, tape in zip(model.graphs, tapes, strict=True)]
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        k = int(graph is not model.graph)
+        with exclusive_precision():
+            return [lowering.cones(graph, inputs[0], bases[k], tapes[k], scale)[graph.outputs]]
+
+    return builder.finish(stage, [np.full_like(builder.uncertain, -1)], substeps)
+
+
+def _pay_for_writing(graph: Graph) -> None:
+    """Pay for the graph's matrices, for each neuron's data, and for a table of each smooth function."""
+    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
+    neurons = [f for node in graph.nodes if isinstance(node, Activation | Implicit) for f in functions_of(node)]
+    spend(GRAPH, BALL * weights + 100 * CALL * (len(graph.nodes) + len(neurons)), 100 * weights)
+    count = sum(kind_of(function) in WITH_TABLES for function in set(neurons))
+    spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
+
+
+class _Builder:
+    def __init__(self, model: Model, copies: int, typical: Floats | None) -> None:
+        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * _MOST_ERRORS:
+            raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
+        self._model, self._out = model, Assembler()
+        self._states = list(self._out.reserve(copies * model.n_states).reshape(copies, -1))
+        self.uncertain = self._out.reserve(len(model.parameters) + len(model.disturbances))
+        self.lowering = Lowering(self._out)
+        self._typical = typical
+        for graph in model.graphs:
+            _pay_for_writing(graph)
+            require_lipschitz(graph)
+            with exclusive_precision():
+                for node in graph.nodes:
+                    if isinstance(node, Implicit):
+                        WellPosed(node)
+
+    def typical(self, graph: Graph) -> Floats | None:
+        """The inputs of the model's graph or rates at the typical state, and the middle of each uncertain range."""
+        model = self._model
+        if self._typical is None:
+            return None
+        inputs = np.r_[self._typical, model.parameters.mean(axis=1), model.disturbances.mean(axis=1)]
+        if graph is model.graph:
+            return inputs
+        return np.r_[inputs[: model.n_plant_states], model.graph(inputs)[model.n_states - model.n_plant_states :]]
+
+    def values(self, graph: Graph, inputs: Slots) -> Lowered:
+        return self.lowering.values(graph, inputs, self.typical(graph))
+
+    def finish(self, stage: Stage, uncertain: list[Slots], substeps: int, quantities: Sequence[Graph] = ()) -> Program:
+        model, out, states = self._model, self._out, np.concatenate(self._states)
+        outputs = stage(model.graph, [np.r_[pair] for pair in zip(self._states, uncertain, strict=True)])
+        n_plant, n_own = model.n_plant_states, model.n_states - model.n_plant_states
+        if model.rates is None:
+            carried = out.block(np.concatenate(outputs))
+        else:
+            following = [np.r_[own[:n_plant], found[:n_own]] for own, found in zip(self._states, outputs, strict=True)]
+            carried = out.block(np.concatenate([*following, *(found[n_own:] for found in outputs)]))
+        step, cost = out.end_segment(), out.cost + len(carried) ** 2
+        layout = Layout(
+            n_states=len(states),
+            n_parameters=len(model.parameters),
+            n_disturbances=len(model.disturbances),
+            step=step,
+            carried=int(carried[0]),
+            n_carried=len(carried),
+            quantities=self._watched(self._states[0], quantities),
+            spare=int(out.reserve(3 * (len(states) + len(model.parameters)) + 2)[0]),
+        )
+        if model.rates is not None and model.dt is not None:
+            if substeps < 1 or substeps & (substeps - 1) or not model.dt / substeps > 2.0**-500:
+                raise Rejected("the number of substeps is not a power of two, or leaves them too short")
+            held = np.where(
+                [found[n_own:] >= 0 for found in outputs], carried[len(states) :].reshape(len(outputs), -1), -1
+            )
+            before = out.cost
+            layout = self._with_rates(
+                layout._replace(substeps=substeps, substep=model.dt / substeps), stage, held, quantities
+            )
+            cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
+        code, numbers = out.arrays()
+        room = 4 * out.widest + 32 + out.largest_layer * (2 * out.largest_layer + 5)
+        n_errors = min(out.n_errors + len(model.disturbances), _MOST_ERRORS)
+        return Program(code, numbers, layout, out.n_slots, n_errors + 2 * layout.n_moving, room, cost + 16)
+
+    def _with_rates(self, layout: Layout, stage: Stage, held: Slots, quantities: Sequence[Graph]) -> Layout:
+        model, out = self._model, self._out
+        assert model.rates is not None
+        moving = out.reserve(len(held) * model.n_plant_states).reshape(len(held), -1)
+        rate = out.block(np.concatenate(stage(model.rates, [np.r_[pair] for pair in zip(moving, held, strict=True)])))
+        return layout._replace(
+            rates=out.end_segment(),
+            n_moving=moving.size,
+            movers=out.code(np.concatenate([own[: model.n_plant_states] for own in self._states])),
+            moving=int(moving[0, 0]),
+            rate=int(rate[0]),
+            quantities_between=self._watched(np.r_[moving[0], self._states[0][model.n_plant_states :]], quantities),
+        )
+
+    def _watched(self, states: Slots, quantities: Sequence[Graph]) -> int:
+        """The place of the list of each quantity's segment and slot, the states first."""
+        entries = [(0, slot) for slot in states.tolist()]
+        for graph in quantities:
+            slot = self.lowering.values(graph, states[: graph.n_inputs]).values[graph.outputs[0]]
+            entries.append((self._out.end_segment(), int(slot)))
+        return self._out.code(np.array(entries))

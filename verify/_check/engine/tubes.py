@@ -1,0 +1,155 @@
+"""The flow method's test of a cell: its tube keeps the limits until it lies within cells that are already proved."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from verify._check.compiler import Entry, Pointer, at, inlined, kernel
+from verify._check.engine.frames import Pavings, enter, is_covered
+from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits, watch
+from verify._check.engine.reduction import Reduction
+from verify._check.engine.rows import larger, smaller
+from verify._check.engine.stepping import Machine, advance
+from verify._check.engine.tape import FAILED, Tape, row_of
+
+# The budget: the steps that are left, and whether another thread has called the work off.
+STEPS_LEFT, CALLED_OFF = range(2)
+
+
+class Course(NamedTuple):
+    """What a tube must do.
+
+    At some step from `earliest` to `latest` it must lie within one of the first `n_goals` pavings; if there are none,
+    reaching `earliest` is enough. Until then it must lie within one of the next `n_homes`, if there are any.
+    `disturbances` has the limits for each of `n_signals` steps, of which the last go on for ever.
+
+    A tube is given up once its errors exceed `patience` times its largest linear part, plus `allowance`.
+    """
+
+    earliest: int
+    latest: int
+    n_goals: int
+    n_homes: int
+    patience: float
+    allowance: float
+    entrance: Pointer
+    n_signals: int
+    disturbances: Pointer
+    limits: Limits
+    pavings: Pavings
+
+
+class Outcomes(NamedTuple):
+    """For each cell its verdict, its last step, the goal that it reached, and how much each side is to blame.
+
+    `tube` is widened to hold the states of every proved cell, step by step; with `sweeps`, each step also holds the way
+    there. The last of its `n_rows` rows stands for all later steps. `trail` is room for as many.
+    """
+
+    verdicts: Pointer
+    steps: Pointer
+    goals: Pointer
+    blame: Pointer
+    n_rows: int
+    sweeps: bool
+    tube: Pointer
+    trail: Pointer
+
+
+@Entry
+@kernel
+def follow_cells(
+    machine: Machine, course: Course, cells: Pointer, count: int, outcomes: Outcomes, budget: Pointer
+) -> int:
+    """Returns how many cells were done, which is all unless the budget runs out."""
+    width, blame = machine.plan.fixed, machine.plan.blame
+    for index in range(count):
+        for i in range(width):
+            blame[i] = 0.0
+        enter(machine.tape, machine.layout, course.entrance, at(cells, 2 * width * index))
+        verdict, last, goal = _follow(machine, course, outcomes, budget)
+        if budget[STEPS_LEFT] < 0 or budget[CALLED_OFF]:
+            return index
+        outcomes.verdicts[index], outcomes.steps[index], outcomes.goals[index] = verdict, last, goal
+        for i in range(width):
+            outcomes.blame[width * index + i] = blame[i]
+        if verdict == HOLDS:
+            _widen(outcomes.tube, outcomes.trail, min(last + 1, outcomes.n_rows) * machine.layout.n_states)
+    return count
+
+
+@inlined
+def _follow(machine: Machine, course: Course, outcomes: Outcomes, budget: Pointer) -> tuple[int, int, int]:
+    """A probe only looks for a breach, and so goes on where a limit is in doubt."""
+    tape, layout, probes, largest = machine.tape, machine.layout, course.limits.probes, 0.0
+    _empty(machine.swept, layout.n_states)
+    for now in range(course.latest + 1):
+        verdict = watch(tape, machine.program, layout.quantities, course.limits, now, now)
+        if verdict == BROKEN or (verdict == DOUBTFUL and not probes):
+            return verdict, now, -1
+        _record(machine, outcomes, now)
+        if course.n_homes and _covering(machine, course.pavings, course.n_goals, course.n_homes) < 0:
+            return DOUBTFUL, now, -1
+        if now >= course.earliest:
+            goal = _covering(machine, course.pavings, 0, course.n_goals)
+            if goal >= 0 or not course.n_goals:
+                return DOUBTFUL if probes or tape.counters[FAILED] else HOLDS, now, goal
+        linear, whole = _sizes(tape, machine.plan)
+        largest = larger(linear, largest)
+        if now == course.latest or whole - linear > course.patience * largest + course.allowance:
+            return DOUBTFUL, now, -1
+        budget[STEPS_LEFT] -= 1
+        if budget[STEPS_LEFT] < 0 or budget[CALLED_OFF]:
+            break
+        signal = at(course.disturbances, 2 * layout.n_disturbances * min(now, course.n_signals - 1))
+        verdict = advance(machine, course.limits, signal, now)
+        if verdict != HOLDS:
+            return verdict, now + 1, -1
+    return DOUBTFUL, 0, -1
+
+
+@inlined
+def _covering(machine: Machine, pavings: Pavings, first: int, count: int) -> int:
+    """Which of these pavings holds the states in its proved cells, or -1."""
+    for index in range(first, first + count):
+        if is_covered(machine.tape, machine.layout, pavings, index):
+            return index
+    return -1
+
+
+@inlined
+def _sizes(tape: Tape, plan: Reduction) -> tuple[float, float]:
+    """The weighted width of the part of the states that is linear in the cell, and that of the whole."""
+    linear = whole = 0.0
+    for i in range(plan.n_states):
+        whole += plan.weights[i] * tape.radius[i]
+        for j in range(min(plan.fixed, tape.length[i])):
+            linear += plan.weights[i] * abs(row_of(tape, i)[j])
+    return linear, whole
+
+
+@inlined
+def _empty(box: Pointer, n: int) -> None:
+    for i in range(n):
+        box[2 * i], box[2 * i + 1] = math.inf, -math.inf
+
+
+@inlined
+def _widen(box: Pointer, other: Pointer, n: int) -> None:
+    for i in range(n):
+        box[2 * i], box[2 * i + 1] = smaller(box[2 * i], other[2 * i]), larger(box[2 * i + 1], other[2 * i + 1])
+
+
+@inlined
+def _record(machine: Machine, outcomes: Outcomes, now: int) -> None:
+    tape, n = machine.tape, machine.layout.n_states
+    if outcomes.n_rows:
+        row = at(outcomes.trail, 2 * n * min(now, outcomes.n_rows - 1))
+        if now < outcomes.n_rows:
+            _empty(row, n)
+        for i in range(n):
+            row[2 * i], row[2 * i + 1] = smaller(row[2 * i], tape.low[i]), larger(row[2 * i + 1], tape.high[i])
+        if outcomes.sweeps:
+            _widen(row, machine.swept, n)
+        _empty(machine.swept, n)
