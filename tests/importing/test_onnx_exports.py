@@ -59,6 +59,12 @@ def reshaping(x, layer, norm):
     return (left * right).repeat(1, 2) + x[:, :1].expand(-1, 6)
 
 
+def switches(x, layer):
+    action = torch.tensor([-1.0, 0.0, 2.0], dtype=x.dtype)[layer(x).argmax(-1)]
+    parts = [action, x[:, 0] % 2, x[:, 1].round(), x[:, 0].sign(), torch.atan2(x[:, 0], x[:, 1])]
+    return torch.cat([torch.stack(parts, -1), torch.where(x.abs() < 0.5, x, 3 * x)], -1)
+
+
 def normalisation():
     norm = nn.BatchNorm1d(6)
     norm(3 * torch.randn(9, 6) + 1)
@@ -72,6 +78,8 @@ MODELS = {
     "features": lambda: Wired(features, nn.Linear(10, 10)),
     "pinned": lambda: Wired(lambda x, net: net(x) - net(torch.zeros_like(x)), chain(nn.ReLU(), SASoftplus(0.5))),
     "normalisation": normalisation,
+    "rectifiers": lambda: chain(nn.GELU(), nn.ELU(), nn.SELU(), nn.Mish(), nn.LayerNorm(3), nn.Softmax(-1)),
+    "switches": lambda: Wired(switches, nn.Linear(2, 3)),
 }
 BATCHES = {"dynamic": (4,), "one": (1,), "four": (4,), "none": ()}
 

@@ -34,11 +34,10 @@ def loaded(model, folder):
     return load_onnx(folder / "m.onnx")
 
 
-def assert_computes(model, expected, folder, *, is_traced=True):
+def assert_computes(model, expected, folder):
     module, expected = loaded(model, folder), np.reshape(expected, (len(POINTS), -1))
     np.testing.assert_allclose(module(torch.from_numpy(POINTS)), expected, atol=1e-5, rtol=1e-5)
-    if is_traced:
-        np.testing.assert_allclose(trace(module, [4]).graph(POINTS), expected, atol=1e-5, rtol=1e-5)
+    np.testing.assert_allclose(trace(module, [4]).graph(POINTS), expected, atol=1e-5, rtol=1e-5)
 
 
 def reference(model, shape=(-1, 4)):
@@ -88,7 +87,7 @@ def test_opset_6(body, expected, tmp_path):
 @pytest.mark.parametrize(("opset", "axes"), [(11, (1, 2)), (13, 1)])
 def test_softmax_took_all_later_axes_before_opset_13(opset, axes, tmp_path):
     expected = np.exp(GRID) / np.exp(GRID).sum(axes, keepdims=True)
-    assert_computes(model_of("y = Softmax<axis = 1>(x)", opset, "N, 2, 2"), expected, tmp_path, is_traced=False)
+    assert_computes(model_of("y = Softmax<axis = 1>(x)", opset, "N, 2, 2"), expected, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +204,7 @@ SWITCHING = [
 @pytest.mark.parametrize("body", SMOOTH + SWITCHING)
 def test_further_operators(body, tmp_path):
     model = model_of(body, 24, row=weights(4), last=[-1], first=[[0]], one=1)
-    assert_computes(model, reference(model), tmp_path, is_traced=False)
+    assert_computes(model, reference(model), tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,7 @@ def test_equations_with_further_functions_and_switches(text, expected):
     definitions = {"gap": "x1 - u1", "ahead": "gap > half", "unread": "log(-x1)"}
     plant = Plant.from_equations([text], {"one": 1, "half": "one/2"}, definitions=definitions)
     assert plant(torch.tensor([3.0]).double(), torch.tensor([-2.0]).double()).item() == pytest.approx(expected, 1e-14)
+    assert close_loop(lambda x: x - 5, plant).graph([3.0])[0] == pytest.approx(expected, 1e-13)
 
 
 def test_a_definition_is_worked_out_once():
