@@ -51,6 +51,12 @@ def _gather_elements(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
     return x.gather(axis, indices % x.shape[axis])
 
 
+def _gather_nd(x: Tensor, indices: Tensor, batch_dims: int = 0) -> Tensor:
+    if batch_dims:
+        raise ValueError("'batch_dims' is not supported")
+    return x[indices.unbind(-1)]
+
+
 def _scatter_nd(x: Tensor, indices: Tensor, updates: Tensor, reduction: str = "none") -> Tensor:
     if reduction != "none":
         raise ValueError(f"'reduction' is {reduction!r}, and only 'none' is supported")
@@ -106,6 +112,7 @@ LAYOUT: dict[str, Operator] = {
     "Flatten": lambda x, axis=1: x.reshape(math.prod(x.shape[:axis]), math.prod(x.shape[axis:])),
     "Gather": _gather,
     "GatherElements": _gather_elements,
+    "GatherND": _gather_nd,
     "Identity": lambda x: x,
     "Pad": pad,
     "Range": lambda start, limit, delta: torch.arange(start.item(), limit.item(), delta.item(), dtype=start.dtype),
