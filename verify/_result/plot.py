@@ -117,7 +117,7 @@ def _starts(centre: Floats, shown: list[int], view: Floats) -> Floats:
     """The middles of equal cells of the view."""
     inner = view + np.ptp(view, axis=1)[:, None] / (2 * _STARTS) * [1, -1]
     if len(shown) == 1:
-        return np.linspace(*inner[0], _STARTS)[:, None]
+        return np.linspace(inner[:, 0], inner[:, 1], _STARTS)
     return _grid(centre, shown, inner, _STARTS).reshape(-1, len(centre))
 
 
