@@ -49,6 +49,7 @@ OPERATIONS = {
     "atan2": lambda x: torch.atan2(x, x.roll(1, -1)),
     "atan2 of constants": lambda x: torch.atan2(x, torch.tensor([2.0, -1.0, 0.0])) + torch.tensor(-0.5).atan2(x),
     "wrapped angle": lambda x: torch.atan2((3 * x).sin(), (3 * x).cos()),
+    "without NaN": lambda x: x.fmax(x.sin()) + x.fmin(x.cos()).nan_to_num(),
     "hypot": lambda x: x.hypot(x.flip(-1)),
     "varying exponent": lambda x: 2**x + (3 + x.sin()) ** x.tanh(),
     "cross": lambda x: torch.cross(x, x.sin(), -1) + linalg.cross(FIXED[:1], x),

@@ -46,6 +46,15 @@ def in_place(x):
     return x.clone().masked_fill_(mask, 2).floor_().remainder_(3) + x.clone().ge_(0.5) + x.clone().sign_()
 
 
+def under_masks(x):
+    y, far = x.clone(), x[:, 0].abs() > 1
+    y[y > 1] -= 2.5
+    y[x < 0] = 1 - torch.sin(x[x < 0]) * other(x)[x < 0].abs()
+    y[far] = ACTIONS * y[far]
+    y[far, 1] = 2 / x[far, 0]
+    return y
+
+
 SWITCHES = {
     **{name: lambda x, name=name: getattr(x, name)(other(x)) for name in ("gt", "ge", "lt", "le", "eq", "ne")},
     **{name: getattr(torch, name) for name in ("sign", "sgn", "floor", "ceil", "round", "trunc", "fix", "frac")},
@@ -62,6 +71,7 @@ SWITCHES = {
     "masked_fill": lambda x: x.masked_fill(x.abs() <= 0.5, 4) + x.masked_fill(x[:, :1] > 0, torch.tensor(2.0)),
     "assigned under a mask": lambda x: assigned(x.clone(), x > 1, 0.0) + assigned(x.clone(), x[:, 0] < 0, ACTIONS),
     "in place": in_place,
+    "read and written under masks": under_masks,
     "heaviside": lambda x: torch.heaviside(x, other(x)),
     "copysign": lambda x: other(x).copysign(x + 0.5),
     "shrinking": lambda x: nn.Hardshrink(1.0)(x) + nn.Threshold(0.5, -3.0)(x),
@@ -192,6 +202,14 @@ def test_one_state_at_a_time():
     np.testing.assert_allclose(trace(policy, [3]).graph(RANDOM)[:, 0], list(map(policy, RANDOM)))
 
 
+def test_an_exported_program_with_discrete_actions():
+    class Policy(nn.Module):
+        def forward(self, x):
+            return SWITCHES["one_hot"](x) + GAINS[x.argmin(-1)]
+
+    require_same(Policy(), trace(torch.export.export(Policy(), (RANDOM[:2],)), [3]).graph)
+
+
 def test_the_entries_of_a_table_are_not_rounded():
     graph = trace(lambda x: ACTIONS[x.argmax(-1)], [3]).graph
     assert graph(np.eye(3))[:, 0].tolist() == ACTIONS.tolist()
@@ -214,7 +232,13 @@ def test_a_closed_loop_keeps_its_switches():
     ("function", "message"),
     [
         (lambda x: x if x[0, 0] > 0 else -x, "torch.where"),
-        (lambda x: assigned(x.clone(), x > 0, 2 * x[x > 0]), "size varies.*torch.where"),
+        (lambda x: x + x[x > 0].sum(), "size varies.*torch.where"),
+        (lambda x: x * len(x[x > 0]), "size varies"),
+        (lambda x: assigned(x.clone(), x > 0, x[x >= 0]), "size varies"),
+        (lambda x: assigned(x.clone(), x > 0, x[x > 0] + x[x >= 0]), "size varies"),
+        (lambda x: assigned(x.clone(), x > 0, torch.cumsum(x[x > 0], 0)), "size varies"),
+        (lambda x: assigned(x.clone(), x > 0, x[x > 0] * ACTIONS), "size varies"),
+        (lambda x: x.masked_select(x > 0), "size varies"),
         (lambda x: x.masked_fill(x > 0, -torch.inf).softmax(-1), "large finite number"),
         (lambda x: F.one_hot(x.argmax(-1)), "num_classes"),
         (lambda x: x.long() & 1, "bits of integers"),

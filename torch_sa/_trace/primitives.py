@@ -14,6 +14,7 @@ from torch_sa import functional
 from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity
 from torch_sa._graph.smooth import SASigmoid, SASoftplus, SATanh
 from torch_sa._ren.equilibrium import equilibrium
+from torch_sa._trace import indexing
 from torch_sa._trace.errors import BRANCH, ESCAPE, Unsupported
 from torch_sa._trace.expressions import Applied
 from torch_sa._trace.recorder import Recorder
@@ -64,10 +65,10 @@ class Primitives(TorchFunctionMode):
                 return self._activation(kwargs["function"], args[0], kwargs["forward"])
             if func is equilibrium:
                 return self._equilibrium(*args, **kwargs)
-            if name == "one_hot" and self._meets_input(args, kwargs):
-                return _one_hot(*args, **kwargs)
-            if name in ("__getitem__", "__setitem__") and self._is_single_index(*args):
-                return self._index(func, *args)
+            if name in ("one_hot", "one_hot.default") and self._meets_input(args, kwargs):
+                return indexing.one_hot(*args, **kwargs)
+            if name in ("__getitem__", "__setitem__") and self._meets_input(args[1]):
+                return self._index(*args)
             self._guard(name, args, kwargs)
         except Unsupported as reason:
             self._sandbox.refuse(name, reason)
@@ -78,21 +79,9 @@ class Primitives(TorchFunctionMode):
     def _meets_input(self, *operands: Any) -> bool:
         return any(map(self._sandbox.has_met_input, tensors_in(operands)))
 
-    def _is_single_index(self, target: Tensor, index: Any, value: Any = 0) -> bool:
-        """Whether the index names one place, by integer tensors that torch would read as Python numbers."""
+    def _index(self, target: Tensor, index: Any, *value: Any) -> Any:
         parts = index if isinstance(index, tuple) else (index,)
-        if any(isinstance(part, list | tuple | np.ndarray) for part in parts) or not self._meets_input(parts):
-            return False
-        are_single = all(part.ndim == 0 and part.dtype != torch.bool for part in tensors_in(parts))
-        return are_single and np.ndim(value) == 0
-
-    def _index(self, func: Any, target: Tensor, index: Any, *value: Any) -> Any:
-        """Read or write by indices of length one instead, which reach ATen as tensors."""
-        parts = index if isinstance(index, tuple) else (index,)
-        result = func(target, tuple(part[None] if isinstance(part, Tensor) else part for part in parts), *value)
-        if value:
-            return None
-        return result.reshape(target[tuple(0 if isinstance(part, Tensor) else part for part in parts)].shape)
+        return indexing.write(target, parts, *value) if value else indexing.read(self._sandbox, target, parts)
 
     def _guard(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         leaving = []
@@ -144,13 +133,6 @@ def _bilinear(input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | Non
     """nn.Bilinear by way of the inputs' products, which all its outputs share."""
     products = (input1[..., :, None] * input2[..., None, :]).flatten(-2)
     return nn.functional.linear(products, weight.flatten(1), bias)
-
-
-def _one_hot(input: Tensor, num_classes: int = -1) -> Tensor:
-    """Rows of the identity, since torch's own one_hot reads the indices' values."""
-    if num_classes < 0:
-        raise Unsupported("has a number of classes that depends on the input. Pass num_classes")
-    return torch.eye(num_classes, dtype=torch.int64).index_select(0, input.flatten()).reshape(*input.shape, -1)
 
 
 def function_of(module: Callable[[Tensor], Tensor], recorder: Recorder) -> Nonlinearity:

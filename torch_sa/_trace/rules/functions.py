@@ -1,4 +1,4 @@
-"""Rules for inverse trigonometric and hyperbolic functions, erf, and logarithms to other bases."""
+"""Rules for inverse trigonometric and hyperbolic functions, erf, and other entrywise functions."""
 
 from __future__ import annotations
 
@@ -58,6 +58,10 @@ RULES: dict[str, Rule] = {
     "log10": entrywise(partial(_logarithm, 10.0)),
     "exp2": entrywise(lambda e, v: e.apply(Exp(), e.exact_product(e.apply(Log(), 2.0), v))),
     "logit": _logit,
+    # These differ from maximum, minimum and the identity only where an argument is undefined.
+    "fmax": entrywise(lambda e, a, b: e.maximum(a, b)),
+    "fmin": entrywise(lambda e, a, b: e.maximum(a, b, -1.0)),
+    "nan_to_num": lambda e, x, *_, **__: each(e.scalar, x),
     "deg2rad": entrywise(lambda e, v: e.times(math.pi / 180, v)),
     "rad2deg": entrywise(lambda e, v: e.times(180 / math.pi, v)),
 }

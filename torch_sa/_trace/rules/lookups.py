@@ -18,7 +18,7 @@ from torch_sa._trace.switching.logic import conjunction
 # One array of positions for each leading dimension, or None for a dimension that is taken whole.
 Indices = Sequence[Values | None]
 
-VARYING_SIZE = "selects by a mask that depends on the input, so its size varies. Use torch.where(mask, a, b)"
+VARYING_SIZE = "uses a selection by a mask that depends on the input, whose size varies. Use torch.where(mask, a, b)"
 
 
 class _Access:
