@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torch_sa import REN
+from torch_sa import REN, SATanh
 from torch_sa._graph.jumps import Floor
 from torch_sa._graph.nodes import Activation, Affine, Builder
 from torch_sa._trace.calling import Convention
@@ -44,6 +44,7 @@ FOLLOWING = {
     "eps": Weighted(lambda x, w: x / (x.abs() + eps(x))),
     "eps of a weight": Weighted(lambda x, w: x * w / (w + eps(w)), [1.0, 1e-9]),
     "eps in a divisor's small entry": Weighted(lambda x, w: x / (w + eps(w)), [1.0, 0.0]),
+    "eps and an activation": Weighted(lambda x, w: SATanh()(x / eps(x))),
     "dead zone": Weighted(lambda x, w: F.softshrink(x, eps(x))),
     "far limit": Weighted(lambda x, w: x.clamp(-1 / eps(x), 1 / eps(x))),
     "default eps": nn.RMSNorm(2),
@@ -109,17 +110,26 @@ def deep():
     return nn.Sequential(nn.Linear(2, 6), *layers)
 
 
+def normalised_offset():
+    model = nn.Sequential(nn.Linear(2, 8), nn.BatchNorm1d(8)).eval()
+    model[0].bias.data[:] = model[1].running_mean[:] = 1000.3
+    return model
+
+
 ALIKE = {
     "offset that cancels": lambda: Weighted(lambda x, w: -0.7 * ((x + 1e6) - 1e6)),
     "guard on weights": lambda: Weighted(lambda x, w: x * w / w.norm().clamp_min(torch.finfo(w.dtype).tiny)),
     "constants in the input's type": lambda: lambda x: x + x.new_tensor(math.pi).sin(),
     "cast if need be": lambda: lambda x: 2 * (x if x.dtype == torch.float64 else x.double()),
     "types that do not mix": lambda: Weighted(lambda x, w: x @ w.diag() @ torch.eye(2, dtype=torch.float64)),
+    "inverse in the input's type": lambda: lambda x: x @ x.new_tensor([[1.0, 0.9999], [0.9999, 1.0]]).inverse(),
+    "constants beyond float32": lambda: lambda x: x * torch.tensor([1e50, 1e-50], dtype=torch.float64).to(x),
     "tiny constants": lambda: lambda x: x * 1e-60 * 1e70,
     "zero by cancellation": lambda: lambda x: x.sin() ** 2 + x.cos() ** 2 - 1,
     "huge intermediate": lambda: lambda x: (1e12 * x).tanh() + (x * x).exp(),
     "half weights": lambda: nn.Linear(2, 2).half(),
     "bfloat16 weights": lambda: nn.Sequential(nn.Linear(2, 4), nn.Tanh()).bfloat16(),
+    "normalised offset": normalised_offset,
     "deep": deep,
     "ren": lambda: REN(2, 1, 4, 2, keep_origin=True),
 }

@@ -159,7 +159,7 @@ def refuse(name: str, reason: str) -> NoReturn:
 class Array(Tensor):
     """A tensor that takes NumPy's arrays as operands, and answers NumPy's functions with tensors."""
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:  # type: ignore[override]
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """An array of objects, each a tensor of one entry, on which NumPy does its arithmetic through torch."""
         if _is_constant(self):
             return _in_numpy(np.asarray, (self, dtype), {})

@@ -34,6 +34,7 @@ _JUDGED, _CONVINCING = 1 / 8, 1e-4
 # An activation's formula may cancel terms as large as its argument, up to about this size.
 _CANCELLED = 8.0
 _SOLVER_ROUNDINGS = 16
+_LARGEST_COUNT = 2**12
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _rounded_size(node: Node, tape: Floats, values: Floats) -> Floats:
 
 def _is_short(values: Floats) -> Flags:
     """Whether each has so few digits that it was not rounded, as flags, indices and counts have."""
-    return (np.abs(values) < 2**15) & (256 * values % 1 == 0)
+    return (np.abs(values) <= _LARGEST_COUNT) & (256 * values % 1 == 0)
 
 
 class _Disturbing(Sandbox):
@@ -160,9 +161,11 @@ class _Disturbing(Sandbox):
         return result
 
     def disturb(self, tensor: Tensor) -> Tensor:
+        """Disturb the entries in place, unless they are all flags, indices or counts."""
         if tensor.is_floating_point():
             shares = self._noise * self._generator.standard_normal(tuple(tensor.shape))
-            tensor.mul_(torch.as_tensor(1 + np.where(_is_short(tensor.double().numpy(force=True)), 0, shares)))
+            if not (tensor == tensor.round()).all() or (tensor.abs() > _LARGEST_COUNT).any():
+                tensor.mul_(torch.as_tensor(1 + shares))
         return tensor
 
 

@@ -31,13 +31,21 @@ class Intercepting(Primitives):
             sandbox.refuse("__array__", ESCAPE)
         if leaving := _leaving(name, args, kwargs):
             sandbox.note(EXIT, leaving)
-        result = super().__torch_function__(func, types, args, kwargs)
-        if not str(getattr(func, "__module__", "")).startswith("torch_sa"):
-            return result
-        # The project's own functions are recorded whole, and computed in float64.
-        if sandbox.note(name, tree_leaves((args, kwargs))):
+        if str(getattr(func, "__module__", "")).startswith("torch_sa"):
+            return self._own_function(func, types, args, kwargs)
+        return super().__torch_function__(func, types, args, kwargs)
+
+    def _own_function(self, func: Any, types: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        """One of the project's own functions, which are recorded whole and computed in float64."""
+        sandbox, (x, *others) = self.sandbox, args
+        wide = x if sandbox.subject.is_promoted else x.double()
+        result = super().__torch_function__(func, types, (wide, *others), kwargs)
+        if sandbox.note(func.__name__, tree_leaves((args, kwargs))):
             sandbox.mark(result)
-        return result if sandbox.subject.is_promoted else result.to(args[0].dtype)
+        sandbox.finish_function(result)
+        if wide is x:
+            return result
+        return x.copy_(result) if result is wide else result.to(x.dtype)
 
 
 def _leaving(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:

@@ -12,11 +12,14 @@ from torch_sa._trace.comparison import Mismatch
 from torch_sa._trace.errors import TraceError
 from torch_sa._trace.recording import Recording
 from torch_sa._trace.sandbox import Sandbox
-from torch_sa._trace.steps import Steps
+from torch_sa._trace.steps import Steps, Tolerance
 from torch_sa._trace.trials import trial, trial_points
 
 # Constants that float32 and float64 compute alike differ by less than this, relative to their largest entry.
-_ROUNDING = 1e-5
+_ROUNDING = Tolerance(1e-5)
+# From the same literals, only a decision makes more of a difference than this. The inverse of a mass matrix loses
+# digits in float32, and sin(pi) is all rounding.
+_GROSS = Tolerance(1e-2, 1e-5, allows_overflow=True)
 
 
 def as_it_is(graph: Graph, first: Probe, draw: Draw) -> tuple[Graph, torch.dtype | None]:
@@ -91,9 +94,8 @@ def _require_same_in_float32(first: Probe, in_float64: Steps) -> None:
     with convention.subject.evaluating():
         if (steps := _steps(convention, first)) is None:
             return
-    # From the same literals, a small constant such as sin(pi) is all rounding.
-    least_size = float(steps.literals == in_float64.literals)
-    if (step := steps.difference(in_float64, _ROUNDING, least_size)) is not None:
+    tolerance = _GROSS if steps.literals == in_float64.literals else _ROUNDING
+    if (step := steps.difference(in_float64, tolerance)) is not None:
         raise TraceError(
             f"the {convention.subject.role} computes one function in float32 and another in float64, from {step!r} on, "
             "and has no weights that say which is meant. Replace what follows the dtype, such as torch.finfo or a "

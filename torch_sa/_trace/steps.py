@@ -17,6 +17,29 @@ _SINGLE = torch.finfo(torch.float32)
 
 
 @dataclass(frozen=True)
+class Tolerance:
+    """How far two constants may differ: `relative` to the first's largest entry, plus an `absolute` amount."""
+
+    relative: float = 0.0
+    absolute: float = 0.0
+    allows_overflow: bool = False
+
+    def admits(self, left: Any, right: Any) -> bool:
+        if left is right:
+            return True
+        left, right = _numbers(left), _numbers(right)
+        if left.shape != right.shape or (left.dtype.kind != "f" and right.dtype.kind != "f"):
+            return np.array_equal(left, right)
+        if self.allows_overflow:
+            left, right = (np.clip(part, _SINGLE.min, _SINGLE.max) for part in (left, right))
+        size = np.abs(left[np.isfinite(left)]).max(initial=0) + _SINGLE.tiny
+        return np.allclose(left, right, rtol=0, atol=self.relative * size + self.absolute, equal_nan=True)
+
+
+_EXACT = Tolerance()
+
+
+@dataclass(frozen=True)
 class Step:
     name: str
     constants: list[Any]
@@ -51,32 +74,16 @@ class Steps:
             values = np.asarray(numbers, dtype=np.float32).ravel()
         self.literals.update(values[~np.isnan(values)].tolist())
 
-    def difference(self, other: Steps, tolerance: float = 0.0, least_size: float = 0.0) -> str | None:
-        """The name of the first step that differs, if any does.
-
-        Constants may differ by the tolerance, relative to their largest entry or to `least_size`.
-        """
+    def difference(self, other: Steps, tolerance: Tolerance = _EXACT) -> str | None:
+        """The name of the first step that differs, if any does."""
         for mine, theirs in zip_longest(self.taken, other.taken):
             if mine is None or theirs is None:
                 return (mine or theirs).name
             if mine.name != theirs.name or len(mine.constants) != len(theirs.constants):
                 return mine.name
-            pairs = zip(mine.constants, theirs.constants, strict=True)
-            if not all(_are_close(left, right, tolerance, least_size) for left, right in pairs):
+            if not all(map(tolerance.admits, mine.constants, theirs.constants)):
                 return mine.name
         return None
-
-
-def _are_close(left: Any, right: Any, tolerance: float, least_size: float) -> bool:
-    if left is right:
-        return True
-    left, right = _numbers(left), _numbers(right)
-    if left.shape != right.shape:
-        return False
-    if left.dtype.kind != "f" and right.dtype.kind != "f":
-        return np.array_equal(left, right)
-    size = np.abs(left[np.isfinite(left)]).max(initial=least_size)
-    return np.allclose(left, right, rtol=0, atol=tolerance * (size + _SINGLE.tiny), equal_nan=True)
 
 
 def _numbers(constant: Any) -> np.ndarray:

@@ -23,18 +23,24 @@ from torch_sa._trace.primitives import function_of
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import Recording
 from torch_sa._trace.registry import announcing_activations
+from torch_sa._trace.roundoff import ULPS
+from torch_sa._trace.single import covering_graph
 from torch_sa._trace.subject import Subject
 from torch_sa._trace.trials import require_match, require_steady
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A graph from (inputs, state) to (outputs, next state), and what a report on it must say."""
+    """A graph from (inputs, state) to (outputs, next state), and what a report on it must say.
+
+    The last `n_roundings` inputs, which follow the state, are unknowns in [-1, 1] that may change at every call.
+    """
 
     graph: Graph
     n_states: int
     notes: tuple[str, ...]
     overwrites_input: bool
+    n_roundings: int = 0
 
     @property
     def n_outputs(self) -> int:
@@ -48,11 +54,16 @@ def trace(
     *,
     role: str = "module",
     stateful: bool = False,
+    precision: str | None = None,
 ) -> Trace:
     """Trace a callable whose arguments have these sizes, followed by a state if it takes one and `stateful` is set.
 
     `role` names the callable in errors and notes. Raises `TraceError` for whatever has no faithful graph.
+    With `precision="float32"`, every float32 evaluation equals the graph at some values of its unknowns, wherever
+    the graph is defined for all of them.
     """
+    if precision not in (None, "float32"):
+        raise ValueError(f"precision must be 'float32' or None, not {precision!r}")
     generator = np.random.default_rng(0)
 
     def draw(batch: int, width: int) -> Tensor:
@@ -65,11 +76,16 @@ def trace(
                 first = probe(subject, sizes, n_outputs, stateful, draw)
                 graph = _tested_graph(first, draw)
             graph, own_type = as_it_is(graph, first, draw)
+        if precision is not None:
+            graph, own_type = covering_graph(graph, first.convention, draw), None
     except TraceError:
         raise
     except Exception as failure:
         raise explain(subject, failure, sizes, has_run=True) from failure
-    return Trace(graph, first.convention.n_states, _notes(subject, graph, own_type), first.overwrites_input)
+    notes, n_roundings = _notes(subject, graph, own_type), graph.n_inputs - first.convention.width
+    if precision is not None:
+        notes += (f"The {role} is taken to run in float32, with functions right to {ULPS} units in the last place.",)
+    return Trace(graph, first.convention.n_states, notes, first.overwrites_input, n_roundings)
 
 
 def nonlinearity_of(module: nn.Module) -> Nonlinearity:
