@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -154,6 +155,12 @@ CODE = {
     "computed constants": lambda x: x * ((torch.tensor([0.3, 5.0]) + 1e5) - 1e5).sin(),
     "elementary": lambda x: torch.cat([x.sin(), x.cos(), x.tan(), (x / 3).exp(), (1 + x.abs()).log()], -1),
     "activations": lambda x: torch.cat([f(x) for f in (F.sigmoid, F.softplus, F.silu, F.hardswish, F.softshrink)], -1),
+    "further activations": lambda x: torch.cat(
+        [F.gelu(x), F.gelu(x, approximate="tanh"), F.mish(x), F.elu(x, 0.3)], -1
+    ),
+    "switch": lambda x: torch.where(x > 0.1, 0.3 * x, 0.7) + 0.1 * (x < -1),
+    "wrapped": lambda x: (x + 3) % (2 * math.pi) + torch.atan2(x[:, :1], 1 + x[:, 1:].abs()),
+    "table": lambda x: W[(x + torch.tensor([0.0, 0.5])).argmax(-1)].float(),
     "semialgebraic": lambda x: torch.cat([SATanh(0.3)(x), SASoftplus()(x), SASigmoid()(x)], -1),
 }
 MODULES = {
@@ -187,6 +194,15 @@ def test_a_controller_with_state():
 
     assert (traced.n_states, traced.n_outputs, traced.graph.n_inputs) == (4, 2, 6 + traced.n_roundings)
     assert_covers(traced, z, torch_runs(step, z), 1e-4)
+
+
+@pytest.mark.parametrize("function", [lambda x: (x > 0.1) * 1.0, lambda x: (10 * x).floor(), lambda x: x % 0.1])
+def test_rounding_may_cross_a_jump(function):
+    traced, x = in_float32(function, 1), 0.1 + np.linspace(-2e-8, 2e-8, 41)[:, None]
+    corners = np.array(list(itertools.product([-1.0, 1.0], repeat=traced.n_roundings)))
+    for point, value in zip(x, function(torch.tensor(x).float()).numpy(), strict=True):
+        reached = traced.graph(np.column_stack([np.repeat(point, len(corners)), corners]))
+        assert np.abs(reached - value).min() < 1e-7
 
 
 def test_a_dead_zone_is_not_folded_away():
@@ -239,6 +255,8 @@ def test_torchs_functions_are_as_accurate_as_assumed(function):
     [
         (REN(2, 1, 3, 0), "equilibrium layer"),
         (parametrizations.spectral_norm(nn.Linear(2, 3)), "SpectralNorm.*a weight that the module computes"),
+        (lambda x: x * W[0].sin().half(), "rounds a computed weight"),
+        (lambda x: x.softmax(-1), "softmax' has no bound"),
         (lambda x: x.prod(-1), "'prod' has no bound on its rounding"),
         (lambda x: x @ torch.linalg.matrix_exp(W.float()), "matrix_exp.*store the result"),
         (lambda x: x @ torch.full((2, 600), 0.3).tanh(), "1200 weights"),

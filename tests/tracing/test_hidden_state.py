@@ -235,6 +235,17 @@ def test_a_counter_for_single_points():
     assert not calls
 
 
+def test_a_counter_for_the_modules_own_type():
+    def step(self, x):
+        self.held += x.dtype == torch.float32
+        return x
+
+    module = Holder(0, step)
+    module.register_buffer("weight", torch.ones(1))
+    with pytest.raises(TraceError, match="changes 'held'"):
+        trace(module, [1])
+
+
 DRAWS = {
     "RandomState": np.random.RandomState(0).rand,
     "bit generator": np.random.PCG64(0).random_raw,
@@ -242,6 +253,7 @@ DRAWS = {
     "system": random.SystemRandom().random,
     "secrets": lambda: secrets.randbelow(9),
     "new generator": lambda: np.random.default_rng().random(),
+    "torch seed": lambda: torch.Generator().seed(),
     "new Random": lambda: random.Random().random(),
     "torch": functools.partial(torch.rand, 1, generator=torch.Generator()),
 }
@@ -258,6 +270,7 @@ def test_private_generators(name):
     ("read", "name"),
     [
         (time.monotonic, "time.monotonic"),
+        (functools.partial(time.time), "time.time"),
         (datetime.datetime.now, "datetime.now"),
         (lambda: os.path.exists("stop"), "stat"),
         (lambda: open(__file__).close(), "open"),

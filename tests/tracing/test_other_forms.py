@@ -42,6 +42,8 @@ NUMPY = {
     "reductions": lambda x: np.sum(x**2, axis=-1) + np.max(x, -1) + np.linalg.norm(x, axis=-1) + np.mean(x, -1),
     "forms": lambda x: np.einsum("i,ij,j", x, K, x) + np.outer(x, x).sum() + np.inner(x, K[0]),
     "column": lambda x: np.squeeze(K @ x.copy().reshape(-1, 1)).astype(np.float64),
+    "switches": lambda x: np.where(x > 0.1, np.sign(x), x % 0.7) + np.round(3 * x) + np.arctan2(x, 2),
+    "solve": lambda x: np.linalg.solve(np.outer(x, x) + np.eye(2), K @ x),
     "filled": filled,
 }
 
@@ -52,6 +54,19 @@ def test_numpy_code(name):
     traced = trace(NUMPY[name], [2])
     np.testing.assert_allclose(traced.graph(POINTS), expected, rtol=1e-12, atol=1e-14)
     assert not traced.notes
+
+
+def test_numpy_code_for_one_point_that_also_runs_on_a_batch():
+    def pendulum(x, u):
+        rates = np.zeros_like(x)
+        rates[0], rates[1] = x[1], u[0] - np.sin(x[0])
+        return rates
+
+    traced = trace(pendulum, [2, 1], 2)
+    np.testing.assert_allclose(traced.graph([1.0, 2, 3]), [2, 3 - np.sin(1)])
+    assert "one vector" in traced.notes[0]
+    with pytest.raises(TraceError, match="mixes the rows"):
+        trace(lambda x: np.pi * x - x.mean(0), [2])
 
 
 def test_numpy_constants_around_a_network():

@@ -130,6 +130,8 @@ ALIKE = {
     "half weights": lambda: nn.Linear(2, 2).half(),
     "bfloat16 weights": lambda: nn.Sequential(nn.Linear(2, 4), nn.Tanh()).bfloat16(),
     "normalised offset": normalised_offset,
+    "quantised": lambda: Weighted(lambda x, w: (1e4 * w * x).round() / 1e4 + w[x.argmax(-1, keepdim=True)]),
+    "saturated decision": lambda: Weighted(lambda x, w: (x.tanh() >= 1) * w + (x.clamp(-0.1, 0.1) == 0.1)),
     "deep": deep,
     "ren": lambda: REN(2, 1, 4, 2, keep_origin=True),
 }

@@ -144,6 +144,11 @@ def _is_constant(operands: Any) -> bool:
     return sandbox is not None and not any(map(sandbox.has_met_input, tensors))
 
 
+def _note_call() -> None:
+    if (sandbox := _get_current_dispatch_mode()) is not None:
+        sandbox.steps.calls_numpy = True  # type: ignore[attr-defined]
+
+
 def _in_numpy(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
     args, kwargs = tree_map_only(Array, lambda array: array.as_subclass(Tensor), (args, kwargs))
     return function(*args, **kwargs)
@@ -177,6 +182,7 @@ class Array(Tensor):
             refuse(f"numpy.{ufunc.__name__}", "writes into an array. Write a = a + b in place of a += b")
         if method != "__call__" or kwargs or ufunc.__name__ not in _UNIVERSAL:
             refuse(f"numpy.{ufunc.__name__}", _UNKNOWN)
+        _note_call()
         return getattr(torch, _UNIVERSAL[ufunc.__name__])(*_alike(inputs))
 
     def __array_function__(self, func: Any, kinds: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -184,6 +190,7 @@ class Array(Tensor):
             return _in_numpy(func, args, kwargs)
         if func not in _FUNCTIONS:
             refuse(f"numpy.{func.__name__}", _UNKNOWN)
+        _note_call()
         return _FUNCTIONS[func](*args, **kwargs)
 
     def __setitem__(self, index: Any, value: Any) -> None:

@@ -180,11 +180,15 @@ class Probe:
     finding: str | None
 
 
-def probe(subject: Subject, sizes: Sequence[int], n_outputs: int | None, stateful: bool, draw: Draw) -> Probe:
+def probe(
+    subject: Subject, sizes: Sequence[int], n_outputs: int | None, stateful: bool, draw: Draw, *, may_batch: bool = True
+) -> Probe:
     """Try the conventions in turn. If none works, the failure of the one that got furthest is reported."""
     failures: list[tuple[Steps, Exception]] = []
     watch, draws = Watch(is_first=True), global_draws()
     for plain in _conventions(subject, tuple(sizes), n_outputs):
+        if plain.batched and not may_batch:
+            continue
         # A batch of another length than the input keeps x[0] from passing for the first state.
         batch = sum(sizes) + (n_outputs or 0) + 5 if plain.any_batch else 1
         for state in _states(plain, batch) if stateful else [None]:

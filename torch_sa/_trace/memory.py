@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM
+from torch_sa._trace.outside import unwatchable
 from torch_sa._trace.reachable import ATOMS, INSIDE, is_users, names_in, pickled_state, script_attributes, walk
 
 _GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator, torch.Generator)
@@ -59,6 +60,8 @@ class Memory:
         for (_, name), _ in self._numbers.items() ^ before._numbers.items():
             return f"changes {name!r} from one call to the next. {HIDDEN_STATE}"
         for path, item in self._items.items():
+            if INSIDE not in path and (finding := unwatchable(item)):
+                return finding
             if _is_sealed(item):
                 return f"holds {path!r}, an iterator that cannot be shown to stay in its place. {HIDDEN_STATE}"
         return None

@@ -13,7 +13,7 @@ from torch_sa._trace.errors import TraceError
 from torch_sa._trace.recording import Recording
 from torch_sa._trace.sandbox import Sandbox
 from torch_sa._trace.steps import Steps, Tolerance
-from torch_sa._trace.trials import trial, trial_points
+from torch_sa._trace.trials import require_no_effect, trial, trial_points
 
 # Constants that float32 and float64 compute alike differ by less than this, relative to their largest entry.
 _ROUNDING = Tolerance(1e-5)
@@ -34,6 +34,8 @@ def as_it_is(graph: Graph, first: Probe, draw: Draw) -> tuple[Graph, torch.dtype
         with convention.subject.evaluating():
             if (steps := _steps(convention, first)) is None:
                 continue
+            if dtype != torch.float64:
+                require_no_effect(convention, first.points)
             own = graph if _is_same(graph, convention, steps, first, draw) else _record(convention, draw)
         if dtype == torch.float64 and not promoted.weight_types:
             _require_same_in_float32(first, steps)

@@ -8,6 +8,7 @@ import sys
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from torch_sa._trace.errors import RANDOM
@@ -64,19 +65,12 @@ class Watch:
             self.finding = self._judge(frame, _home(function), function.__name__)
 
     def _judge(self, frame: types.FrameType, home: str, name: str) -> str | None:
-        is_unseeded = home == "_random" and name == "seed" and frame.f_locals.get("a") is None
+        is_unseeded = name == "seed" and (home == "torch" or (home == "_random" and frame.f_locals.get("a") is None))
         if is_unseeded or name in ("urandom", "getrandom"):
             return RANDOM if self._is_users(frame, frozenset({"torch"})) else None
-        if (home in _SELF_CONTAINED or f"{home}.{name}" in _SELF_CONTAINED) and name not in _EXCEPTIONS:
+        if _is_self_contained(home, name) or (self._is_first and home not in _CLOCKS):
             return None
-        if self._is_first and home not in _CLOCKS:
-            return None
-        if not self._is_users(frame, frozenset() if name == "open" else _NUMERICAL):
-            return None
-        return (
-            f"calls {home.lstrip('_')}.{name}, which cannot be shown to do the same on every call. "
-            "Call it beforehand, or pass what it gives as an input"
-        )
+        return _finding(home, name) if self._is_users(frame, frozenset() if name == "open" else _NUMERICAL) else None
 
     def _is_users(self, frame: types.FrameType, trusted: frozenset[str]) -> bool:
         """Whether the user's code asked for what the frame does, other than through a trusted package."""
@@ -86,6 +80,25 @@ class Watch:
             return False
         deciding = (package for package in packages if package in trusted or not is_library(package))
         return next((package not in trusted for package in deciding), False)
+
+
+def unwatchable(item: object) -> str | None:
+    """The finding on a `partial`, which calls a compiled function where no watch sees it."""
+    if not (isinstance(item, partial) and isinstance(item.func, types.BuiltinFunctionType)):
+        return None
+    home, name = _home(item.func), item.func.__name__
+    return None if _is_self_contained(home, name) else _finding(home, name)
+
+
+def _is_self_contained(home: str, name: str) -> bool:
+    return (home in _SELF_CONTAINED or f"{home}.{name}" in _SELF_CONTAINED) and name not in _EXCEPTIONS
+
+
+def _finding(home: str, name: str) -> str:
+    return (
+        f"calls {home.lstrip('_')}.{name}, which cannot be shown to do the same on every call. "
+        "Call it beforehand, or pass what it gives as an input"
+    )
 
 
 @contextmanager

@@ -16,6 +16,10 @@ from torch_sa._trace.schedule import needed, to_graph
 from torch_sa._trace.subject import Subject
 
 
+class MixedRows(TraceError):
+    """A row of the result depends on other rows of the input."""
+
+
 class Recording:
     """Calls on different inputs, up to two in a row that agree and leave the subject's memory as it was.
 
@@ -46,7 +50,7 @@ class Recording:
     def graph(self) -> Graph:
         width = self.convention.width
         if any(isinstance(s.recipe, Input) and s.recipe.position >= width for s in needed(self.outputs)):
-            raise TraceError(
+            raise MixedRows(
                 f"the {self.convention.subject.role} mixes the rows of a batch. Index and reduce along the last "
                 "dimension, as in x[..., 0] and x.sum(-1)"
             )

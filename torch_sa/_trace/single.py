@@ -18,6 +18,7 @@ from torch_sa._trace.calling import Convention, Draw
 from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Value, rounded, varies
 from torch_sa._trace.layout import MOVES
+from torch_sa._trace.operations import rule_name
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import Recording
 from torch_sa._trace.roundoff import (
@@ -35,7 +36,7 @@ from torch_sa._trace.roundoff import (
     is_subnormal,
 )
 from torch_sa._trace.rules import Values, each
-from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, name_of, promote, tensors_in
+from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, promote, tensors_in
 from torch_sa._trace.schedule import needed, to_graph
 from torch_sa._trace.subject import Subject
 
@@ -178,7 +179,7 @@ class _RoundingRecorder(_Lenient, Recorder):
             self.write(result, each(lambda y, size: self.unknowns.round(y, size, error), values, error.sizes))
 
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
-        name = "floor_divide" if kwargs.get("rounding_mode") else name_of(operation)
+        name = rule_name(operation, kwargs)
         inputs = {key: value for key, value in kwargs.items() if key != "out"}
         if name in FACTORIES or not tensors_in((args, inputs)):
             return super().execute(operation, args, kwargs, compute)
@@ -190,6 +191,8 @@ class _RoundingRecorder(_Lenient, Recorder):
         first = next(iter(tensors_in(result)), None)
         if first is None or not first.is_floating_point():
             return result
+        if is_dependent and first.itemsize < 4:
+            raise Unsupported(f"rounds a computed weight to {first.dtype}. {_PRECOMPUTE}")
         if name in ERRORS:
             self._round_arithmetic(_Call(name, operation, args, inputs, before), first, is_dependent)
         elif name in MOVES or name in SELECTIONS:

@@ -56,6 +56,7 @@ class Steps:
     literals: set[float] = field(default_factory=set)
     rounds_constants: bool = False
     completed: int = 0
+    calls_numpy: bool = False
 
     @property
     def names(self) -> set[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from torch_sa._trace.failures import explain
 from torch_sa._trace.native import as_it_is
 from torch_sa._trace.primitives import function_of
 from torch_sa._trace.recorder import Recorder
-from torch_sa._trace.recording import Recording
+from torch_sa._trace.recording import MixedRows, Recording
 from torch_sa._trace.registry import announcing_activations
 from torch_sa._trace.roundoff import ULPS
 from torch_sa._trace.single import covering_graph
@@ -69,23 +70,29 @@ def trace(
     def draw(batch: int, width: int) -> Tensor:
         return torch.from_numpy(generator.normal(size=(batch, width)))
 
-    subject = Subject(function, role)
+    subject, notes = Subject(function, role), []
+    call_first = partial(probe, subject, sizes, n_outputs, stateful, draw)
     try:
         with announcing_activations():
             with subject.evaluating():
-                first = probe(subject, sizes, n_outputs, stateful, draw)
-                graph = _tested_graph(first, draw)
+                try:
+                    graph = _tested_graph(first := call_first(), draw)
+                except MixedRows:
+                    # NumPy code is written for one point, and may run on a batch by accident.
+                    if not first.steps.calls_numpy or first.steps.reads_input:
+                        raise
+                    graph = _tested_graph(first := call_first(may_batch=False), draw)
+                    notes.append(f"The {role} is NumPy code that would mix a batch's rows; it was given one vector.")
             graph, own_type = as_it_is(graph, first, draw)
         if precision is not None:
             graph, own_type = covering_graph(graph, first.convention, draw), None
+            notes.append(f"The {role} runs in float32, with functions right to {ULPS} units in the last place.")
     except TraceError:
         raise
     except Exception as failure:
         raise explain(subject, failure, sizes, has_run=True) from failure
-    notes, n_roundings = _notes(subject, graph, own_type), graph.n_inputs - first.convention.width
-    if precision is not None:
-        notes += (f"The {role} is taken to run in float32, with functions right to {ULPS} units in the last place.",)
-    return Trace(graph, first.convention.n_states, notes, first.overwrites_input, n_roundings)
+    convention, notes = first.convention, [*_notes(subject, graph, own_type), *notes]
+    return Trace(graph, convention.n_states, tuple(notes), first.overwrites_input, graph.n_inputs - convention.width)
 
 
 def nonlinearity_of(module: nn.Module) -> Nonlinearity:

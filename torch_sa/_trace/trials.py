@@ -106,11 +106,16 @@ def _require_steady_alone(recording: Recording, point: Tensor, in_a_batch: Steps
         raise
     except Exception:  # a bare squeeze() breaks on a batch of one only
         return
-    memory = subject.memory()
-    _steps(convention, point, Watch(is_first=False))
-    subject.require_unchanged(memory)
+    require_no_effect(convention, point)
     if not alone.names <= in_a_batch.names:
         recording.call(point)
+
+
+def require_no_effect(convention: Convention, points: Tensor) -> None:
+    """Refuse if one more call changes the subject's memory, or consults the world outside."""
+    memory = convention.subject.memory()
+    _steps(convention, points, Watch(is_first=False))
+    convention.subject.require_unchanged(memory)
 
 
 def _steps(convention: Convention, points: Tensor, watch: Watch | None = None) -> Steps:
