@@ -12,7 +12,8 @@ import pytest
 from loops import assert_holds, linear, pendulum
 from torch import nn
 
-from verify import Plant, _memory, verify
+from verify import Plant, verify
+from verify._runtime import memory
 
 
 def run(**options):
@@ -105,7 +106,7 @@ def test_a_huge_controller_is_refused_before_it_is_traced():
 
 
 def test_a_program_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(_memory, "available", lambda: 1e6)
+    monkeypatch.setattr(memory, "available", lambda: 1e6)
     controller = nn.Sequential(nn.Linear(1, 200, bias=False), nn.Tanh(), linear([[1e-4] * 200]))
     result = verify(controller, Plant.linear(0.5, 1), method="lifted")
     assert not result.certified
