@@ -99,7 +99,7 @@ def _kind(value: Any) -> str:
 def _word(value: Any) -> int:
     if isinstance(value, np.ndarray):
         return value.ctypes.data
-    return int(np.float64(value).view(np.int64)) if isinstance(value, float) else int(value)
+    return int(np.float64(value).view(np.int64)) if isinstance(value, float | np.floating) else int(value)
 
 
 def _translated(function: Callable[..., int], arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> Any:
