@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import hashlib
-import inspect
 import os
 import secrets
 import threading
@@ -19,7 +18,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from verify._check.compiler.primitives import BOOL, FLOAT, INT
+from verify._check.compiler.primitives import BOOL, FLOAT, INT, KERNELS
 from verify._check.compiler.translation import Translator, leaves, shaped_like
 
 _TYPES = {"bool": BOOL, "int": INT, "float": FLOAT, "int64": INT.as_pointer(), "float64": FLOAT.as_pointer()}
@@ -37,6 +36,9 @@ class Entry:
 
     def __init__(self, function: Callable[..., int]) -> None:
         self._function = function
+        # The kernels that it can call are imported by now, or lie beside it.
+        self._folders = sorted({Path(__file__).parent, *(Path(known.__code__.co_filename).parent for known in KERNELS)})
+        self._digest = _digest_of(self._folders)
         self._loaded: dict[tuple[str, ...], tuple[Any, Any]] = {}
 
     def __call__(self, *arguments: Any) -> int:
@@ -54,14 +56,15 @@ class Entry:
 
     def _machine_code(self, arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> bytes:
         """A file is named by all that its code depends on, and starts with a digest that shows it to be whole."""
-        folders = Path(__file__).parent, Path(inspect.getfile(self._function)).parent
-        sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-        key = repr((self._function.__name__, kinds, sources, llvmlite.__version__, _processor()))
+        name = self._function.__module__, self._function.__qualname__
+        key = repr((name, kinds, self._digest, llvmlite.__version__, _processor()))
         path = _cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
         with suppress(OSError):
             stored = path.read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():
                 return stored[32:]
+        if _digest_of(self._folders) != self._digest:
+            raise RuntimeError("the package's source files have changed since they were imported; restart Python")
         code = _optimised(_translated(self._function, arguments, kinds))
         draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
         with suppress(OSError):
@@ -79,6 +82,11 @@ def interpreting() -> Iterator[None]:
         yield
     finally:
         Entry.is_interpreted = False
+
+
+def _digest_of(folders: list[Path]) -> bytes:
+    files = [path for folder in folders for path in sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(hashlib.sha256(path.read_bytes()).digest() for path in files)).digest()
 
 
 def _cache_folder() -> Path:
