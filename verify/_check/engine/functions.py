@@ -62,7 +62,7 @@ def _take_images(kind: int, data: Pointer, anchor: Pointer, intervals: Pointer, 
     for i in range(count):
         interval = at(intervals, 2 * i)
         low, high, interval[0], interval[1] = interval[0], interval[1], math.nan, math.nan
-        if 4 * (abs(low) + abs(high)) < math.inf:
+        if low <= high and 4 * (abs(low) + abs(high)) < math.inf:
             line = scalar.line_of(kind, data, anchor, low, high, work)
             before, after = line.slope * (low - line.pivot), line.slope * (high - line.pivot)
             error = line.error + ROUNDING * (abs(line.value) + abs(before) + abs(after) + line.error) + TINY

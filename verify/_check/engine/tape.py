@@ -30,7 +30,7 @@ from verify._check.engine.rows import (
     smaller,
 )
 
-# The counters: the symbols in use, and whether some slot has failed to be finite.
+# The counters: the symbols in use, and whether some slot has failed to be finite or is empty.
 SYMBOLS, FAILED = range(2)
 # An error below this share of its slot's radius gets no symbol.
 _SLIGHT = 2.0**-24
@@ -99,7 +99,7 @@ def settle(tape: Tape, slot: int, centre: float, spread: float, loose: float, lo
     reach = radius + EPSILON * abs(centre)
     tape.centre[slot], tape.radius[slot], tape.loose[slot] = centre, radius, loose
     tape.low[slot], tape.high[slot] = larger(low, centre - reach), smaller(high, centre + reach)
-    if not 4 * (abs(centre) + radius) < math.inf:
+    if not (4 * (abs(centre) + radius) < math.inf and tape.low[slot] <= tape.high[slot]):
         tape.counters[FAILED] = 1
 
 
