@@ -165,8 +165,8 @@ def _sampled(table: Pointer, anchor: Pointer, low: float, high: float, count: in
     value, error = band(xs, count, slope, bottom, top, doubt)
     least, most = table[tables.LEAST], table[tables.MOST]
     if table[tables.IS_MONOTONE]:
-        least = larger(smaller(ys[0], ys[count]) - 2 * doubt, least)
-        most = smaller(larger(ys[0], ys[count]) + 2 * doubt, most)
+        least = larger(smaller(ys[0], ys[count]) - 2 * doubt - TINY, least)
+        most = smaller(larger(ys[0], ys[count]) + 2 * doubt + TINY, most)
     return Line(low, value, slope, error, least, most)
 
 
