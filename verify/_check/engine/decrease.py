@@ -196,6 +196,6 @@ def _is_member(machine: Machine, condition: Condition) -> bool:
             if not (condition.domain[2 * k] <= tape.low[slot] and tape.high[slot] <= condition.domain[2 * k + 1]):
                 return False
         expand(taylor, tape, machine.layout.spare, condition.later)
-        if not greatest(condition.later, taylor.n) <= condition.level:
+        if not -math.inf < greatest(condition.later, taylor.n) <= condition.level:
             return False
     return True

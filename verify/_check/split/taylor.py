@@ -13,6 +13,8 @@ from verify._check.engine.quadratics import SHARE_LOST, Taylor
 MOST_STATES, MOST_MONOMIALS = 20, 1500
 # With coefficients up to the first, the second outweighs anything that is lost to underflow, degree by degree.
 _LARGEST_COEFFICIENT, _UNDERFLOW = 1e30, 1e-200
+# That needs binomial coefficients well below 1e90.
+_HIGHEST_DEGREE = 200
 
 
 def taylor_of(polynomial: Polynomial, n: int, scale: float | None = None) -> Taylor:
@@ -56,7 +58,7 @@ def with_room(taylor: Taylor) -> Taylor:
 def _require_usable(polynomial: Polynomial, n: int) -> None:
     if polynomial.variables.max(initial=0) >= n or len(polynomial.part(0, 1)):
         raise Rejected("the polynomial must be in the states, and vanish to second order at the equilibrium")
-    if math.comb(n + polynomial.degree, n) > MOST_MONOMIALS or n > MOST_STATES:
+    if math.comb(n + polynomial.degree, n) > MOST_MONOMIALS or n > MOST_STATES or polynomial.degree > _HIGHEST_DEGREE:
         raise Rejected("the polynomial has too many monomials")
     if not (np.abs(polynomial.coefficients) <= _LARGEST_COEFFICIENT).all():
         raise Rejected("the polynomial has too large a coefficient")
