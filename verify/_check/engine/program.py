@@ -25,8 +25,10 @@ from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.precision import exclusive_precision
 from verify._problem.model import Model
 
-# Errors beyond this many in a step get no symbol. With the limit on the states it keeps a row under 2^16 entries.
+# Errors beyond this many in a step get no symbol.
 _MOST_ERRORS, MOST_STATES, MOST_GENERATORS = 1024, 256, 4096
+# `GROWTH` covers the sum of so many entries.
+_LONGEST_ROW = 2**16
 _TABLE_UNITS = 5e8
 
 # Lowers a graph on the slots of each copy of its inputs, and returns those of each copy of its outputs.
@@ -55,7 +57,7 @@ class Program:
         return (self.width + generators + self.n_errors + 2 * self.layout.n_carried + 24) // 8 * 8 | 8
 
     def pay_for_room(self, generators: int) -> None:
-        spend("the size of its tape", 0, 8 * self.n_slots * self.stride(generators))
+        spend("the size of its tape", 0, 8 * (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators))
 
     def units(self, generators: int) -> float:
         """About the nanoseconds that a step takes."""
@@ -64,6 +66,8 @@ class Program:
     def machine(self, metric: Floats, generators: int) -> Machine:
         """Room to run with at most so many generators for errors. `metric` says which of them are small."""
         count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
+        if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
+            raise Rejected("the number of generators, or of held values, is out of range")
         tape = Tape(
             _aligned(self.n_slots * stride),
             stride,
@@ -97,7 +101,7 @@ def values_program(
     model: Model, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
 ) -> Program:
     """The loop itself. It is tightest near the `typical` state. `quantities` are functions of the plant's states."""
-    builder = _Builder(model, 1, typical)
+    builder = _Builder(model, 1, typical, quantities)
 
     def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
         return [builder.values(graph, inputs[0]).values[graph.outputs]]
@@ -150,8 +154,21 @@ def _pay_for_writing(graph: Graph) -> None:
     spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
 
 
+def _require_fitting(model: Model, quantities: Sequence[Graph]) -> None:
+    """Machine code checks no index, so each graph must read and write just the slots that are laid out for it."""
+    n, n_plant = model.n_states, model.n_plant_states
+    shapes = [(graph.n_inputs, len(graph.outputs)) for graph in model.graphs]
+    n_inputs, n_held = n + len(model.parameters) + len(model.disturbances), shapes[0][1] - (n - n_plant)
+    needed = [(n_inputs, n)] if model.rates is None else [(n_inputs, n - n_plant + n_held), (n_plant + n_held, n_plant)]
+    if shapes != needed or not 0 < n_plant <= n or n_held < 0 or (model.rates is not None and model.dt is None):
+        raise Rejected("the loop's graphs do not fit its states")
+    if any(graph.n_inputs > n_plant or len(graph.outputs) != 1 for graph in quantities):
+        raise Rejected("a quantity is not one function of the plant's states")
+
+
 class _Builder:
-    def __init__(self, model: Model, copies: int, typical: Floats | None) -> None:
+    def __init__(self, model: Model, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()) -> None:
+        _require_fitting(model, quantities)
         if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * _MOST_ERRORS:
             raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
         self._model, self._out = model, Assembler()
@@ -159,7 +176,7 @@ class _Builder:
         self.uncertain = self._out.reserve(len(model.parameters) + len(model.disturbances))
         self.lowering = Lowering(self._out)
         self._typical = typical
-        for graph in model.graphs:
+        for graph in (*model.graphs, *quantities):
             _pay_for_writing(graph)
             require_lipschitz(graph)
             with exclusive_precision():
