@@ -145,7 +145,7 @@ def cone_program(model: Model, tapes: Sequence[Balls], scale: float, substeps: i
     return builder.finish(stage, [np.full_like(builder.uncertain, -1)], substeps)
 
 
-def _pay_for_writing(graph: Graph) -> None:
+def pay_for_writing(graph: Graph) -> None:
     """Pay for the graph's matrices, for each neuron's data, and for a table of each smooth function."""
     weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     neurons = [f for node in graph.nodes if isinstance(node, Activation | Implicit) for f in functions_of(node)]
@@ -177,7 +177,7 @@ class _Builder:
         self.lowering = Lowering(self._out)
         self._typical = typical
         for graph in (*model.graphs, *quantities):
-            _pay_for_writing(graph)
+            pay_for_writing(graph)
             require_lipschitz(graph)
             with exclusive_precision():
                 for node in graph.nodes:

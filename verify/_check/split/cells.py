@@ -17,7 +17,7 @@ from verify._check.certificate import Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.decrease import CELL, CONE, POINT, Condition, settle_cells
 from verify._check.engine.limits import no_limits
-from verify._check.engine.program import Program, cone_program, values_program
+from verify._check.engine.program import Program, cone_program, pay_for_writing, values_program
 from verify._check.loop import ShiftedLoop
 from verify._check.matrices import Balls
 from verify._check.meter import CELLS, spend
@@ -140,7 +140,9 @@ _PROGRAMS: WeakKeyDictionary[ShiftedLoop, dict[float | None, Program]] = WeakKey
 def _program(loop: ShiftedLoop, scale: float | None) -> Program:
     """The loop's program for cells, or for the cones of a core of this size. Each is written once."""
     programs, model = _PROGRAMS.setdefault(loop, {}), Model.of(loop.graph)
-    if scale not in programs:
+    if scale in programs:
+        pay_for_writing(loop.graph)  # the count must not depend on what is kept
+    else:
         programs[scale] = cone_program(model, [loop.tape], scale) if scale else values_program(model, loop.equilibrium)
     return programs[scale]
 
