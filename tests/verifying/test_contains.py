@@ -247,14 +247,6 @@ def test_a_mirrored_frame():
     assert split_region(scaling(0.5, 0.5), X * X + Y * Y, -np.eye(2)).contains(np.array([[0.7, 0.7]])).all()
 
 
-def test_a_later_state_is_enclosed_with_all_its_generators():
-    tape = Tape(2)
-    graph = tape.graph(tape.sum((0.5, 0), (-0.5, 1)), tape.sum((-0.5, 1)))
-    start = FloatIntervals(np.zeros((2, 1)), np.ones((2, 1)))
-    (later,) = split_region(graph, X * X + Y * Y, np.eye(2), 2)._later_states(start)
-    assert (later.radius[:, 0] >= [1, 0.5]).all()
-
-
 def test_a_decreasing_function_encloses_its_values():
     low, high = FloatIntervals(np.array([-3.0]), np.ones(1)).apply(LeakyReLU(-1.0)).limits()
     assert low <= 2 <= 4 <= high

@@ -21,9 +21,10 @@ from verify._check import meter
 from verify._check.checker import check
 from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.lifted.certificate import Chart, LiftedCertificate, Proof, Square
+from verify._check.loop import shifted_loop
 from verify._check.meter import CELLS, Meter, OverLimit
+from verify._check.split.cells import CellTest
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._check.split.work import pay_for_cells, pay_for_set_up
 from verify._result.storage.file import Contents, write_certificate
 
 STORED = Path(__file__).parent / "stored"
@@ -204,7 +205,7 @@ COSTLY = {
     "product of wide facts": (lambda: with_product([f"{SMALL.graph.starts[-2]}.off0"] * 12), "products of facts"),
     "long product": (lambda: with_product(["43.on0"] * 50_000), "products of facts"),
     "wide facts": (lambda: wide_facts(400), "facts about"),
-    "cells": (lambda: split_certificate(network(2, [50]), 22, 256), "cells times their steps"),
+    "cells": (lambda: split_certificate(network(2, [50, 50, 50]), 22, 256), "cells times their steps"),
 }
 
 
@@ -225,8 +226,7 @@ def test_four_million_cells_of_16_steps_are_within_the_limits(n, widths, functio
     certificate, count = split_certificate(network(n, widths, function), 1, 16, degree), Meter(1)
     with count.running():
         pay_for_equilibrium(certificate.graph)
-        pay_for_set_up(certificate.graph)
-        pay_for_cells(certificate.graph, certificate.candidate, 2**22)
+        CellTest(shifted_loop(certificate.question), certificate.candidate).pay_for(2**22)
     with pytest.raises(OverLimit, match="cells times"):
         count.require_within(0.1)
 
