@@ -175,7 +175,7 @@ def activations(count):
 
 
 def sparse_but_wide(m):
-    """Few weights, which the split method would store as a dense matrix."""
+    """Few weights, which are counted as a dense matrix."""
     neurons = {"kind": "activation", "function": {"name": "leaky_relu", "parameters": [0]}, "sources": [0] * m}
     numbers = {key: [1] * m for key in ("weights", "bias", "divisor")}
     return with_nodes(SPLIT, neurons, {"kind": "affine", "rows": [*range(m)], "sources": [*range(m)], **numbers})
@@ -200,7 +200,7 @@ COSTLY = {
     "states": (lambda: many_states(3000), "number of states|size of its graph"),
     "implicit layer": (lambda: implicit(600), "implicit layers"),
     "activations": (lambda: activations(2000), "different activations"),
-    "wide affine node": (lambda: sparse_but_wide(20_000), "size of its graph"),
+    "wide affine node": (lambda: sparse_but_wide(4000), "measuring its region"),
     "high degree": (lambda: replace(SMALL, lyapunov=Polynomial(np.ones((1, 12), int), [1.0])), "next state"),
     "product of wide facts": (lambda: with_product([f"{SMALL.graph.starts[-2]}.off0"] * 12), "products of facts"),
     "long product": (lambda: with_product(["43.on0"] * 50_000), "products of facts"),

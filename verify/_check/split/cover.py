@@ -9,6 +9,7 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.certificate import Map, Rejected
 from verify._check.loop import ShiftedLoop
+from verify._check.region import pay_for_measuring
 from verify._check.split.cells import CellTest, Verdicts
 from verify._check.split.certificate import SplitCertificate
 
@@ -19,11 +20,14 @@ _MORE_ROUNDS, _MORE_CELLS, _SPARE_CELLS = 24, 4, 4096
 
 def check_cells(certificate: SplitCertificate, loop: ShiftedLoop, mapper: Map = map) -> None:
     """Confirm that every cone of the core decreases, and that every cell of the domain is settled."""
-    for cones, cuts in ((True, certificate.core_cuts), (False, certificate.cuts)):
-        test = CellTest(loop, certificate.candidate, cones)
+    candidate, trees = certificate.candidate, (certificate.core_cuts, certificate.cuts)
+    pay_for_measuring(loop.graph, candidate.lyapunov, candidate.steps)
+    tests = [CellTest(loop, candidate, cones) for cones in (True, False)]
+    for test, cuts in zip(tests, trees, strict=True):
         test.pay_for(int(np.count_nonzero(cuts == 0)))
-        if not _settles(test, leaves(roots(certificate.candidate.box, cones), cuts), mapper):
-            raise Rejected("the decrease is not proved on a " + ("cone of the core" if cones else "cell"))
+    for test, cuts in zip(tests, trees, strict=True):
+        if not _settles(test, leaves(roots(candidate.box, test.cones), cuts), mapper):
+            raise Rejected("the decrease is not proved on a " + ("cone of the core" if test.cones else "cell"))
 
 
 def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
-from verify._check.region import Region, pay_for_measuring
+from verify._check.region import Region
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
 from verify._problem.geometry import in_cube
@@ -23,7 +23,6 @@ class SplitRegion(Region):
     def __init__(self, loop: ShiftedLoop, candidate: Candidate, samples: int = 2**16) -> None:
         super().__init__(loop, candidate.frame, candidate.bounds)
         self.candidate, self._samples = candidate, samples
-        pay_for_measuring(loop.graph, candidate.lyapunov, candidate.steps)
         limits, normals = inner_limits(loop, candidate), np.r_[np.eye(len(self.frame)), self.frame]
         self.faces = np.concatenate([(normals / side[:, None])[np.isfinite(side)] for side in limits.T]).T
 
