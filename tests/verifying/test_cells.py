@@ -1,4 +1,4 @@
-"""The split method: its enclosures hold the true values, and false claims are refused."""
+"""The split method: false claims are refused, and true ones are found. tests/engine has its enclosures."""
 
 import base64
 import json
@@ -8,107 +8,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from flint import arb, ctx
-from loops import Gated, assert_holds, autonomous, linear, saturated, scalar_plant, spike, stop_after
+from graphs import RELU, Tape, X, Y, scaling
+from loops import assert_holds, autonomous, linear, saturated, scalar_plant, spike, stop_after
 from torch import nn
 
-from torch_sa import REN, EquilibriumLayer, SASoftplus, SATanh
-from torch_sa._graph.nonlinearities import REGISTRY
-from torch_sa._polynomial import Polynomial, monomials_in
+from torch_sa import EquilibriumLayer, SATanh
+from torch_sa._graph.elementary import Reciprocal
+from torch_sa._graph.smooth import Tanh
+from torch_sa._polynomial import Polynomial
 from verify import Plant, load, verify
-from verify._check.cells.cover import leaves, roots
-from verify._check.cells.scalar import enclosure
-from verify._check.cells.stepping import Stepper
-from verify._check.cells.taylor import Expansion
 from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._check.loop import ShiftedLoop
+from verify._check.meter import CELLS
 from verify._check.split.certificate import Candidate, SplitCertificate
+from verify._check.split.cover import leaves, roots
 from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
-
-PARAMETERS = {"leaky_relu": [0.1], "clamp": [-0.3, 1.1], "sa_softplus": [0.4], "sa_tanh": [1.7], "softplus": [3.0]}
-FUNCTIONS = [
-    kind(*PARAMETERS.get(name, [])) for name, kind in REGISTRY.items() if kind.__module__.startswith("torch_sa")
-]
-
-
-@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.name)
-def test_lines_enclose_the_function_in_ball_arithmetic(function):
-    rng = np.random.default_rng(0)
-    centre = rng.choice([-1, 1], 900) * 10 ** rng.uniform(-6, 2.5, 900)
-    radius = 10 ** rng.uniform(-12, 1, 900)
-    with np.errstate(all="ignore"):
-        lines = enclosure(function)(centre, radius)
-    tested = 0
-    with ctx.workprec(200):
-        for c, r, value, slope, error in zip(centre, radius, *lines, strict=True):
-            for share in (-1, -0.3, 0, 0.6, 1) if np.isfinite(error) else ():
-                move = arb(r) * share
-                assert abs(function.value(move + c) - value - slope * move) <= error
-                tested += 1
-    assert tested > 500
-
-
-def test_an_activation_without_curvature_is_enclosed_by_its_slopes():
-    class Plain(REGISTRY["tanh"]):
-        def curvature(self, v):
-            return None
-
-    centre, radius = np.linspace(-3, 3, 41), np.full(41, 0.05)
-    value, slope, error = enclosure(Plain())(centre, radius)
-    for move in (-radius, radius / 3, radius):
-        assert (np.abs(np.tanh(centre + move) - value - slope * move) <= error).all()
-    assert error.max() < 0.01
-
-
-def network(activation, bias=True):
-    layers = nn.Linear(2, 4, bias), activation, nn.Linear(4, 3, bias), activation, nn.Linear(3, 1, bias)
-    return nn.Sequential(*layers)
-
-
-CONTROLLERS = {
-    "ReLU": lambda: network(nn.ReLU()),
-    "kinks at rest": lambda: network(nn.LeakyReLU(-0.4), bias=False),
-    "tanh": lambda: network(nn.Tanh()),
-    "SASoftplus": lambda: network(SASoftplus()),
-    "REN": lambda: REN(2, 1, 3, 1),
-    "ReLU REN": lambda: REN(2, 1, 3, 1, nn.ReLU()),
-    "gated": Gated,
-}
-
-
-@pytest.mark.parametrize("name", CONTROLLERS)
-@pytest.mark.parametrize("scale", [None, 0.3, 1e-3])
-def test_three_steps_and_a_polynomial_are_enclosed(name, scale):
-    torch.manual_seed(2)
-    rng = np.random.default_rng(0)
-    graph = close_loop(CONTROLLERS[name](), Plant.linear([[0.9, 0.4], [-0.3, 0.3]], [0.5, 1.4], -0.6, 0.5)).graph
-    n, cells = graph.n_inputs, 300
-    loop, frame = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n) + 0.5 * np.eye(n, k=1)
-    monomials = monomials_in(range(n), 2, 5)
-    lyapunov = Polynomial(monomials, rng.normal(size=len(monomials)))
-    terms = np.concatenate(
-        [rng.uniform(-1, 1, (1, n, cells)), np.eye(n)[..., None] * 10 ** rng.uniform(-3, -0.5, cells)]
-    )
-    shares = np.sign(rng.normal(size=(40, n, 1))) * rng.uniform(size=(40, n, 1)) ** (np.arange(40) % 2)[:, None, None]
-    t = scale * rng.uniform(0.01, 1, (40, 1, 1)) if scale else 1.0
-    points = t * (terms[0] + np.einsum("kac,aic->kic", shares, terms[1:])).transpose(0, 2, 1)
-    step, errors = Stepper(loop, frame, np.linalg.qr(rng.normal(size=(n, n)))[0], scale), np.zeros((0, n, cells))
-    for _ in range(3):
-        points = (graph(loop.equilibrium + points @ frame.T) - loop.equilibrium) @ np.linalg.inv(frame).T
-        with np.errstate(all="ignore"):
-            terms, errors, _ = step(terms, errors)
-            model = Expansion(lyapunov, n, scale)(terms, errors)
-        lines = terms[0] + np.einsum("kac,aic->kic", shares, terms[1:])
-        assert np.isfinite(errors).mean() > 0.7
-        assert not (np.abs((points / t).transpose(0, 2, 1) - lines) > np.abs(errors).sum(axis=0) + 1e-10).any()
-        s, values = shares[..., 0], lyapunov(points) / np.squeeze(t, -1) ** 2 if scale else lyapunov(points)
-        estimate = model.constant + s @ model.linear + np.einsum("ka,kb,abc->kc", s, s, model.square)
-        assert not (np.abs(values - estimate) > model.error + 1e-9).any()
-        assert not (values < model.least() - 1e-9).any()
 
 
 def test_the_cells_fill_the_box():
@@ -154,7 +70,6 @@ def lifted_gauge(record):
 FORGERIES = {
     "larger level": reclaim(level=3.0),
     "larger core": reclaim(core=1.0),
-    "shrunk errors": reclaim(error_axes=[[0.1, 0], [0, 0.1]]),
     "no core": reclaim(core=0.0),
     "no steps": reclaim(steps=0),
     "narrow bounds": reclaim(bounds=[[-0.5, 0.5], [-3, 3]]),
@@ -164,7 +79,6 @@ FORGERIES = {
     "another plant": stronger_plant,
     "dropped cell": recut(lambda cuts: cuts[:-1]),
     "extra cell": recut(lambda cuts: cuts + b"\0"),
-    "one cell": recut(lambda cuts: b"\0"),
     "no cells": recut(lambda cuts: b""),
     "unknown axis": recut(lambda cuts: b"\7" + cuts[1:]),
     "dropped cone": recut(lambda cuts: cuts[:-1], "core_cuts"),
@@ -179,13 +93,198 @@ def test_a_forged_split_certificate_is_refused(saved, name, tmp_path):
     assert "checker refuses" in load(tmp_path / "forged").reason
 
 
+@pytest.mark.parametrize(
+    "change",
+    [reclaim(error_axes=[[0.1, 0], [0, 0.1]]), recut(lambda cuts: bytes(4), "core_cuts")],
+    ids=["error axes", "whole faces"],
+)
+def test_a_true_claim_does_not_rest_on_its_hints(saved, change, tmp_path):
+    change(record := json.loads(saved))
+    (tmp_path / "changed").write_text(json.dumps(record))
+    assert load(tmp_path / "changed").certified
+
+
+def whole_certificate(graph, lyapunov, box, **fields):
+    """With no cuts, so that the checker must find them."""
+    n, box = graph.n_inputs, np.array(box, dtype=float)
+    candidate = replace(Candidate(np.zeros(n), np.eye(n), np.eye(n), box, box, lyapunov, 1, 100.0, 0.25), **fields)
+    return SplitCertificate(graph, candidate, np.zeros(1, np.uint8), np.zeros(2 * n, np.uint8))
+
+
+def test_a_cell_that_fails_is_cut_further_and_paid_for():
+    coarse = whole_certificate(scaling(0.5, 0.5), X * X + Y * Y, [[-1, 1]] * 2)
+    in_core = whole_certificate(scaling(0.5, 0.5), X * X + Y * Y, [[-0.25, 0.25]] * 2)
+    assert check(coarse).meter.work[CELLS] > 2 * check(in_core).meter.work[CELLS]
+
+
+@pytest.mark.parametrize(("n", "core"), [(1, 2.0**-40), (14, 0.01)], ids=["rounds", "cells"])
+def test_further_cutting_has_a_limit(n, core):
+    """Both claims are true."""
+    lyapunov = Polynomial.quadratic(np.eye(n))
+    with pytest.raises(Rejected, match="cell"):
+        check(whole_certificate(scaling(*[0.5] * n), lyapunov, [[-1, 1]] * n, core=core))
+
+
+def in_the_core(graph, level=0.05):
+    """At this level the whole region lies in the core, and its image far within the box."""
+    return whole_certificate(graph, X * X, [[-0.9, 0.9]], level=level, core=0.24)
+
+
+def map_of(step, n=1):
+    return close_loop(*autonomous(step, n)).graph
+
+
+def bump(x, centre, height):
+    """A triangle of half-width 0.01."""
+    return height * (1 - 100 * (x - centre).abs()).relu()
+
+
+def shear(x):
+    return torch.stack([0.5 * x[..., 0] + 0.8 * x[..., 1], 0.5 * x[..., 1]], -1)
+
+
+# Each makes a true claim from the first number, and from the second a false one that breaks only the named condition.
+CONDITIONS = {
+    "cones decrease": (lambda gain: in_the_core(scaling(gain)), (0.999, 1.0, "cone")),
+    "cones decrease on the negative side": (
+        lambda gain: in_the_core(map_of(lambda x: x / 2 - gain * (-x).relu())),
+        (0.49, 0.51, "cone"),
+    ),
+    "cones decrease out to the edge of the core": (
+        lambda knee: in_the_core(map_of(lambda x: x / 2 + 6 * (x - knee).relu())),
+        (0.26, 0.2, "cone"),
+    ),
+    "cones allow for higher terms": (
+        lambda size: whole_certificate(scaling(0.5), X * X - size * X**4, [[-0.25, 0.25]]),
+        (1.0, 14.0, "cone"),
+    ),
+    "cones land in the bounds": (
+        lambda low: whole_certificate(scaling(-0.9), X * X, [[-0.25, 0.25]], bounds=np.array([[low, 0.25]])),
+        (-0.23, -0.22, "cone"),
+    ),
+    "cones land in the box": (
+        lambda high: whole_certificate(scaling(-0.9), X * X, [[-0.25, high]], bounds=np.array([[-9.0, 9.0]])),
+        (0.23, 0.22, "cone"),
+    ),
+    "cells just beyond the core are tested": (
+        lambda gain: in_the_core(map_of(lambda x: x / 2 + gain * (x - 0.26).relu()), level=0.09),
+        (3.0, 4.0, "cell"),
+    ),
+    "cells land in the bounds": (
+        lambda low: whole_certificate(scaling(-0.9), X * X, [[-2, 2]], bounds=np.array([[low, 2.0]])),
+        (-1.85, -1.75, "cell"),
+    ),
+    "cells land in the box": (
+        lambda high: whole_certificate(scaling(-0.9), X * X, [[-2, high]], bounds=np.array([[-9.0, 9.0]])),
+        (1.85, 1.75, "cell"),
+    ),
+    "cells land behind a face that they move towards": (
+        lambda high: whole_certificate(map_of(shear, 2), X * X + 4 * Y * Y, [[-1, 1], [-0.5, high]]),
+        (0.6, 0.65, "cell"),
+    ),
+    "a cell whose centre is outside the bounds is tested": (
+        lambda high: whole_certificate(
+            map_of(lambda x: x / 2 + bump(x, 1.1, -2.0)), X * X, [[-0.5, 4]], bounds=np.array([[-0.5, high]])
+        ),
+        (1.05, 1.11, "cell"),
+    ),
+    "a cell whose centre is above the level is tested": (
+        lambda level: whole_certificate(map_of(lambda x: x / 2 + bump(x, 1.1, 0.6)), X * X, [[-2, 4]], level=level),
+        (1.15, 1.25, "cell"),
+    ),
+    "the last step is not excused by leaving": (
+        lambda high: whole_certificate(map_of(lambda x: x / 2 + 9 * (x > 1)), X * X, [[-2, high]]),
+        (0.9, 1.1, "cell"),
+    ),
+    "roundings in an affine map count": (
+        lambda offset: whole_certificate(cancelling(offset), X * X, [[-2, 2]], core=2.0**-3),
+        (1.0, 2.0**60, "cell"),
+    ),
+    "an undefined value fails, even times zero": (
+        lambda pole: whole_certificate(times_zero(pole), X * X, [[-2, 2]]),
+        (3.0, 1.5, "cell"),
+    ),
+    "an implicit layer's solution lies in its guessed range": (
+        lambda knee: whole_certificate(runaway(knee), X * X, [[-0.25, 2]]),
+        (2.5, 1.97, "cell"),
+    ),
+}
+
+
+def cancelling(offset):
+    """x / 2 + ((relu(x - 1) + offset) - offset) k, where k is 4 if floats would lose the inner term, and else 1/4."""
+    tape = Tape(1)
+    lost = tape.sum((1.0, tape.apply(RELU, tape.sum((1.0, 0), bias=-1.0))), (0.0, 0), bias=offset)
+    step = tape.apply(RELU, tape.sum((1.0, lost), bias=-offset))
+    return tape.graph(tape.sum((0.5, 0), (4.0 if offset > 1e17 else 0.25, step)))
+
+
+def times_zero(pole):
+    tape = Tape(1)
+    bounded = tape.apply(Tanh(), tape.apply(Reciprocal(), tape.sum((1.0, 0), bias=-pole)))
+    return tape.graph(tape.sum((0.5, 0), (0.0, bounded)))
+
+
+def runaway(knee):
+    """x / 2 + y, where y = relu(0.99 y + x - knee) is 100 (x - knee) beyond the knee."""
+    tape = Tape(1)
+    (y,) = tape.solve([RELU], [[0.99]], [tape.sum((1.0, 0), bias=-knee)])
+    return tape.graph(tape.sum((0.5, 0), (1.0, y)))
+
+
+@pytest.mark.parametrize("name", CONDITIONS)
+def test_each_condition_rejects_a_false_claim_next_to_a_true_one(name):
+    make, (true, false, fault) = CONDITIONS[name]
+    check(make(true))
+    with pytest.raises(Rejected, match=f"not proved on a {fault}"):
+        check(make(false))
+
+
+UNUSABLE = {
+    "does not fit": [{"box": np.ones((2, 2))}, {"box": np.ones((1, 3))}],
+    "out of range": [{"core": 0.0}, {"core": 1.5}, {"level": 0.0}, {"level": np.inf}, {"steps": 0}, {"steps": 257}],
+    "not bounded": [{"box": np.array([[-1, np.inf]])}],
+    "not inside": [{"box": np.array([[0.0, 1]])}, {"box": np.array([[-1.0, 0]])}, {"bounds": np.array([[0.0, 1]])}],
+    "vanish to second order": [{"lyapunov": X * X + 1e-9 * X}, {"lyapunov": X * X - 1.0}, {"lyapunov": X * X + Y * Y}],
+    "too many monomials": [{"lyapunov": X * X + X**201}],
+    "too large a coefficient": [{"lyapunov": X * X - 1e31 * X**4}],
+}
+
+
+@pytest.mark.parametrize("fault", UNUSABLE)
+def test_a_claim_beyond_what_the_argument_covers_is_refused(fault):
+    true = whole_certificate(scaling(0.5), X * X, [[-1, 1]])
+    for fields in UNUSABLE[fault]:
+        with pytest.raises(Rejected, match=fault):
+            check(replace(true, candidate=replace(true.candidate, **fields)))
+
+
+@pytest.mark.parametrize(("n", "degree"), [(21, 2), (10, 5)])
+def test_too_many_states_or_monomials_are_refused(n, degree):
+    with pytest.raises(Rejected, match="too many monomials"):
+        check(whole_certificate(scaling(*[0.5] * n), X**degree, [[-1, 1]] * n))
+
+
+@pytest.mark.parametrize(
+    ("cuts", "fault"), [([], "incomplete"), ([1, 0], "incomplete"), ([2, 0, 0], "incomplete"), ([0, 0], "too long")]
+)
+def test_the_cuts_must_be_a_whole_tree(cuts, fault):
+    with pytest.raises(Rejected, match=fault):
+        leaves(roots(np.array([[-1.0, 1.0]]), cones=False), np.array(cuts, np.uint8))
+
+
+def test_the_cones_start_from_every_face_of_the_cube():
+    faces = roots(np.zeros((2, 2)), cones=True).transpose(2, 0, 1).reshape(4, 4).tolist()
+    assert sorted(faces) == [[-1, -1, -1, 1], [-1, -1, 1, -1], [-1, 1, 1, 1], [1, -1, 1, 1]]
+
+
 SPIKE = spike()[0]
 
 
 def uniform_certificate(step, half_width, **fields):
     """W = x^2 on an interval cut into 4096 equal cells."""
     graph, box = close_loop(*autonomous(step, 1)).graph, np.array([[-half_width, half_width]])
-    candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, Polynomial.variable(0) ** 2, 1, 100.0, 0.01)
+    candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, X**2, 1, 100.0, 0.01)
     return SplitCertificate(
         graph, replace(candidate, **fields), np.repeat(np.uint8([1, 0]), [4095, 4096]), np.zeros(2, np.uint8)
     )
@@ -198,7 +297,7 @@ def uniform_certificate(step, half_width, **fields):
         (lambda x: 0.5 * x + 0.6 * x.relu() - 0.6 * (x - 1e-6).relu(), {}, "core"),
         (lambda x: 0.5 * x + SPIKE(x), {}, "cell"),
         (lambda x: -0.9 * x, {"bounds": np.array([[-1.0, 2.0]])}, "cell"),
-        (lambda x: 2 * x, {"lyapunov": -(Polynomial.variable(0) ** 2)}, "cell"),
+        (lambda x: 2 * x, {"lyapunov": -(X**2)}, "cell"),
         (lambda x: 0.5 * x + 1e-9 * x * torch.tanh(1 / (x - 1)), {}, "cell"),
         (lambda x: 0.5 * x + 1e-9 * x * torch.sqrt(x + 1), {}, "cell"),
     ],
@@ -210,12 +309,13 @@ def test_false_claims_fail_however_fine_the_cells(step, fields, fault):
         check(uniform_certificate(step, 2.0, **fields))
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 @pytest.mark.parametrize("size", [1e-170, 1e-310, 1.0, 1e25, 1e300])
 @pytest.mark.parametrize("reach", [10.0, 1e308])
 def test_extreme_magnitudes_prove_nothing_false(size, reach):
     """Underflow and overflow must fail a test, not pass it. This loop diverges from 3."""
     graph = close_loop(*autonomous(lambda x: x / 2 + 3 * (x - 1).relu(), 1)).graph
-    box, lyapunov = np.array([[-1.0, reach]]), size * Polynomial.variable(0) ** 2
+    box, lyapunov = np.array([[-1.0, reach]]), size * X**2
     for core in (0.5, reach):
         candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, lyapunov, 1, 10 * size, core)
         with pytest.raises(Rejected):
@@ -231,7 +331,11 @@ def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):
     def everything_falls(search, test, cells):
         return np.ones(cells.shape[-1], dtype=bool), np.zeros(cells.shape[-1]), cells[0]
 
+    def too_high(graph, candidate, *cuts):
+        return SplitCertificate(graph, replace(candidate, level=100 * candidate.level), *cuts)
+
     monkeypatch.setattr("verify._search.split.refining._test_cells", everything_falls)
+    monkeypatch.setattr("verify._search.split.refining.SplitCertificate", too_high)
     result = verify(*saturated(), bounds=[(-9, 9)], method="split")
     assert not result.certified
     assert "did not pass the checker" in result.reason

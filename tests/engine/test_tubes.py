@@ -1,0 +1,203 @@
+"""What a tube is asked: its limits, the boxes that it avoids, and the proved cells that it must lie in."""
+
+import math
+
+import numpy as np
+import pytest
+from graphs import Tape, scaling
+from zonotopes import follow
+
+from torch_sa._graph.elementary import Log
+from verify._check.engine.coordinates import Frame
+from verify._check.engine.frames import OPEN, PROVED, Pavings
+from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits
+from verify._check.engine.program import values_program
+from verify._problem.model import Model
+
+NONE, ANY = np.zeros((0, 2)), (-math.inf, math.inf, 0, math.inf)
+
+
+def limits_of(n, quantities=(), boxes=(), probes=False):
+    return Limits(len(quantities), np.array(quantities, float), n, len(boxes), np.array(boxes, float), probes)
+
+
+def doubling(*quantities):
+    return values_program(Model.of(scaling(2.0)), None, 0, quantities)
+
+
+def outcomes(found):
+    return list(zip(found.verdicts, found.steps, strict=True))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_limit_is_kept_in_doubt_or_broken(sign, effort):
+    cells = np.sort(sign * np.array([[0.1, 0.24], [0.2, 0.26], [0.26, 0.4], [1.1, 2], [0.25, 0.25]]))
+    found = follow(doubling(), cells, 2, limits=limits_of(1, [(-1, 1, 0, math.inf)]))
+    assert outcomes(found) == [(HOLDS, 2), (DOUBTFUL, 2), (BROKEN, 2), (BROKEN, 0), (DOUBTFUL, 2)]
+
+
+def test_a_limit_is_closed(effort):
+    cells = [[-1, 1], [1, 2], [-2, -1], [1, 1]]
+    found = follow(doubling(), cells, 0, limits=limits_of(1, [(-1, 1, 0, 0)]))
+    assert found.verdicts == [HOLDS, DOUBTFUL, DOUBTFUL, HOLDS]
+
+
+def test_a_limit_counts_from_its_first_step_to_its_last(effort):
+    for first, last, outcome in (1, 2, (BROKEN, 1)), (2, 2, (HOLDS, 4)), (2, 3, (BROKEN, 3)):
+        assert outcomes(follow(doubling(), [1, 1], 4, limits=limits_of(1, [(3, 5, first, last)]))) == [outcome]
+
+
+def test_a_quantity_is_limited_and_must_be_defined(effort):
+    tape = Tape(1)
+    program = doubling(tape.graph(tape.apply(Log(), 0)), Tape(1).graph(0))
+    limits = limits_of(1, [ANY, (-math.inf, 1, 0, 9), (-9, 2.5, 0, 9)])
+    found = follow(program, [[0.5, 1.2], [1, 1.4], [1.4, 2], [-0.1, 0.5], [1.3, 1.3]], 1, limits=limits)
+    assert found.verdicts == [HOLDS, DOUBTFUL, BROKEN, DOUBTFUL, BROKEN]
+
+
+def test_a_box_to_avoid_is_closed_and_needs_every_side(effort):
+    program, limits = values_program(Model.of(scaling(1, 1)), None), limits_of(2, boxes=[[7, 8, 7, 8], [0, 1, 2, 3]])
+    sides = [
+        ([1.1, 2], [2, 3], HOLDS),
+        ([0, 1], [1, 1.9], HOLDS),
+        ([-1, -0.1], [2, 3], HOLDS),
+        ([1, 2], [2, 3], DOUBTFUL),
+        ([0, 1], [1, 2], DOUBTFUL),
+        ([-0.1, 1], [2, 3], DOUBTFUL),
+        ([0, 1], [2, 3.1], DOUBTFUL),
+        ([0, 1], [2, 3], BROKEN),
+        ([7, 7], [8, 8], BROKEN),
+    ]
+    found = follow(program, [np.c_[x, y] for x, y, _ in sides], 0, limits=limits)
+    assert found.verdicts == [verdict for _, _, verdict in sides]
+
+
+def test_a_probe_goes_on_through_doubt_and_proves_nothing(effort):
+    found = follow(doubling(), [[0.9, 1.1], [0, 0.1]], 2, limits=limits_of(1, [(-1, 1, 0, 9)], probes=True))
+    assert outcomes(found) == [(BROKEN, 1), (DOUBTFUL, 2)]
+
+
+def thrown_ball():
+    """From (0, v) the height is 0 again after the step if v is 1, and 1/4 half way."""
+    rates, height = Tape(2), Tape(2)
+    model = Model(2, 2, NONE, NONE, (), Tape(2).graph(), rates.graph(1, rates.sum(bias=-2.0)), 1.0)
+    return values_program(model, None, 4, [height.graph(height.sum((10.0, 0)))])
+
+
+@pytest.mark.parametrize(
+    ("limits", "verdict"),
+    [
+        (limits_of(2, [(-1, 0.5, 0, 1)]), HOLDS),
+        (limits_of(2, [(-1, 0.249, 0, 1)]), DOUBTFUL),
+        (limits_of(2, [(-1, 0.2, 0, 1)], probes=True), BROKEN),
+        (limits_of(2, [(-1, 0.251, 0, 1)], probes=True), DOUBTFUL),
+        (limits_of(2, [(-1, 0.2, 1, 2)]), HOLDS),
+        (limits_of(2, [(-1, 0.2, 0, 0)]), HOLDS),
+        (limits_of(2, [ANY, ANY, (-9, 2.49, 0, 1)]), DOUBTFUL),
+        (limits_of(2, [ANY, ANY, (-9, 5, 0, 1)]), HOLDS),
+        (limits_of(2, boxes=[[0.1, 0.11, 0.7, 0.8]]), DOUBTFUL),
+    ],
+)
+def test_limits_hold_between_the_steps(limits, verdict, effort):
+    assert follow(thrown_ball(), [[0, 1], [0, 1]], 1, limits=limits).verdicts == [verdict]
+
+
+def test_each_step_has_its_own_disturbances_and_the_last_go_on(effort):
+    tape = Tape(3)
+    graph = tape.graph(tape.sum((1.0, 0), (1.0, 1), (10.0, 2)))
+    program = values_program(Model(1, 1, NONE, np.zeros((2, 2)), ("v", "w"), graph), None)
+    found = follow(program, [0, 0], 3, disturbances=[[[1, 2], [0, 0]], [[0, 0], [-1, 3]]], rows=4)
+    np.testing.assert_allclose(found.tube[:, 0], [[0, 0], [1, 2], [-9, 32], [-19, 62]], atol=1e-9)
+
+
+def test_the_tube_holds_the_proved_cells_and_its_last_row_all_later_steps(effort):
+    program, limits = values_program(Model.of(scaling(2.0, -1.0)), None), limits_of(2, [(-9, 20, 0, 9)])
+    cells = [[[1, 1], [2, 1]], [[6, 7], [6, 7]], [[-1, 2], [0, 2]]]
+    found = follow(program, cells, 3, rows=3, limits=limits)
+    assert found.verdicts == [HOLDS, BROKEN, HOLDS]
+    np.testing.assert_allclose(found.tube, [[[-1, 2], [1, 2]], [[-2, 4], [-2, -1]], [[-8, 16], [-2, 2]]], atol=1e-9)
+
+
+def test_a_cell_without_its_steps_has_no_verdict(effort):
+    for budget, done in ((7, 0), 2), ((6, 0), 2), ((5, 0), 1), ((99, 1), 0):
+        assert follow(doubling(), [[0, 1]] * 3, 3, budget=budget).verdicts == [HOLDS] * done
+
+
+def pavings_of(*trees):
+    """Each is a frame, a box, and a tree: PROVED, OPEN or (axis, cut, lower tree, upper tree)."""
+    nodes = [tree for _, _, tree in trees]
+    children, axes, cuts = [], [], []
+    for node in nodes:
+        is_cut = isinstance(node, tuple)
+        children.append(len(nodes) if is_cut else node)
+        axes.append(node[0] if is_cut else 0)
+        cuts.append(float(node[1]) if is_cut else 0.0)
+        nodes += node[2:] if is_cut else ()
+    boxes, changes = np.array([box for _, box, _ in trees], float), np.array([frame.exit for frame, _, _ in trees])
+    return Pavings(np.arange(len(trees)), boxes, changes, *map(np.array, (children, axes, cuts)))
+
+
+def random_tree(rng, box, depth, proved):
+    if not depth or rng.random() < 0.1:
+        if rng.random() < 0.15:
+            return OPEN
+        proved[tuple(slice(*side) for side in box)] = True
+        return PROVED
+    axis = int(np.argmax(np.ptp(box, axis=1) + rng.random(2)))
+    halves, cut = [box.copy(), box.copy()], box[axis].sum() // 2
+    halves[0][axis, 1] = halves[1][axis, 0] = cut
+    return axis, cut, *(random_tree(rng, half, depth - 1, proved) for half in halves)
+
+
+def test_a_box_is_covered_just_if_all_its_points_lie_in_proved_cells(effort):
+    rng, program, box = np.random.default_rng(0), values_program(Model.of(scaling(1, 1)), None), np.array([[0, 8]] * 2)
+    for _ in range(3 * effort):
+        proved = np.zeros((8, 8), dtype=bool)
+        pavings = pavings_of((Frame.identity(2, 0), box, random_tree(rng, box, 5, proved)))
+        low = rng.integers(-1, 16, (40, 2)) / 2
+        high = low + rng.integers(1, 6, (40, 2)) / 2
+        padded = np.pad(proved, 3)
+        expected = [
+            padded[tuple(slice(math.floor(a) + 3, math.ceil(b) + 3) for a, b in zip(*cell, strict=True))].all()
+            for cell in zip(low, high, strict=True)
+        ]
+        found = follow(program, np.stack([low, high], axis=1), 0, n_goals=1, pavings=pavings)
+        assert (np.array(found.verdicts) == HOLDS).tolist() == expected
+
+
+def test_a_point_on_a_cut_needs_a_proved_cell(effort):
+    for tree, verdict in ((0, 0.5, OPEN, OPEN), DOUBTFUL), ((0, 0.5, PROVED, OPEN), HOLDS):
+        pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
+        assert follow(doubling(), [0.5, 0.5], 0, n_goals=1, pavings=pavings).verdicts == [verdict]
+
+
+@pytest.mark.parametrize("side", [2, 3])
+def test_a_tree_too_deep_to_search_covers_nothing(side, effort):
+    tree = OPEN
+    for _ in range(600):
+        tree = (0, 0.5, tree, PROVED) if side == 2 else (0, 0.5, PROVED, tree)
+    pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
+    assert follow(doubling(), [0.4, 0.6], 0, n_goals=1, pavings=pavings).verdicts == [DOUBTFUL]
+
+
+def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
+    """The second paving is |x - 3 - p| <= 0.2 and |y - x + 3 + p| <= 0.1, for p from 0 to 1."""
+    program = values_program(Model(2, 2, np.array([[0.0, 1]]), NONE, ("p",), Tape(3).graph(0, 1)), None)
+    frame = Frame(np.array([3.0, 0]), np.array([[2.0, 0, 1], [2, 1, 0]]))
+    box = [[-0.1, 0.1], [-0.1, 0.1], [0, 1]]
+    pavings = pavings_of((Frame.identity(2, 1), box, PROVED), (frame, box, PROVED))
+    inside = np.array([[-0.09, -0.09, 0], [0.09, 0.09, 1]])
+    beyond = [inside + 0.02 * sign * np.eye(3)[axis] for axis in range(3) for sign in (-1, 1)]
+    found = follow(program, [inside, *beyond], 0, frame=frame, n_goals=2, pavings=pavings)
+    assert found.verdicts == [HOLDS] + [DOUBTFUL] * 6
+    assert found.goals[0] == 1
+
+
+def test_a_tube_must_stay_at_home_until_it_reaches_a_goal_in_time(effort):
+    program, frame = values_program(Model.of(scaling(0.5)), None), Frame.identity(1, 0)
+    homes = (frame, [[-9, 0]], PROVED), (frame, [[0, 9]], (0, 3, PROVED, (0, 4, OPEN, PROVED)))
+    options = {"n_goals": 1, "n_homes": 2, "pavings": pavings_of((frame, [[-1, 1]], PROVED), *homes)}
+    found = follow(
+        program, [[0.1, 0.2], [4.1, 5], [6.5, 7], [-5, -4.1], [8.5, 8.9], [9.5, 9.6]], 1, latest=3, **options
+    )
+    assert outcomes(found) == [(HOLDS, 1), (HOLDS, 3), (DOUBTFUL, 1), (HOLDS, 3), (DOUBTFUL, 3), (DOUBTFUL, 0)]
