@@ -176,13 +176,21 @@ def _bounds_remainders(machine: Machine, base: int) -> bool:
     """
     tape, layout = machine.tape, machine.layout
     n, holds, excess = layout.n_moving, True, layout.spare + layout.n_moving
+    needed = at(tape.work, LANES)
     for i in range(n):
         extend(tape, layout.rate + i, base + n + 1)
         sum_of_two(tape, excess, layout.rate + i, -1.0, layout.spare + i)
         odd = 0.0
         for column in range(base, base + n + 1):
             odd += abs(row_of(tape, excess)[column])
-        needed = layout.substep * (size_of(tape, excess) * GROWTH - 0.75 * odd) + TINY
-        holds &= needed < machine.remainders[i]
-        machine.remainders[i] = (1.1 if needed < machine.remainders[i] else 1.5) * needed
+        needed[i] = layout.substep * (size_of(tape, excess) * GROWTH - 0.75 * odd) + TINY
+        holds &= needed[i] < machine.remainders[i]
+    _renew(machine.remainders, needed, n, holds)
     return holds
+
+
+@inlined
+def _renew(remainders: Pointer, needed: Pointer, n: int, holds: bool) -> None:
+    """The next bounds to assume. All grow while any fails, or coupled states would take turns to fail."""
+    for i in range(n):
+        remainders[i] = (1.1 if holds else 1.5) * needed[i]
