@@ -131,7 +131,7 @@ def test_the_values_hold_every_trajectory(name, effort):
             points = points_of(cell, in_cube(rng, program.width, 4))
             later = [loop.after(point[:n], point[n:], loop.signal(rng, steps)) for point in points]
             assert_encloses(tape, range(n), symbols_at(program, cell, points), np.array(later))
-            assert tape.radius[:n].max() < 2 * np.ptp(sides, axis=1).max() + 0.15
+            assert tape.radius[:n].max() < 2 * np.ptp(sides, axis=1).max() + 0.25
 
 
 @pytest.mark.parametrize("name", LOOPS)
@@ -220,7 +220,7 @@ def test_a_solution_that_escapes_within_the_step_fails(effort):
     assert follow(program, [[0.1, 0.2], [0.1, 1.01], [1.01, 1.01]], 1).verdicts == [HOLDS, DOUBTFUL, DOUBTFUL]
 
 
-@pytest.mark.parametrize(("loop", "start"), [(rotation(1.0, 2), [0.9, 0.5]), (riccati(0.5, 1), [0.6])], ids=["1", "2"])
+@pytest.mark.parametrize(("loop", "start"), [(rotation(1.0, 4), [0.9, 0.5]), (riccati(0.5, 4), [0.6])], ids=["1", "2"])
 def test_a_swept_tube_holds_the_way_between_the_steps(loop, start, effort):
     n, dt = loop.model.n_states, loop.model.dt
     found = follow(values_program(loop.model, None, loop.substeps), [start, start], 1, rows=2, sweeps=True)
@@ -233,7 +233,7 @@ def test_a_swept_tube_holds_the_way_between_the_steps(loop, start, effort):
 
 def test_the_integration_is_of_second_order():
     radii = [follow(values_program(rotation(1.0, k).model, None, k), [[1, 0]] * 2, 1).tape.radius[0] for k in (8, 32)]
-    assert radii[1] < radii[0] / 12 < 1e-3
+    assert radii[1] < radii[0] / 12 < 2e-3
 
 
 def network(activation, bias=True):

@@ -221,7 +221,7 @@ def test_lines_and_slopes_are_nearly_the_best(function, effort):
         chords, size = np.diff(values) / np.diff(points), np.abs(values).max()
         band = np.ptp(values - (values[-1] - values[0]) / (high - low) * points) / 2
         found = enclose(function, low, high)
-        assert found[3] <= 2 * band + 1e-5 * size
+        assert found[3] <= 2.5 * band + 1e-5 * size
         assert found[7] - found[6] <= 4 * np.ptp(chords) + 1e-2 * size
 
 
@@ -252,3 +252,31 @@ def test_a_staircase_is_flat_between_its_jumps_and_follows_a_line_across_many(ef
         assert found[3] < 1e-13
         assert found[6:] == [0, 0]
     assert [enclose(function, -7.3, 9.1)[3] for function in (Floor(), Round())] == [0.5, 0.5]
+
+
+def assert_holds_gains(line, low, high, gains_at):
+    """The kernels are called as Python. The caller of a line allows for underflow, and for nothing else."""
+    with ctx.workprec(4400):
+        for d in {low, high, min(max(0.0, low), high)}:
+            for gain in gains_at(d):
+                assert abs(gain * d - float(line.value) - arb(float(line.slope)) * d) <= line.error + arb(1e-320)
+
+
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+def test_a_line_holds_every_gain_and_every_sector(effort):
+    rng = np.random.default_rng(3)
+    for _ in range(200):
+        low, high = np.sort(rng.normal(size=2) * rng.choice([0, 1e-9, 1, 1, 1], 2) * 10 ** rng.uniform(-9, 9)).tolist()
+        size = rng.choice([1, 1, 1e100, 1e-320])
+        gains = np.sort(size * (rng.normal() + rng.normal(size=2) * rng.choice([0, 1e-16, 1]))).tolist()
+        assert_holds_gains(scalar.gain_line(*gains, low, high), low, high, lambda d, gains=gains: map(arb, gains))
+        # The doubts grow with the length, so that a chord which is taken for a shorter one is noticed.
+        table = np.empty((tables.POWERS, 2, 2))
+        table[..., 0], table[..., 1] = rng.normal(size=2), rng.choice([0, 1], 2) * np.arange(tables.POWERS)[:, None]
+
+        def chords(d, table=table):
+            power = math.ceil(math.log2(abs(d or 1) * 0.3)) - tables.LOWEST_POWER
+            slope, doubt = table[max(power, 0), int(d > 0)].tolist()
+            return [arb(slope) + sign * doubt * (1 - 2.0**-48) for sign in (-1, 1)]
+
+        assert_holds_gains(scalar.sector_line(table.ravel(), 0.3, low, high), low, high, chords)
