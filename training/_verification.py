@@ -20,7 +20,6 @@ from verify._shared import (
     nearest_equilibrium,
     read_bounds,
     require_method,
-    require_plain,
 )
 
 _SAME_PLACE = 1e-6
@@ -38,7 +37,6 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
     Solver(call.arguments["solver"])
     Workers(Deadline(), call.arguments["executor"])
     loop = close_loop(module, task.plant)
-    require_plain(loop)
     box, centre = read_bounds(bounds, loop), task.rest_state[0].numpy()
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
         raise ValueError("the equilibrium is not inside bounds")

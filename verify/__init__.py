@@ -3,15 +3,25 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Plant", "Result", "load", "verify"]
+__all__ = ["Answer", "Plant", "Requirement", "Result", "load", "reach", "verify"]
 
 if TYPE_CHECKING:
-    from verify._api import load, verify
+    from verify._api import load, reach, verify
     from verify._problem.plant import Plant
+    from verify._problem.requirements import Requirement
+    from verify._result.answer import Answer
     from verify._result.result import Result
 else:
     # Each name is imported on first use, so that the command line starts without torch.
-    _HOMES = {"Plant": "_problem.plant", "Result": "_result.result", "load": "_api", "verify": "_api"}
+    _HOMES = {
+        "Answer": "_result.answer",
+        "Requirement": "_problem.requirements",
+        "reach": "_api",
+        "Plant": "_problem.plant",
+        "Result": "_result.result",
+        "load": "_api",
+        "verify": "_api",
+    }
 
     def __getattr__(name):
         if name not in _HOMES:

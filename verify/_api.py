@@ -1,4 +1,4 @@
-"""The entry points, `verify` and `load`."""
+"""The entry points, `verify`, `reach` and `load`."""
 
 from __future__ import annotations
 
@@ -6,34 +6,42 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic
-from verify._check.certificate import Rejected
+from verify._check.certificate import Certificate, Map, Rejected
 from verify._check.checker import check
-from verify._check.loop import shifted_loop
+from verify._check.flow.certificate import ReachCertificate
+from verify._check.flow.reach import check_reach
 from verify._check.meter import OverLimit
 from verify._problem import arguments
-from verify._problem.closing import close_loop, require_plain
+from verify._problem.closing import Loop, close_loop
 from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.names import plain, show
 from verify._problem.plant import Plant
 from verify._problem.question import Question
+from verify._problem.requirements import Requirement, read_specification
+from verify._result.answer import Answer
 from verify._result.result import Result, Round
-from verify._result.storage.file import over_the_limits, read_certificate
+from verify._result.storage.file import Contents, over_the_limits, read_certificate
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import require_room_to_trace
 from verify._runtime.workers import Workers
 from verify._search import methods, reasons
-from verify._search.linearisation import Linearisation
+from verify._search.flow.reaching import ReachSearch
 from verify._search.sos.solvers import Solver
 from verify._search.state import Search
 
 _NEGLIGIBLE_OFFSET = 1e-7
+_CONFIRMED = "the checker confirms the certificate"
+# Absurd numbers in a file may break a step of the check.
+_FAULTS = (Rejected, ArithmeticError, RuntimeError, ValueError)
 
 
 @ieee_arithmetic()
@@ -46,6 +54,7 @@ def verify(
     degree: int | None = None,
     equilibrium: Any = None,
     solver: str | None = None,
+    precision: str | None = None,
     time_limit: float | None = 300,
     progress: bool | Callable[[str], None] | None = None,
     executor: Executor | None = None,
@@ -55,17 +64,18 @@ def verify(
     Args:
         controller: a module from the plant's output to its input, or one with state. It is left untouched.
             It may also be a gain K for u = K x, a discrete system of python-control or SciPy, or None.
-        plant: the dynamics.
+        plant: the dynamics. The claim holds for all its parameters, disturbances and noise.
         bounds: a (low, high) pair for each state. The result is the largest region found inside that box.
             Without bounds it is global stability if that can be proved, and else the largest region found.
-        method: "lifted" (any number of states), "split" (larger regions in few states), or "auto".
+        method: "flow" (large regions, and any plant), "split" or "lifted" (a polynomial Lyapunov function), or "auto".
         degree: the degree of the Lyapunov function; by default it rises while time remains.
         equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin.
         solver: "CLARABEL", "SCS" or another semidefinite solver of cvxpy; by default it depends on the size.
+        precision: "float32" covers the rounding of a controller that runs in that type.
         time_limit: seconds after which the best checked result so far is returned, as it is on Ctrl-C.
         progress: True prints progress, False does not, and a function receives each line.
             By default it is printed once the call has run for five seconds.
-        executor: where the split method's cells are tested, such as a Dask cluster; by default, on the local cores.
+        executor: where cells are tested, such as a Dask cluster; by default, on the local cores.
     """
     started = time.monotonic()
     methods.require_method(method)
@@ -75,52 +85,120 @@ def verify(
     engine = Solver(solver, deadline)
     workers = Workers(deadline, executor)
     require_room_to_trace(controller)
-    loop = close_loop(controller, plant)
-    require_plain(loop)
+    loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
     point = nearest_equilibrium(loop.graph, guess)
     if point is None:
-        return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names)
+        return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names, loop.model)
     arguments.require_inside(point, box, loop.names)
-    notes = loop.notes
-    offset = (point - guess)[: loop.n_plant_states]
-    if np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):
-        place = "the origin" if equilibrium is None else show(guess)
-        notes += (f"the equilibrium is {show(point)}, not {place}: an offset of {np.linalg.norm(offset):.5g}",)
-        warnings.warn(notes[-1], stacklevel=3)
-    question = Question(loop.graph, box, point)
-    try:
-        linearisation = Linearisation(shifted_loop(question))
-    except Rejected as fault:
-        return Result(reasons.unproved_equilibrium(str(fault)), (), loop.graph, point, box, notes, loop.names)
-
-    search = Search(question, linearisation, degree, deadline, engine, workers, report, started)
-    reason = reasons.hopeless(linearisation) or methods.run(search, method)
+    notes = loop.notes + _offset_note(loop, point, guess, equilibrium)
+    search = Search(Question(loop.graph, box, point, loop.model), degree, deadline, engine, workers, report, started)
+    reason = methods.run(search, method)
     notes += (*search.notes, *filter(None, [workers.failure]))
     history = tuple(Round._of(answer.checked, answer.seconds, answer.description) for answer in search.history)
-    return Result(reason, history, loop.graph, point, box, notes, loop.names)
+    return Result(reason, history, loop.graph, point, box, notes, loop.names, loop.model)
 
 
 @ieee_arithmetic()
-def load(path: str | os.PathLike[str], *, limit_factor: float = 1) -> Result:
-    """Read a saved certificate and check it afresh. This needs no solver and runs no code from the file.
+def reach(
+    controller: Any,
+    plant: Plant,
+    initial: Any,
+    *,
+    bounds: Any = None,
+    avoid: Any = (),
+    require: Sequence[Requirement] | Requirement = (),
+    steps: int | None = None,
+    equilibrium: Any = None,
+    precision: str | None = None,
+    time_limit: float | None = 300,
+    progress: bool | Callable[[str], None] | None = None,
+    executor: Executor | None = None,
+) -> Answer:
+    """Prove that from every state of a box the loop keeps its limits and converges, or find a trajectory that breaks one.
 
-    A certificate that fails the check gives a result that is not certified. A file that holds none is a ValueError,
-    and so is one that is too large or would take too long to check. `limit_factor` multiplies those limits: raise it
-    for a file that you trust, up to `math.inf`.
+    Args:
+        controller: as for `verify`.
+        plant: the dynamics. The claim holds for all its parameters, disturbances and noise.
+        initial: a (low, high) pair for each state, which may be equal. A controller's states start at zero unless
+            they have pairs too.
+        bounds: a (low, high) pair for each state, within which the loop must stay.
+        avoid: boxes that the loop must not enter. A limit may be infinite, or None.
+        require: each a `Requirement` that the loop must meet.
+        steps: if given, only so many steps are in question, and no equilibrium is needed.
+        equilibrium: the loop must converge to the equilibrium nearest this state; by default, that nearest the origin.
+        precision: "float32" covers the rounding of a controller that runs in that type.
+        time_limit: seconds after which the best checked answer so far is returned, as it is on Ctrl-C.
+        progress: as for `verify`.
+        executor: where the cells are tested; by default, on the local cores.
     """
     started = time.monotonic()
+    arguments.check_options(None, time_limit)
+    report = arguments.reporter(progress, started)
+    deadline = Deadline(started + (time_limit or math.inf))
+    workers = Workers(deadline, executor)
+    require_room_to_trace(controller)
+    loop = close_loop(controller, plant, precision)
+    specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
+    guess = arguments.read_guess(equilibrium, loop)
+
+    point = nearest_equilibrium(loop.graph, guess) if steps is None else None
+    notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
+    checked, reason = ReachSearch(specification, guess, point, deadline, workers, report)()
+    return Answer(reason, specification, checked, point, (*notes, *filter(None, [workers.failure])), loop.names)
+
+
+def _offset_note(loop: Loop, point: Floats, guess: Floats, given: Any) -> tuple[str, ...]:
+    """Warn if the equilibrium is not where the caller expects it."""
+    offset = (point - guess)[: loop.n_plant_states]
+    if not np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):
+        return ()
+    place = "the origin" if given is None else show(guess)
+    note = f"the equilibrium is {show(point)}, not {place}: an offset of {np.linalg.norm(offset):.5g}"
+    warnings.warn(note, stacklevel=4)
+    return (note,)
+
+
+@ieee_arithmetic()
+def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Executor | None = None) -> Result | Answer:
+    """Read a saved result of `verify` or answer of `reach`, and check it afresh, with no solver and no search.
+
+    No code from the file is run. A certificate that fails the check gives a result that is not certified. A file that
+    holds none is a ValueError, and so is one that is too large or would take too long to check. `limit_factor`
+    multiplies those limits: raise it for a file that you trust, up to `math.inf`. Cells are tested on the `executor`.
+    """
+    mapper = Workers(Deadline(), executor).test_cells
     contents = read_certificate(path, limit_factor)
-    graph, notes, names = contents.certificate.question.graph, contents.notes, contents.names
     try:
-        checked = check(contents.certificate, mapper=Workers(Deadline()).test_cells, limit_factor=limit_factor)
-        with checked.meter.running():
-            entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
+        if isinstance(contents.certificate, ReachCertificate):
+            return _loaded_answer(contents.certificate, contents, mapper, limit_factor)
+        return _loaded_result(contents.certificate, contents, mapper, limit_factor)
     except OverLimit as excess:
         raise over_the_limits(path, excess) from None
-    except (Rejected, ArithmeticError, RuntimeError, ValueError) as fault:  # absurd numbers may break a step of it
-        return Result(
-            f"the checker refuses the certificate: {plain(str(fault)):.500}", (), graph, None, None, notes, names
-        )
-    return Result("the checker confirms the certificate", (entry,), graph, None, entry._region.bounds, notes, names)
+
+
+def _loaded_result(certificate: Certificate, contents: Contents, mapper: Map, limit_factor: float) -> Result:
+    started, question = time.monotonic(), certificate.question
+    unchecked = Result("", (), question.graph, None, None, contents.notes, contents.names, question.model)
+    try:
+        checked = check(certificate, mapper=mapper, limit_factor=limit_factor)
+        with checked.meter.running():
+            entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
+    except _FAULTS as fault:
+        return replace(unchecked, reason=_refusal(fault))
+    return replace(unchecked, reason=_CONFIRMED, history=(entry,), _bounds=entry._region.bounds)
+
+
+def _loaded_answer(certificate: ReachCertificate, contents: Contents, mapper: Map, limit_factor: float) -> Answer:
+    try:
+        checked, reason = check_reach(certificate, mapper, limit_factor), _CONFIRMED
+    except _FAULTS as fault:
+        checked, reason = None, _refusal(fault)
+    return Answer(reason, certificate.specification, checked, None, contents.notes, contents.names)
+
+
+def _refusal(fault: Exception) -> str:
+    if isinstance(fault, OverLimit):
+        raise fault
+    return f"the checker refuses the certificate: {plain(str(fault)):.500}"

@@ -1,7 +1,7 @@
 """All that `training` uses of this package beyond its public names."""
 
 from verify._problem.arguments import check_options, read_bounds, reporter
-from verify._problem.closing import close_loop, require_plain
+from verify._problem.closing import close_loop
 from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.geometry import in_cube
 from verify._problem.names import show
@@ -23,6 +23,5 @@ __all__ = [
     "read_bounds",
     "reporter",
     "require_method",
-    "require_plain",
     "show",
 ]

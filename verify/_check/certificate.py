@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from torch_sa._shared import Floats
 from verify._problem.question import Question
 
 # Applies a test to batches of cells, and gives the results in their order. `map` is one.
@@ -20,7 +19,3 @@ class Certificate(Protocol):
     @property
     def question(self) -> Question:
         """The question that the certificate claims to answer."""
-
-    @property
-    def frame(self) -> Floats:
-        """The matrix of its coordinates xi, with x = equilibrium + frame @ xi."""

@@ -13,6 +13,9 @@ from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
 from verify._check.equilibrium import pay_for_equilibrium
+from verify._check.flow.certificate import FlowCertificate
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.region import FlowRegion, check_flow, loop_of
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
 from verify._check.lifted.region import LiftedRegion
@@ -27,29 +30,33 @@ from verify._problem.question import Question, identical
 _WORST_CONDITION = 1e10
 
 
-@dataclass(frozen=True)
-class Kind:
-    """A kind of certificate. `confirm` raises `Rejected` unless its conditions hold, and `region` is what it proves."""
-
-    confirm: Callable[[Any, ShiftedLoop, Map], None]
-    region: Callable[[Any, ShiftedLoop], Region]
+def _lifted(certificate: LiftedCertificate, question: Question, _: Map) -> Region:
+    loop = _at_equilibrium(question, certificate.frame)
+    check_lifted(certificate, loop)
+    return LiftedRegion(loop, certificate)
 
 
-KINDS: dict[type, Kind] = {
-    LiftedCertificate: Kind(
-        confirm=lambda certificate, loop, _: check_lifted(certificate, loop),
-        region=lambda certificate, loop: LiftedRegion(loop, certificate),
-    ),
-    SplitCertificate: Kind(
-        confirm=check_cells,
-        region=lambda certificate, loop: SplitRegion(loop, certificate.candidate),
-    ),
+def _split(certificate: SplitCertificate, question: Question, mapper: Map) -> Region:
+    loop = _at_equilibrium(question, certificate.frame)
+    check_cells(certificate, loop, mapper)
+    return SplitRegion(loop, certificate.candidate)
+
+
+def _flow(certificate: FlowCertificate, _: Question, mapper: Map) -> Region:
+    return check_flow(certificate, mapper)
+
+
+# For each kind of certificate, the function that gives the region that it proves, or raises `Rejected`.
+KINDS: dict[type, Callable[[Any, Question, Map], Region]] = {
+    LiftedCertificate: _lifted,
+    SplitCertificate: _split,
+    FlowCertificate: _flow,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A certificate that passed, with the region that it proves and the work that it took. Only `check` makes one."""
+    """A certificate that passed, with the region that it proves and the work that it took. Only this file makes one."""
 
     certificate: Certificate
     region: Region
@@ -65,20 +72,32 @@ def check(
     The question is by default the certificate's own. `mapper` runs the batches of cells. Work beyond the limits times
     `limit_factor` raises `OverLimit`.
     """
-    kind, meter = KINDS[type(certificate)], Meter(limit_factor)
-    question = question or certificate.question
+    question, meter = question or certificate.question, Meter(limit_factor)
     _require_same_question(certificate.question, question)
     with meter.running(), single_threaded_blas:
-        pay_for_equilibrium(question.graph)
-        loop = shifted_loop(question)
-        _require_usable(certificate.frame, question.graph.n_inputs)
-        kind.confirm(certificate, loop, mapper)
-        return Checked(certificate, kind.region(certificate, loop), meter)
+        return Checked(certificate, KINDS[type(certificate)](certificate, question, mapper), meter)
+
+
+def check_ledger(ledger: Ledger, question: Question) -> Checked:
+    """What a ledger has proved so far, as an answer to the question. No tube is followed again."""
+    specification, asked = ledger.loop.specification, loop_of(question, ledger.loop.settings).specification
+    if not (identical(specification.model, asked.model) and np.array_equal(specification.bounds, asked.bounds)):
+        raise Rejected("the cells are proved for another loop, or within other bounds")
+    assert ledger.core is not None
+    certificate = FlowCertificate(question, ledger.loop.settings, ledger.core, ledger.pavings())
+    return Checked(certificate, FlowRegion(ledger, question), Meter())
+
+
+def _at_equilibrium(question: Question, frame: Floats) -> ShiftedLoop:
+    pay_for_equilibrium(question.graph)
+    loop = shifted_loop(question)
+    _require_usable(frame, question.graph.n_inputs)
+    return loop
 
 
 def _require_same_question(answered: Question, asked: Question) -> None:
     """The loop and the equilibrium must be the same. A region within narrower bounds is an answer too."""
-    if not identical(answered.graph, asked.graph):
+    if not (identical(answered.graph, asked.graph) and identical(answered.model, asked.model)):
         raise Rejected("the certificate is about another loop")
     if not np.array_equal(answered.equilibrium, asked.equilibrium):
         raise Rejected("the certificate is about another equilibrium")

@@ -31,6 +31,12 @@ def enclose_equilibrium(graph: Graph, guess: Floats) -> Balls:
         return _tape(graph, _krawczyk(graph, _newton(graph, point)))
 
 
+def enclose_tape(graph: Graph, inputs: Balls) -> Balls:
+    """Balls that hold the whole tape, for all inputs in the given balls."""
+    with ctx.workprec(_BITS):
+        return _tape(graph, inputs)
+
+
 def pay_for_equilibrium(graph: Graph) -> None:
     """Pay for every iteration that is allowed, since how many it takes may depend on rounding."""
     n, walks = graph.n_inputs, _NEWTON_STEPS + _INFLATIONS + 3

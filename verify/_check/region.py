@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from enum import Enum
 
 import numpy as np
 
 from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial
 from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
 from verify._check.evaluation import frame_inverse
-from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL_BYTES, spend
 from verify._check.precision import exclusive_precision
 
 _CHUNK, _SAMPLES = 2048, 2**17
+
+
+class Ending(Enum):
+    """What is proved of where the loop ends up."""
+
+    EQUILIBRIUM = "every trajectory converges to one equilibrium"
+    CONTRACTION = "a contraction, so each constant value of what is uncertain has its own stable equilibrium"
+    ULTIMATE_BOUND = "only the ultimate bound"
 
 
 class Region(ABC):
@@ -23,9 +31,9 @@ class Region(ABC):
     `contains` is part of what a certificate claims. The rest measures the region in floating point.
     """
 
-    def __init__(self, loop: ShiftedLoop, frame: Floats, bounds: Floats | None) -> None:
-        self.loop, self.frame, self.bounds = loop, frame, bounds
-        self.equilibrium, self.is_global = loop.equilibrium, bounds is None
+    def __init__(self, equilibrium: Floats, frame: Floats, bounds: Floats | None) -> None:
+        self.equilibrium, self.frame, self.bounds, self.is_global = equilibrium, frame, bounds, bounds is None
+        self.ending, self.settles_in = Ending.EQUILIBRIUM, np.c_[equilibrium, equilibrium]
         with exclusive_precision():
             self._inverse = frame_inverse(frame).astype(float)
 

@@ -47,7 +47,7 @@ def read_bounds(bounds: Any, loop: Loop) -> Floats:
     """An array of shape (n, 2), with infinite entries where nothing is given."""
     box = np.tile([-np.inf, np.inf], (loop.graph.n_inputs, 1))
     if bounds is not None:
-        given = _per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
+        given = per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
         for i, (low, high) in enumerate(given):
             if not low < high:
                 name = f" for {loop.names[i]!r}" if i < len(loop.names) else ""
@@ -62,7 +62,7 @@ def read_bounds(bounds: Any, loop: Loop) -> Floats:
 def read_guess(equilibrium: Any, loop: Loop) -> Floats:
     guess = np.zeros(loop.graph.n_inputs)
     if equilibrium is not None:
-        given = _per_state(equilibrium, "equilibrium", "a number", (), loop)
+        given = per_state(equilibrium, "equilibrium", "a number", (), loop)
         if not np.isfinite(given).all():
             raise ValueError(f"equilibrium must be finite, not {given.tolist()}")
         guess[: len(given)] = given
@@ -87,7 +87,7 @@ def require_inside(equilibrium: Floats, box: Floats, names: Sequence[str]) -> No
         )
 
 
-def _per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
+def per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
     """One entry for each plant state, and optionally for each delayed input and each controller state."""
     counts = sorted({loop.n_plant_states, loop.n_plant_states + loop.n_delayed, loop.graph.n_inputs})
     wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"

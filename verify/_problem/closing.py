@@ -35,8 +35,13 @@ class Loop:
     n_delayed: int = 0
 
 
-def close_loop(controller: Any, plant: Plant) -> Loop:
-    """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state)."""
+def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> Loop:
+    """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state).
+
+    With a `precision`, the model covers the controller's rounding in that type.
+    """
+    if precision not in (None, "float32"):
+        raise ValueError(f"precision must be 'float32', or None for real arithmetic, not {precision!r}")
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be a Plant, such as Plant(dynamics, n_states, n_inputs), not {plant!r}")
     dynamics, sensor = _trace_plant(plant, ())
@@ -52,18 +57,17 @@ def close_loop(controller: Any, plant: Plant) -> Loop:
     if policy.overwrites_input or sensor.overwrites_input:
         culprit = "controller" if policy.overwrites_input else "plant's output map"
         notes.append(f"The {culprit} overwrites its input; it is taken to work on a copy of the plant's state.")
-    model = None
-    if plant._uncertainty.ranges or noise.any() or plant._rates is not None:
+    model, deployed = None, policy
+    if precision:
+        deployed = trace(
+            function, [sensor.n_outputs], plant.n_inputs, role="controller", stateful=True, precision=precision
+        )
+        notes.append(f"The proof covers the controller's rounding in {precision}.")
+    if precision or plant._uncertainty.ranges or noise.any() or plant._rates is not None:
         parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
-        model = _model(plant, *parts, policy, noise)
+        model = _model(plant, *parts, deployed, noise)
     graph, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
     return Loop(graph, n, tuple(notes), plant.names or (), model, plant.n_states - n)
-
-
-def require_plain(loop: Loop) -> None:
-    """Refuse a loop whose graph is only nominal."""
-    if loop.model is not None:
-        raise NotImplementedError("there is no proof for parameters, disturbances, noise or discretisation='exact'")
 
 
 class _ValuesLast:
@@ -124,26 +128,29 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
     names = (*uncertainty.ranges, *(f"noise on measurement {i + 1}" for i in noisy))
     expressions = Expressions(fold=False)
     inputs = [expressions.input(i) for i in range(n_states + len(names))]
+    roundings = [expressions.input(len(inputs) + i) for i in range(policy.n_roundings)]
     values, errors = inputs[n_states : len(inputs) - len(noisy)], inputs[len(inputs) - len(noisy) :]
 
     measured = replay(sensor.graph, inputs[:n] + values, expressions)
     for i, error in zip(noisy, errors, strict=True):
         measured[i] = expressions.sum([(1.0, measured[i]), (1.0, error)])
-    decided = replay(policy.graph, measured + inputs[n:n_states], expressions)
+    decided = replay(policy.graph, measured + inputs[n:n_states] + roundings, expressions)
     arguments = inputs[:n] + decided[:m] + values
     following, held, rates = replay(dynamics.graph, arguments, expressions), list[Scalar](), None
     if plant._rates is not None:
         holding, rates = split_rates(dynamics.graph, plant._n_own_states)
         following, held = following[plant._n_own_states :], replay(holding, arguments, expressions)
+    noises = [(-noise[i], noise[i]) for i in noisy]
     return Model(
         n_states=n_states,
         n_plant_states=plant._n_own_states,
         parameters=_rows(uncertainty.parameters.values()),
-        disturbances=_rows([*uncertainty.disturbances.values(), *((-noise[i], noise[i]) for i in noisy)]),
+        disturbances=_rows([*uncertainty.disturbances.values(), *noises, *[(-1.0, 1.0)] * len(roundings)]),
         names=names,
-        graph=to_graph(len(inputs), following + decided[m:] + held),
+        graph=to_graph(len(inputs) + len(roundings), following + decided[m:] + held),
         rates=rates,
         dt=None if rates is None else plant.dt,
+        n_roundings=len(roundings),
     )
 
 

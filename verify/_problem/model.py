@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._shared import Floats, Graph
+from torch_sa._shared import Activation, Floats, Graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +16,7 @@ class Model:
     The states are the plant's `n_plant_states`, then any delayed inputs, then the controller's. `parameters` are
     constant in time, and `disturbances` may change at every step; each has a row (low, high) for each value.
     The error in a noisy measurement is a disturbance, after the named ones. `names` label both kinds, in order.
+    The last `n_roundings` disturbances, which have no names, stand for the controller's rounding errors.
 
     `graph` reads (states, parameters, disturbances). Without `rates` it gives the next states. With `rates` it gives
     the next values of the states after the plant's, followed by the values that are held for `dt`. Meanwhile the
@@ -30,6 +31,7 @@ class Model:
     graph: Graph
     rates: Graph | None = None
     dt: float | None = None
+    n_roundings: int = 0
 
     @classmethod
     def of(cls, graph: Graph) -> Model:
@@ -39,6 +41,11 @@ class Model:
     @property
     def graphs(self) -> list[Graph]:
         return [self.graph] if self.rates is None else [self.graph, self.rates]
+
+    @property
+    def has_jumps(self) -> bool:
+        nodes = (node for graph in self.graphs for node in graph.nodes)
+        return any(isinstance(node, Activation) and not node.function.is_continuous for node in nodes)
 
     @property
     def is_uncertain(self) -> bool:

@@ -13,13 +13,14 @@ import torch
 from torch_sa._shared import Floats, Graph
 from verify._check.arithmetic import ieee_arithmetic
 from verify._check.checker import Checked
-from verify._check.region import Region
+from verify._check.region import Ending, Region
 from verify._problem.closing import close_loop
-from verify._problem.discretisation import with_reading
-from verify._problem.names import labels, plain, show
+from verify._problem.model import Model
+from verify._problem.names import labels, show
 from verify._problem.numbers import floats
 from verify._problem.plant import Plant
 from verify._problem.question import identical
+from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
 
 if TYPE_CHECKING:
@@ -39,6 +40,12 @@ def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) ->
         raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
     values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
     return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
+
+
+def _certified_title(region: Region) -> str:
+    if region.ending is Ending.ULTIMATE_BOUND:
+        return "Certified: ultimately bounded"
+    return "Certified: " + ("globally" if region.is_global else "locally") + " asymptotically stable"
 
 
 def _uncertified_title(reason: str) -> str:
@@ -86,10 +93,14 @@ class Result:
     _bounds: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _model: Model | None = None
 
     @property
     def certified(self) -> bool:
-        """Whether the checker confirmed that the region is invariant and that all its states converge."""
+        """Whether the checker confirmed that the region is invariant and that all its states converge.
+
+        Under uncertainty: that from the region the loop stays within the bounds, and ends in `settles_in`.
+        """
         return bool(self.history)
 
     @property
@@ -102,6 +113,11 @@ class Result:
         """The equilibrium that was examined, or None if none was found."""
         state = self._region.equilibrium if self.certified else self._equilibrium
         return None if state is None else state + 0.0
+
+    @property
+    def settles_in(self) -> Floats | None:
+        """A box that every trajectory from the region enters and never leaves again; a point if all converge to it."""
+        return self._region.settles_in + 0.0 if self.certified else None
 
     @property
     def _last(self) -> Round:
@@ -133,8 +149,8 @@ class Result:
 
         That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
         """
-        loop = close_loop(controller, plant)
-        return loop.model is None and identical(self._graph, loop.graph)
+        loop = close_loop(controller, plant, "float32" if self._model and self._model.n_roundings else None)
+        return identical(self._graph, loop.graph) and identical(self._model, loop.model)
 
     def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
         """Draw the region, the earlier rounds and simulated trajectories, and return the figure.
@@ -158,14 +174,14 @@ class Result:
             rows["equilibrium"] = show(self.equilibrium)
         title = _uncertified_title(self.reason)
         if self.certified:
-            title = "Certified: " + ("globally" if self.is_global else "locally") + " asymptotically stable"
+            title = _certified_title(self._region)
             if not self.is_global:
-                rows["volume"] = f"{self.volume():.4g}"
-                spans = [f"[{low:.4g}, {high:.4g}]" for low, high in self._region.extent]
-                rows["extent"] = ", ".join(map("{} in {}".format, names, spans)) if names else " x ".join(spans)
+                rows |= {"volume": f"{self.volume():.4g}", "extent": spans(self._region.extent, names)}
+            rows |= ending_rows(
+                self._model or Model.of(self._graph), self._region.ending, self._region.settles_in, names
+            )
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
-        lines = [*rows.items(), ("reason", self.reason), *(("note", note) for note in with_reading(self._notes))]
-        return "\n".join([title, *(f"  {label:<12}{plain(text)}" for label, text in lines)])
+        return laid_out(title, rows, self.reason, self._notes)
 
     __repr__ = __str__

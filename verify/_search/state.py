@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 
 from numpy.linalg import LinAlgError
@@ -13,7 +14,7 @@ from numpy.linalg import LinAlgError
 from torch_sa._shared import Floats
 from verify._check.certificate import Certificate, Rejected
 from verify._check.checker import Checked, check
-from verify._check.loop import ShiftedLoop
+from verify._check.loop import ShiftedLoop, shifted_loop
 from verify._problem.question import Question
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import TooLarge
@@ -36,7 +37,6 @@ class Search:
     """`history` holds the answers in order of rising volume."""
 
     question: Question
-    linearisation: Linearisation
     degree: int | None
     deadline: Deadline
     solver: Solver
@@ -44,12 +44,31 @@ class Search:
     report: Callable[[str], None]
     started: float
     history: list[Answer] = field(default_factory=list)
+    obstacle: str | None = None
     failure: str | None = None
     rejection: str | None = None
     oversized: str | None = None
     counterexample: str | None = None
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(shifted_loop(self.question))
+
+    @cached_property
+    def unproved_equilibrium(self) -> str | None:
+        """Why the checker cannot enclose the equilibrium of the question's graph, if it cannot."""
+        try:
+            shifted_loop(self.question)
+        except Rejected as fault:
+            return str(fault)
+        return None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every method applies: the loop is its graph, and has a proved equilibrium."""
+        return self.question.model is None and self.unproved_equilibrium is None
 
     @property
     def loop(self) -> ShiftedLoop:
@@ -82,10 +101,13 @@ class Search:
             self.rejection = str(fault)
             self.report(f"{description}: refused by the checker, as {fault}")
             return False
+        self.keep(checked, description)
+        return True
+
+    def keep(self, checked: Checked, description: str) -> None:
         if (volume := checked.region.volume) > self.volume:
             self.history.append(Answer(checked, time.monotonic() - self.started, description))
             self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
-        return True
 
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:

@@ -15,6 +15,8 @@ from verify._check.engine.tape import FAILED, Tape, row_of
 
 # The budget: the steps that are left, and whether another thread has called the work off.
 STEPS_LEFT, CALLED_OFF = range(2)
+# A tube may fail by its mere width, so each side is also blamed for this share of what it spans at the end.
+_WIDTH_BLAME = 0.1
 
 
 class Course(NamedTuple):
@@ -73,7 +75,7 @@ def follow_cells(
             return index
         outcomes.verdicts[index], outcomes.steps[index], outcomes.goals[index] = verdict, last, goal
         for i in range(width):
-            outcomes.blame[width * index + i] = blame[i]
+            outcomes.blame[width * index + i] = blame[i] + _WIDTH_BLAME * _extent(machine.tape, machine.plan, i)
         if verdict == HOLDS:
             _widen(outcomes.tube, outcomes.trail, min(last + 1, outcomes.n_rows) * machine.layout.n_states)
     return count
@@ -127,6 +129,15 @@ def _sizes(tape: Tape, plan: Reduction) -> tuple[float, float]:
         for j in range(min(plan.fixed, tape.length[i])):
             linear += plan.weights[i] * abs(row_of(tape, i)[j])
     return linear, whole
+
+
+@inlined
+def _extent(tape: Tape, plan: Reduction, side: int) -> float:
+    """The weighted width of the states that is due to one side of the cell."""
+    extent = 0.0
+    for i in range(plan.n_states):
+        extent += plan.weights[i] * abs(row_of(tape, i)[side]) if side < tape.length[i] else 0.0
+    return extent
 
 
 @inlined

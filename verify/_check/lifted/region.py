@@ -25,7 +25,8 @@ _WIDEST = 1e-4
 class LiftedRegion(Region):
     def __init__(self, loop: ShiftedLoop, certificate: LiftedCertificate) -> None:
         self._certificate, self._domain = certificate, certificate.domain
-        super().__init__(loop, certificate.chart.frame, self._domain.bounds if self._domain else None)
+        self.loop = loop
+        super().__init__(loop.equilibrium, certificate.chart.frame, self._domain.bounds if self._domain else None)
         if self._domain:
             steps = int(reads_neurons(certificate.level_function, loop))
             pay_for_measuring(loop.graph, certificate.level_function, steps)

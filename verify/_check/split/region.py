@@ -21,7 +21,8 @@ class SplitRegion(Region):
     """Its Lyapunov function is the sum of W over the candidate's number of states along the trajectory."""
 
     def __init__(self, loop: ShiftedLoop, candidate: Candidate, samples: int = 2**16) -> None:
-        super().__init__(loop, candidate.frame, candidate.bounds)
+        self.loop = loop
+        super().__init__(loop.equilibrium, candidate.frame, candidate.bounds)
         self.candidate, self._samples = candidate, samples
         limits, normals = inner_limits(loop, candidate), np.r_[np.eye(len(self.frame)), self.frame]
         self.faces = np.concatenate([(normals / side[:, None])[np.isfinite(side)] for side in limits.T]).T

@@ -61,6 +61,11 @@ class Fields:
             raise self.fault(key, wanted)
         return tuple(self[key])
 
+    def flag(self, key: str) -> bool:
+        if type(self[key]) is not bool:
+            raise self.fault(key, "true or false")
+        return self[key]
+
     def index(self, key: str) -> int:
         return int(self.indices(key, 0))
 

@@ -12,14 +12,15 @@ from numbers import Real
 from pathlib import Path
 
 from verify._check.certificate import Certificate
+from verify._check.flow.certificate import ReachCertificate
 from verify._check.meter import Meter, OverLimit
 from verify._problem.names import plain, read_names
 from verify._result.storage.fields import Fields
-from verify._result.storage.kinds import read_body, write_body
+from verify._result.storage.kinds import model_of, read_body, write_body
 from verify._result.storage.text import parse, read_text, require_small
 
 _FORMAT = "torch-sa certificate"
-_VERSION = 1
+_VERSION = 2
 _MOST_NOTES, _LONGEST_NOTE = 100, 10_000
 
 
@@ -27,7 +28,7 @@ _MOST_NOTES, _LONGEST_NOTE = 100, 10_000
 class Contents:
     """An unchecked certificate, with the lines for its report and the names of the plant's states."""
 
-    certificate: Certificate
+    certificate: Certificate | ReachCertificate
     notes: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
 
@@ -35,7 +36,7 @@ class Contents:
 def write_certificate(contents: Contents, path: str | os.PathLike[str], meter: Meter | None = None) -> None:
     """Replace the file in one step, so that a failure leaves what was there. `meter` is that of its check."""
     notes = [note[:_LONGEST_NOTE] for note in contents.notes[:_MOST_NOTES]]
-    record = {"format": _FORMAT, "version": _VERSION, "notes": notes, **write_body(contents.certificate)}
+    record = {"format": _FORMAT, "notes": notes, **write_body(contents.certificate)}
     if contents.names:
         record["names"] = contents.names
     text = json.dumps(record, allow_nan=False, separators=(",", ":"), default=lambda array: array.tolist()).encode()
@@ -89,7 +90,7 @@ def _require_known(version: object) -> None:
         raise ValueError(f"its format version, {reprlib.repr(version):.40}, is not a whole number from 1 up")
     if version > _VERSION:
         raise ValueError(
-            f"it has format version {reprlib.repr(version)}, and this release reads version {_VERSION}; "
+            f"it has format version {reprlib.repr(version)}, and this release reads up to version {_VERSION}; "
             "upgrade torch-sa"
         )
 
@@ -99,6 +100,6 @@ def _read_contents(fields: Fields) -> Contents:
     names = read_names(fields.words("names"), "names") if "names" in fields else ()
     if len(notes) > _MOST_NOTES:
         raise fields.fault("notes", f"at most {_MOST_NOTES} lines")
-    if len(names) > certificate.question.graph.n_inputs:
+    if len(names) > model_of(certificate).n_states:
         raise fields.fault("names", "at most one name for each state")
     return Contents(certificate, notes, names)

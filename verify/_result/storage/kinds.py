@@ -8,9 +8,12 @@ from typing import Any
 
 from torch_sa._shared import Graph
 from verify._check.certificate import Certificate
+from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.split.certificate import SplitCertificate
+from verify._problem.model import Model
 from verify._result.storage.fields import Fields
+from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, write_lifted
 from verify._result.storage.records import Record, read_graph, write_graph
 from verify._result.storage.split import read_split, write_split
@@ -18,27 +21,48 @@ from verify._result.storage.split import read_split, write_split
 
 @dataclass(frozen=True)
 class Format:
-    """The `method` that a file names, and the way to and from its fields beside the graph."""
+    """The `method` that a file names, the first `version` that has it, and the way to and from its other fields."""
 
     method: str
+    version: int
     write: Callable[[Any], Record]
-    read: Callable[[Fields, Graph], Certificate]
+    read: Callable[[Fields, Graph], Certificate | ReachCertificate]
 
 
 FORMATS: dict[type, Format] = {
-    LiftedCertificate: Format("lifted", write_lifted, read_lifted),
-    SplitCertificate: Format("split", write_split, read_split),
+    LiftedCertificate: Format("lifted", 1, write_lifted, read_lifted),
+    SplitCertificate: Format("split", 1, write_split, read_split),
+    FlowCertificate: Format("flow", 2, write_flow, read_flow),
+    ReachCertificate: Format("reach", 2, write_reach, read_reach),
 }
 
 
-def write_body(certificate: Certificate) -> Record:
+def model_of(certificate: Certificate | ReachCertificate) -> Model:
+    if isinstance(certificate, ReachCertificate):
+        return certificate.specification.model
+    return certificate.question.whole_model
+
+
+def write_body(certificate: Certificate | ReachCertificate) -> Record:
+    """A file has the lowest version that can state its claim, so that the most releases read it."""
     stored = FORMATS[type(certificate)]
-    return {"method": stored.method, "graph": write_graph(certificate.question.graph), **stored.write(certificate)}
+    graph = (
+        certificate.specification.model.graph
+        if isinstance(certificate, ReachCertificate)
+        else certificate.question.graph
+    )
+    return {
+        "version": stored.version,
+        "method": stored.method,
+        "graph": write_graph(graph),
+        **stored.write(certificate),
+    }
 
 
-def read_body(fields: Fields) -> Certificate:
+def read_body(fields: Fields) -> Certificate | ReachCertificate:
     """Raises ValueError for a field of the wrong form. Whether the fields fit together is left to the checker."""
-    for stored in FORMATS.values():
+    known = [stored for stored in FORMATS.values() if stored.version <= fields["version"]]
+    for stored in known:
         if fields["method"] == stored.method:
-            return stored.read(fields, read_graph(fields.part("graph")))
-    raise fields.fault("method", " or ".join(repr(stored.method) for stored in FORMATS.values()))
+            return stored.read(fields, read_graph(fields.part("graph"), is_loop=stored.method != "reach"))
+    raise fields.fault("method", " or ".join(repr(stored.method) for stored in known))

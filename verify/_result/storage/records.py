@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import base64
 import math
+import zlib
 from itertools import chain
 from typing import Any
 
@@ -21,6 +23,7 @@ from torch_sa._shared import (
     Polynomial,
     Product,
 )
+from verify._check.split.certificate import MOST_CUTS
 from verify._result.storage.fields import Fields
 
 _HIGHEST_DEGREE = 32
@@ -32,9 +35,9 @@ def write_graph(graph: Graph) -> Record:
     return {"n_inputs": graph.n_inputs, "nodes": list(map(_write_node, graph.nodes)), "outputs": graph.outputs}
 
 
-def read_graph(fields: Fields) -> Graph:
+def read_graph(fields: Fields, is_loop: bool = True) -> Graph:
     n, outputs = fields.index("n_inputs"), fields.indices("outputs")
-    if not 0 < n == len(outputs):
+    if not (0 < n == len(outputs) if is_loop else 0 < n < 2**20):
         raise fields.fault("n_inputs", f"positive, and the number of outputs, {len(outputs)}")
     return Graph(n, tuple(map(_read_node, fields.parts("nodes"))), outputs)
 
@@ -49,6 +52,23 @@ def read_bounds(fields: Fields) -> Floats:
     if limits.shape[1] != 2:
         raise fields.fault("bounds", "a list of pairs")
     return np.where([[limit is None for limit in pair] for pair in pairs], [-np.inf, np.inf], limits)
+
+
+def write_bytes(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes())).decode()
+
+
+def read_bytes(fields: Fields, key: str) -> np.ndarray:
+    stream = zlib.decompressobj()
+    try:
+        codes = stream.decompress(base64.b64decode(fields[key], validate=True), MOST_CUTS + 1)
+    except (TypeError, ValueError, zlib.error):
+        raise fields.fault(key, "a zlib stream in Base64") from None
+    if len(codes) > MOST_CUTS:
+        raise ValueError(f"{key} unpacks to more than the limit of {MOST_CUTS:,} cells")
+    if not stream.eof or stream.unused_data:
+        raise ValueError(f"{key} is cut short, or goes on after its end")
+    return np.frombuffer(codes, dtype=np.uint8)
 
 
 def _write_node(node: Node) -> Record:

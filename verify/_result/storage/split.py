@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import base64
-import zlib
-
 import numpy as np
 
 from torch_sa._shared import (
     Graph,
 )
-from verify._check.split.certificate import MOST_CUTS, Candidate, SplitCertificate
+from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._result.storage.fields import Fields
 from verify._result.storage.records import (
     Record,
     read_bounds,
+    read_bytes,
     read_polynomial,
     write_bounds,
+    write_bytes,
     write_polynomial,
 )
 
@@ -38,8 +37,8 @@ def write_split(certificate: SplitCertificate) -> Record:
             "level": candidate.level,
             "core": candidate.core,
         },
-        "cuts": _write_cuts(certificate.cuts),
-        "core_cuts": _write_cuts(certificate.core_cuts),
+        "cuts": write_bytes(certificate.cuts),
+        "core_cuts": write_bytes(certificate.core_cuts),
     }
 
 
@@ -56,27 +55,10 @@ def read_split(fields: Fields, graph: Graph) -> SplitCertificate:
         level=stated.number("level"),
         core=stated.number("core"),
     )
-    cuts, core_cuts = _read_cuts(fields, "cuts"), _read_cuts(fields, "core_cuts")
+    cuts, core_cuts = read_bytes(fields, "cuts"), read_bytes(fields, "core_cuts")
     _require_shallow(cuts, 1, graph.n_inputs)
     _require_shallow(core_cuts, 2 * graph.n_inputs, graph.n_inputs)
     return SplitCertificate(graph, candidate, cuts, core_cuts)
-
-
-def _write_cuts(cuts: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(cuts.tobytes())).decode()
-
-
-def _read_cuts(fields: Fields, key: str) -> np.ndarray:
-    stream = zlib.decompressobj()
-    try:
-        codes = stream.decompress(base64.b64decode(fields[key], validate=True), MOST_CUTS + 1)
-    except (TypeError, ValueError, zlib.error):
-        raise fields.fault(key, "a zlib stream in Base64") from None
-    if len(codes) > MOST_CUTS:
-        raise ValueError(f"{key} unpacks to more than the limit of {MOST_CUTS:,} cells")
-    if not stream.eof or stream.unused_data:
-        raise ValueError(f"{key} is cut short, or goes on after its end")
-    return np.frombuffer(codes, dtype=np.uint8)
 
 
 def _require_shallow(cuts: np.ndarray, roots: int, n: int) -> None:

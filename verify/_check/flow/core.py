@@ -1,0 +1,149 @@
+"""The conditions on the core: that the loop returns to it, where it settles, and that it converges there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_sa._shared import Floats, balls
+from verify._check.certificate import Map, Rejected
+from verify._check.engine.coordinates import Frame
+from verify._check.evaluation import frame_inverse
+from verify._check.flow.certificate import Convergence, Core
+from verify._check.flow.loop import SHRUNK, FlowLoop, cube
+from verify._check.flow.stationary import stationary_state
+from verify._check.flow.tree import bisect
+from verify._check.flow.tubes import Allowance, Cells, Tubes, TubeTest, over_all_steps, sides_to_cut
+from verify._check.precision import exclusive_precision, limits_of
+from verify._check.region import Ending
+
+_FINER_TRIES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class ProvedCore:
+    """From the core's cells the loop returns to them within `period` steps, and never leaves `hull`."""
+
+    cells: Cells
+    period: int
+    hull: Floats
+    ending: Ending
+    equilibrium: Floats
+    settles_in: Floats
+
+
+def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
+    cells = loop.cells_of(core.paving)
+    members = cells.tree.leaves[core.paving.ranks > 0]
+    if not len(members):
+        raise Rejected("the core has no cells")
+    cells.tree.mark(members, 1)
+    returns = _confirmed(returning(loop, cells), cells.tree.cells(members), core.paving.work, mapper, "to return to it")
+    period, hull = int(returns.steps.max()), over_all_steps(returns.hull)
+    if core.convergence and core.convergence.steps is None:
+        point = _check_cones(loop, cells.frame, core.paving.box, core.convergence, mapper)
+        _require_stated(core.settles_in, np.c_[point, point])
+        return ProvedCore(cells, period, hull, Ending.EQUILIBRIUM, point, np.c_[point, point])
+    if core.settles_in is None:
+        raise Rejected("the certificate does not say where the loop settles")
+    _check_settling(loop, cells.frame, cells.tree.cells(members), core, period, hull, mapper)
+    if core.convergence:
+        _check_contraction(loop, cells.frame, core.paving.box, core.convergence, mapper)
+    ending = Ending.CONTRACTION if core.convergence else Ending.ULTIMATE_BOUND
+    if ending is Ending.CONTRACTION and not loop.model.is_uncertain:
+        ending = Ending.EQUILIBRIUM
+    centre = np.clip(loop.settings.typical, *core.settles_in.T)
+    return ProvedCore(cells, period, hull, ending, centre, core.settles_in)
+
+
+def returning(loop: FlowLoop, cells: Cells) -> TubeTest:
+    """After at least one step, a tube lies within the core again."""
+    return replace(loop.tubes(cells.frame, [cells], earliest=1), rows=1, sweeps=True)
+
+
+def settling(loop: FlowLoop, frame: Frame, steps: int, period: int) -> TubeTest:
+    """The last row of its hull holds the states from `steps` to `steps + period` steps after a visit to the core."""
+    return replace(loop.tubes(frame, [], earliest=steps + period), rows=steps + 1, sweeps=True)
+
+
+def cone_scale(loop: FlowLoop, frame: Frame, box: Floats, guess: Floats) -> float:
+    """A bound on the box's distance from the equilibrium, in the frame's greatest coordinate."""
+    if frame.matrix[:, loop.n :].any():
+        raise Rejected("the frame of a core with cones must not move with the parameters")
+    state = stationary_state(loop.model, guess)
+    with exclusive_precision():
+        offsets = frame_inverse(frame.matrix[:, : loop.n]) @ (balls(frame.origin) - state)
+        scale = np.max([limits_of(abs(end))[1] for end in (offsets[:, None] + balls(box)).ravel()])
+    if not 0 < scale < 1e100:
+        raise Rejected("the core's size is out of range")
+    return float(scale)
+
+
+def reaches_a_face(cells: Floats, n: int) -> np.ndarray:
+    """Every state is a multiple of one on the unit cube's surface, so the cells within the cube need no proof."""
+    return (np.abs(cells[..., :n]) >= 1).any(axis=(1, 2))
+
+
+def well_within(box: Floats) -> Floats:
+    inner = box + (1 - SHRUNK) * np.ptp(box, axis=1)[:, None] * [1, -1]
+    if not ((box[:, 0] < inner[:, 0]) & (inner[:, 1] < box[:, 1])).all():
+        raise Rejected("the core has no interior")
+    return inner
+
+
+def _confirmed(test: TubeTest, cells: Floats, work: int, mapper: Map, claim: str) -> Tubes:
+    tubes = Allowance(test, work).confirm(test, cells, mapper)
+    if tubes is None:
+        raise Rejected(f"a cell of the core is not proved {claim}")
+    return tubes
+
+
+def _check_cones(loop: FlowLoop, frame: Frame, box: Floats, convergence: Convergence, mapper: Map) -> Floats:
+    """Returns the equilibrium in floats."""
+    test = loop.cones(convergence.equilibrium, frame, cone_scale(loop, frame, box, convergence.equilibrium))
+    tree = loop.cells(frame, cube(loop.n, 1.0), convergence.cuts).tree
+    allowance = Allowance(test, convergence.work)
+    if not allowance.confirm(test, tree.cells(tree.leaves), mapper, lambda cells: reaches_a_face(cells, loop.n)):
+        raise Rejected("a cone of the core is not proved to shrink")
+    return np.array([0.0 if x.contains(0) else float(x) for x in stationary_state(loop.model, convergence.equilibrium)])
+
+
+def _require_stated(stated: Floats | None, found: Floats) -> None:
+    if stated is not None and not _holds(stated, found):
+        raise Rejected("the loop is not proved to settle in the stated box")
+
+
+def _holds(outer: Floats, inner: Floats) -> bool:
+    return outer.shape == inner.shape and bool(((outer[:, 0] <= inner[:, 0]) & (inner[:, 1] <= outer[:, 1])).all())
+
+
+def _check_settling(
+    loop: FlowLoop, frame: Frame, cells: Floats, core: Core, period: int, hull: Floats, mapper: Map
+) -> None:
+    assert core.settles_in is not None
+    for _ in range(_FINER_TRIES if core.settling and not _holds(core.settles_in, hull) else 0):
+        test = settling(loop, frame, core.settling, period)
+        tubes = _confirmed(test, cells, len(cells) * test.latest, mapper, "to stay within the limits")
+        hull = np.clip(tubes.hull[-1], hull[:, :1], hull[:, 1:])
+        if _holds(core.settles_in, hull) or len(tubes.blame) != len(cells):
+            break
+        cells = bisect(cells, sides_to_cut(cells, tubes.blame))
+    _require_stated(core.settles_in, hull)
+
+
+def _check_contraction(loop: FlowLoop, frame: Frame, box: Floats, convergence: Convergence, mapper: Map) -> None:
+    """A fixed point of K steps could belong to a periodic orbit. That K + 1 steps end in the box too rules this out."""
+    steps, tree = convergence.steps or 0, loop.cells(frame, box, convergence.cuts).tree
+    if steps < 1:
+        raise Rejected("a contraction needs at least one step")
+    cells = tree.cells(tree.leaves)
+    _confirmed(
+        loop.contraction(frame, box, steps, steps),
+        loop.with_differences(cells),
+        convergence.work,
+        mapper,
+        "to contract",
+    )
+    once_more = replace(loop.tubes(frame, [loop.proved(frame, well_within(box))], steps + 1), latest=steps + 1)
+    _confirmed(once_more, cells, convergence.work, mapper, "to hold an equilibrium")

@@ -1,0 +1,155 @@
+"""The tests of the flow method for one loop and one specification."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Rejected
+from verify._check.engine.coordinates import Frame
+from verify._check.engine.limits import Limits
+from verify._check.engine.program import contraction_program, values_program
+from verify._check.flow.certificate import Paving, Settings
+from verify._check.flow.stationary import stationary_cone_program
+from verify._check.flow.tree import Tree
+from verify._check.flow.tubes import Cells, Recipe, TubeTest, pavings_of
+from verify._problem.model import Model
+from verify._problem.specification import Specification
+
+# A set must shrink to this share to have contracted.
+SHRUNK = 1 - 2.0**-10
+
+
+class FlowLoop:
+    def __init__(self, specification: Specification, settings: Settings) -> None:
+        self.specification, self.settings, self.model = specification, settings, specification.model
+        _require_consistent(specification, settings)
+        self.n, self.identity = self.model.n_states, Frame.identity(self.model.n_states, len(self.model.parameters))
+
+    def cells(self, frame: Frame, box: Floats, cuts: np.ndarray | None = None) -> Cells:
+        """A box in a frame, times the parameters' ranges."""
+        if (frame.origin.shape, frame.matrix.shape, box.shape) != ((self.n,), self.identity.matrix.shape, (self.n, 2)):
+            raise Rejected("a frame or a box does not fit the loop")
+        whole = np.r_[box, self.model.parameters]
+        return Cells(frame, Tree(whole) if cuts is None else Tree.decode(whole, cuts))
+
+    def cells_of(self, paving: Paving) -> Cells:
+        """The paving's cells, none of them proved yet. Their ranks are in the order of `tree.leaves`."""
+        cells = self.cells(Frame(paving.origin, paving.frame), paving.box, paving.cuts)
+        if len(paving.ranks) != len(cells.tree.leaves):
+            raise Rejected("the ranks do not fit the cells")
+        return cells
+
+    def tubes(self, start: Frame, goals: Sequence[Cells], earliest: int, timed: bool = False) -> TubeTest:
+        """Tubes keep the permanent limits or, if `timed`, all. They end in a goal or, if there is none, at `earliest`."""
+        return TubeTest(
+            recipe=self._values,
+            metric=self.settings.metric,
+            generators=self.settings.generators,
+            start=start,
+            disturbances=self.model.disturbances[None],
+            earliest=earliest,
+            latest=earliest + self.settings.longest * bool(goals),
+            pavings=pavings_of(goals),
+            limits=self._limits(timed),
+        )
+
+    def cones(self, equilibrium: Floats, frame: Frame, scale: float) -> TubeTest:
+        """Cells of the unit cube, magnified from any size up to `scale` about the equilibrium, return well within it."""
+        start = Frame(np.zeros(self.n), frame.matrix)
+        return TubeTest(
+            recipe=Recipe(stationary_cone_program, self.model, equilibrium, scale, self.settings.substeps),
+            metric=self.settings.metric,
+            generators=self.settings.generators,
+            start=start,
+            disturbances=self.model.disturbances[None],
+            earliest=1,
+            latest=self.settings.longest,
+            pavings=pavings_of([self.proved(start, cube(self.n, SHRUNK))]),
+        )
+
+    def contraction(self, frame: Frame, box: Floats, earliest: int, latest: int) -> TubeTest:
+        """Cells return to the box, and the unit cube of differences within them has shrunk. See `with_differences`."""
+        square, shear = frame.matrix[:, : self.n], frame.matrix[:, self.n :]
+        start = Frame(np.r_[frame.origin, np.zeros(self.n)], np.c_[block_diag(square, square), np.r_[shear, 0 * shear]])
+        goal = Tree(np.r_[box, cube(self.n, SHRUNK), self.model.parameters])
+        goal.mark(goal.leaves, 1)
+        return TubeTest(
+            recipe=self._differences,
+            metric=block_diag(frame.inverse / np.abs(box).max(), frame.inverse),
+            generators=2 * self.settings.generators,
+            start=start,
+            disturbances=self.model.disturbances[None],
+            earliest=earliest,
+            latest=latest,
+            pavings=pavings_of([Cells(start, goal)]),
+        )
+
+    def with_differences(self, cells: Floats) -> Floats:
+        """Cells of the states and parameters as those of the contraction's test."""
+        differences = np.tile(cube(self.n, 1.0).T, (len(cells), 1, 1))
+        return np.concatenate([cells[..., : self.n], differences, cells[..., self.n :]], axis=-1)
+
+    def proved(self, frame: Frame, box: Floats) -> Cells:
+        """A whole box as a goal."""
+        cells = self.cells(frame, box)
+        cells.tree.mark(cells.tree.leaves, 1)
+        return cells
+
+    @cached_property
+    def _values(self) -> Recipe:
+        quantities = [limit.quantity for limit in self.specification.limits]
+        return Recipe(values_program, self.model, self.settings.typical, self.settings.substeps, quantities)
+
+    @cached_property
+    def _differences(self) -> Recipe:
+        return Recipe(contraction_program, self.model, self.settings.typical, self.settings.substeps)
+
+    def _limits(self, timed: bool) -> Limits:
+        specification = self.specification
+        rules = [(low, high, 0, math.inf) for low, high in specification.bounds]
+        rules += [
+            (limit.low, limit.high, limit.first if timed or limit.is_permanent else math.inf, limit.last)
+            for limit in specification.limits
+        ]
+        boxes = np.ascontiguousarray(specification.avoid, dtype=float)
+        return Limits(len(rules), np.array(rules, dtype=float), self.n, len(boxes), boxes, False)
+
+
+def cube(n: int, half_width: float) -> Floats:
+    return np.tile([-half_width, half_width], (n, 1)).astype(float)
+
+
+def _require_consistent(specification: Specification, settings: Settings) -> None:
+    model = specification.model
+    n = model.n_states
+    _require_whole(model)
+    shapes = [specification.initial.shape, specification.bounds.shape, specification.avoid.shape[1:]]
+    if shapes != [(n, 2)] * 3 or settings.typical.shape != (n,) or settings.longest < 1:
+        raise Rejected("a box or the settings do not fit the loop")
+    for limit in specification.limits:
+        if (limit.quantity.n_inputs, len(limit.quantity.outputs)) != (model.n_plant_states, 1):
+            raise Rejected("a requirement does not fit the loop")
+        if limit.last == math.inf and not limit.is_permanent:
+            raise Rejected("a requirement that begins late must end")
+
+
+def _require_whole(model: Model) -> None:
+    """The engine checks no index, so the graphs must have the sizes that the model states."""
+    ranges, n_later = np.r_[model.parameters, model.disturbances], model.n_states - model.n_plant_states
+    if not (np.isfinite(ranges).all() and (ranges[:, 0] <= ranges[:, 1]).all()):
+        raise Rejected("the range of an uncertain value is empty, or not bounded by numbers")
+    fits = 0 < model.n_plant_states <= model.n_states and model.graph.n_inputs == model.n_states + len(ranges)
+    if model.rates is None:
+        fits &= len(model.graph.outputs) == model.n_states
+    else:
+        n_held = len(model.graph.outputs) - n_later
+        fits &= n_held >= 0 and model.rates.n_inputs == model.n_plant_states + n_held
+        fits &= len(model.rates.outputs) == model.n_plant_states and 0 < (model.dt or 0) < math.inf
+    if not fits:
+        raise Rejected("the loop's graphs do not fit its states")

@@ -1,0 +1,96 @@
+"""The check of an answer of `reach`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
+from verify._check.certificate import Map, Rejected
+from verify._check.engine.limits import BROKEN
+from verify._check.flow.certificate import Counterexample, ReachCertificate
+from verify._check.flow.core import ProvedCore
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.tubes import Allowance
+from verify._check.meter import Meter
+from verify._check.region import Ending
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedReach:
+    """A certificate that passed. `tube` holds the states from its box, and its counterexample breaks by step `breach`."""
+
+    certificate: ReachCertificate
+    core: ProvedCore | None
+    tube: Floats | None
+    breach: int | None
+    meter: Meter
+
+    @property
+    def certified(self) -> bool:
+        box = self.certificate.box
+        return box is not None and np.array_equal(box, self.certificate.specification.initial)
+
+
+@ieee_arithmetic()
+def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: float = math.inf) -> CheckedReach:
+    """Confirm all that a stored answer claims, or raise `Rejected` with the first fault."""
+    meter = Meter(limit_factor)
+    with meter.running(), single_threaded_blas:
+        loop, ledger = FlowLoop(certificate.specification, certificate.settings), None
+        if certificate.box is not None:
+            ledger = Ledger(loop, certificate.core, mapper, records=True)
+            ledger.replay(certificate.pavings)
+        return replace(conclude(loop, ledger, certificate.box, certificate.counterexample), meter=meter)
+
+
+def conclude(loop: FlowLoop, ledger: Ledger | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
+    """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
+    breach = found and breach_of(loop, found)
+    if ledger is None or box is None:
+        return CheckedReach(
+            ReachCertificate(loop.specification, loop.settings, None, (), None, found), None, None, breach, Meter()
+        )
+    core, initial = ledger.proved_core, loop.specification.initial
+    if ledger.loop is not loop or box.shape != initial.shape or not _is_within(box.T, initial):
+        raise Rejected("the proved box is no part of the one asked about")
+    if core and core.ending is Ending.ULTIMATE_BOUND and not (loop.model.is_uncertain or loop.model.has_jumps):
+        raise Rejected("a loop without uncertainty or switches must be proved to converge")
+    for account in reversed(ledger.accounts):
+        if (
+            account.timed
+            and account.cells.frame.is_identity
+            and account.cells.tree.covers(np.r_[box, loop.model.parameters])
+        ):
+            certificate = ReachCertificate(loop.specification, loop.settings, ledger.core, ledger.pavings(), box, found)
+            return CheckedReach(certificate, core, ledger.tube(account), breach, Meter())
+    raise Rejected("the proved cells do not cover the stated box")
+
+
+def breach_of(loop: FlowLoop, found: Counterexample) -> int:
+    """The step by which the whole enclosure of the trajectory breaks a limit. Any rounding of the controller's will do."""
+    model, steps = loop.model, len(found.disturbances)
+    n_chosen = len(model.disturbances) - model.n_roundings
+    shapes = found.start.shape, found.parameters.shape, found.disturbances.shape[1:]
+    if shapes != ((loop.n,), (len(model.parameters),), (n_chosen,)) or steps > (loop.specification.steps or math.inf):
+        raise Rejected("the counterexample does not fit the question")
+    ranges = loop.specification.initial, model.parameters, model.disturbances[:n_chosen]
+    if not all(map(_is_within, (found.start, found.parameters, found.disturbances), ranges)):
+        raise Rejected("the counterexample starts outside the box, or uses a value outside its range")
+    signals = np.tile(model.disturbances, (steps + 1, 1, 1))
+    signals[:steps, :n_chosen] = found.disturbances[..., None]
+    test = loop.tubes(loop.identity, [], steps, timed=True)
+    test = replace(test, disturbances=signals, limits=test.limits._replace(probes=True))
+    Allowance(test, 0)
+    tubes = test(np.tile(np.r_[found.start, found.parameters], (1, 2, 1)))
+    if tubes.verdicts[0] != BROKEN:
+        raise Rejected("the counterexample is not proved to break a limit")
+    return int(tubes.steps[0])
+
+
+def _is_within(points: Floats, box: Floats) -> bool:
+    return bool(((box[:, 0] <= points) & (points <= box[:, 1])).all())

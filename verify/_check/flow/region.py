@@ -1,0 +1,208 @@
+"""The region of a certificate of the flow method. S is the union of its proved cells.
+
+Without uncertainty the region holds the states whose trajectories stay in S and within the bounds. With it, every
+proved tube keeps the bounds, and the region holds the states that lie in S for all values of the parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Map, Rejected
+from verify._check.engine.limits import no_limits
+from verify._check.flow.certificate import FlowCertificate, Settings
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.tubes import LONGEST, Cells, TubeTest, pavings_of
+from verify._check.meter import spend
+from verify._check.region import Ending, Region
+from verify._problem.geometry import directions
+from verify._problem.question import Question
+from verify._problem.simulation import simulator_for
+from verify._problem.specification import Specification
+
+_SAMPLES, _ENOUGH_INSIDE, _MOST_DRAWS = 2048, 1000, 8
+_HAVEN_TRIES = 60
+# V is summed until what is left, by an estimate, is this share of its first term.
+_NEGLIGIBLE = 1e-3
+
+
+def loop_of(question: Question, settings: Settings) -> FlowLoop:
+    """Tubes may leave the bounds if the region's own definition keeps to them."""
+    model = question.whole_model
+    bounds = question.bounds if model.is_uncertain else cube(model.n_states, math.inf)
+    return FlowLoop(Specification.within(model, bounds), settings)
+
+
+def check_flow(certificate: FlowCertificate, mapper: Map) -> FlowRegion:
+    ledger = Ledger(loop_of(certificate.question, certificate.settings), certificate.core, mapper)
+    ledger.replay(certificate.pavings)
+    return FlowRegion(ledger, certificate.question)
+
+
+class FlowRegion(Region):
+    """The region of a ledger's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
+
+    def __init__(self, ledger: Ledger, question: Question) -> None:
+        core, self._loop = ledger.proved_core, ledger.loop
+        self._model, n = self._loop.model, self._loop.n
+        if core is None or not (core.ending is Ending.EQUILIBRIUM or self._model.is_uncertain):
+            raise Rejected("a loop without uncertainty must be proved to converge")
+        if not ((core.hull[:, 0] <= question.equilibrium) & (question.equilibrium <= core.hull[:, 1])).all():
+            raise Rejected("the core is about another equilibrium")
+        super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], question.bounds)
+        self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
+        self._cells = [core.cells, *ledger.proved_cells()]
+        self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)
+        self._longest = self._loop.settings.longest * len(self._cells)
+
+    def _surely_contains(self, states: Floats) -> np.ndarray:
+        parameters = np.tile(self._model.parameters.T, (len(states), 1, 1))
+        cells = np.concatenate([np.stack([states, states], axis=1), parameters], axis=-1)
+        if self._model.is_uncertain:
+            return self._test_of_starts(cells).hold
+        inside = np.zeros(len(states), dtype=bool)
+        likely = self._is_in_cells(states)
+        inside[likely] = self._test_of_trajectories(cells[likely]).hold
+        return inside
+
+    @cached_property
+    def _test_of_starts(self) -> TubeTest:
+        test = self._loop.tubes(self._loop.identity, self._cells, earliest=0)
+        return replace(test, latest=0, limits=no_limits())
+
+    @cached_property
+    def _test_of_trajectories(self) -> TubeTest:
+        """A trajectory must stay in S and the bounds until it enters the haven."""
+        test = self._staying([self._haven], earliest=0)
+        return replace(test, start=self._loop.identity, generators=3 * self._loop.n)
+
+    def _staying(self, goals: list[Cells], earliest: int) -> TubeTest:
+        assert self.bounds is not None
+        test = self._loop.tubes(self._core.cells.frame, goals, earliest)
+        limits = test.limits._replace(quantities=np.c_[self.bounds, np.tile([0, math.inf], (self._loop.n, 1))])
+        pavings = pavings_of([*goals, *self._cells[::-1]])
+        return replace(
+            test, pavings=pavings, n_homes=len(self._cells), limits=limits, latest=min(self._longest, LONGEST)
+        )
+
+    @cached_property
+    def _haven(self) -> Cells:
+        """A cube about the equilibrium that lies in the region, since its tube returns to it within S and the bounds."""
+        frame, size = self._core.cells.frame, 2 * max(map(self._reach_of, self._cells))
+        for _ in range(_HAVEN_TRIES):
+            haven = self._loop.proved(frame, cube(self._loop.n, size := size / 2))
+            test = replace(
+                self._staying([haven], earliest=1), latest=4 * self._core.period + 16, patience=1.0, allowance=0.0
+            )
+            spend("measuring its region", test.latest * test.units)
+            if test(haven.tree.cells(haven.tree.leaves)).hold[0]:
+                return haven
+        raise Rejected("no neighbourhood of the equilibrium is shown to lie in the region")
+
+    def _reach_of(self, cells: Cells) -> float:
+        """About the half-width of the largest cube of the core's frame that fits in the cells' box."""
+        n = self._loop.n
+        widths = np.abs(cells.frame.inverse @ self.frame).sum(axis=1)
+        return float(
+            (np.abs(cells.tree.box[:n] - cells.frame.local(self.equilibrium)[:, None]).min(axis=1) / widths).min()
+        )
+
+    def _count_cells(self, points: Floats) -> np.ndarray:
+        """In how many pavings' proved cells each point of the states and parameters lies, in floating point."""
+        return np.sum([cells.holds(points) for cells in self._cells], axis=0)
+
+    def _is_in_cells(self, points: Floats) -> np.ndarray:
+        assert self.bounds is not None
+        states, inside = points[:, : self._loop.n], np.zeros(len(points), dtype=bool)
+        rows = np.flatnonzero(((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1))
+        for cells in self._cells[::-1]:
+            inside[rows] = cells.holds(points[rows])
+            rows = rows[~inside[rows]]
+        return inside
+
+    def _depth(self, states: Floats) -> Floats:
+        """It is only 1 or -1."""
+        if self._model.is_uncertain:
+            return np.where(self._surely_contains(states), 1.0, -1.0)
+        depth, rows, near = np.full(len(states), -1.0), np.arange(len(states)), self._haven.tree.box.max()
+        for _ in range(self._longest):
+            has_arrived = np.abs(self.local(states)).max(axis=1) <= near
+            depth[rows[has_arrived]] = 1
+            going = ~has_arrived & self._is_in_cells(states)
+            if not going.any():
+                break
+            spend("measuring its region", self._test_of_starts.units * (len(states) + 1000) / 8)
+            states, rows = self._step(states[going]), rows[going]
+        return depth
+
+    def _lyapunov(self, states: Floats) -> Floats:
+        if self._model.is_uncertain:
+            raise ValueError("a proof under uncertainty has no Lyapunov function; see settles_in")
+        values, rows = np.zeros(len(states)), np.arange(len(states))
+        noise = (np.abs(self._inverse) @ np.abs(self.equilibrium) * 2.0**-48) ** 2
+        floors = np.maximum((self.local(states) ** 2).sum(axis=1) * _NEGLIGIBLE / self._core.period, noise.sum())
+        for _ in range(4 * self._longest):
+            terms = (self.local(states) ** 2).sum(axis=1)
+            values[rows] += terms
+            going = (terms > floors[rows]) & (terms < math.inf)
+            if not going.any():
+                break
+            states, rows = self._step(states[going]), rows[going]
+        return values
+
+    @cached_property
+    def _inside(self) -> tuple[Floats, float]:
+        """Samples of the region and its volume, from points drawn evenly in the proved cells, however thin they are."""
+        rng, n = np.random.default_rng(0), self._loop.n
+        leaves = [_proved_boxes(cells) for cells in self._cells]
+        sizes = [_log_volumes(cells, boxes, n) for cells, boxes in zip(self._cells, leaves, strict=True)]
+        weights = np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes)))
+        found, shares = [self.equilibrium[None]], []
+        while len(shares) < _MOST_DRAWS and sum(map(len, found)) < _ENOUGH_INSIDE:
+            counts = np.split(
+                rng.multinomial(_SAMPLES, weights / weights.sum()), np.cumsum([len(s) for s in sizes])[:-1]
+            )
+            points = np.concatenate([_drawn(*group, rng) for group in zip(self._cells, leaves, counts, strict=True)])
+            inside = points[self.depth(points[:, :n]) > 0]
+            found.append(inside[:, :n])
+            shares.append((1 / np.maximum(self._count_cells(inside), 1)).sum() / _SAMPLES)
+        return np.concatenate(found), max(float(np.exp(top) * weights.sum() * np.mean(shares)), self._least_volume())
+
+    def _least_volume(self) -> float:
+        """That of the haven, for when no sample hits the region."""
+        if self._model.is_uncertain:
+            return 0.0
+        return float(np.exp(_log_volumes(self._haven, self._haven.tree.box.T[None], self._loop.n)[0]))
+
+    @property
+    def volume(self) -> float:
+        return self._inside[1]
+
+    @property
+    def samples(self) -> Floats:
+        return self._inside[0]
+
+
+def _proved_boxes(cells: Cells) -> Floats:
+    """The largest nodes that are proved."""
+    tree = cells.tree
+    return tree.cells(np.flatnonzero(tree.is_proved & ~np.r_[False, tree.is_proved[tree.parents[1:]]]))
+
+
+def _log_volumes(cells: Cells, boxes: Floats, n: int) -> Floats:
+    """Each box's volume in the states, times its share of the parameters' ranges."""
+    widths, whole = boxes[:, 1] - boxes[:, 0], np.ptp(cells.tree.box[n:], axis=1)
+    widths[:, n:] = np.divide(widths[:, n:], whole, out=np.ones_like(widths[:, n:]), where=whole > 0)
+    return np.log(np.maximum(widths, 1e-300)).sum(axis=1) + np.linalg.slogdet(cells.frame.matrix[:, :n])[1]
+
+
+def _drawn(cells: Cells, boxes: Floats, counts: np.ndarray, rng: np.random.Generator) -> Floats:
+    low, high = np.repeat(boxes, counts, axis=0).transpose(1, 0, 2)
+    local = low + rng.random(low.shape) * (high - low)
+    return np.c_[cells.frame.states(local), local[:, len(cells.frame.matrix) :]]

@@ -1,0 +1,259 @@
+"""Following the tubes of many cells, on any core or process."""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from torch_sa._shared import Floats, Slots
+from verify._check.arithmetic import ieee_arithmetic
+from verify._check.certificate import Map, Rejected
+from verify._check.engine.coordinates import Frame
+from verify._check.engine.frames import Pavings
+from verify._check.engine.limits import DOUBTFUL, HOLDS, Limits, no_limits
+from verify._check.engine.program import MOST_GENERATORS, Program
+from verify._check.engine.tubes import CALLED_OFF, Course, Outcomes, follow_cells
+from verify._check.flow.tree import Tree, bisect
+from verify._check.meter import CELLS, spend
+
+LONGEST = 10**6
+# A batch is about this much work: enough to hide the cost of handing it to a thread or a process.
+_BATCH_UNITS, _FEWEST_BATCHES = 5e7, 8
+# Another release or processor may round differently, so a stored cell that fails is cut further, within these limits.
+_MORE_ROUNDS, _MORE_WORK, _SPARE_TUBES = 12, 3, 32
+
+
+class Recipe:
+    """A program, which another process writes again, once, from the same arguments."""
+
+    def __init__(self, write: Callable[..., Program], *arguments: Any) -> None:
+        self._source, self.program = (write, arguments), write(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rewritten, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return pickle.dumps(self._source)
+
+
+@lru_cache(4)
+@ieee_arithmetic()
+def _rewritten(source: bytes) -> Recipe:
+    write, arguments = pickle.loads(source)
+    return Recipe(write, *arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A tree of cells in a frame."""
+
+    frame: Frame
+    tree: Tree
+
+    def holds(self, points: Floats) -> np.ndarray:
+        """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
+        local, box = self.frame.local(points), self.tree.box
+        inside = ((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1)
+        inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
+        return inside
+
+
+def pavings_of(groups: Sequence[Cells]) -> Pavings:
+    """The trees as they are now, in the engine's form."""
+    trees = [group.tree for group in groups]
+    sizes = [1 if tree.is_proved[0] else len(tree) for tree in trees]
+    roots = np.cumsum([0, *sizes], dtype=np.int64)
+    children = [tree.pruned()[:size] for tree, size in zip(trees, sizes, strict=True)]
+    return Pavings(
+        roots=roots,
+        boxes=np.concatenate([np.zeros(0), *(tree.box.ravel() for tree in trees)]),
+        changes=np.concatenate([np.zeros(0), *(group.frame.exit for group in groups)]),
+        children=np.concatenate(
+            [roots[:0], *(np.where(c < 0, c, c + r) for c, r in zip(children, roots, strict=False))]
+        ),
+        axes=np.concatenate([roots[:0], *(tree.axes[:size] for tree, size in zip(trees, sizes, strict=True))]),
+        cuts=np.concatenate([np.zeros(0), *(tree.cuts[:size] for tree, size in zip(trees, sizes, strict=True))]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Tubes:
+    """For each cell its verdict, its last step, the goal that it reached, and each side's blame for its errors.
+
+    `hull` has the limits of every proved cell's states, step by step. If it has as many rows as were asked for, the last
+    stands for all later steps.
+    """
+
+    verdicts: Slots
+    steps: Slots
+    goals: Slots
+    blame: Floats
+    hull: Floats
+
+    @property
+    def hold(self) -> np.ndarray:
+        return self.verdicts == HOLDS
+
+    def of(self, cells: np.ndarray) -> Tubes:
+        """Those of some cells, which must include all that hold."""
+        return Tubes(self.verdicts[cells], self.steps[cells], self.goals[cells], self.blame[cells], self.hull)
+
+    @classmethod
+    def join(cls, parts: Sequence[Tubes]) -> Tubes:
+        arrays = zip(*((part.verdicts, part.steps, part.goals, part.blame) for part in parts), strict=True)
+        verdicts, steps, goals, blame = (np.concatenate(group) for group in arrays)
+        return cls(verdicts, steps, goals, blame, hull_of([part.hull for part in parts]))
+
+
+def empty_hull(rows: int, n: int) -> Floats:
+    return np.tile([math.inf, -math.inf], (rows, n, 1))
+
+
+def hull_of(hulls: Sequence[Floats]) -> Floats:
+    """Step by step. A short hull has nothing at the steps beyond its end."""
+    whole = empty_hull(max(map(len, hulls)), hulls[0].shape[1])
+    for hull in hulls:
+        widen(whole[: len(hull)], hull)
+    return whole
+
+
+def widen(box: Floats, other: Floats) -> None:
+    np.minimum(box[..., 0], other[..., 0], out=box[..., 0])
+    np.maximum(box[..., 1], other[..., 1], out=box[..., 1])
+
+
+def over_all_steps(hull: Floats) -> Floats:
+    return np.stack([hull[..., 0].min(axis=0), hull[..., 1].max(axis=0)], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class TubeTest:
+    """Tests cells of the frame `start`, given as an array of shape (cells, 2, sides). `Course` says what they must do.
+
+    `disturbances` has the shape (steps, disturbances, 2). A batch takes at most `budget` steps, and leaves the cells
+    that it does not finish in doubt.
+    """
+
+    recipe: Recipe
+    metric: Floats
+    generators: int
+    start: Frame
+    disturbances: Floats
+    earliest: int
+    latest: int
+    pavings: Pavings = field(default_factory=lambda: pavings_of([]))
+    n_homes: int = 0
+    limits: Limits = field(default_factory=no_limits)
+    rows: int = 0
+    sweeps: bool = False
+    patience: float = math.inf
+    allowance: float = math.inf
+    budget: int = 2**62
+    _running: list[Slots] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        layout = self.recipe.program.layout
+        if not (0 <= self.earliest <= self.latest <= LONGEST and 0 <= self.generators <= MOST_GENERATORS):
+            raise Rejected("a number of steps or of generators is out of range")
+        shapes = self.metric.shape, self.start.matrix.shape, self.disturbances.shape[1:]
+        if shapes != ((layout.n_states,) * 2, (layout.n_states, self.recipe.program.width), (layout.n_disturbances, 2)):
+            raise Rejected("a frame, the metric or the disturbances do not fit the loop")
+
+    @property
+    def units(self) -> float:
+        """The work of one step."""
+        return self.recipe.program.units(self.generators)
+
+    def on(self, cells: Floats, mapper: Map, steps_each: float | None = None) -> Tubes:
+        """The tubes of all cells, in batches for the mapper. `steps_each` is a guess that sizes the batches."""
+        size = _BATCH_UNITS / (self.units * (steps_each or self.latest / 4 + 1))
+        size = int(max(1, min(size, len(cells) / _FEWEST_BATCHES), size / 16))
+        parts = [cells[first : first + size] for first in range(0, len(cells), size)] or [cells]
+        return Tubes.join([tubes for _, tubes in zip(parts, mapper(self, parts), strict=True)])
+
+    @ieee_arithmetic()
+    def __call__(self, cells: Floats) -> Tubes:
+        program, count = self.recipe.program, len(cells)
+        n, rows = program.layout.n_states, min(self.rows, self.latest + 1)
+        if cells.shape[1:] != (2, program.width):
+            raise Rejected("a cell does not fit the loop")
+        verdicts, steps, goals = np.full((3, count), [[DOUBTFUL], [0], [-1]], dtype=np.int64)
+        blame, hull = np.zeros((count, program.width)), empty_hull(rows, n)
+        outcomes = Outcomes(verdicts, steps, goals, blame, rows, bool(self.sweeps), hull, np.empty_like(hull))
+        budget = np.array([self.budget, 0], dtype=np.int64)
+        self._running.append(budget)
+        machine = program.machine(self.metric, int(self.generators))
+        follow_cells(machine, self._course(), np.ascontiguousarray(cells, dtype=float), count, outcomes, budget)
+        return Tubes(verdicts, steps, goals, blame, hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy())
+
+    def _course(self) -> Course:
+        return Course(
+            earliest=int(self.earliest),
+            latest=int(self.latest),
+            n_goals=len(self.pavings.roots) - 1 - self.n_homes,
+            n_homes=self.n_homes,
+            patience=float(self.patience),
+            allowance=float(self.allowance),
+            entrance=self.start.entrance,
+            n_signals=len(self.disturbances),
+            disturbances=np.ascontiguousarray(self.disturbances, dtype=float),
+            limits=self.limits,
+            pavings=self.pavings,
+        )
+
+    def call_off(self) -> None:
+        """End the batches that are running in this process."""
+        for budget in self._running:
+            budget[CALLED_OFF] = 1
+
+
+class Allowance:
+    """The steps that a certificate may take: a few times those that it states. They are paid for before any is taken."""
+
+    def __init__(self, test: TubeTest, stated: int) -> None:
+        self._left = _MORE_WORK * stated + _SPARE_TUBES * test.latest
+        test.recipe.program.pay_for_room(test.generators)
+        spend(CELLS, self._left * test.units, 64 * min(test.rows, test.latest + 1) * len(test.metric))
+
+    def confirm(
+        self, test: TubeTest, cells: Floats, mapper: Map, is_needed: Callable[[Floats], np.ndarray] | None = None
+    ) -> Tubes | None:
+        """The tubes of the cells, cut further where they fail; or None if that does not help in time."""
+        proved = []
+        for _ in range(_MORE_ROUNDS):
+            cells = cells if is_needed is None else cells[is_needed(cells)]
+            tubes = self._spend(test, cells, mapper)
+            holds = tubes.hold
+            proved.append(tubes.of(holds))
+            if holds.all():
+                return Tubes.join(proved)
+            if self._left < 0:
+                break
+            cells = bisect(cells[~holds], sides_to_cut(cells[~holds], tubes.blame[~holds]))
+        return None
+
+    def _spend(self, test: TubeTest, cells: Floats, mapper: Map) -> Tubes:
+        """Go in parts that could not overdraw the allowance by much, however long their tubes."""
+        parts = [test(cells[:0])]
+        while len(cells):
+            if self._left < 0:
+                return Tubes.join([*parts, replace(test, budget=-1)(cells)])
+            count = self._left // (test.latest + 1) + _SPARE_TUBES
+            parts.append(test.on(cells[:count], mapper))
+            cells, self._left = cells[count:], self._left - int(parts[-1].steps.sum()) - len(parts[-1].steps)
+        return Tubes.join(parts)
+
+
+def sides_to_cut(cells: Floats, blame: Floats) -> Slots:
+    """The side most to blame; where none is, the widest by its share of the widest cell's."""
+    widths = cells[:, 1] - cells[:, 0]
+    shares = widths / np.maximum(widths.max(axis=0, initial=0), 1e-300)
+    blame = np.where(np.isfinite(blame) & (widths > 0), blame, 0)
+    return np.where(blame.max(axis=1, initial=0) > 0, blame.argmax(axis=1), shares.argmax(axis=1))

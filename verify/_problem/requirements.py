@@ -1,0 +1,137 @@
+"""Requirements, and the arguments of `reach`, checked and put in one form."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torch_sa._shared import Floats
+from verify._problem.arguments import per_state, read_bounds
+from verify._problem.closing import Loop
+from verify._problem.model import Model
+from verify._problem.numbers import floats
+from verify._problem.plant import Plant
+from verify._problem.quantities import quantity_graph
+from verify._problem.specification import Limit, Specification
+
+MOST_STEPS = 500_000
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """That a quantity stays between `low` and `high`, of which one may be absent.
+
+    The quantity is a formula in the plant's states, or a torch function of them. It is limited always, or with
+    `steps=(first, last)` from the one step to the other, both included. The start is step 0.
+    """
+
+    quantity: str | Callable[[Tensor], Tensor]
+    low: float | None = None
+    high: float | None = None
+    _: KW_ONLY
+    steps: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.quantity, str) or callable(self.quantity)):
+            raise TypeError(
+                f"a quantity must be a formula or a function of the state, not {reprlib.repr(self.quantity)}"
+            )
+        low, high = self._limits
+        if low == -math.inf and high == math.inf:
+            raise ValueError(f"the requirement on {self._name} needs a low limit, a high one, or both")
+        if not (low <= high and low < math.inf and high > -math.inf):
+            raise ValueError(
+                f"the limits on {self._name} are ({low:g}, {high:g}), but must be numbers with low <= high"
+            )
+        if self.steps is not None:
+            pair = list(self.steps) if isinstance(self.steps, list | tuple | np.ndarray) else []
+            if not (len(pair) == 2 and all(map(_is_step, pair)) and pair[0] <= pair[1]):
+                raise ValueError(
+                    f"steps must be a pair (first, last) of whole numbers with 0 <= first <= last <= {MOST_STEPS}, "
+                    f"not {reprlib.repr(self.steps)}"
+                )
+            object.__setattr__(self, "steps", (int(pair[0]), int(pair[1])))
+
+    @property
+    def _name(self) -> str:
+        return self.quantity if isinstance(self.quantity, str) else getattr(self.quantity, "__name__", "a function")
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        given = [-math.inf if self.low is None else self.low, math.inf if self.high is None else self.high]
+        limits = floats(given, f"the limits on {self._name}")
+        if limits.shape != (2,):
+            raise ValueError(f"each limit on {self._name} must be one number")
+        return float(limits[0]), float(limits[1])
+
+
+def _is_step(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) <= MOST_STEPS
+
+
+def read_specification(
+    loop: Loop, plant: Plant, initial: Any, bounds: Any, avoid: Any, require: Any, steps: Any
+) -> Specification:
+    if steps is not None and not (_is_step(steps) and steps >= 1):
+        raise ValueError(f"steps must be None or a whole number from 1 to {MOST_STEPS}, not {steps!r}")
+    start = _read_box(initial, "initial", loop, 0.0)
+    if not np.abs(start).max() < 1e300:
+        raise ValueError(f"initial must be bounded by finite numbers, not {start.tolist()}")
+    boxes = [_read_box(box, f"avoid[{i}]", loop, math.inf) for i, box in enumerate(_boxes(avoid))]
+    limits = tuple(_read_limit(requirement, plant, steps) for requirement in _requirements(require))
+    avoided = np.array(boxes).reshape(-1, *start.shape)
+    model = loop.model or Model.of(loop.graph)
+    return Specification(model, start, read_bounds(bounds, loop), avoided, limits, steps and int(steps))
+
+
+def _read_box(value: Any, name: str, loop: Loop, absent: float) -> Floats:
+    """Sides may have no width. States that are left out lie within `absent` of zero, as do limits of None."""
+    if absent and isinstance(value, list | tuple) and all(isinstance(pair, list | tuple) for pair in value):
+        value = [
+            [side * absent if end is None else end for end, side in zip(pair, (-1, 1, 0), strict=False)]
+            for pair in value
+        ]
+    box, given = (
+        np.tile([-absent, absent], (loop.graph.n_inputs, 1)) + 0.0,
+        per_state(value, name, "a (low, high) pair", (2,), loop),
+    )
+    for i, (low, high) in enumerate(given):
+        if not (low <= high and low < math.inf and high > -math.inf):
+            fault = "which is reversed: it" if low > high else "but"
+            raise ValueError(f"{name}[{i}] is ({low:g}, {high:g}), {fault} must be two numbers with low <= high")
+    box[: len(given)] = given
+    return box
+
+
+def _boxes(avoid: Any) -> list[Any]:
+    if avoid is None:
+        return []
+    if isinstance(avoid, str) or not hasattr(avoid, "__len__"):
+        raise TypeError(
+            f"avoid must be a list of boxes, each with a (low, high) pair for each state, not {reprlib.repr(avoid)}"
+        )
+    return list(avoid)
+
+
+def _requirements(require: Any) -> list[Requirement]:
+    given = [] if require is None else list(require) if isinstance(require, list | tuple) else [require]
+    for entry in given:
+        if not isinstance(entry, Requirement):
+            raise TypeError(
+                f"require takes Requirement objects, such as Requirement('x1', -1, 1), not {reprlib.repr(entry)}"
+            )
+    return given
+
+
+def _read_limit(requirement: Requirement, plant: Plant, steps: int | None) -> Limit:
+    first, last = requirement.steps or (0, math.inf)
+    if steps is not None and steps < last < math.inf:
+        raise ValueError(f"the requirement on {requirement._name} lasts to step {last}, but steps is only {steps}")
+    return Limit(requirement._name, quantity_graph(requirement.quantity, plant), *requirement._limits, first, last)

@@ -1,0 +1,168 @@
+"""What `reach` returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.arithmetic import ieee_arithmetic
+from verify._check.flow.reach import CheckedReach
+from verify._check.region import Ending
+from verify._problem.closing import close_loop
+from verify._problem.model import Model
+from verify._problem.names import labels, show
+from verify._problem.plant import Plant
+from verify._problem.question import identical
+from verify._problem.simulation import Simulator, simulator_for
+from verify._problem.specification import Specification
+from verify._result.report import ending_rows, laid_out, spans
+from verify._result.storage.file import Contents, write_certificate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Answer:
+    """Whether a loop meets a specification from a box. A box has a row (low, high) for each state.
+
+    `reason` says why the whole box is not proved, if it is not.
+    """
+
+    reason: str
+    _specification: Specification
+    _checked: CheckedReach | None = None
+    _equilibrium: Floats | None = None
+    _notes: tuple[str, ...] = ()
+    _names: tuple[str, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        """Whether the checker confirmed the specification for all of the initial box."""
+        return self._checked is not None and self._checked.certified
+
+    @property
+    def box(self) -> Floats | None:
+        """The largest box proved: the initial one, shrunk about its centre. None if nothing is proved."""
+        return _copy(self._checked and self._checked.certificate.box)
+
+    @property
+    def tube(self) -> Floats | None:
+        """Limits on the states from `box` at each step, of shape (steps + 1, n, 2).
+
+        Without `steps`, its last row holds all later steps too.
+        """
+        return _copy(self._checked and self._checked.tube)
+
+    @property
+    def settles_in(self) -> Floats | None:
+        """A box that every trajectory from `box` enters and never leaves again; a point if all converge to it."""
+        core = self._checked and self._checked.core
+        return _copy(core and core.settles_in)
+
+    @property
+    def equilibrium(self) -> Floats | None:
+        """The equilibrium that was examined, of the nominal loop if it moves; None if none was found or needed."""
+        core = self._checked and self._checked.core
+        return _copy(core.equilibrium if core else self._equilibrium)
+
+    @property
+    def counterexample(self) -> Floats | None:
+        """A trajectory that the checker confirmed to break a limit, with one row for each step; or None."""
+        return _copy(self._trajectory)
+
+    @property
+    def counterexample_values(self) -> dict[str, Any] | None:
+        """What causes the counterexample, by name: a number for each parameter, and one a step for each disturbance."""
+        found = self._checked and self._checked.certificate.counterexample
+        if not found:
+            return None
+        return dict(
+            zip(
+                self._specification.model.names, [*found.parameters.tolist(), *found.disturbances.T.copy()], strict=True
+            )
+        )
+
+    @cached_property
+    def _step(self) -> Simulator:
+        low, high = self._specification.initial.T
+        states = low + np.random.default_rng(0).random((8, len(low))) * (high - low)
+        return simulator_for(
+            self._specification.model,
+            states,
+            max(self._checked.certificate.settings.substeps if self._checked else 0, 64),
+        )
+
+    @cached_property
+    def _trajectory(self) -> Floats | None:
+        found = self._checked and self._checked.certificate.counterexample
+        if not (self._checked and found):
+            return None
+        states, roundings = [found.start], np.zeros(self._specification.model.n_roundings)
+        for disturbances in found.disturbances[: self._checked.breach]:
+            states.append(self._step(states[-1], np.r_[found.parameters, disturbances, roundings]))
+        return np.array(states)
+
+    @ieee_arithmetic()
+    def matches(self, controller: Any, plant: Plant) -> bool:
+        """Whether this answer is about exactly this loop: it is traced again, and every stored number compared."""
+        model = self._specification.model
+        loop = close_loop(controller, plant, "float32" if model.n_roundings else None)
+        return identical(model, loop.model or Model.of(loop.graph))
+
+    def plot(self, states: Sequence[int | str] = (0, 1)) -> Figure:
+        """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`."""
+        from verify._result.tube_plot import draw
+
+        names = labels(self._names, self._specification.model.n_states)
+        return draw(
+            self._specification, self._step, self.box, self.tube, self.counterexample, names, states, self._title
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the proof of `box` and the counterexample atomically, for `load` to check again."""
+        if self._checked is None or (self.box is None and self._checked.breach is None):
+            raise ValueError(f"nothing was proved or refuted: {self.reason}")
+        write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)
+
+    @property
+    def _title(self) -> str:
+        core = self._checked and self._checked.core
+        if self.certified and core:
+            return "Certified: every start keeps the limits and " + (
+                "converges" if core.ending is Ending.EQUILIBRIUM else "settles"
+            )
+        if self.certified:
+            return f"Certified: every start keeps the limits for {self._specification.steps} steps"
+        if self._checked and self._checked.breach is not None:
+            return "Refuted: a trajectory breaks a limit"
+        return "Not certified" + ": the equilibrium is unstable" * self.reason.startswith("unstable equilibrium")
+
+    def __str__(self) -> str:
+        model, core = self._specification.model, self._checked and self._checked.core
+        names = labels(self._names, model.n_states) if self._names else []
+        rows = {"initial": spans(self._specification.initial, names)}
+        if not self.certified:
+            rows["proved"] = "nothing" if self.box is None else spans(self.box, names)
+        if self.equilibrium is not None and not (core and core.ending is Ending.ULTIMATE_BOUND):
+            rows["equilibrium"] = show(self.equilibrium)
+        if core:
+            rows |= ending_rows(model, core.ending, core.settles_in, names)
+        if values := self.counterexample_values:
+            fixed = [f"{name} = {value:.5g}" for name, value in values.items() if isinstance(value, float)]
+            rows["under"] = ", ".join(
+                [*fixed, *["the disturbances in counterexample_values"] * (len(fixed) < len(values))]
+            )
+        return laid_out(self._title, rows, self.reason, self._notes)
+
+    __repr__ = __str__
+
+
+def _copy(array: Floats | None) -> Floats | None:
+    return None if array is None else array + 0.0

@@ -1,0 +1,223 @@
+"""The certificates of the flow method as JSON, and back."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_sa._shared import Floats, Graph
+from verify._check.flow.certificate import (
+    Convergence,
+    Core,
+    Counterexample,
+    FlowCertificate,
+    Paving,
+    ReachCertificate,
+    Settings,
+)
+from verify._problem.model import Model
+from verify._problem.question import Question
+from verify._problem.specification import Limit, Specification
+from verify._result.storage.fields import Fields
+from verify._result.storage.records import (
+    Record,
+    read_bounds,
+    read_bytes,
+    read_graph,
+    write_bounds,
+    write_bytes,
+    write_graph,
+)
+
+_RANK = np.dtype("<u4")
+_MOST_PAVINGS, _MOST_BYTES = 1000, 2**27
+
+
+def write_flow(certificate: FlowCertificate) -> Record:
+    question = certificate.question
+    return {
+        "model": question.model and _write_model(question.model) | {"graph": write_graph(question.model.graph)},
+        "bounds": write_bounds(question.bounds),
+        "equilibrium": question.equilibrium,
+        **_write_proof(certificate),
+    }
+
+
+def read_flow(fields: Fields, graph: Graph) -> FlowCertificate:
+    model = (
+        None
+        if fields["model"] is None
+        else _read_model(part := fields.part("model"), read_graph(part.part("graph"), False))
+    )
+    question = Question(graph, read_bounds(fields), fields.numbers("equilibrium"), model)
+    if question.equilibrium.shape != (graph.n_inputs,) or question.whole_model.n_states != graph.n_inputs:
+        raise ValueError("the graph, the model and the equilibrium differ in their number of states")
+    return FlowCertificate(
+        question, _read_settings(fields.part("settings")), _read_core(fields.part("core")), _read_pavings(fields)
+    )
+
+
+def write_reach(certificate: ReachCertificate) -> Record:
+    specification = certificate.specification
+    return {
+        "model": _write_model(specification.model),
+        "initial": specification.initial,
+        "bounds": write_bounds(specification.bounds),
+        "avoid": [{"bounds": write_bounds(box)} for box in specification.avoid],
+        "require": list(map(_write_limit, specification.limits)),
+        "steps": specification.steps,
+        "box": certificate.box,
+        "counterexample": certificate.counterexample and vars(certificate.counterexample),
+        **_write_proof(certificate),
+    }
+
+
+def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
+    model, boxes = _read_model(fields.part("model"), graph), list(map(read_bounds, fields.parts("avoid")))
+    if any(box.shape != (model.n_states, 2) for box in boxes):
+        raise fields.fault("avoid", "boxes with a pair for each state")
+    specification = Specification(
+        model=model,
+        initial=_read_box(fields, "initial"),
+        bounds=read_bounds(fields),
+        avoid=np.array(boxes).reshape(len(boxes), model.n_states, 2),
+        limits=tuple(map(_read_limit, fields.parts("require"))),
+        steps=None if fields["steps"] is None else fields.index("steps"),
+    )
+    return ReachCertificate(
+        specification=specification,
+        settings=_read_settings(fields.part("settings")),
+        core=None if fields["core"] is None else _read_core(fields.part("core")),
+        pavings=_read_pavings(fields),
+        box=None if fields["box"] is None else _read_box(fields, "box"),
+        counterexample=None
+        if fields["counterexample"] is None
+        else _read_counterexample(fields.part("counterexample")),
+    )
+
+
+def _read_box(fields: Fields, key: str) -> Floats:
+    box = np.zeros((0, 2)) if fields[key] == [] else fields.numbers(key, 2)
+    if box.shape[1] != 2:
+        raise fields.fault(key, "a list of pairs")
+    return box
+
+
+def _write_model(model: Model) -> Record:
+    return {key: value for key, value in vars(model).items() if key != "graph"} | {
+        "rates": model.rates and write_graph(model.rates)
+    }
+
+
+def _read_model(fields: Fields, graph: Graph) -> Model:
+    is_continuous = fields["rates"] is not None
+    model = Model(
+        n_states=fields.index("n_states"),
+        n_plant_states=fields.index("n_plant_states"),
+        parameters=_read_box(fields, "parameters"),
+        disturbances=_read_box(fields, "disturbances"),
+        names=fields.words("names"),
+        graph=graph,
+        rates=read_graph(fields.part("rates"), False) if is_continuous else None,
+        dt=fields.number("dt") if is_continuous else None,
+        n_roundings=fields.index("n_roundings"),
+    )
+    n_values = len(model.parameters) + len(model.disturbances)
+    if model.n_roundings > len(model.disturbances) or len(model.names) != n_values - model.n_roundings:
+        raise fields.fault("names", "one name for each uncertain value but the roundings")
+    if (
+        graph.n_inputs != model.n_states + n_values
+        or not 0 < model.n_states <= len(graph.outputs) + model.n_plant_states <= 2**20
+    ):
+        raise ValueError("the model's graph does not fit its states and uncertain values")
+    return model
+
+
+def _write_limit(limit: Limit) -> Record:
+    return {
+        "name": limit.name[:100],
+        "graph": write_graph(limit.quantity),
+        "bounds": write_bounds(np.array([[limit.low, limit.high]])),
+        "first": limit.first,
+        "last": None if limit.last == math.inf else limit.last,
+    }
+
+
+def _read_limit(fields: Fields) -> Limit:
+    (low, high), *_ = read_bounds(fields).tolist()
+    last = math.inf if fields["last"] is None else fields.index("last")
+    return Limit(fields.word("name"), read_graph(fields.part("graph"), False), low, high, fields.index("first"), last)
+
+
+def _read_counterexample(fields: Fields) -> Counterexample:
+    disturbances = np.zeros((0, 0)) if fields["disturbances"] == [] else fields.numbers("disturbances", 2)
+    return Counterexample(fields.numbers("start"), fields.numbers("parameters"), disturbances)
+
+
+def _write_proof(certificate: FlowCertificate | ReachCertificate) -> Record:
+    core = certificate.core
+    return {
+        "settings": vars(certificate.settings),
+        "core": core and vars(core) | {"paving": _write_paving(core.paving), "convergence": _write_convergence(core)},
+        "pavings": list(map(_write_paving, certificate.pavings)),
+    }
+
+
+def _read_settings(fields: Fields) -> Settings:
+    arrays = fields.numbers("metric", 2), fields.numbers("typical")
+    return Settings(fields.index("generators"), *arrays, fields.index("substeps"), fields.index("longest"))
+
+
+def _read_core(fields: Fields) -> Core:
+    return Core(
+        paving=_read_paving(fields.part("paving")),
+        convergence=None if fields["convergence"] is None else _read_convergence(fields.part("convergence")),
+        settling=fields.index("settling"),
+        settles_in=None if fields["settles_in"] is None else _read_box(fields, "settles_in"),
+    )
+
+
+def _write_convergence(core: Core) -> Record | None:
+    return core.convergence and vars(core.convergence) | {"cuts": write_bytes(core.convergence.cuts)}
+
+
+def _read_convergence(fields: Fields) -> Convergence:
+    steps = None if fields["steps"] is None else fields.index("steps")
+    return Convergence(fields.numbers("equilibrium"), read_bytes(fields, "cuts"), fields.index("work"), steps)
+
+
+def _write_paving(paving: Paving) -> Record:
+    work = min(paving.work, 2**31 - 1)
+    return vars(paving) | {
+        "cuts": write_bytes(paving.cuts),
+        "ranks": write_bytes(paving.ranks.astype(_RANK)),
+        "work": work,
+    }
+
+
+def _read_pavings(fields: Fields) -> tuple[Paving, ...]:
+    if len(parts := fields.parts("pavings")) > _MOST_PAVINGS:
+        raise fields.fault("pavings", f"at most {_MOST_PAVINGS} objects")
+    pavings, size = [], 0
+    for part in parts:
+        pavings.append(_read_paving(part))
+        if (size := size + len(pavings[-1].cuts) + pavings[-1].ranks.nbytes) > _MOST_BYTES:
+            raise ValueError(f"its pavings unpack to more than {_MOST_BYTES:,} bytes")
+    return tuple(pavings)
+
+
+def _read_paving(fields: Fields) -> Paving:
+    ranks = read_bytes(fields, "ranks")
+    if len(ranks) % _RANK.itemsize:
+        raise fields.fault("ranks", "four bytes for each cell")
+    return Paving(
+        origin=fields.numbers("origin"),
+        frame=fields.numbers("frame", 2),
+        box=_read_box(fields, "box"),
+        cuts=read_bytes(fields, "cuts"),
+        ranks=ranks.view(_RANK).astype(np.uint32),
+        work=fields.index("work"),
+        timed=fields.flag("timed"),
+        recursive=fields.flag("recursive"),
+    )

@@ -1,0 +1,62 @@
+"""Proving the cells of one box in the order of what they add to the region."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.engine.coordinates import Frame
+from verify._search.flow.refining import Effort, Refiner
+from verify._search.flow.staying import Staying
+
+# Samples are few among small cells, so a cell also inherits this share of its parent's weight.
+_INHERITED = 0.2
+# A round takes the cells within this factor of the heaviest, and at least so many.
+_BAND, _FEWEST = 8.0, 64
+
+
+class Covering:
+    def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
+        self._effort, self._refiner = effort, Refiner(effort, frame, box, recursive=True)
+        self.frame, self.box, self.tree = frame, box, self._refiner.tree
+        self._nodes, self._inherited = self.tree.leaves, np.zeros(1)
+        self.resample(staying)
+
+    def resample(self, staying: Staying) -> None:
+        self.staying, self._points, self._owners = staying, staying.points, staying.owners
+        self._places = np.zeros(len(self._points), dtype=np.int64)
+        self._follow_points()
+
+    @property
+    def share(self) -> float:
+        """The share of the sampled trajectories that stay in proved cells."""
+        return 1 - len(np.unique(self._owners)) / max(self.staying.count, 1)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether no open cell that is worth cutting holds a sample."""
+        return not np.isin(self._places, self._nodes).any()
+
+    def round(self) -> None:
+        weights = self._weights()
+        order = np.argsort(-weights, kind="stable")
+        heavy = int(np.count_nonzero(weights >= weights.max() / _BAND))
+        count = min(max(heavy, _FEWEST), self._effort.round_size, np.count_nonzero(weights))
+        chosen, waiting = np.split(order, [count])
+        done = self._refiner.round(self._nodes[chosen])
+        parents = chosen[np.isin(self._nodes[chosen], done.cut)]
+        self._nodes = np.r_[self._nodes[waiting], done.halves]
+        self._inherited = np.r_[self._inherited[waiting], np.repeat(_INHERITED * weights[parents], 2)]
+        self._follow_points()
+
+    def _weights(self) -> Floats:
+        """Each trajectory's volume is shared among the points that it still needs."""
+        shares = self.staying.worth / np.bincount(self._owners)[self._owners]
+        return self._inherited + np.bincount(self._places, shares, len(self.tree))[self._nodes] / 2
+
+    def _follow_points(self) -> None:
+        is_open = ~self.tree.is_proved[self._nodes] & (self.tree.children[self._nodes] < 0)
+        self._nodes, self._inherited = self._nodes[is_open], self._inherited[is_open]
+        places = self.tree.locate(self._points, self._places)
+        needed = ~self.tree.is_proved[places]
+        self._points, self._owners, self._places = self._points[needed], self._owners[needed], places[needed]

@@ -1,0 +1,219 @@
+"""What simulation shows of a loop near its equilibrium, and the settings of the engine that follow from it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from torch_sa._shared import Floats
+from verify._check.engine.coordinates import Frame
+from verify._check.flow.certificate import Settings
+from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.tubes import LONGEST
+from verify._problem.model import Model
+from verify._problem.simulation import Scenarios, Simulator, simulator_for
+from verify._problem.specification import Specification
+from verify._runtime.deadline import Deadline
+
+# An integration's error in one step, as a share of the motion in it.
+_INTEGRATION_ERROR, MOST_SUBSTEPS = 1e-3, 2**14
+_NUDGE = 1e-6
+_SCENARIOS, _MOST_STEPS = 64, 2000
+
+
+def generators_for(model: Model) -> int:
+    """Far fewer widen the tubes by much, and far more only slow them."""
+    return int(np.clip(16 * model.n_states, 64, 480)) if model.n_states < 160 else 3 * model.n_states
+
+
+def substeps_for(model: Model, points: Floats, scales: Floats, deadline: Deadline) -> int:
+    """The fewest substeps with which most of these states take an accurate step; 0 in discrete time."""
+    if model.rates is None:
+        return 0
+    whole, substeps = Specification.within(model, cube(model.n_states, math.inf)), 1
+    cells = np.c_[points, np.tile(model.parameters.mean(axis=1), (len(points), 1))][:, None, None].repeat(2, axis=2)
+    calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
+    while substeps < MOST_SUBSTEPS:
+        deadline.remaining()
+        loop = FlowLoop(whole, Settings(generators_for(model), np.diag(1 / scales), points[0], substeps, 1))
+        test = replace(loop.tubes(loop.identity, [], earliest=1), rows=2, disturbances=calm)
+        error = float(np.quantile([_error_share(test(cell).hull, scales) for cell in cells], 0.7, method="lower"))
+        if error <= _INTEGRATION_ERROR:
+            break
+        substeps *= 4 if error > 8 * _INTEGRATION_ERROR else 2
+    return min(substeps, MOST_SUBSTEPS)
+
+
+def _error_share(hull: Floats, scales: Floats) -> float:
+    if len(hull) < 2:
+        return math.inf
+    start, end = hull.mean(axis=2)
+    return float(np.linalg.norm(np.ptp(hull[1], axis=1) / scales) / 2 / (np.linalg.norm((end - start) / scales) + 1e-4))
+
+
+def slopes(function: Simulator, point: Floats, nudges: Floats) -> Floats:
+    """Central differences of a step along the states and then the uncertain values, in the middle of their ranges."""
+    n = len(point)
+    probes = np.r_[point, function.ranges.mean(axis=1)] + np.r_[np.diag(nudges), -np.diag(nudges)]
+    forward, backward = np.split(function(probes[:, :n], probes[:, n:]), 2)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num((forward - backward).T / (2 * nudges), nan=0, posinf=0, neginf=0)
+
+
+def scales_of(step: Simulator, centre: Floats, known: Floats) -> Floats:
+    """A typical deviation of each state. Those that are not `known` get what the linearised loop makes of the others."""
+    is_known = np.isfinite(known) & (known > 0)
+    if is_known.all():
+        return known
+    guess = np.where(is_known, known, np.maximum(np.abs(centre), 1))
+    jacobian = slopes(step, centre, _NUDGE * np.r_[guess, np.ptp(step.ranges, axis=1)])[:, : len(centre)]
+    jacobian /= max(np.abs(np.linalg.eigvals(jacobian)).max(), 1)
+    spread, reached = np.diag(guess * is_known), np.zeros(len(centre))
+    for _ in range(12):  # over 1, 2, 4, ... steps
+        reached = np.maximum(reached, np.linalg.norm(jacobian @ spread, axis=1))
+        spread, jacobian = jacobian @ spread, jacobian @ jacobian
+    return np.where(is_known, known, np.where(reached > 1e-6 * guess, reached, guess))
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A loop about the equilibrium of its nominal model. `scales` has a typical deviation for each state."""
+
+    model: Model
+    centre: Floats
+    scales: Floats
+    substeps: int
+    step: Simulator
+    _excursions: list[Floats] = field(default_factory=list, init=False)
+
+    @classmethod
+    def of(cls, model: Model, centre: Floats, known: Floats, deadline: Deadline) -> Dynamics:
+        """`known` has a typical deviation for each state, or where none is known, 0 or infinity."""
+        is_known = np.isfinite(known) & (known > 0)
+        rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)), deadline)
+        return rough if is_known.all() else cls._at(model, centre, scales_of(rough.step, centre, known), deadline)
+
+    @classmethod
+    def _at(cls, model: Model, centre: Floats, scales: Floats, deadline: Deadline) -> Dynamics:
+        points = centre + 0.3 * scales * np.random.default_rng(0).uniform(-1, 1, (7, len(centre)))
+        substeps = substeps_for(model, points, scales, deadline)
+        return cls(model, centre, scales, substeps, simulator_for(model, points, substeps))
+
+    @cached_property
+    def _slopes(self) -> list[Floats]:
+        """The Jacobians in the states, the parameters and the disturbances. At a jump they are taken widely."""
+        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * _NUDGE
+        nudges[len(nudges) - self.model.n_roundings :] = 1
+        found = slopes(self.step, self.centre, nudges)
+        if self.is_on_a_jump:
+            found = slopes(self.step, self.centre, np.r_[0.5 * self.scales, nudges[len(self.scales) :]])
+        return np.split(found, np.cumsum([len(self.centre), len(self.model.parameters)]), axis=1)
+
+    @cached_property
+    def is_on_a_jump(self) -> bool:
+        if not self.model.has_jumps:
+            return False
+        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * _NUDGE
+        near, far = (slopes(self.step, self.centre, size * nudges)[:, : len(self.centre)] for size in (1, 10))
+        return bool(np.abs((near - far) * self.scales / self.scales[:, None]).max() > 1)
+
+    @cached_property
+    def is_nonsmooth(self) -> bool:
+        """Whether a jump, or a kink on the equilibrium, keeps the linearisation from deciding stability."""
+        moves = (
+            _NUDGE
+            * self.scales
+            * np.r_[np.eye(len(self.centre)), np.random.default_rng(0).normal(size=(8, len(self.centre)))]
+        )
+        bends = self.step(self.centre + moves) + self.step(self.centre - moves) - 2 * self.step(self.centre)
+        return self.model.has_jumps or bool(np.abs(bends / self.scales).max() > 1e-3 * _NUDGE)
+
+    @property
+    def jacobian(self) -> Floats:
+        return self._slopes[0]
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.jacobian)).max())
+
+    @cached_property
+    def instability(self) -> tuple[float, Floats | None] | None:
+        """A spectral radius of 1 or more at a smooth equilibrium, with the parameters for it unless they are nominal."""
+        if self.is_nonsmooth:
+            return None
+        if not self.is_stable:
+            return self.spectral_radius, None
+        count = len(self.model.parameters)
+        for values in Scenarios(self.model, 32, np.random.default_rng(0)).values if count else ():
+            if np.array_equal(self.step(self.centre, values), self.centre):
+                moved = self.step(self.centre + np.diag(_NUDGE * self.scales), values) - self.centre
+                if (
+                    radius := np.abs(np.linalg.eigvals(np.nan_to_num(moved.T / (_NUDGE * self.scales)))).max()
+                ) > 1 + 1e-5:
+                    return float(radius), values[:count]
+        return None
+
+    @property
+    def time_constant(self) -> float:
+        """About the steps in which the slowest deviation falls by the factor e."""
+        return len(self.centre) + 1 / float(np.clip(abs(1 - self.spectral_radius), 1e-5 if self.is_stable else 1e-2, 1))
+
+    @property
+    def is_stable(self) -> bool:
+        return self.spectral_radius < 1 - 1e-7
+
+    @cached_property
+    def axes(self) -> Floats:
+        """Axes in which the linearisation contracts. Their unit ball just fits within the scales."""
+        radius, n = self.spectral_radius, len(self.centre)
+        decay = (1 + radius) / 2 if self.is_stable else 1.1 * radius
+        energy = solve_discrete_lyapunov((self.jacobian * self.scales / self.scales[:, None]).T / decay, np.eye(n))
+        values, vectors = np.linalg.eigh((energy + energy.T) / 2)
+        axes = vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())) @ vectors.T
+        return self.scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
+
+    def frame(self, follows_parameters: bool) -> Frame:
+        """The axes about the equilibrium, which may be taken to move linearly with the parameters."""
+        shear = np.zeros_like(self._slopes[1])
+        if follows_parameters and self.is_stable:
+            shear = np.linalg.solve(np.eye(len(self.centre)) - self.jacobian, self._slopes[1])
+        return Frame(self.centre - shear @ self.model.parameters.mean(axis=1), np.c_[self.axes, shear])
+
+    def settings(self, longest: float = 0) -> Settings:
+        steps = int(min(60 * self.time_constant + longest + 100, LONGEST // 4))
+        return Settings(generators_for(self.model), np.linalg.inv(self.axes), self.centre, self.substeps, steps)
+
+    def excursions(self, deadline: Deadline) -> Floats:
+        """The least and greatest xi that the loop goes on reaching, by simulation and by the linearisation's worst case."""
+        if not (self.model.is_uncertain or self.model.has_jumps):
+            return np.zeros((len(self.centre), 2))
+        if not self._excursions:
+            self._excursions.append(self._simulated_excursions(self.frame(follows_parameters=True), deadline))
+        return self._excursions[0]
+
+    def _simulated_excursions(self, frame: Frame, deadline: Deadline) -> Floats:
+        rng, n = np.random.default_rng(0), len(self.centre)
+        scenarios, steps = Scenarios(self.model, _SCENARIOS, rng), int(min(16 * self.time_constant, _MOST_STEPS))
+        parameters = scenarios.values[:, : len(self.model.parameters)]
+        states = frame.states(np.c_[rng.normal(size=(_SCENARIOS, n)) * 1e-2 * self.model.has_jumps, parameters])
+        low, high = np.zeros((2, n))
+        for step in range(2 * steps if self.model.has_jumps else steps):
+            deadline.remaining()
+            states = self.step(states, scenarios.values)
+            scenarios.change()
+            if step >= steps / 2:
+                points = frame.local(np.c_[states, parameters])[:, :n]
+                low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))
+        worst = self._worst_response(frame)
+        return np.stack([np.minimum(low, -worst), np.maximum(high, worst)], axis=1)
+
+    def _worst_response(self, frame: Frame) -> Floats:
+        responses, worst = self._slopes[2] * np.ptp(self.model.disturbances, axis=1) / 2, np.zeros(len(self.centre))
+        for _ in range(int(min(8 * self.time_constant, 20 * _MOST_STEPS)) if self.is_stable and responses.size else 0):
+            worst += np.abs(frame.inverse @ responses).sum(axis=1)
+            responses = self.jacobian @ responses
+        return worst

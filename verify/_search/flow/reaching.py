@@ -1,0 +1,213 @@
+"""The search that answers `reach`: for a counterexample first, then for a core, and then for ever larger boxes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Rejected
+from verify._check.flow.certificate import Counterexample, Settings
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.reach import CheckedReach, breach_of, conclude
+from verify._problem.names import show
+from verify._problem.simulation import Simulator, simulator_for
+from verify._problem.specification import Specification
+from verify._runtime.deadline import Deadline, OutOfTime
+from verify._runtime.workers import Workers
+from verify._search import reasons
+from verify._search.flow.boxes import BoxSearch
+from verify._search.flow.core import arrival_test, find_core
+from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics, generators_for, substeps_for
+from verify._search.flow.falsifying import Falsifier, Runs, Trials
+from verify._search.flow.refining import Effort, climb
+
+# The centre's own tube may be this share as wide as the spread of the trajectories.
+_INTEGRATION_SHARE = 0.01
+_WHEN_REFUTED = 1 / 8
+
+
+@dataclass(eq=False)
+class ReachSearch:
+    """`equilibrium` is that of the nominal loop nearest the `guess`, or None if none was found or none is needed."""
+
+    specification: Specification
+    guess: Floats
+    equilibrium: Floats | None
+    deadline: Deadline
+    workers: Workers
+    report: Callable[[str], None]
+    obstacle: str | None = None
+    _loop: FlowLoop | None = None
+    _boxes: BoxSearch | None = None
+    _counterexample: Counterexample | None = None
+    _failing: list[Floats] = field(default_factory=list)
+
+    def __call__(self) -> tuple[CheckedReach | None, str]:
+        """The best checked answer, and why the search went no further."""
+        cause = None
+        try:
+            self._search()
+        except OutOfTime:
+            cause = reasons.OUT_OF_TIME
+        except KeyboardInterrupt:
+            cause = reasons.INTERRUPTED
+        except Rejected as fault:
+            cause = f"the checker refuses a step of the proof: {fault}"
+        if self._loop is None:
+            return None, cause or str(self.obstacle)
+        ledger = self._boxes and self._boxes.effort.ledger
+        answer = conclude(
+            ledger.loop if ledger else self._loop, ledger, self._boxes and self._boxes.box, self._counterexample
+        )
+        return answer, self._reason(answer, cause)
+
+    def _reason(self, answer: CheckedReach, cause: str | None) -> str:
+        if answer.certified:
+            return "the whole box is proved"
+        if answer.breach is not None and self._counterexample:
+            return f"counterexample: the trajectory from {show(self._counterexample.start)} breaks a limit by step {answer.breach}"
+        failing = [f"in simulation, the trajectory from {show(start)} fails" for start in self._failing[:1]]
+        stuck = "some cells could not be proved however finely they were cut; a limit may be met exactly"
+        return "; ".join(filter(None, [self.obstacle, *failing, cause])) or stuck
+
+    def _search(self) -> None:
+        if self.specification.steps is not None:
+            self._over_a_horizon()
+        else:
+            self._for_ever()
+
+    def _over_a_horizon(self) -> None:
+        specification, model = self.specification, self.specification.model
+        centre = specification.initial.mean(axis=1)[None]
+        scales, points = self._spreads(simulator_for(model, centre, MOST_SUBSTEPS))
+        substeps = substeps_for(model, points, scales, self.deadline)
+        settings = Settings(generators_for(model), np.diag(1 / scales), points[-1], substeps, 1)
+        self._loop = FlowLoop(specification, settings)
+        falsifier = Falsifier(specification, simulator_for(model, points, substeps), scales, _at_once, 0, self.deadline)
+        ceiling, _ = self._falsify(falsifier)
+        with self._time_for_boxes():
+            if ceiling > 0:
+                ledger = Ledger(self._accurate(self._loop, scales), None, self.workers.test_cells, records=True)
+                self._grow(Effort(ledger, self.deadline, 0, allowance=len(scales), patience=8.0), falsifier, ceiling)
+
+    def _spreads(self, step: Simulator) -> tuple[Floats, Floats]:
+        """How far trajectories lie apart in each state, and states along the centre's."""
+        low, high = self.specification.initial.T
+        states = low + np.r_[np.full((1, len(low)), 0.5), np.random.default_rng(0).random((31, len(low)))] * (
+            high - low
+        )
+        path = [states]
+        with self.deadline.share(1 / 20):
+            while len(path) <= (self.specification.steps or 0) and self.deadline.remaining():
+                if not np.abs(states := step(states)).max() < 1e100:
+                    break
+                path.append(states)
+        paths = np.array(path)
+        scales = (
+            np.ptp(paths, axis=1).max(axis=0) / 2
+            + 1e-3 * np.ptp(paths[:, 0], axis=0)
+            + 1e-9 * np.abs(paths).max(axis=(0, 1))
+        )
+        return np.where(scales > 0, scales, 1.0), paths[np.linspace(0, len(paths) - 1, 7).astype(int), 0]
+
+    def _accurate(self, loop: FlowLoop, scales: Floats) -> FlowLoop:
+        """The loop with as many substeps as keep the centre's own tube thin, while more of them help."""
+        model, steps, width = loop.model, self.specification.last_timed_step, math.inf
+        start = np.r_[self.specification.initial, model.parameters].mean(axis=1)
+        while 0 < loop.settings.substeps < MOST_SUBSTEPS:
+            calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
+            test = replace(loop.tubes(loop.identity, [], steps, timed=True), rows=steps + 1, disturbances=calm)
+            hull = test.on(np.tile(start, (1, 2, 1)), self.workers.test_cells).hull
+            before, width = width, float((np.ptp(hull, axis=2) / scales).max()) if len(hull) else math.inf
+            if width <= _INTEGRATION_SHARE or math.inf > width > 0.7 * before or (self._failing and width == math.inf):
+                break
+            loop = FlowLoop(self.specification, replace(loop.settings, substeps=2 * loop.settings.substeps))
+        return loop
+
+    def _for_ever(self) -> None:
+        specification, model = self.specification, self.specification.model
+        centre = self.guess if self.equilibrium is None else self.equilibrium
+        extents = np.abs(specification.initial - centre[:, None]).max(axis=1)
+        dynamics = Dynamics.of(model, centre, extents, self.deadline)
+        if self.equilibrium is None and not model.has_jumps:
+            self.obstacle = reasons.no_equilibrium(centre)
+        elif dynamics.instability:
+            self.obstacle = reasons.unstable(*dynamics.instability)
+        self._loop = FlowLoop(specification, dynamics.settings())
+        longest = min(self._loop.settings.longest, 1000) if self.obstacle else 20 * self._loop.settings.longest
+        falsifier = Falsifier(
+            specification, dynamics.step, dynamics.scales, arrival_test(dynamics, self.deadline), longest, self.deadline
+        )
+        ceiling, arrival = self._falsify(falsifier)
+        if not self.obstacle and ceiling > 0:
+            with self._time_for_boxes():
+                self._towards_a_core(dynamics, falsifier, ceiling, arrival)
+
+    def _time_for_boxes(self) -> AbstractContextManager[None]:
+        """A refuted question is answered, so the box that is left gets only a share of the time."""
+        return self.deadline.share(_WHEN_REFUTED) if self._counterexample else nullcontext()
+
+    def _towards_a_core(self, dynamics: Dynamics, falsifier: Falsifier, ceiling: float, arrival: int) -> None:
+        specification, model = self.specification, self.specification.model
+        self.report("looking for a core about the equilibrium")
+        ledger = find_core(
+            specification, dynamics, dynamics.settings(4 * arrival), self.workers, self.deadline, records=True
+        )
+        if ledger is None:
+            self.obstacle = reasons.no_core(model.is_uncertain)
+            return
+        effort = Effort.about(ledger, dynamics, self.deadline, arrival)
+        climb(effort, 1.0)
+        self._grow(effort, falsifier, ceiling)
+
+    def _falsify(self, falsifier: Falsifier) -> tuple[float, int]:
+        """Returns the share of the box beyond which simulation fails, and the most steps that an arrival took."""
+        self.report("simulating in search of a counterexample")
+        ceiling, arrival = math.inf, 0
+        with self.deadline.share(1 / 5):
+            trials = falsifier.first_trials()
+            runs = falsifier.run(trials)
+            arrival = int(runs.arrivals.max(initial=0))
+            if falsifier.has_limits:
+                with self.deadline.share(1 / 3):
+                    bred, outcomes = falsifier.descend(trials, runs)
+                    trials, runs = (bred, outcomes) if outcomes.margins.min() < 0 else (trials, runs)
+            ceiling = self._learn(falsifier, trials, runs)
+            ceiling = falsifier.ceiling(trials, runs)
+        return ceiling, arrival
+
+    def _learn(self, falsifier: Falsifier, trials: Trials, runs: Runs) -> float:
+        """Keep a counterexample that the checker confirms. Returns the least share with a start that fails."""
+        assert self._loop is not None
+        for candidate in falsifier.counterexamples(trials, runs) if self._counterexample is None else ():
+            try:
+                breach = breach_of(self._loop, candidate)
+            except Rejected:
+                continue
+            self._counterexample = replace(candidate, disturbances=candidate.disturbances[:breach])
+            self.report(f"a counterexample from {show(candidate.start)} is confirmed")
+            break
+        self._failing += list(trials.starts[runs.fail][:1])
+        return float(falsifier.shares(trials.starts[runs.fail]).min(initial=math.inf))
+
+    def _grow(self, effort: Effort, falsifier: Falsifier, ceiling: float) -> None:
+        def examine(points: Floats) -> float:
+            found = math.inf
+            with self.deadline.share(1 / 20):
+                trials = falsifier.trials(points[:, : effort.ledger.loop.n])
+                trials.values[..., : points.shape[1] - effort.ledger.loop.n] = points[:, None, effort.ledger.loop.n :]
+                found = self._learn(falsifier, trials, falsifier.run(trials))
+            return found
+
+        self._boxes = BoxSearch(effort, examine, self.report, ceiling)
+        self._boxes()
+
+
+def _at_once(states: Floats, _: Floats) -> np.ndarray:
+    return np.ones(len(states), dtype=bool)

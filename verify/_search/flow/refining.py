@@ -1,0 +1,117 @@
+"""Rounds of trying and cutting the open cells of a paving, in an order that the caller sets."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Floats, Slots
+from verify._check.engine.coordinates import Frame
+from verify._check.engine.limits import BROKEN
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.loop import cube
+from verify._check.flow.tubes import Tubes
+from verify._runtime.deadline import Deadline
+from verify._search.flow.cutting import PATIENCE, sides
+from verify._search.flow.dynamics import Dynamics
+
+# A round takes about so many seconds at most, and a tree has at most so many nodes.
+_ROUND_SECONDS, MOST_NODES = 1.0, 2**22
+# Failed cells are tried again, whole, if this share of a few of them then holds.
+_RETRIED, _WORTH_RETRYING = 16, 0.15
+_LADDER = (8.0, 2.0, 1.25)
+
+
+@dataclass(eq=False)
+class Effort:
+    """When a tube is given up, and how fast tubes have gone so far."""
+
+    ledger: Ledger
+    deadline: Deadline
+    latest: int
+    allowance: float
+    patience: float = PATIENCE
+    steps: int = 0
+    steps_each: float = 0.0
+    seconds_each: float = 0.0
+
+    @classmethod
+    def about(cls, ledger: Ledger, dynamics: Dynamics, deadline: Deadline, arrival: int) -> Effort:
+        """For tubes that end in a core, which simulation nears within `arrival` steps."""
+        assert ledger.proved_core is not None
+        latest = ledger.loop.specification.last_timed_step + 2 * arrival + int(20 * dynamics.time_constant)
+        # Errors as wide as the core, which holds those of the disturbances, are no reason to give up.
+        widths = 2 * np.ptp(ledger.proved_core.hull, axis=1) + 0.01 * dynamics.scales
+        return cls(ledger, deadline, latest, float(np.linalg.norm(ledger.loop.settings.metric, axis=0) @ widths))
+
+    @property
+    def round_size(self) -> int:
+        """How many tubes fit a round."""
+        seconds = min(_ROUND_SECONDS, self.deadline.remaining() / 4)
+        return max(int(seconds / self.seconds_each), 2) if self.seconds_each else 2
+
+    def note(self, tubes: Tubes, seconds: float) -> None:
+        count, steps = len(tubes.steps), int(tubes.steps.sum()) + len(tubes.steps)
+        self.steps, self.steps_each, self.seconds_each = self.steps + steps, steps / count, seconds / count
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """The cells that were cut, their halves side by side, and the cells that no cutting will prove."""
+
+    cut: Slots
+    halves: Slots
+    hopeless: Slots
+    broken: Slots
+
+
+class Refiner:
+    def __init__(self, effort: Effort, frame: Frame, box: Floats, timed: bool = False, recursive: bool = False) -> None:
+        self._effort, self.account = effort, effort.ledger.open(frame, box, timed, recursive)
+        self.tree = self.account.cells.tree
+
+    def attempt(self, nodes: Slots) -> Tubes:
+        effort, begun = self._effort, time.monotonic()
+        options = {"patience": effort.patience, "allowance": effort.allowance, "steps_each": effort.steps_each}
+        tubes = effort.ledger.attempt(self.account, nodes, latest=effort.latest, **options)
+        effort.note(tubes, time.monotonic() - begun)
+        return tubes
+
+    def round(self, nodes: Slots) -> Round:
+        """Try these cells, and cut those that fail."""
+        tubes = self.attempt(nodes)
+        failed, blame, verdicts = nodes[~tubes.hold], tubes.blame[~tubes.hold], tubes.verdicts[~tubes.hold]
+        if self.account.recursive and tubes.hold.any() and self._effort.ledger.loop.model.is_uncertain:
+            self._retry(failed)
+        axes, are_wide = sides(self.tree, self.tree.cells(failed), blame)
+        is_open = ~self.tree.is_proved[failed]
+        chosen = is_open & are_wide & (verdicts != BROKEN) & (len(self.tree) < MOST_NODES)
+        halves = self.tree.cut(failed[chosen], axes[chosen])
+        return Round(failed[chosen], halves, failed[is_open & ~chosen], failed[verdicts == BROKEN])
+
+    def _retry(self, nodes: Slots) -> None:
+        """A cell may have failed only because the cells that it flows into were not yet proved."""
+        while len(nodes):
+            few = nodes[:: 1 + len(nodes) // _RETRIED]
+            if self.attempt(few).hold.mean() < _WORTH_RETRYING / 3:
+                return
+            if len(rest := np.setdiff1d(nodes, few)):
+                self.attempt(rest)
+            nodes = nodes[~self.tree.is_proved[nodes]]
+
+
+def climb(effort: Effort, most: float) -> float:
+    """Prove ever larger cubes about the core, each as one cell, for later tubes to end in. Returns the last half-width."""
+    core = effort.ledger.proved_core
+    assert core is not None
+    n = effort.ledger.loop.n
+    size = float(np.abs(core.cells.tree.box[:n]).max())
+    for factor in _LADDER:
+        while factor * size <= most:
+            refiner = Refiner(effort, core.cells.frame, cube(n, factor * size))
+            if not refiner.attempt(refiner.tree.leaves).hold[0]:
+                break
+            size *= factor
+    return size

@@ -1,0 +1,70 @@
+"""Narrowing the box that a loop settles in, by following the core's tubes for longer and cutting those that set it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.engine.coordinates import Frame
+from verify._check.flow.core import returning, settling
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.tree import Tree
+from verify._check.flow.tubes import Tubes, TubeTest, over_all_steps
+from verify._runtime.workers import Workers
+from verify._search.flow.cutting import PATIENCE, Bisection, sides
+from verify._search.flow.dynamics import Dynamics
+
+_TIME_CONSTANTS = (8, 2, 0.5)
+_MOST_CELLS = 2000
+# Cutting ends when so many rounds in a row narrow the box by less than this share.
+_ROUNDS, _LEAST_GAIN = 4, 0.003
+# A cell sets the box if it comes within this share of the box's width of a face.
+_NEAR = 0.02
+
+
+def tighten(
+    loop: FlowLoop, dynamics: Dynamics, frame: Frame, tree: Tree, workers: Workers, allowance: float
+) -> Iterator[tuple[int, Floats, Tree, Tubes]]:
+    """Yields a number of steps, a box that holds the loop from then on, a finer tree, and its returning tubes."""
+    back = returning(loop, loop.proved(frame, tree.box[: loop.n]))
+    returns = Bisection(workers, len(tree))(back, tree, allowance)
+    if returns is None:
+        return
+    period = int(returns.steps.max())
+    for steps in (int(share * dynamics.time_constant) for share in _TIME_CONSTANTS):
+        test = replace(settling(loop, frame, steps, period), patience=PATIENCE, allowance=allowance)
+        if Bisection(workers, 8 * len(tree) + 64)(test, trial := copy.deepcopy(tree), allowance):
+            break
+    else:
+        return
+    for hull in _narrowing(test, trial, workers):
+        returns = Bisection(workers, len(trial))(back, finer := copy.deepcopy(trial), allowance)
+        if returns and returns.steps.max() <= period and len(finer) == len(trial):
+            whole = over_all_steps(returns.hull)
+            yield steps, np.clip(hull, whole[:, :1], whole[:, 1:]), finer, returns
+
+
+def _narrowing(test: TubeTest, tree: Tree, workers: Workers) -> Iterator[Floats]:
+    """The hull of the tubes' last rows, each time that cutting the outermost cells has narrowed it."""
+    nodes, hulls, blame = tree.leaves[:0], np.zeros((0, len(test.metric), 2)), np.zeros((0, len(tree.box)))
+    fresh, best, idle = tree.leaves, None, 0
+    while idle < _ROUNDS and len(nodes) < _MOST_CELLS and len(fresh):
+        found = list(workers.test_cells(test, tree.cells(fresh)[:, None]))
+        if not all(tubes.hold[0] for tubes in found):
+            return
+        nodes, hulls = np.r_[nodes, fresh], np.r_[hulls, [tubes.hull[-1] for tubes in found]]
+        blame = np.r_[blame, [tubes.blame[0] for tubes in found]]
+        hull = over_all_steps(hulls)
+        widths = np.ptp(hull, axis=1)
+        idle += 1
+        if best is None or (widths / best).mean() < 1 - _LEAST_GAIN:
+            best, idle = widths, 0
+            yield hull
+        chosen = np.flatnonzero((np.abs(hulls - hull) <= _NEAR * widths[:, None]).any(axis=(1, 2)))
+        axes, are_wide = sides(tree, tree.cells(nodes[chosen]), blame[chosen])
+        fresh = tree.cut(nodes[chosen[are_wide]], axes[are_wide])
+        nodes, hulls, blame = (np.delete(array, chosen[are_wide], axis=0) for array in (nodes, hulls, blame))
