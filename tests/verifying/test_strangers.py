@@ -175,10 +175,10 @@ def activations(count):
 
 
 def sparse_but_wide(m):
-    """Few weights, which are counted as a dense matrix."""
+    """Few weights, but lifting holds a dense form for each slot."""
     neurons = {"kind": "activation", "function": {"name": "leaky_relu", "parameters": [0]}, "sources": [0] * m}
     numbers = {key: [1] * m for key in ("weights", "bias", "divisor")}
-    return with_nodes(SPLIT, neurons, {"kind": "affine", "rows": [*range(m)], "sources": [*range(m)], **numbers})
+    return with_nodes(GLOBAL, neurons, {"kind": "affine", "rows": [*range(m)], "sources": [*range(m)], **numbers})
 
 
 SMALL = sector_certificate(network(3, [40]))
@@ -200,7 +200,7 @@ COSTLY = {
     "states": (lambda: many_states(3000), "number of states|size of its graph"),
     "implicit layer": (lambda: implicit(600), "implicit layers"),
     "activations": (lambda: activations(2000), "different activations"),
-    "wide affine node": (lambda: sparse_but_wide(4000), "measuring its region"),
+    "wide affine node": (lambda: sparse_but_wide(7000), "size of its graph"),
     "high degree": (lambda: replace(SMALL, lyapunov=Polynomial(np.ones((1, 12), int), [1.0])), "next state"),
     "product of wide facts": (lambda: with_product([f"{SMALL.graph.starts[-2]}.off0"] * 12), "products of facts"),
     "long product": (lambda: with_product(["43.on0"] * 50_000), "products of facts"),

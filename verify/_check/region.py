@@ -85,14 +85,20 @@ class Region(ABC):
     def _depth(self, states: Floats) -> Floats: ...
 
 
+def pay_for_enclosed_tape(graph: Graph) -> None:
+    """Pay for enclosing the tape at each sample of a volume, which takes dense matrices and a copy for each node."""
+    entries = sum(len(node) * len(np.unique(node.sources)) for node in graph.nodes if isinstance(node, Affine))
+    spend("enclosing its neurons", _SAMPLES * (entries + len(graph.nodes) * graph.starts[-1]), BALL_BYTES * entries)
+
+
 def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
     """Pay for a region's volume, where a sample takes the polynomial and so many steps of the loop."""
-    weights = sum(len(node) * len(np.unique(node.sources)) for node in graph.nodes if isinstance(node, Affine))
+    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     implicit = sum(10 * len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
     sample = max(steps, 1) * 10 * len(polynomial) * (polynomial.degree + 1)
-    sample += steps * ((20 + len(graph.nodes)) * graph.starts[-1] + weights + implicit)
+    sample += steps * (20 * graph.starts[-1] + weights + implicit)
     numbers = 8 * len(polynomial) + 12 * graph.starts[-1] * bool(steps) + 32 * graph.n_inputs
-    spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers + BALL_BYTES * weights * bool(steps))
+    spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers)
 
 
 @ieee_arithmetic()

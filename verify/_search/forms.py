@@ -29,5 +29,5 @@ def linearised(node: Node, slopes: Floats, arguments: Floats, rest: Floats) -> t
     """For outputs = slopes . arguments + rest: the arguments with any feedback in them, and the outputs."""
     if isinstance(node, Implicit):
         drive = arguments[:, 0] + node.feedback @ rest
-        arguments = np.linalg.solve(np.eye(len(node)) - node.feedback * slopes[:, 0], drive)[:, None]
+        arguments = np.linalg.solve(np.eye(len(node)) - node.feedback * slopes[:, 0], drive).astype(float)[:, None]
     return arguments, rest + (slopes[:, :, None] * arguments).sum(axis=1)

@@ -15,7 +15,7 @@ from verify._check.lifted.variables import LiftedPolynomial, reads_neurons
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, spend
 from verify._check.precision import exclusive_precision
-from verify._check.region import Region, pay_for_measuring
+from verify._check.region import Region, pay_for_enclosed_tape, pay_for_measuring
 from verify._problem.geometry import Outline
 
 # Where floats leave q more in doubt than this, and so leave open whether a state is inside, balls decide.
@@ -30,6 +30,8 @@ class LiftedRegion(Region):
         if self._domain:
             steps = int(reads_neurons(certificate.level_function, loop))
             pay_for_measuring(loop.graph, certificate.level_function, steps)
+            if steps:
+                pay_for_enclosed_tape(loop.graph)
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
         return self._upper_bound(states) <= 1
