@@ -1,1 +1,1 @@
-"""The flow method's conditions: a core that the loop returns to, and cells whose tubes end in what is already proved."""
+"""The flow method's conditions: each cell's tube keeps the limits until it lies in cells that are already proved."""

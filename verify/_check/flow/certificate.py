@@ -16,10 +16,11 @@ Cuts = NDArray[np.uint8]
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """How the engine goes about it. No claim depends on these.
+    """How the engine goes about it. No proof rests on these.
 
     It keeps so many `generators` for errors, and merges those that are smallest by `metric`. It is tightest near the
     `typical` state, integrates in so many `substeps`, and follows no tube beyond `longest` steps.
+    A core without cones takes the typical state for its equilibrium.
     """
 
     generators: int

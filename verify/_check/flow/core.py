@@ -19,6 +19,8 @@ from verify._check.precision import exclusive_precision, limits_of
 from verify._check.region import Ending
 
 _FINER_TRIES = 3
+# A contraction's stated equilibrium x is right to this share of 1 + |x|. Cubes of these smaller shares may show it.
+_ACCURACY, _CUBE_SHARES = 2.0**-20, 2.0 ** -np.array([24, 30, 36])
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +38,10 @@ class ProvedCore:
 def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     cells = loop.cells_of(core.paving)
     members = cells.tree.leaves[core.paving.ranks > 0]
-    if not len(members):
-        raise Rejected("the core has no cells")
     cells.tree.mark(members, 1)
+    middle = core.paving.box.mean(axis=1)
+    if not cells.tree.covers(np.r_[np.c_[middle, middle], loop.model.parameters]):
+        raise Rejected("the core does not hold its centre for every value of the parameters")
     returns = _confirmed(returning(loop, cells), cells.tree.cells(members), core.paving.work, mapper, "to return to it")
     period, hull = int(returns.steps.max()), over_all_steps(returns.hull)
     if core.convergence and core.convergence.steps is None:
@@ -48,12 +51,12 @@ def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     if core.settles_in is None:
         raise Rejected("the certificate does not say where the loop settles")
     _check_settling(loop, cells.frame, cells.tree.cells(members), core, period, hull, mapper)
+    ending, centre = Ending.ULTIMATE_BOUND, np.clip(loop.settings.typical, *core.settles_in.T)
     if core.convergence:
         _check_contraction(loop, cells.frame, core.paving.box, core.convergence, mapper)
-    ending = Ending.CONTRACTION if core.convergence else Ending.ULTIMATE_BOUND
-    if ending is Ending.CONTRACTION and not loop.model.is_uncertain:
-        ending = Ending.EQUILIBRIUM
-    centre = np.clip(loop.settings.typical, *core.settles_in.T)
+        ending = Ending.CONTRACTION if loop.model.is_uncertain else Ending.EQUILIBRIUM
+    if ending is Ending.EQUILIBRIUM:
+        _require_accurate(loop, cells, centre)
     return ProvedCore(cells, period, hull, ending, centre, core.settles_in)
 
 
@@ -133,10 +136,12 @@ def _check_settling(
 
 
 def _check_contraction(loop: FlowLoop, frame: Frame, box: Floats, convergence: Convergence, mapper: Map) -> None:
-    """A fixed point of K steps could belong to a periodic orbit. That K + 1 steps end in the box too rules this out."""
+    """A fixed point of K steps could lie on a periodic orbit, unless K + 1 steps end in the box too."""
     steps, tree = convergence.steps or 0, loop.cells(frame, box, convergence.cuts).tree
     if steps < 1:
         raise Rejected("a contraction needs at least one step")
+    if loop.model.n_roundings:
+        raise Rejected("two trajectories do not share their rounding errors, so a contraction says nothing of them")
     cells = tree.cells(tree.leaves)
     _confirmed(
         loop.contraction(frame, box, steps, steps),
@@ -147,3 +152,16 @@ def _check_contraction(loop: FlowLoop, frame: Frame, box: Floats, convergence: C
     )
     once_more = replace(loop.tubes(frame, [loop.proved(frame, well_within(box))], steps + 1), latest=steps + 1)
     _confirmed(once_more, cells, convergence.work, mapper, "to hold an equilibrium")
+
+
+def _require_accurate(loop: FlowLoop, core: Cells, point: Floats) -> None:
+    """A small cube about the point reaches the core, and returns to itself for ever. So it holds the equilibrium."""
+    frame, sizes = Frame(point, core.frame.matrix), 1 + np.abs(point)
+    nearby = point[:, None] + _ACCURACY * sizes[:, None] * [-1, 1]
+    for half_width in _CUBE_SHARES * (sizes / np.abs(frame.matrix).sum(axis=1)).min():
+        small = loop.proved(frame, cube(loop.n, half_width))
+        tests, cell = (loop.tubes(frame, [core], earliest=0), returning(loop, small)), small.tree.box.T[None]
+        arrives, returns = (Allowance(test, 0).confirm(test, cell, map) for test in tests)
+        if arrives and returns and _holds(nearby, returns.hull[0]):
+            return
+    raise Rejected("the equilibrium is not proved to lie at the stated state")

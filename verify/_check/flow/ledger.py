@@ -40,7 +40,7 @@ class Account:
 
 
 class Ledger:
-    """Each proved cell's tube ends in the core or in cells that were proved before it; or, with no core, lasts as asked.
+    """A proved cell's tube ends in the core or in cells proved before it; or, with no core, lasts as asked.
 
     `records` keeps the hull of the tubes, for `tube`.
     """
@@ -95,6 +95,8 @@ class Ledger:
 
     def tube(self, account: Account) -> Floats:
         """Limits on the states from the account's proved cells, at each step until all have reached the core."""
+        if not self._records:
+            raise ValueError("this ledger keeps no record of its tubes")
         if self.proved_core is None:
             return account.hull
         tubes: dict[Account | None, Floats] = {None: self.proved_core.hull[None]}
@@ -103,12 +105,11 @@ class Ledger:
         return tubes[account]
 
     def _continued(self, account: Account, tubes: dict[Account | None, Floats]) -> Floats:
-        """The last row of each of these tubes holds all later steps. A tube that ends in a goal goes on as the goal's."""
-        n, ends = (
-            self.loop.n,
-            [max(steps) + len(tubes[goal]) for goal, steps in account.landings.items() if goal in tubes],
-        )
-        whole = hull_of([account.hull, empty_hull(min(max([1, *ends]), _MOST_ROWS), n)])
+        """A tube that ends in a goal goes on as the goal's. The last row of each of these holds all later steps."""
+        ends = [max(steps) + len(tubes[goal]) for goal, steps in account.landings.items() if goal in tubes]
+        whole = hull_of([account.hull, empty_hull(min(max([1, *ends]), _MOST_ROWS), self.loop.n)])
+        n_landings = sum(map(len, account.landings.values()))
+        spend("its tube", n_landings * (5 * CALL + whole.nbytes), len(tubes) * whole.nbytes)
         for goal, steps in account.landings.items():
             later = tubes.get(goal, whole[:0])
             for step in sorted({min(step, len(whole) - 1) for step in steps}) if len(later) else ():
@@ -148,6 +149,7 @@ class Ledger:
     def _enter(self, account: Account, nodes: Slots, tubes: Tubes, goals: list[Account | None]) -> None:
         """The cells are marked last, so that an interrupt leaves nothing claimed that is not recorded."""
         account.hull = hull_of([account.hull, tubes.hull])
+        spend("its tube", account.hull.nbytes, sum(other.hull.nbytes for other in self.accounts))
         account.work += int((tubes.steps[tubes.hold] + 1).sum())
         for index, goal in enumerate(goals):
             if len(steps := tubes.steps[tubes.hold & (tubes.goals == index)]):

@@ -18,6 +18,7 @@ from verify._check.flow.certificate import Paving, Settings
 from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Cells, Recipe, TubeTest, pavings_of
+from verify._check.meter import BALL, MULTIPLY_ADD, spend
 from verify._problem.model import Model
 from verify._problem.specification import Specification
 
@@ -35,6 +36,7 @@ class FlowLoop:
         """A box in a frame, times the parameters' ranges."""
         if (frame.origin.shape, frame.matrix.shape, box.shape) != ((self.n,), self.identity.matrix.shape, (self.n, 2)):
             raise Rejected("a frame or a box does not fit the loop")
+        spend("its frames", (30 * BALL + 4 * MULTIPLY_ADD * self.n) * frame.matrix.size)
         whole = np.r_[box, self.model.parameters]
         return Cells(frame, Tree(whole) if cuts is None else Tree.decode(whole, cuts))
 
@@ -46,7 +48,7 @@ class FlowLoop:
         return cells
 
     def tubes(self, start: Frame, goals: Sequence[Cells], earliest: int, timed: bool = False) -> TubeTest:
-        """Tubes keep the permanent limits or, if `timed`, all. They end in a goal or, if there is none, at `earliest`."""
+        """Tubes keep the permanent limits or, if `timed`, all. They end in a goal, or without one at `earliest`."""
         return TubeTest(
             recipe=self._values,
             metric=self.settings.metric,
@@ -60,7 +62,7 @@ class FlowLoop:
         )
 
     def cones(self, equilibrium: Floats, frame: Frame, scale: float) -> TubeTest:
-        """Cells of the unit cube, magnified from any size up to `scale` about the equilibrium, return well within it."""
+        """Cells of the unit cube, scaled by any t up to `scale` about the equilibrium, return well within it."""
         start = Frame(np.zeros(self.n), frame.matrix)
         return TubeTest(
             recipe=Recipe(stationary_cone_program, self.model, equilibrium, scale, self.settings.substeps),

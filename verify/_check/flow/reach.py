@@ -16,13 +16,13 @@ from verify._check.flow.core import ProvedCore
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.tubes import Allowance
-from verify._check.meter import Meter
+from verify._check.meter import Meter, spend
 from verify._check.region import Ending
 
 
 @dataclass(frozen=True, eq=False)
 class CheckedReach:
-    """A certificate that passed. `tube` holds the states from its box, and its counterexample breaks by step `breach`."""
+    """A certificate that passed. `tube` holds the states from its box. Its counterexample fails by step `breach`."""
 
     certificate: ReachCertificate
     core: ProvedCore | None
@@ -72,7 +72,7 @@ def conclude(loop: FlowLoop, ledger: Ledger | None, box: Floats | None, found: C
 
 
 def breach_of(loop: FlowLoop, found: Counterexample) -> int:
-    """The step by which the whole enclosure of the trajectory breaks a limit. Any rounding of the controller's will do."""
+    """The step by which the whole enclosure of the trajectory breaks a limit, however the controller rounds."""
     model, steps = loop.model, len(found.disturbances)
     n_chosen = len(model.disturbances) - model.n_roundings
     shapes = found.start.shape, found.parameters.shape, found.disturbances.shape[1:]
@@ -81,6 +81,7 @@ def breach_of(loop: FlowLoop, found: Counterexample) -> int:
     ranges = loop.specification.initial, model.parameters, model.disturbances[:n_chosen]
     if not all(map(_is_within, (found.start, found.parameters, found.disturbances), ranges)):
         raise Rejected("the counterexample starts outside the box, or uses a value outside its range")
+    spend("its counterexample", 0, (steps + 1) * model.disturbances.nbytes)
     signals = np.tile(model.disturbances, (steps + 1, 1, 1))
     signals[:steps, :n_chosen] = found.disturbances[..., None]
     test = loop.tubes(loop.identity, [], steps, timed=True)

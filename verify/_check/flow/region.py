@@ -27,9 +27,9 @@ from verify._problem.simulation import simulator_for
 from verify._problem.specification import Specification
 
 _SAMPLES, _ENOUGH_INSIDE, _MOST_DRAWS = 2048, 1000, 8
-_HAVEN_TRIES = 60
-# V is summed until what is left, by an estimate, is this share of its first term.
-_NEGLIGIBLE = 1e-3
+_HALVINGS = 60
+# V is summed until a term is this share of the first. A slow mode adds many such terms, which must not outweigh it.
+_NEGLIGIBLE = 1e-9
 
 
 def loop_of(question: Question, settings: Settings) -> FlowLoop:
@@ -60,6 +60,8 @@ class FlowRegion(Region):
         self._cells = [core.cells, *ledger.proved_cells()]
         self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)
         self._longest = self._loop.settings.longest * len(self._cells)
+        if not self._model.is_uncertain:
+            self._terminal_set = self._find_terminal_set()
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
         parameters = np.tile(self._model.parameters.T, (len(states), 1, 1))
@@ -78,8 +80,8 @@ class FlowRegion(Region):
 
     @cached_property
     def _test_of_trajectories(self) -> TubeTest:
-        """A trajectory must stay in S and the bounds until it enters the haven."""
-        test = self._staying([self._haven], earliest=0)
+        """A trajectory must stay in S and the bounds until it enters the terminal set."""
+        test = self._staying([self._terminal_set], earliest=0)
         return replace(test, start=self._loop.identity, generators=3 * self._loop.n)
 
     def _staying(self, goals: list[Cells], earliest: int) -> TubeTest:
@@ -91,18 +93,17 @@ class FlowRegion(Region):
             test, pavings=pavings, n_homes=len(self._cells), limits=limits, latest=min(self._longest, LONGEST)
         )
 
-    @cached_property
-    def _haven(self) -> Cells:
-        """A cube about the equilibrium that lies in the region, since its tube returns to it within S and the bounds."""
+    def _find_terminal_set(self) -> Cells:
+        """A cube about the equilibrium that lies in the region: its tube returns to it within S and the bounds."""
         frame, size = self._core.cells.frame, 2 * max(map(self._reach_of, self._cells))
-        for _ in range(_HAVEN_TRIES):
-            haven = self._loop.proved(frame, cube(self._loop.n, size := size / 2))
+        for _ in range(_HALVINGS):
+            terminal = self._loop.proved(frame, cube(self._loop.n, size := size / 2))
             test = replace(
-                self._staying([haven], earliest=1), latest=4 * self._core.period + 16, patience=1.0, allowance=0.0
+                self._staying([terminal], earliest=1), latest=4 * self._core.period + 16, patience=1.0, allowance=0.0
             )
             spend("measuring its region", test.latest * test.units)
-            if test(haven.tree.cells(haven.tree.leaves)).hold[0]:
-                return haven
+            if test(terminal.tree.cells(terminal.tree.leaves)).hold[0]:
+                return terminal
         raise Rejected("no neighbourhood of the equilibrium is shown to lie in the region")
 
     def _reach_of(self, cells: Cells) -> float:
@@ -130,7 +131,7 @@ class FlowRegion(Region):
         """It is only 1 or -1."""
         if self._model.is_uncertain:
             return np.where(self._surely_contains(states), 1.0, -1.0)
-        depth, rows, near = np.full(len(states), -1.0), np.arange(len(states)), self._haven.tree.box.max()
+        depth, rows, near = np.full(len(states), -1.0), np.arange(len(states)), self._terminal_set.tree.box.max()
         for _ in range(self._longest):
             has_arrived = np.abs(self.local(states)).max(axis=1) <= near
             depth[rows[has_arrived]] = 1
@@ -175,10 +176,10 @@ class FlowRegion(Region):
         return np.concatenate(found), max(float(np.exp(top) * weights.sum() * np.mean(shares)), self._least_volume())
 
     def _least_volume(self) -> float:
-        """That of the haven, for when no sample hits the region."""
+        """That of the terminal set, for when no sample hits the region."""
         if self._model.is_uncertain:
             return 0.0
-        return float(np.exp(_log_volumes(self._haven, self._haven.tree.box.T[None], self._loop.n)[0]))
+        return float(np.exp(_log_volumes(self._terminal_set, self._terminal_set.tree.box.T[None], self._loop.n)[0]))
 
     @property
     def volume(self) -> float:

@@ -63,6 +63,7 @@ class Tree:
         cells, rows = np.tile(self.box.T, (len(nodes), 1, 1)), np.flatnonzero(nodes > 0)
         nodes = nodes[rows]
         while len(rows):
+            spend("its cells", 5 * CALL + 40 * len(rows))
             parents = self.parents[nodes]
             is_lower, axes, cuts = self.children[parents] == nodes, self.axes[parents], self.cuts[parents]
             old = cells[rows, is_lower.astype(np.int64), axes]
@@ -76,20 +77,19 @@ class Tree:
         """Halve open cells. Returns each one's lower and upper half, side by side."""
         if len(np.unique(nodes)) < len(nodes) or (self.children[nodes] != _NONE).any() or self.is_proved[nodes].any():
             raise ValueError("only an open cell can be cut, and only once")
+        if not ((axes >= 0) & (axes < len(self.box))).all():
+            raise ValueError("a cell has no such side")
         return self._cut(nodes, self.cells(nodes), axes)[0]
 
     def _cut(self, nodes: Slots, cells: Floats, axes: Slots) -> tuple[Slots, Floats]:
+        """The arrays are replaced in one call, so that an interrupt leaves the tree whole."""
         halves, count = bisect(cells, axes), 2 * len(nodes)
-        made = len(self) + np.arange(count)
-        self.children[nodes], self.axes[nodes] = made[::2], axes
-        self.cuts[nodes] = halves[np.arange(0, count, 2), 1, axes]
-        self.parents, self.children = (
-            np.r_[self.parents, np.repeat(nodes, 2)],
-            np.r_[self.children, np.full(count, _NONE)],
-        )
-        self.axes, self.cuts, self.ranks, self.is_proved = (
-            np.r_[array, np.zeros(count, array.dtype)] for array in (self.axes, self.cuts, self.ranks, self.is_proved)
-        )
+        made, added = len(self) + np.arange(count), {"parents": np.repeat(nodes, 2), "children": np.full(count, _NONE)}
+        added |= {name: np.zeros(count, vars(self)[name].dtype) for name in ("axes", "cuts", "ranks", "is_proved")}
+        grown = {name: np.concatenate([vars(self)[name], more]) for name, more in added.items()}
+        grown["children"][nodes], grown["axes"][nodes] = made[::2], axes
+        grown["cuts"][nodes] = halves[np.arange(0, count, 2), 1, axes]
+        vars(self).update(grown)
         return made, halves
 
     def mark(self, nodes: Slots, rank: int | np.ndarray) -> None:

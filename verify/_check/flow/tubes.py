@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -20,13 +20,15 @@ from verify._check.engine.limits import DOUBTFUL, HOLDS, Limits, no_limits
 from verify._check.engine.program import MOST_GENERATORS, Program
 from verify._check.engine.tubes import CALLED_OFF, Course, Outcomes, follow_cells
 from verify._check.flow.tree import Tree, bisect
-from verify._check.meter import CELLS, spend
+from verify._check.meter import CALL, CELLS, spend
 
 LONGEST = 10**6
 # A batch is about this much work: enough to hide the cost of handing it to a thread or a process.
 _BATCH_UNITS, _FEWEST_BATCHES = 5e7, 8
 # Another release or processor may round differently, so a stored cell that fails is cut further, within these limits.
 _MORE_ROUNDS, _MORE_WORK, _SPARE_TUBES = 12, 3, 32
+# The price of a step covers looking for its states in so many pavings.
+_GOALS_INCLUDED = 4
 
 
 class Recipe:
@@ -87,8 +89,8 @@ def pavings_of(groups: Sequence[Cells]) -> Pavings:
 class Tubes:
     """For each cell its verdict, its last step, the goal that it reached, and each side's blame for its errors.
 
-    `hull` has the limits of every proved cell's states, step by step. If it has as many rows as were asked for, the last
-    stands for all later steps.
+    `hull` has the limits of every proved cell's states, step by step. If it has as many rows as were asked for, the
+    last stands for all later steps.
     """
 
     verdicts: Slots
@@ -106,10 +108,14 @@ class Tubes:
         return Tubes(self.verdicts[cells], self.steps[cells], self.goals[cells], self.blame[cells], self.hull)
 
     @classmethod
-    def join(cls, parts: Sequence[Tubes]) -> Tubes:
-        arrays = zip(*((part.verdicts, part.steps, part.goals, part.blame) for part in parts), strict=True)
-        verdicts, steps, goals, blame = (np.concatenate(group) for group in arrays)
-        return cls(verdicts, steps, goals, blame, hull_of([part.hull for part in parts]))
+    def join(cls, parts: Iterable[Tubes]) -> Tubes:
+        """The hulls are merged as they come, so that only one is kept."""
+        arrays, hulls = [], list[Floats]()
+        for part in parts:
+            arrays.append((part.verdicts, part.steps, part.goals, part.blame))
+            hulls = [hull_of([*hulls, part.hull]) if len(part.hull) or not hulls else hulls[0]]
+        verdicts, steps, goals, blame = (np.concatenate(group) for group in zip(*arrays, strict=True))
+        return cls(verdicts, steps, goals, blame, hulls[0])
 
 
 def empty_hull(rows: int, n: int) -> Floats:
@@ -171,12 +177,17 @@ class TubeTest:
         """The work of one step."""
         return self.recipe.program.units(self.generators)
 
+    @property
+    def hull_bytes(self) -> int:
+        return 16 * min(self.rows, self.latest + 1) * len(self.metric)
+
     def on(self, cells: Floats, mapper: Map, steps_each: float | None = None) -> Tubes:
         """The tubes of all cells, in batches for the mapper. `steps_each` is a guess that sizes the batches."""
         size = _BATCH_UNITS / (self.units * (steps_each or self.latest / 4 + 1))
         size = int(max(1, min(size, len(cells) / _FEWEST_BATCHES), size / 16))
         parts = [cells[first : first + size] for first in range(0, len(cells), size)] or [cells]
-        return Tubes.join([tubes for _, tubes in zip(parts, mapper(self, parts), strict=True)])
+        spend(CELLS, len(parts) * (20 * CALL + self.hull_bytes))
+        return Tubes.join(tubes for _, tubes in zip(parts, mapper(self, parts), strict=True))
 
     @ieee_arithmetic()
     def __call__(self, cells: Floats) -> Tubes:
@@ -215,21 +226,24 @@ class TubeTest:
 
 
 class Allowance:
-    """The steps that a certificate may take: a few times those that it states. They are paid for before any is taken."""
+    """The steps that a certificate may take: a few times those that it states. They are paid for in advance."""
 
     def __init__(self, test: TubeTest, stated: int) -> None:
         self._left = _MORE_WORK * stated + _SPARE_TUBES * test.latest
         test.recipe.program.pay_for_room(test.generators)
-        spend(CELLS, self._left * test.units, 64 * min(test.rows, test.latest + 1) * len(test.metric))
+        spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
+        self._goals_paid = _GOALS_INCLUDED
 
     def confirm(
         self, test: TubeTest, cells: Floats, mapper: Map, is_needed: Callable[[Floats], np.ndarray] | None = None
     ) -> Tubes | None:
         """The tubes of the cells, cut further where they fail; or None if that does not help in time."""
+        self._pay_for_goals(test)
         proved = []
         for _ in range(_MORE_ROUNDS):
+            spend("its cells", 0, 6 * cells.nbytes)
             cells = cells if is_needed is None else cells[is_needed(cells)]
-            tubes = self._spend(test, cells, mapper)
+            tubes = Tubes.join(self._in_parts(test, cells, mapper))
             holds = tubes.hold
             proved.append(tubes.of(holds))
             if holds.all():
@@ -239,16 +253,18 @@ class Allowance:
             cells = bisect(cells[~holds], sides_to_cut(cells[~holds], tubes.blame[~holds]))
         return None
 
-    def _spend(self, test: TubeTest, cells: Floats, mapper: Map) -> Tubes:
+    def _pay_for_goals(self, test: TubeTest) -> None:
+        more = max(len(test.pavings.roots) - 1 - self._goals_paid, 0)
+        spend(CELLS, max(self._left, 0) * more * (100 + test.start.matrix.size))
+        self._goals_paid += more
+
+    def _in_parts(self, test: TubeTest, cells: Floats, mapper: Map) -> Iterator[Tubes]:
         """Go in parts that could not overdraw the allowance by much, however long their tubes."""
-        parts = [test(cells[:0])]
-        while len(cells):
-            if self._left < 0:
-                return Tubes.join([*parts, replace(test, budget=-1)(cells)])
+        while len(cells) and self._left >= 0:
             count = self._left // (test.latest + 1) + _SPARE_TUBES
-            parts.append(test.on(cells[:count], mapper))
-            cells, self._left = cells[count:], self._left - int(parts[-1].steps.sum()) - len(parts[-1].steps)
-        return Tubes.join(parts)
+            yield (tubes := test.on(cells[:count], mapper))
+            cells, self._left = cells[count:], self._left - int(tubes.steps.sum()) - len(tubes.steps)
+        yield replace(test, budget=-1)(cells)
 
 
 def sides_to_cut(cells: Floats, blame: Floats) -> Slots:

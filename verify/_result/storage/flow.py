@@ -93,7 +93,7 @@ def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
         box=None if fields["box"] is None else _read_box(fields, "box"),
         counterexample=None
         if fields["counterexample"] is None
-        else _read_counterexample(fields.part("counterexample")),
+        else _read_counterexample(fields.part("counterexample"), model),
     )
 
 
@@ -150,8 +150,9 @@ def _read_limit(fields: Fields) -> Limit:
     return Limit(fields.word("name"), read_graph(fields.part("graph"), False), low, high, fields.index("first"), last)
 
 
-def _read_counterexample(fields: Fields) -> Counterexample:
-    disturbances = np.zeros((0, 0)) if fields["disturbances"] == [] else fields.numbers("disturbances", 2)
+def _read_counterexample(fields: Fields, model: Model) -> Counterexample:
+    at_once = np.zeros((0, len(model.disturbances) - model.n_roundings))
+    disturbances = at_once if fields["disturbances"] == [] else fields.numbers("disturbances", 2)
     return Counterexample(fields.numbers("start"), fields.numbers("parameters"), disturbances)
 
 
