@@ -1,6 +1,6 @@
 """Break the trusted code in many small ways, and see that the tests notice.
 
-    python benchmarks/mutation.py                         every file in mutation.toml
+    python benchmarks/mutation.py                         every file in mutation.toml and mutation_*.toml
     python benchmarks/mutation.py implicit lifted/        the files whose paths hold these words
     python benchmarks/mutation.py --again earlier.txt     the mutants that an earlier run printed as unexplained
 
@@ -106,6 +106,8 @@ def main() -> int:
     parser.add_argument("--again", type=Path)
     options = parser.parse_args()
     settings = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
+    for part in sorted(Path(__file__).parent.glob("mutation_*.toml")):
+        settings["files"] |= tomllib.loads(part.read_text())["files"]
     paths = [path for path in settings["files"] if any(word in path for word in options.words or [""])]
     if not paths:
         parser.error(f"no file matches; choose from {', '.join(settings['files'])}")
