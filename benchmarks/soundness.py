@@ -1,6 +1,6 @@
 """Verify seeded random loops, and try to contradict every certificate.
 
-    python benchmarks/soundness.py [--seeds 0 512] [--time-limit 4] [--rounds 4] [--processes 2] [--verbose]
+    python benchmarks/soundness.py [--loops 512] [--first 0] [--time-limit 4] [--rounds 4] [--processes 2] [--verbose]
 
 The same attack also runs on claims that are false by construction, to show what it can find. The exit status is 1 if a
 certificate is contradicted or a loop crashes. It is 1 too if the run shows little: if more than one in twenty of the
@@ -140,12 +140,12 @@ def trial(seed: int, time_limit: float, rounds: int) -> Outcome:
     return outcome
 
 
-def outcomes(seeds: range, run: Callable[[int], Outcome], processes: int) -> Iterator[Outcome]:
+def outcomes(seeds: range, run: Callable[[int], Any], processes: int, kind: type = Outcome) -> Iterator[Any]:
     """Each seed's outcome, in order. If a process dies, the seeds left unfinished count as crashed."""
     pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
     try:
         for seed, future in [(seed, pool.submit(run, seed)) for seed in seeds]:
-            yield Outcome(seed, crash=repr(error)) if (error := future.exception()) else future.result()
+            yield kind(seed, crash=repr(error)) if (error := future.exception()) else future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -192,17 +192,16 @@ def report(results: list[Outcome]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(0, 512), metavar=("FIRST", "END"), help="END is left out"
-    )
+    parser.add_argument("--loops", type=int, default=512)
+    parser.add_argument("--first", type=int, default=0, help="the first loop's seed")
     parser.add_argument("--time-limit", type=float, default=4.0, help="seconds of search for each loop")
     parser.add_argument("--rounds", type=int, default=4, help="checked regions after which a search is stopped")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--verbose", action="store_true", help="print each loop's verdict to standard error")
     options = parser.parse_args()
-    seeds = range(*options.seeds)
+    seeds = range(options.first, options.first + options.loops)
     if not seeds or min(seeds) < 0 or min(options.time_limit, options.rounds, options.processes) <= 0:
-        parser.error("the seeds must be a range from 0 or above, and the other numbers positive")
+        parser.error("the first seed must be 0 or above, and the other numbers positive")
     results, started = [], time.monotonic()
     for o in outcomes(seeds, partial(trial, time_limit=options.time_limit, rounds=options.rounds), options.processes):
         results.append(o)

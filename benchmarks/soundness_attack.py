@@ -12,7 +12,7 @@ from soundness_loops import Floats, Random
 
 EPS = float(np.finfo(float).eps)
 ROUNDINGS = 256
-RAYS, TRAJECTORIES, STEPS, STARTS = 384, 48, 120, 64
+RAYS, FEW_RAYS, TRAJECTORIES, STEPS, STARTS = 384, 24, 48, 120, 64
 # The distances from the equilibrium that are searched.
 NEAREST, FARTHEST = 1e-12, 1e8
 
@@ -57,6 +57,13 @@ def attack(claim: Claim, rng: Random, suspects: Sequence[Floats]) -> str | None:
         return next(filter(None, _attempts(claim, rng, suspects)), None)
 
 
+def quick_attack(claim: Claim, rng: Random, suspects: Sequence[Floats]) -> str | None:
+    """Samples alone, for a claim whose `contains` and `lyapunov` follow each state's whole trajectory."""
+    with np.errstate(all="ignore"):
+        states, _ = _samples(claim, rng, suspects, FEW_RAYS)
+        return _fault(claim, states) if len(states) else "the region holds no state beside the equilibrium"
+
+
 def _attempts(claim: Claim, rng: Random, suspects: Sequence[Floats]) -> Iterator[str | None]:
     states, rim = _samples(claim, rng, suspects)
     if not len(states):
@@ -92,10 +99,10 @@ def _length(vectors: Floats) -> Floats:
     return np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _samples(claim: Claim, rng: Random, suspects: Sequence[Floats]) -> tuple[Floats, Floats]:
+def _samples(claim: Claim, rng: Random, suspects: Sequence[Floats], count: int = RAYS) -> tuple[Floats, Floats]:
     """States of the region: throughout, at all scales, just inside its edge, and about the suspects. And its edge."""
     centre, n = claim.centre, len(claim.centre)
-    rays = np.array([*(suspect - centre for suspect in suspects), *rng.normal(size=(RAYS, n))])
+    rays = np.array([*(suspect - centre for suspect in suspects), *rng.normal(size=(count, n))])
     if claim.is_global:
         rim = centre + FARTHEST * rays / _length(rays)
         lengths = 10 ** np.r_[rng.uniform(-10, 8, (20, len(rim), 1)), rng.normal(0, 1, (100, len(rim), 1))]
@@ -103,14 +110,14 @@ def _samples(claim: Claim, rng: Random, suspects: Sequence[Floats]) -> tuple[Flo
     else:
         # Even rays would neglect the ends of a long region, so a second set follows the shape that the first finds.
         rim = claim.edge(rays, 12)
-        rim = np.r_[rim, claim.edge(rng.normal(size=(RAYS, len(rim))) @ (rim - centre), 12)]
+        rim = np.r_[rim, claim.edge(rng.normal(size=(count, len(rim))) @ (rim - centre), 12)]
         size = (4, len(rim), 1)
         inner, small, outer = rng.random((12, *size[1:])), rng.uniform(-10, 0, size), rng.uniform(-11, -1, size)
         shares = np.r_[inner ** (1 / n), 10**small, 1 - 10**outer]
     groups = [(centre + shares * (rim - centre)).reshape(-1, n)]
     for suspect in suspects:
-        spread = _length(suspect - centre) * 10 ** rng.uniform(-9, 0, (RAYS, 1))
-        groups += [suspect[None], suspect + spread * rng.normal(size=(RAYS, n))]
+        spread = _length(suspect - centre) * 10 ** rng.uniform(-9, 0, (count, 1))
+        groups += [suspect[None], suspect + spread * rng.normal(size=(count, n))]
     states = np.concatenate(groups)
     return states[claim.contains(states)], rim
 

@@ -86,18 +86,18 @@ class Loop:
         return len(self.A) + (self.kind == RECURRENT)
 
     def plant(self) -> Plant:
-        return Plant(self._dynamics, len(self.A), 1 if getattr(self.controller, "fault", None) is None else 2)
+        return Plant(self.dynamics, len(self.A), 1 if getattr(self.controller, "fault", None) is None else 2)
 
-    def _dynamics(self, x: Tensor, u: Tensor) -> Tensor:
+    def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
         linear = x @ torch.from_numpy(self.A).T + u[..., :1] * torch.from_numpy(self.B)
         return sum((term(x, u) for term in self.terms), linear)
 
     def forward(self, states: Tensor) -> Tensor:
         x, memory = states[..., : len(self.A)], states[..., len(self.A) :]
         if self.kind != RECURRENT:
-            return self._dynamics(x, self.controller(x))
+            return self.dynamics(x, self.controller(x))
         u, memory = self.controller(x, memory)
-        return torch.cat([self._dynamics(x, u), memory], -1)
+        return torch.cat([self.dynamics(x, u), memory], -1)
 
     @torch.no_grad()
     def step(self, states: Floats) -> Floats:
@@ -113,7 +113,7 @@ def _radius(matrix: Floats) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def _unit(rng: Random, n: int) -> Floats:
+def unit(rng: Random, n: int) -> Floats:
     direction = rng.normal(size=n)
     return direction / np.linalg.norm(direction)
 
@@ -148,7 +148,7 @@ def _controller(rng: Random, kind: str, n: int, biased: bool, exact: bool) -> nn
 
 def _curvature(rng: Random, n: int) -> list[Term]:
     """Half of the time, a product, a sine or a quotient that leaves the linearisation alone."""
-    a, b, push = _unit(rng, n), _unit(rng, n), torch.from_numpy(rng.uniform(0.05, 0.4) * _unit(rng, n))
+    a, b, push = unit(rng, n), unit(rng, n), torch.from_numpy(rng.uniform(0.05, 0.4) * unit(rng, n))
     choices: list[Term] = [
         lambda x, u: push * _along(x, a) * (_along(x, b) + u[..., :1]),
         lambda x, u: push * (torch.sin(_along(x, a)) - _along(x, a)),
@@ -157,11 +157,11 @@ def _curvature(rng: Random, n: int) -> list[Term]:
     return [choices[rng.integers(3)]] if rng.random() < 0.5 else []
 
 
-def _base(rng: Random, kind: str, n: int, radius: float, biased: bool = True, exact: bool = False) -> Loop:
+def base(rng: Random, kind: str, n: int, radius: float, biased: bool = True, exact: bool = False) -> Loop:
     """A loop of n states in all, whose linearisation has this spectral radius."""
     n = max(1, n - (kind == RECURRENT))
     controller = _controller(rng, kind, n, biased, exact or rng.random() < 0.5)
-    loop = Loop(kind, controller, np.zeros((n, n)), rng.uniform(0.2, 1) * _unit(rng, n))
+    loop = Loop(kind, controller, np.zeros((n, n)), rng.uniform(0.2, 1) * unit(rng, n))
     coupling = loop.jacobian()
     feedthrough, shape = coupling[:n, :n].copy(), rng.normal(size=(n, n)) + np.diag(rng.normal(size=n))
     shape /= _radius(shape)
@@ -179,25 +179,25 @@ def _base(rng: Random, kind: str, n: int, radius: float, biased: bool = True, ex
 
 def _calm(rng: Random, kind: str, n: int) -> tuple[Loop, Floats]:
     """A comfortably stable loop, and a state near its equilibrium at which to plant a fault."""
-    loop = _base(rng, kind, n, rng.uniform(0.5, 0.9))
-    return loop, 10 ** rng.uniform(-1.5, 0) * _unit(rng, len(loop.A))
+    loop = base(rng, kind, n, rng.uniform(0.5, 0.9))
+    return loop, 10 ** rng.uniform(-1.5, 0) * unit(rng, len(loop.A))
 
 
 def ordinary(rng: Random, kind: str, n: int) -> Loop:
     """Nothing is planted. Without biases, every kink lies on the equilibrium."""
-    return _base(rng, kind, n, rng.uniform(0.5, 0.97), biased=rng.random() < 0.6)
+    return base(rng, kind, n, rng.uniform(0.5, 0.97), biased=rng.random() < 0.6)
 
 
 def linearisation_edge(rng: Random, kind: str, n: int) -> Loop:
     radius = _near_one(rng)
-    loop = _base(rng, kind, n, radius)
+    loop = base(rng, kind, n, radius)
     loop.unstable = radius > 1
     return loop
 
 
 def sector_edge(rng: Random, kind: str, n: int) -> Loop:
     """One neuron, at a gain that puts the linear loop at one end of its sector just inside or outside the circle."""
-    first, last, row, B = nn.Linear(n, 1), nn.Linear(1, 1, bias=False), _unit(rng, n), _unit(rng, n)
+    first, last, row, B = nn.Linear(n, 1), nn.Linear(1, 1, bias=False), unit(rng, n), unit(rng, n)
     first.weight.data, last.weight.data = torch.from_numpy(row[None]), torch.ones(1, 1)
     controller = Static(nn.Sequential(first, copy.deepcopy(ACTIVATIONS[kind]), last), n, exact=True)
     reach = np.geomspace(1e-6, 1e9, 600)
@@ -262,7 +262,7 @@ def thin_cone(rng: Random, kind: str, n: int) -> Loop:
     n, width, rate = max(n, 2), 10 ** rng.uniform(-3, -0.5), _near_one(rng)
     # The network must be smooth at the origin, for the cone alone to decide what happens there.
     biased = kind in ("ReLU", "LeakyReLU") or rng.random() < 0.3
-    loop, axes = _base(rng, kind, n, 0.5, biased, exact=True), np.linalg.qr(rng.normal(size=(n, n)))[0]
+    loop, axes = base(rng, kind, n, 0.5, biased, exact=True), np.linalg.qr(rng.normal(size=(n, n)))[0]
     poles = np.r_[0.7, rng.uniform(-0.5, 0.5, n - 1)]
     loop.A = loop.A + axes * poles @ axes.T - loop.jacobian()
     axis, across = axes[:, 0].copy(), torch.from_numpy(axes[:, 1:] / width)
@@ -276,7 +276,7 @@ def thin_cone(rng: Random, kind: str, n: int) -> Loop:
 def nearby_pole(rng: Random, kind: str, n: int) -> Loop:
     """A division by zero on a plane, with so small a residue that it shows only close by."""
     loop, point = _calm(rng, kind, n)
-    residue = torch.from_numpy(10 ** rng.uniform(-7, -1) * np.linalg.norm(point) * _unit(rng, len(point)))
+    residue = torch.from_numpy(10 ** rng.uniform(-7, -1) * np.linalg.norm(point) * unit(rng, len(point)))
 
     def pole(x: Tensor, u: Tensor) -> Tensor:
         t = _along(x, point / (point @ point))
