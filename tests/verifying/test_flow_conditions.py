@@ -263,6 +263,11 @@ class TestCones:
         with refused("cone"):
             proved_core(model, cones(model, 2.1), longest=4)
 
+    def test_and_about_the_values_that_are_held_there(self):
+        graph, rates = graph_of(["0.5*z", "x/2 + 2"], ["x", "z"]), graph_of(["(18 - x*u*u)/32"], ["x", "u"])
+        model, point = Model(2, 1, box(), box(), (), graph, rates, 1.0), np.array([2.0, 0.0])
+        assert proved_core(model, cones(model, 0.1, 0.1, at=point, origin=point)).equilibrium.tolist() == [2, 0]
+
     def test_a_stated_box_holds_the_equilibrium(self):
         proved_core(HALVING, replace(cones(HALVING, 1), settles_in=box(0)))
         with refused("to settle"):
@@ -310,11 +315,11 @@ class TestContraction:
         with refused("rounding"):
             proved_core(replace(DISTURBED, names=(), n_roundings=1), contracting(DISTURBED, 1, 1))
 
-    @pytest.mark.parametrize("typical", [1e-5, 0.5, 1.0])
+    @pytest.mark.parametrize("typical", [-1 - 1e-5, -0.5, 0.0])
     def test_the_stated_equilibrium_is_the_one_it_converges_to(self, typical):
-        model = model_of(BISTABLE)
-        core = contracting(model, 0.05, 1)
-        assert proved_core(model, core).ending is Ending.EQUILIBRIUM
+        model = model_of(BISTABLE.replace("+", "-"))
+        core = replace(contracting(model, 0.05, 1), paving=paving(model, 0.05, origin=-1.0, scale=-1.0))
+        assert proved_core(model, core, typical=-1.0).ending is Ending.EQUILIBRIUM
         with refused("stated state"):
             proved_core(model, core, typical=typical)
 

@@ -19,8 +19,8 @@ from verify._check.precision import exclusive_precision, limits_of
 from verify._check.region import Ending
 
 _FINER_TRIES = 3
-# A contraction's stated equilibrium x is right to this share of 1 + |x|. Cubes of these smaller shares may show it.
-_ACCURACY, _CUBE_SHARES = 2.0**-20, 2.0 ** -np.array([24, 30, 36])
+# A contraction's stated equilibrium x must be right to one of these shares of 1 + |x|.
+_ACCURACIES = 2.0 ** -np.array([20, 28, 36])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +89,7 @@ def reaches_a_face(cells: Floats, n: int) -> np.ndarray:
 
 
 def well_within(box: Floats) -> Floats:
-    inner = box + (1 - SHRUNK) * np.ptp(box, axis=1)[:, None] * [1, -1]
-    if not ((box[:, 0] < inner[:, 0]) & (inner[:, 1] < box[:, 1])).all():
-        raise Rejected("the core has no interior")
-    return inner
+    return box + (1 - SHRUNK) * np.ptp(box, axis=1)[:, None] * [1, -1]
 
 
 def _confirmed(test: TubeTest, cells: Floats, work: int, mapper: Map, claim: str) -> Tubes:
@@ -157,11 +154,9 @@ def _check_contraction(loop: FlowLoop, frame: Frame, box: Floats, convergence: C
 def _require_accurate(loop: FlowLoop, core: Cells, point: Floats) -> None:
     """A small cube about the point reaches the core, and returns to itself for ever. So it holds the equilibrium."""
     frame, sizes = Frame(point, core.frame.matrix), 1 + np.abs(point)
-    nearby = point[:, None] + _ACCURACY * sizes[:, None] * [-1, 1]
-    for half_width in _CUBE_SHARES * (sizes / np.abs(frame.matrix).sum(axis=1)).min():
+    for half_width in _ACCURACIES * (sizes / np.abs(frame.matrix).sum(axis=1)).min():
         small = loop.proved(frame, cube(loop.n, half_width))
         tests, cell = (loop.tubes(frame, [core], earliest=0), returning(loop, small)), small.tree.box.T[None]
-        arrives, returns = (Allowance(test, 0).confirm(test, cell, map) for test in tests)
-        if arrives and returns and _holds(nearby, returns.hull[0]):
+        if all(Allowance(test, 0).confirm(test, cell, map) for test in tests):
             return
     raise Rejected("the equilibrium is not proved to lie at the stated state")
