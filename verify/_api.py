@@ -15,7 +15,7 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic
-from verify._check.certificate import Certificate, Map, Rejected
+from verify._check.certificate import Certificate, Map
 from verify._check.checker import check
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import check_reach
@@ -28,6 +28,7 @@ from verify._problem.plant import Plant
 from verify._problem.question import Question
 from verify._problem.requirements import Requirement, read_specification
 from verify._result.answer import Answer
+from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
 from verify._result.storage.file import Contents, over_the_limits, read_certificate
 from verify._runtime.deadline import Deadline
@@ -40,8 +41,6 @@ from verify._search.state import Search
 
 _NEGLIGIBLE_OFFSET = 1e-7
 _CONFIRMED = "the checker confirms the certificate"
-# Absurd numbers in a file may break a step of the check.
-_FAULTS = (Rejected, ArithmeticError, RuntimeError, ValueError)
 
 
 @ieee_arithmetic()
@@ -116,7 +115,7 @@ def reach(
     progress: bool | Callable[[str], None] | None = None,
     executor: Executor | None = None,
 ) -> Answer:
-    """Prove that from every state of a box the loop keeps its limits and converges, or find a trajectory that breaks one.
+    """Prove that from every state of a box the loop keeps its limits and converges, or find a counterexample.
 
     Args:
         controller: as for `verify`.
@@ -161,12 +160,14 @@ def _offset_note(loop: Loop, point: Floats, guess: Floats, given: Any) -> tuple[
 
 
 @ieee_arithmetic()
-def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Executor | None = None) -> Result | Answer:
+def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Executor | None = None) -> Result | Any:
     """Read a saved result of `verify` or answer of `reach`, and check it afresh, with no solver and no search.
 
     No code from the file is run. A certificate that fails the check gives a result that is not certified. A file that
     holds none is a ValueError, and so is one that is too large or would take too long to check. `limit_factor`
     multiplies those limits: raise it for a file that you trust, up to `math.inf`. Cells are tested on the `executor`.
+
+    The file of an answer gives an `Answer`, which a type checker learns from `isinstance`.
     """
     mapper = Workers(Deadline(), executor).test_cells
     contents = read_certificate(path, limit_factor)
@@ -185,7 +186,7 @@ def _loaded_result(certificate: Certificate, contents: Contents, mapper: Map, li
         checked = check(certificate, mapper=mapper, limit_factor=limit_factor)
         with checked.meter.running():
             entry = Round._of(checked, time.monotonic() - started, "loaded and checked again")
-    except _FAULTS as fault:
+    except FAULTS as fault:
         return replace(unchecked, reason=_refusal(fault))
     return replace(unchecked, reason=_CONFIRMED, history=(entry,), _bounds=entry._region.bounds)
 
@@ -193,7 +194,7 @@ def _loaded_result(certificate: Certificate, contents: Contents, mapper: Map, li
 def _loaded_answer(certificate: ReachCertificate, contents: Contents, mapper: Map, limit_factor: float) -> Answer:
     try:
         checked, reason = check_reach(certificate, mapper, limit_factor), _CONFIRMED
-    except _FAULTS as fault:
+    except FAULTS as fault:
         checked, reason = None, _refusal(fault)
     return Answer(reason, certificate.specification, checked, None, contents.notes, contents.names)
 

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from verify._api import load, verify
+import numpy as np
+from numpy.typing import ArrayLike
+
+from verify._api import load, reach, verify
 from verify._cli.folder import Folder
+from verify._cli.matching import mismatch
 from verify._cli.outcome import Outcome, Status, reading
-from verify._cli.problem import Problem, read_problem
+from verify._cli.problem import read_problem
 from verify._problem.discretisation import with_reading
-from verify._problem.names import labels, plain, show
+from verify._problem.names import labels, plain
+from verify._result.answer import Answer
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver
 
@@ -22,7 +28,8 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:
     with reading(path):
         Solver(problem.options.get("solver"))  # refuses one that is not installed
     folder.require_writable()
-    result = verify(problem.controller, problem.plant, **problem.options, progress=False if quiet else None)
+    search = verify if problem.specification is None else reach
+    result = search(problem.controller, problem.plant, **problem.options, progress=False if quiet else None)
     files, outcome = folder.publish(result), _outcome(result)
     lines = [_row(kind, file) for kind, file in files.items() if file]
     return replace(outcome, text="\n".join([outcome.text, *lines]), details=outcome.details | {"files": files})
@@ -33,44 +40,51 @@ def check_certificate(path: Path, problem_path: Path | None, limit_factor: float
     with reading():
         result = load(path, limit_factor=limit_factor)
     outcome = _outcome(result)
-    if problem is None or not result.certified:
+    if problem is None or not result._has_findings:
         return replace(outcome, details=outcome.details | {"matches": None})
-    if mismatch := _mismatch(result, problem):
-        reason = f"the certificate is valid, but not for {problem_path}: {mismatch}"
+    if difference := mismatch(result, problem):
+        reason = f"the certificate is valid, but not for {problem_path}: {difference}"
         text = f"Not certified for this problem\n{_row('reason', reason)}"
         return Outcome(Status.NOT_CERTIFIED, reason, text, {"matches": False})
-    confirmation = _row("problem", f"{problem_path}: the same loop and equilibrium, and a region within its bounds")
+    shared = "question" if isinstance(result, Answer) else "equilibrium, and a region within its bounds"
+    confirmation = _row("problem", f"{problem_path}: the same loop and {shared}")
     return replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
 
 
-def _outcome(result: Result) -> Outcome:
-    is_local = result.certified and not result.is_global
+def _outcome(result: Result | Answer) -> Outcome:
     details = {
-        "is_global": result.is_global,
-        "states": labels(result._names, result._graph.n_inputs),
-        "equilibrium": None if result.equilibrium is None else result.equilibrium.tolist(),
-        "volume": result.volume() if is_local else None,
-        "extent": result._region.extent.tolist() if is_local else None,
+        "equilibrium": _listed(result.equilibrium),
+        "settles_in": _listed(result.settles_in),
         "notes": list(with_reading(result._notes)),
     }
-    return Outcome(Status.CERTIFIED if result.certified else Status.NOT_CERTIFIED, result.reason, str(result), details)
+    details |= _of_answer(result) if isinstance(result, Answer) else _of_region(result)
+    status = Status.NOT_CERTIFIED if details.get("counterexample") is None else Status.REFUTED
+    return Outcome(Status.CERTIFIED if result.certified else status, result.reason, str(result), details)
 
 
-def _mismatch(result: Result, problem: Problem) -> str | None:
-    """Why a certified result does not answer the problem, or None if it does."""
-    if not result.matches(problem.controller, problem.plant):
-        return "it is about another loop; the controller or the plant differs"
-    if problem.equilibrium is None:
-        return "no equilibrium is found from the problem's starting point"
-    # Every state of the region converges to the certified equilibrium, so the region holds no other.
-    if not result.contains(problem.equilibrium):
-        return f"it is about the equilibrium {show(result._region.equilibrium)}, not {show(problem.equilibrium)}"
-    proved, names = result._region.bounds, labels(problem.plant.names or (), len(problem.bounds))
-    for position, (low, high) in enumerate(problem.bounds):
-        least, most = (-float("inf"), float("inf")) if proved is None else proved[position]
-        if not (low <= least and most <= high):
-            return f"its region is proved to keep {names[position]} in [{least}, {most}], not in [{low}, {high}]"
-    return None
+def _of_region(result: Result) -> dict[str, Any]:
+    is_local = result.certified and not result.is_global
+    return {
+        "is_global": result.is_global,
+        "states": labels(result._names, result._graph.n_inputs),
+        "volume": result.volume() if is_local else None,
+        "extent": result._region.extent.tolist() if is_local else None,
+    }
+
+
+def _of_answer(answer: Answer) -> dict[str, Any]:
+    values = answer.counterexample_values
+    return {
+        "states": labels(answer._names, answer._specification.model.n_states),
+        "box": _listed(answer.box),
+        "tube": _listed(answer.tube),
+        "counterexample": _listed(answer.counterexample),
+        "counterexample_values": values and {name: _listed(value) for name, value in values.items()},
+    }
+
+
+def _listed(array: ArrayLike | None) -> Any:
+    return None if array is None else np.asarray(array).tolist()
 
 
 def _row(label: str, text: str) -> str:

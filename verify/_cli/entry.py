@@ -18,7 +18,9 @@ from typing import Any, NoReturn
 
 from verify._cli.outcome import BadInput, Outcome, Status, remark
 
-_CODES = "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 130 interrupted"
+_CODES = (
+    "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 4 refuted by a counterexample, 130 interrupted"
+)
 _INTERRUPTED = Outcome(Status.INTERRUPTED, "interrupted")
 
 
@@ -106,11 +108,13 @@ def _parser() -> argparse.ArgumentParser:
         return choices.add_parser(name, help=purpose, description=purpose, epilog=_CODES, allow_abbrev=False)
 
     verify = command("verify", "search for a proof, and write the report, the certificate and a plot")
-    verify.add_argument("problem", type=Path, help="a TOML file with the plant, the bounds and an ONNX controller")
+    verify.add_argument(
+        "problem", type=Path, help="a TOML file with the plant, an ONNX controller, and the bounds or an initial box"
+    )
     verify.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-result, beside NAME.toml")
     verify.add_argument("-q", "--quiet", action="store_true", help="print no progress")
     check = command("check", "check a certificate again, with no solver")
-    check.add_argument("certificate", type=Path, help="a file written by torch-sa verify or Result.save")
+    check.add_argument("certificate", type=Path, help="a file written by torch-sa verify or by save")
     check.add_argument("--problem", type=Path, help="also confirm that the certificate is for this problem file")
     limits = "multiply the limits on a certificate's size and cost, for a file that you trust; inf lifts them"
     check.add_argument("--limit-factor", type=float, default=1, metavar="FACTOR", help=limits)

@@ -10,6 +10,7 @@ from itertools import count
 from pathlib import Path
 
 from verify._cli.outcome import BadInput, remark
+from verify._result.answer import Answer
 from verify._result.result import Result
 
 _FILES = {"certificate": "certificate.cert", "report": "report.txt", "plot": "region.png"}
@@ -38,12 +39,12 @@ class Folder:
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
                 trial.write(b"\n")
 
-    def publish(self, result: Result) -> dict[str, str | None]:
+    def publish(self, result: Result | Answer) -> dict[str, str | None]:
         """Write the result's files, each in one step, and give the path of each that exists."""
         self.require_writable()
         self.set_aside()  # another run may have ended meanwhile
         with self._writing():
-            if result.certified:
+            if result._has_findings:
                 result.save(self.path / _FILES["certificate"])
             with self._draft("report") as draft:
                 draft.write_text(f"{result}\n", encoding="utf-8")
@@ -72,8 +73,13 @@ class Folder:
             raise BadInput(f"cannot write to {self.path}: {cause}; choose another folder with --output") from None
 
 
-def _plot(result: Result, path: Path) -> None:
+def _plot(result: Result | Answer, path: Path) -> None:
     from matplotlib.figure import Figure
 
     # A figure made without pyplot needs no display.
-    result.plot(ax=Figure(figsize=(7, 5), layout="constrained").subplots()).savefig(path, dpi=150)
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    if isinstance(result, Answer):
+        result.plot(figure=figure)
+    else:
+        result.plot(ax=figure.subplots())
+    figure.savefig(path, dpi=150)

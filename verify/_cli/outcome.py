@@ -18,6 +18,7 @@ class Status(IntEnum):
     NOT_CERTIFIED = 1
     BAD_INPUT = 2
     CRASHED = 3
+    REFUTED = 4
     INTERRUPTED = 130
 
 
@@ -63,4 +64,6 @@ class Outcome:
 def _strict(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_strict, value))
+    if isinstance(value, dict):
+        return {key: _strict(entry) for key, entry in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""From a problem file's keys to a controller, a plant and the options of `verify`, all checked."""
+"""From a problem file's keys to a controller, a plant and the options of `verify` or `reach`, all checked."""
 
 from __future__ import annotations
 
@@ -15,16 +15,21 @@ from torch_sa._shared import Floats
 from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
 from verify._problem import arguments
-from verify._problem.closing import close_loop
+from verify._problem.closing import Loop, close_loop
 from verify._problem.equations import Parser
 from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.names import suggestion
 from verify._problem.numbers import number
 from verify._problem.plant import Plant
+from verify._problem.requirements import Requirement, read_specification
+from verify._problem.specification import Specification
 from verify._runtime.memory import require, require_room_to_trace
 from verify._search.methods import require_method
 
-_OPTIONS = ("bounds", "equilibrium", "method", "degree", "solver", "time_limit")
+_OF_VERIFY = ("method", "degree", "solver")
+_OF_REACH = ("initial", "avoid", "require", "steps")
+_OPTIONS = ("bounds", "equilibrium", "precision", "time_limit", *_OF_VERIFY, *_OF_REACH)
+_REQUIREMENT = ("quantity", "low", "high", "steps")
 _TOP = ("controller", "plant", *_OPTIONS)
 _MATRICES = ("A", "B", "u_min", "u_max", "disturbance_matrix")
 _EQUATIONS = ("equations", "constants", "definitions", "n_inputs", "input_names")
@@ -32,7 +37,7 @@ _UNCERTAIN = ("parameters", "disturbances", "noise")
 _PLANT = (*_EQUATIONS, *_MATRICES, *_UNCERTAIN, "output", "names", "dt", "discretisation", "delay")
 _NAMING = ("constants", "definitions", "parameters", "disturbances")
 # The keys whose numbers may be written as formulas in the constants, such as "-pi/2".
-_NUMERIC = ("bounds", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
+_NUMERIC = ("bounds", "initial", "avoid", "low", "high", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
 
 _LARGEST = 16 << 20
 # Reading an ONNX file keeps it as bytes, as a message and in the checker, and its weights in float64.
@@ -43,17 +48,22 @@ Table = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`bounds` covers every state of the loop, and `equilibrium` is the one that `verify` would examine, if any."""
+    """`bounds` covers every state of the loop, and `equilibrium` is the one that `verify` would examine, if any.
+
+    A problem for `reach` has a `specification`.
+    """
 
     controller: nn.Module
     plant: Plant
     options: Table
     bounds: Floats
     equilibrium: Floats | None
+    loop: Loop
+    specification: Specification | None = None
 
 
 def read_problem(path: Path) -> Problem:
-    """Raises BadInput for whatever `verify` would refuse, except a solver that is not installed."""
+    """Raises BadInput for whatever `verify` or `reach` would refuse, except a solver that is not installed."""
     with reading(), path.open("rb") as file:
         content = file.read(_LARGEST + 1)
     with reading(path):
@@ -61,20 +71,26 @@ def read_problem(path: Path) -> Problem:
             raise ValueError(f"it holds over {_LARGEST >> 20} MiB, which is too large for a problem file")
         table = read_toml(content)
         _require_known(table, _TOP, _PLANT, "under [plant]")
-        plant_table = _plant_table(table.get("plant"))
+        plant_table = _plant_table(table.get("plant"), "initial" in table)
         constants = Parser(0, plant_table.get("constants", {}))
         plant, options = _plant(_evaluated(plant_table, constants)), _options(_evaluated(table, constants))
+        if "require" in options:
+            options["require"] = _requirements(options["require"], constants)
         controller = _controller(path.parent / _controller_path(table.get("controller")))
-        loop = close_loop(controller, plant)
+        loop = close_loop(controller, plant, options.get("precision"))
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
-    point = nearest_equilibrium(loop.graph, guess)
+        asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
+        specification = read_specification(loop, plant, *asked) if "initial" in options else None
+    point = None if "steps" in options else nearest_equilibrium(loop.graph, guess)
+    if specification is not None:
+        return Problem(controller, plant, options, box, point, loop, specification)
     with reading(path):
         if "equilibrium" in options:
             arguments.require_inside(guess[: loop.n_plant_states], box, loop.names)
         if point is not None:
             arguments.require_inside(point, box, loop.names)
-    return Problem(controller, plant, options, box, point)
+    return Problem(controller, plant, options, box, point, loop)
 
 
 def _require_known(table: Table, known: Collection[str], others: Collection[str], elsewhere: str) -> None:
@@ -86,7 +102,7 @@ def _require_known(table: Table, known: Collection[str], others: Collection[str]
             raise ValueError(f"the key {key!r} is unknown{hint}")
 
 
-def _plant_table(table: Any) -> Table:
+def _plant_table(table: Any, is_for_reach: bool) -> Table:
     if not isinstance(table, dict):
         raise ValueError("it needs one table [plant], with equations or with the matrices A and B")
     _require_known(table, _PLANT, _TOP, "at the top of the file, before [plant]")
@@ -99,18 +115,18 @@ def _plant_table(table: Any) -> Table:
     for key in ("A", "B") if matrices else ("equations",):
         if key not in table:
             raise ValueError(f"[plant] lacks {key!r}: it needs equations, or the matrices A and B")
-    _require_no_strays(table)
+    _require_no_strays(table, [key for key in (*_TOP, *_PLANT) if is_for_reach or key not in _OF_REACH])
     return table
 
 
-def _require_no_strays(table: Table) -> None:
+def _require_no_strays(table: Table, keys: Collection[str]) -> None:
     """TOML gives every key that follows, say, [plant.constants] to that table, where it would go unnoticed."""
     named = {kind: table[kind] for kind in _NAMING if isinstance(table.get(kind), dict)}
     texts = [value for key, value in table.items() if key not in named]
     texts += [value for entries in named.values() for value in entries.values()]
     words = re.findall(r"\w+", str(texts))
     for kind, entries in named.items():
-        if strays := [key for key in entries if key in (*_TOP, *_PLANT) and key not in words]:
+        if strays := [key for key in entries if key in keys and key not in words]:
             raise ValueError(f"the key {strays[0]!r} is among the {kind}, but no formula uses it; move it above them")
 
 
@@ -130,15 +146,15 @@ def _evaluated(table: Table, constants: Parser) -> Table:
 
 
 def _plant(table: Table) -> Plant:
-    if isinstance(delay := table.get("delay"), float) and delay.is_integer():
-        table = table | {"delay": int(delay)}
+    table = {key: _whole(value) if key == "delay" else value for key, value in table.items()}
     return Plant.linear(**table) if "A" in table else Plant.from_equations(**table)
 
 
 def _options(table: Table) -> Table:
-    options = {key: table[key] for key in _OPTIONS if key in table}
-    if isinstance(degree := options.get("degree"), float) and degree.is_integer():
-        options["degree"] = int(degree)
+    options = {
+        key: _whole(table[key]) if key in ("degree", "steps") else table[key] for key in _OPTIONS if key in table
+    }
+    _require_one_question(options)
     if options.get("time_limit") == float("inf"):
         options["time_limit"] = None
     elif "time_limit" in options:
@@ -146,6 +162,34 @@ def _options(table: Table) -> Table:
     require_method(options.get("method", "auto"))
     arguments.check_options(options.get("degree"), options.get("time_limit"))
     return options
+
+
+def _require_one_question(options: Table) -> None:
+    """`reach` always uses the flow method, so naming that one is no fault; it is dropped."""
+    if "initial" in options and options.get("method") in ("auto", "flow"):
+        del options["method"]
+    for key in options:
+        if key in _OF_REACH and "initial" not in options:
+            raise ValueError(f"the key {key!r} needs initial, the box of starts that it is asked of")
+        if key in _OF_VERIFY and "initial" in options:
+            raise ValueError(f"the key {key!r} is for a region; a problem with initial is answered by the flow method")
+
+
+def _requirements(entries: Any, constants: Parser) -> list[Requirement]:
+    requirements = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        if not (isinstance(entry, dict) and "quantity" in entry):
+            raise ValueError('each entry of require needs a quantity, as in require = [{ quantity = "x1", high = 1 }]')
+        _require_known(entry, _REQUIREMENT, {*_TOP} - {"steps"}, "at the top of the file, before [[require]]")
+        requirements.append(Requirement(**_evaluated(entry, constants) | {"steps": _whole(entry.get("steps"))}))
+    return requirements
+
+
+def _whole(value: Any) -> Any:
+    """The value, with an integer for each float that is one."""
+    if isinstance(value, list):
+        return list(map(_whole, value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _controller(path: Path) -> nn.Module:

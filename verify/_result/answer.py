@@ -12,7 +12,8 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic
-from verify._check.flow.reach import CheckedReach
+from verify._check.flow.certificate import ReachCertificate
+from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._problem.closing import close_loop
 from verify._problem.model import Model
@@ -21,6 +22,7 @@ from verify._problem.plant import Plant
 from verify._problem.question import identical
 from verify._problem.simulation import Simulator, simulator_for
 from verify._problem.specification import Specification
+from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
 
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Answer:
+class Answer(Immutable):
     """Whether a loop meets a specification from a box. A box has a row (low, high) for each state.
 
     `reason` says why the whole box is not proved, if it is not.
@@ -37,10 +39,22 @@ class Answer:
 
     reason: str
     _specification: Specification
-    _checked: CheckedReach | None = None
+    _proof: CheckedReach | ReachCertificate | None = None
     _equilibrium: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+
+    @cached_property
+    def _checked(self) -> CheckedReach | None:
+        return rechecked(check_reach, self._proof) if isinstance(self._proof, ReachCertificate) else self._proof
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        proof = self._proof.certificate if isinstance(self._proof, CheckedReach) else self._proof
+        return Answer, (self.reason, self._specification, proof, self._equilibrium, self._notes, self._names)
+
+    @property
+    def _has_findings(self) -> bool:
+        return self._checked is not None and (self.box is not None or self._checked.breach is not None)
 
     @property
     def certified(self) -> bool:
@@ -116,18 +130,23 @@ class Answer:
         loop = close_loop(controller, plant, "float32" if model.n_roundings else None)
         return identical(model, loop.model or Model.of(loop.graph))
 
-    def plot(self, states: Sequence[int | str] = (0, 1)) -> Figure:
-        """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`."""
-        from verify._result.tube_plot import draw
+    def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:
+        """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`.
+
+        They fill a new figure, or the empty one that is given.
+        """
+        from verify._result.tube_plot import Findings, draw
 
         names = labels(self._names, self._specification.model.n_states)
-        return draw(
-            self._specification, self._step, self.box, self.tube, self.counterexample, names, states, self._title
-        )
+        found = self._checked.certificate.counterexample if self._checked else None
+        findings = Findings(self.box, self.tube, self.settles_in, found)
+        figure = draw(self._specification, findings, self._step, names, states, figure)
+        figure.suptitle(self._title)
+        return figure
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the proof of `box` and the counterexample atomically, for `load` to check again."""
-        if self._checked is None or (self.box is None and self._checked.breach is None):
+        if self._checked is None or not self._has_findings:
             raise ValueError(f"nothing was proved or refuted: {self.reason}")
         write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)
 

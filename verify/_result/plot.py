@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib import pyplot
@@ -14,22 +14,41 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
-from torch_sa._shared import Floats, Graph
-from verify._check.region import Region
+from torch_sa._shared import Floats
+from verify._check.flow.region import FlowRegion
+from verify._check.region import Ending, Region
+from verify._problem.model import Model
 from verify._problem.names import plain, suggestion
+from verify._problem.simulation import Simulator, simulator_for
 from verify._result.trajectories import Fate, Trajectory, simulate
 
+T = TypeVar("T")
+
 _GRID, _SEARCH_GRID = 401, 65
-_REGION, _EDGE, _ROUNDS, _GREY = "#cfe6d4", "#1b6e3c", "#d98a1f", "#8a94a0"
-_FATES = {Fate.CONVERGES: ("#3a6fb0", "o"), Fate.FAILS: ("#c8372d", "x"), Fate.UNDECIDED: (_GREY, "s")}
+# A flow region is first tested at every eighth point of the grid.
+_COARSEST = 8
+_MOST_ROUNDS, _MOST_SUBSTEPS = 6, 64
+_REGION, _EDGE, _ROUNDS, _GREY, _SETTLED = "#cfe6d4", "#1b6e3c", "#d98a1f", "#8a94a0", "#7a3fb0"
+_FATES = {
+    Fate.CONVERGES: ("#3a6fb0", "o"),
+    Fate.SETTLES: ("#3a6fb0", "o"),
+    Fate.FAILS: ("#c8372d", "x"),
+    Fate.UNDECIDED: (_GREY, "s"),
+}
 # The starts along each axis. An even number keeps them off a symmetric view's equilibrium and axes.
 _STARTS = 10
 # In widths of the view: the shortest step that is drawn, and the most of one trajectory.
 _FINEST, _LONGEST = 0.003, 3.0
 
 
+def drawn_rounds(rounds: Sequence[T]) -> list[T]:
+    """A few that are spread evenly, with the first and the last."""
+    chosen = np.linspace(0, len(rounds) - 1, min(len(rounds), _MOST_ROUNDS)).round()
+    return [rounds[int(index)] for index in chosen]
+
+
 def draw(
-    graph: Graph,
+    model: Model,
     equilibrium: Floats | None,
     regions: Sequence[Region],
     bounds: Floats | None,
@@ -37,14 +56,21 @@ def draw(
     states: Sequence[int | str],
     ax: Axes | None,
 ) -> Figure:
-    n = graph.n_inputs
+    n = model.n_states
     centre = np.zeros(n) if equilibrium is None else equilibrium
-    shown = [0] if n == 1 else _indices(states, names)
+    shown = [0] if n == 1 else indices(states, names)
     if ax is None:
         ax = pyplot.subplots(figsize=(7, 5), layout="constrained")[1]
     view = _view(centre, regions, bounds, shown)
-    handles = _line(ax, graph, centre, regions, view) if n == 1 else _plane(ax, centre, regions, shown, view)
-    trajectories = simulate(graph, _starts(centre, shown, view), equilibrium, shown, np.ptp(view, axis=1))
+    starts = _starts(centre, shown, view)
+    step = simulator_for(model, starts, _MOST_SUBSTEPS)
+    handles = _line(ax, step, centre, regions, view) if n == 1 else _plane(ax, centre, regions, shown, view)
+    goal = None if equilibrium is None else np.c_[equilibrium, equilibrium]
+    settles = bool(regions) and regions[-1].ending is not Ending.EQUILIBRIUM
+    if settles:
+        goal = regions[-1].settles_in
+        handles.append(_settling(ax, goal[[shown[0], shown[-1]]]))
+    trajectories = simulate(step, starts, goal, shown, np.ptp(view, axis=1), varies=bool(regions))
     handles += _trajectories(ax, trajectories, view)
     if bounds is not None and n > 1 and np.isfinite(bounds[shown]).all():
         corner, sides = bounds[shown, 0], np.ptp(bounds[shown], axis=1)
@@ -52,7 +78,7 @@ def draw(
             handles.append(
                 ax.add_patch(Rectangle(tuple(corner), sides[0], sides[1], fill=False, linestyle="--", label="bounds"))
             )
-    if equilibrium is not None:
+    if equilibrium is not None and not settles:
         handles += ax.plot(centre[shown[0]], centre[shown[-1]], "k+", markersize=9, zorder=4, label="equilibrium")
     title = "Not certified"
     if regions:
@@ -69,7 +95,7 @@ def draw(
     return figure
 
 
-def _indices(states: Any, names: Sequence[str]) -> list[int]:
+def indices(states: Any, names: Sequence[str]) -> list[int]:
     given = states.tolist() if hasattr(states, "tolist") else states
     shown = []
     for state in given if isinstance(given, list | tuple | range) else ():
@@ -97,7 +123,7 @@ def _slice_extent(region: Region, shown: list[int]) -> Floats:
     centre, box = region.equilibrium, region.extent[shown]
     for _ in range(12):
         points = _grid(centre, shown, box, _SEARCH_GRID).reshape(-1, len(centre))
-        inside = np.r_[[centre], points[region.contains(points)]][:, shown]
+        inside = np.r_[[centre], points[region.depth(points) >= 0]][:, shown]
         found, sides = np.stack([inside.min(axis=0), inside.max(axis=0)], axis=1), np.ptp(box, axis=1)[:, None]
         at_edge = found == box
         box = found + sides * np.where(at_edge, 0.5, 1 / (_SEARCH_GRID - 1)) * [-1, 1]
@@ -147,11 +173,18 @@ def _drawn(path: Floats, view: Floats) -> Floats:
     return np.c_[corners[:-1], corners[1:]]
 
 
-def _line(ax: Axes, graph: Graph, centre: Floats, regions: Sequence[Region], view: Floats) -> list:
+def _settling(ax: Axes, box: Floats) -> Patch:
+    (left, right), (bottom, top) = box
+    outline = Rectangle((left, bottom), right - left, top - bottom, fill=False, color=_SETTLED, linewidth=1.6, zorder=4)
+    outline.set_label("settles in")
+    return ax.add_patch(outline)
+
+
+def _line(ax: Axes, step: Simulator, centre: Floats, regions: Sequence[Region], view: Floats) -> list:
     """One state: the next state against the present one."""
     ((low, high),) = view
     points = np.linspace(low, high, 4 * _GRID)[:, None]
-    handles: list = ax.plot(points, graph(points), color="k", linewidth=1.2, label="closed loop")
+    handles: list = ax.plot(points, step(points), color="k", linewidth=1.2, label="closed loop")
     ax.axline((centre[0], centre[0]), slope=1, color=_GREY, linewidth=0.8)
     if regions:
         inside = regions[-1].contains(points)
@@ -177,13 +210,30 @@ def _plane(ax: Axes, centre: Floats, regions: Sequence[Region], shown: list[int]
         )
         return [Patch(color=_REGION, label="certified"), Line2D([], [], color=_EDGE, label="levels of V")]
     for region in regions:
-        inside = region.depth(flat).reshape(_GRID, _GRID)
         last = region is regions[-1]
+        if isinstance(region, FlowRegion):
+            inside = _refined_depth(region, points)
+        else:
+            inside = region.depth(flat).reshape(_GRID, _GRID)
         ax.contour(
             across, up, inside, [0], colors=_EDGE if last else _ROUNDS, linewidths=1.6 if last else 0.6, zorder=3
         )
     ax.contourf(across, up, inside, [0, np.inf], colors=[_REGION], zorder=0)
     return [Patch(facecolor=_REGION, edgecolor=_EDGE, label="certified"), *_rounds_key(regions)]
+
+
+def _refined_depth(region: Region, points: Floats) -> Floats:
+    """The depth on a square grid, where each point is dear: a finer point is tested only if its neighbours disagree."""
+    stride = _COARSEST
+    coarse = points[::stride, ::stride]
+    depth = region.depth(coarse.reshape(-1, points.shape[-1])).reshape(coarse.shape[:2])
+    while stride := stride // 2:
+        for _ in range(2):
+            between = (depth[:-1] + depth[1:]) / 2
+            depth = np.insert(depth, np.arange(1, len(depth)), between, axis=0).T
+        in_doubt = np.abs(depth) < 1
+        depth[in_doubt] = region.depth(points[::stride, ::stride][in_doubt])
+    return depth
 
 
 def _rounds_key(regions: Sequence[Region]) -> list:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import torch
 
 from torch_sa._shared import Floats, Graph
 from verify._check.arithmetic import ieee_arithmetic
-from verify._check.checker import Checked
+from verify._check.certificate import Certificate
+from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region
 from verify._problem.closing import close_loop
 from verify._problem.model import Model
@@ -20,6 +22,9 @@ from verify._problem.names import labels, show
 from verify._problem.numbers import floats
 from verify._problem.plant import Plant
 from verify._problem.question import identical
+from verify._result.coefficients import coefficients_of
+from verify._result.monitor.monitor import Monitor, monitor_of
+from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
 
@@ -57,17 +62,25 @@ def _uncertified_title(reason: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class Round(Immutable):
     """One checked region on the way to the result, `seconds` after the search began."""
 
     volume: float
     seconds: float
     description: str
-    _checked: Checked = field(repr=False)
+    _proof: Checked | Certificate = field(repr=False)
 
     @classmethod
     def _of(cls, checked: Checked, seconds: float, description: str) -> Round:
         return cls(checked.region.volume, seconds, description, checked)
+
+    @cached_property
+    def _checked(self) -> Checked:
+        return self._proof if isinstance(self._proof, Checked) else rechecked(check, self._proof)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        certificate = self._proof.certificate if isinstance(self._proof, Checked) else self._proof
+        return Round, (self.volume, self.seconds, self.description, certificate)
 
     @property
     def _region(self) -> Region:
@@ -79,7 +92,7 @@ class Round:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Immutable):
     """The verdict on a closed loop. States have shape (..., n), in the user's coordinates.
 
     `reason` says why nothing is certified or, if something is, why the search went no further.
@@ -101,7 +114,7 @@ class Result:
 
         Under uncertainty: that from the region the loop stays within the bounds, and ends in `settles_in`.
         """
-        return bool(self.history)
+        return bool(self.history and self.history[-1]._checked)
 
     @property
     def is_global(self) -> bool:
@@ -118,6 +131,10 @@ class Result:
     def settles_in(self) -> Floats | None:
         """A box that every trajectory from the region enters and never leaves again; a point if all converge to it."""
         return self._region.settles_in + 0.0 if self.certified else None
+
+    @property
+    def _has_findings(self) -> bool:
+        return self.certified
 
     @property
     def _last(self) -> Round:
@@ -139,6 +156,19 @@ class Result:
         """The Lyapunov function: zero at the equilibrium, and decreasing along every other trajectory in the region."""
         return _pointwise(self._region.lyapunov, states, self._graph.n_inputs)
 
+    def coefficients(self) -> dict[tuple[int, ...], float] | None:
+        """Those of `lyapunov`, by the power of each state, if it is a polynomial in the states; otherwise None."""
+        return coefficients_of(self._last._checked)
+
+    @ieee_arithmetic()
+    def to_module(self) -> Monitor:
+        """A module from states to (V, membership), which is differentiable where V is and exports to ONNX.
+
+        Membership errs only towards no, in float32 too. For the flow method it is that of the proved cells: from
+        them the loop ends in `settles_in`, but without uncertainty it may leave the bounds on its way.
+        """
+        return monitor_of(self._last._checked)
+
     def volume(self) -> float:
         """The region's volume by numerical integration: infinite if global, zero if nothing is certified."""
         return self.history[-1].volume if self.certified else 0.0
@@ -157,10 +187,11 @@ class Result:
 
         Beyond two states this is the slice through the equilibrium along the two `states`, given by index or name.
         """
-        from verify._result.plot import draw
+        from verify._result.plot import draw, drawn_rounds
 
-        regions, names = [entry._region for entry in self.history], labels(self._names, self._graph.n_inputs)
-        return draw(self._graph, self.equilibrium, regions, self._bounds, names, states, ax)
+        regions = [entry._region for entry in drawn_rounds(self.history)]
+        model, names = self._model or Model.of(self._graph), labels(self._names, self._graph.n_inputs)
+        return draw(model, self.equilibrium, regions, self._bounds, names, states, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate atomically, for `load` to check again."""

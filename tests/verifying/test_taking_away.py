@@ -1,0 +1,149 @@
+"""What a user takes from a result: a module, coefficients, a pickle."""
+
+import copy
+import pickle
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import torch
+from loops import linear, stop_after
+from onnx.reference import ReferenceEvaluator
+from torch import nn
+
+from torch_sa import SATanh
+from verify import Plant, load, reach, verify
+
+STORED = Path(__file__).parent / "stored"
+BOUNDS = [(-3, 3), (-1.5, 2)]
+CART = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.1], [0, 1.05]], [0, 0.1], -1, 1)
+SMOOTH = nn.Sequential(linear([[-0.7]]), SATanh()), Plant.from_equations(["1.2*x1 + u1 + 0.01*x1^2"])
+LOADED = -0.7, Plant.from_equations(["a*x1 + sat(u1)"], parameters={"a": (1.1, 1.2)})
+RESULTS = {
+    "global": lambda: load(STORED / "v1-global.cert"),
+    "lifted": lambda: load(STORED / "v1-lifted.cert"),
+    "split": lambda: load(STORED / "v1-split.cert"),
+    "hinges": lambda: verify(*CART, bounds=BOUNDS, method="lifted", degree=2, progress=stop_after(3)),
+    "curves": lambda: verify(*SMOOTH, bounds=[(-6, 6)], method="lifted", degree=2, progress=stop_after(3)),
+    "flow": lambda: verify(*CART, bounds=BOUNDS, method="flow", progress=stop_after(3)),
+    "uncertain": lambda: verify(*LOADED, bounds=[(-12, 12)], progress=stop_after(3)),
+}
+
+
+@pytest.fixture(scope="module", params=RESULTS)
+def result(request):
+    return RESULTS[request.param]()
+
+
+def samples(result, count=2000):
+    """In float32, about the region."""
+    centre = result.equilibrium
+    reach = 3 if result.is_global else 1.2 * np.abs(result._region.extent.T - centre).max(axis=0)
+    return torch.tensor(centre + reach * np.random.default_rng(0).uniform(-1, 1, (count, len(centre)))).float()
+
+
+def at_the_edge(contains, result):
+    """On each ray from the equilibrium, a state that is accepted while the next in float32 is not."""
+    inner = torch.tensor(result.equilibrium).float().expand(200, -1)
+    outer = inner + 100 * (samples(result, 200) - inner)
+    for _ in range(40):
+        inside = contains(middle := (inner + outer) / 2)[:, None]
+        inner, outer = torch.where(inside, middle, inner), torch.where(inside, outer, middle)
+    return inner
+
+
+def is_true_of(result, states):
+    """Without uncertainty, the flow method's module stands for its cells within the bounds."""
+    if result._model is None and hasattr(result._region, "_cells"):
+        return torch.from_numpy(result._region._is_in_cells(states.double().numpy()))
+    return result.contains(states)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_membership_errs_only_towards_no_and_seldom(result, dtype):
+    contains, states = result.to_module().to(dtype).contains, samples(result).to(dtype)
+    accepted, wanted = contains(states), is_true_of(result, states)
+    assert not (accepted & ~wanted).any()
+    assert accepted.sum() >= 0.98 * wanted.sum() > 0
+    assert is_true_of(result, at_the_edge(lambda x: contains(x.to(dtype)), result)).all()
+    assert contains(torch.tensor(result.equilibrium, dtype=dtype))
+    assert not contains(states[:3] * torch.tensor([[torch.nan], [torch.inf], [-torch.inf]])).any()
+
+
+def test_the_module_gives_v_and_its_gradient(result):
+    module, states = result.to_module(), samples(result).double()
+    states = states[result.contains(states)][:40]
+    values, inside = module(states.reshape(4, 10, -1))
+    assert values.shape == inside.shape == (4, 10)
+    if result._model is not None:
+        assert module.lyapunov is None
+        assert values.isnan().all()
+    else:
+        np.testing.assert_allclose(values.flatten(), result.lyapunov(states), rtol=0.01)
+        assert torch.autograd.gradcheck(module.lyapunov, states[:2].requires_grad_())
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("name", ["lifted", "uncertain"])
+def test_the_module_exports_to_onnx(name, tmp_path):
+    module, states = (result := RESULTS[name]()).to_module(), samples(result, 50)
+    torch.onnx.export(module, (states[:3],), tmp_path / "m.onnx", input_names=["x"], dynamic_shapes=[{0: "batch"}])
+    values, inside = ReferenceEvaluator(onnx.load(tmp_path / "m.onnx")).run(None, {"x": states.numpy()})
+    np.testing.assert_allclose(values, module(states)[0], rtol=1e-4)
+    assert inside.tolist() == module(states)[1].tolist()
+
+
+def test_the_module_refuses_what_its_margins_do_not_cover():
+    module = RESULTS["lifted"]().to_module()
+    n = module.contains.n_states
+    with pytest.raises(TypeError, match="float32 or float64"):
+        module(torch.zeros(n).half())
+    with pytest.raises(TypeError, match="float32 or float64"):
+        copy.deepcopy(module).half()(torch.zeros(n))
+    with pytest.raises(ValueError, match="must have shape"):
+        module(torch.zeros(2 * n))
+    with pytest.raises(ValueError, match="nothing was certified"):
+        verify(None, Plant.from_equations(["2*x1"])).to_module()
+
+
+@pytest.mark.parametrize("method", ["lifted", "split"])
+def test_coefficients_are_in_the_users_coordinates(method):
+    plant = Plant.from_equations(["0.5*x1 + 0.01*x2 + 1", "0.2*x2"])
+    result = verify(None, plant, bounds=[(0, 5), (-9, 9)], equilibrium=[2, 0], method=method, progress=stop_after(1))
+    states = samples(result).double().numpy()
+    values = sum(weight * (states**powers).prod(axis=1) for powers, weight in result.coefficients().items())
+    np.testing.assert_allclose(values, result.lyapunov(states), atol=1e-12)
+
+
+def test_a_sum_along_the_trajectory_has_no_coefficients():
+    assert RESULTS["flow"]().coefficients() is None
+
+
+def test_a_result_survives_pickling_and_copying(result):
+    states = samples(result, 100)
+    for twin in pickle.loads(pickle.dumps(result)), copy.copy(result), copy.deepcopy(result):
+        assert twin.certified
+        assert (twin.reason, twin.volume()) == (result.reason, result.volume())
+        assert twin.contains(states).tolist() == result.contains(states).tolist()
+    first = result.history[0]
+    assert pickle.loads(pickle.dumps(first)).contains(states).tolist() == first.contains(states).tolist()
+
+
+@pytest.mark.parametrize("width", [4.0, 5.5])
+def test_an_answer_survives_pickling_and_copying(width):
+    answer = reach(-0.7, Plant.linear(1.2, 1, -1, 1), [(-width, width)], bounds=[(-6, 6)], steps=30)
+    for twin in pickle.loads(pickle.dumps(answer)), copy.deepcopy(answer):
+        assert (twin.certified, str(twin)) == (width < 5, str(answer))
+        np.testing.assert_equal(twin.counterexample, answer.counterexample)
+
+
+def test_only_the_checker_certifies_a_pickle():
+    answer = reach(None, Plant.from_equations(["0.4375*x1"]), [(-1, 1)])
+    result = verify(None, Plant.from_equations(["0.4375*x1"]), bounds=[(-1, 1)], method="flow")
+    for true in answer, result, replace(result, history=result.history[:1]):
+        assert true.certified
+        false = pickle.dumps(true).replace(np.float64(0.4375).tobytes(), np.float64(1.4375).tobytes())
+        with pytest.raises(ValueError, match="the checker refuses"):
+            assert pickle.loads(false).certified

@@ -1,0 +1,77 @@
+"""Why a checked certificate does not answer a problem file. Each function gives None if it does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from verify._cli.problem import Problem
+from verify._problem.names import labels, show
+from verify._problem.question import identical
+from verify._problem.specification import Limit, Specification
+from verify._result.answer import Answer
+from verify._result.result import Result
+
+_OTHER_LOOP = "it is about another loop; the controller, the plant or the precision differs"
+# The problem's equilibrium is found in floating point, to about this share of the states' sizes.
+_ACCURACY = 1e-8
+
+
+def mismatch(result: Result | Answer, problem: Problem) -> str | None:
+    if isinstance(result, Answer):
+        if problem.specification is None:
+            return "it is about an initial box, but the problem has none and asks for a region"
+        return _of_questions(result._specification, problem.specification) or _of_equilibria(result, problem)
+    if problem.specification is not None:
+        return "it is about a region, but the problem asks about an initial box"
+    return _of_region(result, problem)
+
+
+def _of_region(result: Result, problem: Problem) -> str | None:
+    if not (identical(result._graph, problem.loop.graph) and identical(result._model, problem.loop.model)):
+        return _OTHER_LOOP
+    if problem.equilibrium is None:
+        return "no equilibrium is found from the problem's starting point"
+    # Every state of the region ends where the certificate says, so the region holds no other equilibrium.
+    if not result.contains(problem.equilibrium):
+        return f"it is about the equilibrium {show(result._region.equilibrium)}, not {show(problem.equilibrium)}"
+    proved, names = result._region.bounds, labels(problem.plant.names or (), len(problem.bounds))
+    for position, (low, high) in enumerate(problem.bounds):
+        least, most = (-float("inf"), float("inf")) if proved is None else proved[position]
+        if not (low <= least and most <= high):
+            return f"its region is proved to keep {names[position]} in [{least}, {most}], not in [{low}, {high}]"
+    return None
+
+
+def _of_questions(answered: Specification, asked: Specification) -> str | None:
+    """The order of the boxes to avoid and of the requirements does not count."""
+    if not identical(answered.model, asked.model):
+        return _OTHER_LOOP
+    agreements = {
+        "initial": np.array_equal(answered.initial, asked.initial),
+        "bounds": np.array_equal(answered.bounds, asked.bounds),
+        "avoid": {tuple(box.flat) for box in answered.avoid} == {tuple(box.flat) for box in asked.avoid},
+        "require": _are_among(answered.limits, asked.limits) and _are_among(asked.limits, answered.limits),
+        "steps": answered.steps == asked.steps,
+    }
+    differing = [key for key, agrees in agreements.items() if not agrees]
+    return f"it answers a question that differs in {', '.join(differing)}" if differing else None
+
+
+def _are_among(limits: tuple[Limit, ...], others: tuple[Limit, ...]) -> bool:
+    return all(any(_is_same(limit, other) for other in others) for limit in limits)
+
+
+def _is_same(left: Limit, right: Limit) -> bool:
+    same_numbers = (left.low, left.high, left.first, left.last) == (right.low, right.high, right.first, right.last)
+    return same_numbers and identical(left.quantity, right.quantity)
+
+
+def _of_equilibria(answer: Answer, problem: Problem) -> str | None:
+    """A loop that chatters may have no equilibrium, and still settle. A counterexample needs none."""
+    box, point = answer.settles_in, problem.equilibrium
+    if box is None or point is None or answer.counterexample is not None:
+        return None
+    slack = _ACCURACY * np.abs(np.c_[box, answer._specification.initial]).max()
+    if ((box[:, 0] - slack <= point) & (point <= box[:, 1] + slack)).all():
+        return None
+    return f"it is about the equilibrium {show(box.mean(axis=1))}, not {show(point)}"

@@ -1,0 +1,147 @@
+"""The modules for each method's region."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_sa._shared import Floats, Graph, Implicit, Polynomial
+from verify._check.checker import Checked
+from verify._check.flow.region import FlowRegion
+from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.region import LiftedRegion
+from verify._check.lifted.variables import reads_neurons
+from verify._check.region import Region
+from verify._check.split.region import SplitRegion
+from verify._problem.question import Question
+from verify._result.monitor.cells import InCells
+from verify._result.monitor.layers import Constants, Program, is_within, sides, step_of
+from verify._result.monitor.neurons import own_variables
+
+# The flow method's V is summed until, from each sample of the region, a term is this share of the first.
+_NEGLIGIBLE, _MOST_TERMS, _SAMPLES = 1e-3, 10_000, 256
+
+
+class Monitor(nn.Module):
+    """Maps states of shape (..., n) to V and to membership. `lyapunov` and `contains` are modules for each alone.
+
+    Where the result has no V to give, `lyapunov` is None and the first output is NaN.
+    """
+
+    def __init__(self, n_states: int, lyapunov: nn.Module | None, contains: nn.Module) -> None:
+        super().__init__()
+        self.lyapunov = None if lyapunov is None else _Pointwise(n_states, lyapunov)
+        self.contains = _Pointwise(n_states, contains)
+
+    def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        inside = self.contains(states.detach())
+        return torch.full_like(states[..., 0], math.nan) if self.lyapunov is None else self.lyapunov(states), inside
+
+
+class _Pointwise(nn.Module):
+    def __init__(self, n_states: int, of_rows: nn.Module) -> None:
+        super().__init__()
+        self.n_states, self.of_rows = n_states, of_rows
+
+    def forward(self, states: Tensor) -> Tensor:
+        if not torch.jit.is_tracing() and states.shape[-1:] != (self.n_states,):
+            raise ValueError(f"states must have shape (..., {self.n_states}), not {tuple(states.shape)}")
+        return self.of_rows(states.reshape(-1, self.n_states)).reshape(states.shape[:-1])
+
+
+class _Along(Constants):
+    """A function of each of the first `steps` states of a trajectory."""
+
+    def __init__(self, function: Program, graph: Graph, steps: int, **arrays: Floats) -> None:
+        super().__init__(**arrays)
+        self.function, self.step, self.steps = function, step_of(graph) if steps > 1 else Program(0), steps
+
+
+class _Sum(_Along):
+    def forward(self, states: Tensor) -> Tensor:
+        total = self.function(states)
+        for _ in range(self.steps - 1):
+            total = total + self.function(states := self.step(states))
+        return total
+
+
+class _Always(_Along):
+    """Whether all the function's values stay between `low` and `high`."""
+
+    def forward(self, states: Tensor) -> Tensor:
+        low, high = self.floats("low", states), self.floats("high", states)
+        verdicts = [is_within(*self.function.enclose(*ball), low, high) for ball in self._path(states)]
+        return torch.stack(verdicts).all(dim=0)
+
+    def _path(self, states: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        ball = states, torch.zeros_like(states)
+        yield ball
+        for _ in range(self.steps - 1):
+            yield (ball := self.step.enclose(*ball))
+
+
+class _Finite(nn.Module):
+    def forward(self, states: Tensor) -> Tensor:
+        return (states.abs() < math.inf).all(dim=-1)
+
+
+def monitor_of(checked: Checked) -> Monitor:
+    region, certificate = checked.region, checked.certificate
+    if isinstance(region, LiftedRegion) and isinstance(certificate, LiftedCertificate):
+        parts = _of_lifted(region, certificate)
+    elif isinstance(region, SplitRegion):
+        parts = _of_split(region)
+    else:
+        assert isinstance(region, FlowRegion)
+        parts = _of_flow(region, certificate.question)
+    return Monitor(len(region.equilibrium), *parts).eval()
+
+
+def _of_lifted(region: LiftedRegion, certificate: LiftedCertificate) -> tuple[nn.Module | None, nn.Module]:
+    def program_of(polynomial: Polynomial) -> Program:
+        program = Program(len(region.equilibrium))
+        own = own_variables(program, region.loop) if reads_neurons(polynomial, region.loop) else np.zeros(0, int)
+        program.polynomial(polynomial, np.r_[program.coordinates(region.equilibrium, region._inverse), own])
+        return program
+
+    lyapunov = program_of(certificate.lyapunov)
+    if region.is_global:
+        return lyapunov, _Finite()
+    at_most_one = sides([np.array([[-math.inf, 1.0]])])
+    return lyapunov, _Always(program_of(certificate.level_function), region.loop.graph, 1, **at_most_one)
+
+
+def _of_split(region: SplitRegion) -> tuple[nn.Module | None, nn.Module]:
+    candidate, graph, n = region.candidate, region.loop.graph, len(region.equilibrium)
+    scaled, limited = candidate.lyapunov * (1 / candidate.level), Program(n)
+    local = limited.coordinates(region.equilibrium, region._inverse)
+    limited.copy(np.r_[limited.polynomial(scaled, local), local, np.arange(n)])
+    limits = sides([np.array([[-math.inf, 1.0]]), candidate.box, candidate.bounds])
+    return _summed(region, scaled, graph, candidate.steps), _Always(limited, graph, candidate.steps, **limits)
+
+
+def _of_flow(region: FlowRegion, question: Question) -> tuple[nn.Module | None, nn.Module]:
+    graph, contains = question.graph, InCells(region._cells, question.whole_model.parameters, question.bounds)
+    if question.model is not None or any(isinstance(node, Implicit) for node in graph.nodes):
+        return None, contains
+    return _summed(region, Polynomial.quadratic(np.eye(graph.n_inputs)), graph, _terms(region, graph)), contains
+
+
+def _summed(region: Region, polynomial: Polynomial, graph: Graph, steps: int) -> nn.Module:
+    program = Program(graph.n_inputs)
+    program.polynomial(polynomial, program.coordinates(region.equilibrium, region._inverse))
+    return _Sum(program, graph, steps)
+
+
+def _terms(region: Region, graph: Graph) -> int:
+    states = region.samples[:: 1 + len(region.samples) // _SAMPLES]
+    firsts = (region.local(states) ** 2).sum(axis=1)
+    states, floors = states[firsts > 0], _NEGLIGIBLE * firsts[firsts > 0]
+    for count in range(1, _MOST_TERMS):
+        if ((region.local(states := graph(states)) ** 2).sum(axis=1) <= floors).all():
+            return count
+    return _MOST_TERMS
