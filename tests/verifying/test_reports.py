@@ -127,8 +127,8 @@ def test_an_equilibrium_on_a_face(bounds, face):
 def test_the_nominal_plant_is_never_proved_in_place_of_an_uncertain_one():
     plant, module = Plant.linear(0.5, 1, noise=0.1), nn.Linear(1, 1, bias=False)
     assert not quickly(-0.1, Plant.linear(0.5, 1)).matches(-0.1, plant)
+    assert not quickly(-0.1, plant).certified
     for call in (
-        lambda: verify(module, plant),
         lambda: imitate(torch.neg, module, plant, bounds=[(-1, 1)]),
         lambda: enlarge_region(module, plant, bounds=[(-1, 1)]),
     ):

@@ -3,6 +3,7 @@
 import copy
 import pickle
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,14 @@ RESULTS = {
 }
 
 
+@cache
+def made(name):
+    return RESULTS[name]()
+
+
 @pytest.fixture(scope="module", params=RESULTS)
 def result(request):
-    return RESULTS[request.param]()
+    return made(request.param)
 
 
 def samples(result, count=2000):
@@ -85,18 +91,19 @@ def test_the_module_gives_v_and_its_gradient(result):
         assert torch.autograd.gradcheck(module.lyapunov, states[:2].requires_grad_())
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
 @pytest.mark.parametrize("name", ["lifted", "uncertain"])
 def test_the_module_exports_to_onnx(name, tmp_path):
-    module, states = (result := RESULTS[name]()).to_module(), samples(result, 50)
-    torch.onnx.export(module, (states[:3],), tmp_path / "m.onnx", input_names=["x"], dynamic_shapes=[{0: "batch"}])
+    module, states = (result := made(name)).to_module(), samples(result, 50)
+    options = {"input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}, "dynamo": False}
+    torch.onnx.export(module, (states[:3],), tmp_path / "m.onnx", **options)
     values, inside = ReferenceEvaluator(onnx.load(tmp_path / "m.onnx")).run(None, {"x": states.numpy()})
     np.testing.assert_allclose(values, module(states)[0], rtol=1e-4)
     assert inside.tolist() == module(states)[1].tolist()
 
 
 def test_the_module_refuses_what_its_margins_do_not_cover():
-    module = RESULTS["lifted"]().to_module()
+    module = made("lifted").to_module()
     n = module.contains.n_states
     with pytest.raises(TypeError, match="float32 or float64"):
         module(torch.zeros(n).half())
@@ -118,7 +125,7 @@ def test_coefficients_are_in_the_users_coordinates(method):
 
 
 def test_a_sum_along_the_trajectory_has_no_coefficients():
-    assert RESULTS["flow"]().coefficients() is None
+    assert made("flow").coefficients() is None
 
 
 def test_a_result_survives_pickling_and_copying(result):

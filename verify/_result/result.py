@@ -47,8 +47,9 @@ def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) ->
     return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
 
 
-def _certified_title(region: Region) -> str:
-    if region.ending is Ending.ULTIMATE_BOUND:
+def _certified_title(region: Region, model: Model | None) -> str:
+    is_disturbed = model is not None and len(model.disturbances) > 0
+    if region.ending is Ending.ULTIMATE_BOUND or (region.ending is Ending.CONTRACTION and is_disturbed):
         return "Certified: ultimately bounded"
     return "Certified: " + ("globally" if region.is_global else "locally") + " asymptotically stable"
 
@@ -205,7 +206,7 @@ class Result(Immutable):
             rows["equilibrium"] = show(self.equilibrium)
         title = _uncertified_title(self.reason)
         if self.certified:
-            title = _certified_title(self._region)
+            title = _certified_title(self._region, self._model)
             if not self.is_global:
                 rows |= {"volume": f"{self.volume():.4g}", "extent": spans(self._region.extent, names)}
             rows |= ending_rows(

@@ -50,7 +50,7 @@ class InCells(Constants):
 
     def forward(self, states: Tensor) -> Tensor:
         exact, drifts = torch.zeros_like(states), self.floats("drifts", states)
-        points, radii = (part.unflatten(1, drifts.shape) for part in self.coordinates.enclose(states, exact))
+        points, radii = (part.reshape(-1, *drifts.shape) for part in self.coordinates.enclose(states, exact))
         radii = (radii + drifts) * (1 + 4 * UNIT) + 2 * UNIT * points.abs() + TINY
         in_box = is_within(points, radii, self.floats("low", states), self.floats("high", states))
         in_bounds = is_within(states, exact, self.floats("least", states), self.floats("most", states))
