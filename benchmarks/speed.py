@@ -21,11 +21,11 @@ import layers
 import numpy as np
 from cases import PUBLISHED, Case, with_bounds
 from measuring import isolated, print_row, print_table_head, seconds_to_check
+from verify._check.cells.cover import batches, leaves, roots
+from verify._check.cells.settling import CellTest
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
-from verify._check.cells.cover import batches, leaves, roots
-from verify._check.cells.settling import CellTest
 from verify._check.loop import ShiftedLoop
 from verify._problem.closing import close_loop
 from verify._problem.equilibrium import nearest_equilibrium

@@ -7,5 +7,6 @@ from training._imitation.sampling import sample
 from training._mpc.polytope import Polytope
 from training._mpc.tube import TubeMPC
 from training._region.recipe import enlarge_region
+from training._stabilisation.recipe import stabilise
 
-__all__ = ["Polytope", "TubeMPC", "enlarge_region", "fit", "imitate", "pin_output", "sample", "saturate"]
+__all__ = ["Polytope", "TubeMPC", "enlarge_region", "fit", "imitate", "pin_output", "sample", "saturate", "stabilise"]

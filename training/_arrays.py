@@ -22,6 +22,14 @@ def numbers(values: Any, name: str, *, infinite: bool = False) -> Floats:
     return array
 
 
+def vector(values: Any, name: str, size: int) -> Floats:
+    """So many numbers, which are zeros for None."""
+    array = np.zeros(size) if values is None else np.atleast_1d(numbers(values, name))
+    if array.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {array.shape}")
+    return array
+
+
 def whole(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}")

@@ -9,7 +9,6 @@ import numpy as np
 from torch import nn
 
 from torch_sa._shared import Floats
-from training._imitation.task import Task
 from verify import Plant, Result, verify
 from verify._shared import (
     Deadline,
@@ -25,10 +24,12 @@ from verify._shared import (
 _SAME_PLACE = 1e-6
 
 
-def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, options: dict[str, Any]) -> None:
-    """Raise now what `verify` would raise after training."""
+def check_verification(
+    caller: str, module: nn.Module, plant: Plant, centre: Floats, bounds: Any, options: dict[str, Any]
+) -> Floats:
+    """Raise now what would stop `verify` after training. Returns the bounds on all of the loop's states."""
     try:
-        call = inspect.signature(verify).bind(module, task.plant, **options)
+        call = inspect.signature(verify).bind(module, plant, **options)
     except TypeError as error:
         raise TypeError(f"{caller} {error}, which verify does not take either") from None
     call.apply_defaults()
@@ -36,21 +37,32 @@ def check_verification(caller: str, module: nn.Module, task: Task, bounds: Any, 
     check_options(call.arguments["degree"], call.arguments["time_limit"])
     Solver(call.arguments["solver"])
     Workers(Deadline(), call.arguments["executor"])
-    loop = close_loop(module, task.plant)
-    box, centre = read_bounds(bounds, loop), task.rest_state[0].numpy()
-    if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
+    loop = close_loop(module, plant, call.arguments["precision"])
+    if loop.model is not None and call.arguments["method"] not in ("auto", "flow"):
+        raise ValueError(
+            f"the method {call.arguments['method']!r} covers no uncertainty, rounding or exact sampling; use 'flow'"
+        )
+    box = read_bounds(bounds, loop)
+    if not ((box[: len(centre), 0] < centre) & (centre < box[: len(centre), 1])).all():
         raise ValueError("the equilibrium is not inside bounds")
+    return box
 
 
-def certifies(result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats) -> bool:
-    """Whether the result is a proof for exactly this loop and box, at the equilibrium nearest the guess."""
+def certifies(
+    result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats, precision: str | None
+) -> bool:
+    """Whether the result is a proof for exactly this loop, box and precision, at the equilibrium nearest the guess."""
     if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
         return False
-    return result.matches(module, plant) and rests_at(result, nearest_equilibrium(result._graph, guess), box)
+    if bool(precision) != bool(result._model and result._model.n_roundings) or not result.matches(module, plant):
+        return False
+    return rests_at(result, nearest_equilibrium(result._graph, np.pad(guess, (0, len(box) - len(guess)))), box)
 
 
 def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:
     """Whether the result's equilibrium is this state, but for the effect of rounding the weights."""
     if state is None or result.equilibrium is None:
         return False
-    return bool((np.abs(result.equilibrium - state) <= _SAME_PLACE * (np.ptp(box, axis=1) + np.abs(state))).all())
+    widths = np.ptp(box, axis=1)
+    scales = np.where(np.isfinite(widths), widths, 1) + np.abs(state)
+    return bool((np.abs(result.equilibrium - state) <= _SAME_PLACE * scales).all())

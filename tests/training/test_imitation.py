@@ -240,7 +240,7 @@ def test_a_cart_pole_goes_through_to_a_certificate():
         ({"module": nn.Linear(2, 2)}, "has 2 outputs"),
         ({"module": nn.Linear(2, 1).half()}, "float32 or float64"),
         ({"module": nn.Linear(2, 1).requires_grad_(False)}, "no trainable parameters"),
-        ({"module": REN(2, 1, 2, 1)}, "with state cannot be trained"),
+        ({"module": REN(3, 1, 2, 1)}, r"inputs of shape \(..., 3\)"),
         ({"module": nn.Sequential(nn.BatchNorm1d(2, track_running_stats=False), nn.Linear(2, 1))}, "BatchNorm1d"),
     ],
 )

@@ -212,3 +212,23 @@ def test_the_support_of_unbounded_flat_and_empty_polytopes():
     segment = Polytope([[1, -1], [-1, 1], [1, 0], [-1, 0]], [0, 0, 2, 1])
     assert_allclose(segment.support([[1, 1], [1, -1], [0, -1]]), [4, 0, 1], atol=1e-12)
     assert Polytope([[1], [-1]], [1, -2]).support([1]) == -np.inf
+
+
+def test_an_operating_point_shifts_the_controller_and_its_sets(paper):
+    point, held, x = np.array([3, 0.5]), 2.0, np.random.default_rng(0).uniform(-2, 2, (200, 2))
+    moved = TubeMPC(**PAPER | {"inputs": (1, 3)}, **INPUT_ERROR, equilibrium=point, equilibrium_input=held)
+    plan, wanted = moved.plan(x + point), paper.plan(x)
+    assert 0 < plan.feasible.sum() < len(x)
+    assert_allclose(plan.input, wanted.input + held, atol=1e-7)
+    assert_allclose(plan.nominal_states, wanted.nominal_states + point, atol=1e-7)
+    assert_allclose(plan.nominal_inputs, wanted.nominal_inputs + held, atol=1e-7)
+    assert_allclose(moved.terminal_set.bounds(), paper.terminal_set.bounds() + point[:, None], atol=1e-7)
+    assert_allclose(moved.tightened_inputs.bounds(), paper.tightened_inputs.bounds() + held, atol=1e-7)
+
+
+def test_the_input_at_an_operating_point_follows_from_the_model():
+    assert TubeMPC(1.2, 1, 1, 1, 3, inputs=(-1, -0.1), states=(1, 4), equilibrium=2)([2]) == pytest.approx([-0.4])
+    with pytest.raises(ValueError, match="inputs must have the equilibrium's"):
+        TubeMPC(1.2, 1, 1, 1, 3, inputs=(-0.3, 1), equilibrium=2)
+    with pytest.raises(ValueError, match="no input holds"):
+        TubeMPC(**PAPER, equilibrium=[1, 1])

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_sa._shared import Floats
 from training._arrays import numbers
 from training._imitation.modules import act, example, outer_layers, working_copy
 from training._imitation.task import read_limits
+from training._loop.policy import Policy
 
 _DITHERS = 4096
 
@@ -109,6 +111,21 @@ class Saturation(nn.Module):
 
     def extra_repr(self) -> str:
         return f"low={self.low}, high={self.high}"
+
+
+class SaturatedWithState(nn.Module):
+    """A module with state whose output is clamped. Its own state is one tensor, by default zero."""
+
+    def __init__(self, policy: Policy, low: Floats, high: Floats) -> None:
+        super().__init__()
+        self.policy, self.n_states = policy, policy.n_memory
+        self.clamp = Saturation(low.tolist(), high.tolist())
+
+    def forward(self, y: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        state = y.new_zeros(*y.shape[:-1], self.n_states) if state is None else state
+        rows = self.policy(torch.cat([y, state], -1).reshape(-1, y.shape[-1] + self.n_states))
+        u, following = rows.reshape(*y.shape[:-1], -1).split([len(self.clamp.low), self.n_states], -1)
+        return self.clamp(u), following
 
 
 def saturate(module: nn.Module, u_min: Any = None, u_max: Any = None) -> nn.Sequential:

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from training._arrays import numbers, whole
+from training._imitation.following import follow
 from training._imitation.modules import act, example, in_units, reinitialise, working_copy
 from training._imitation.objective import Examples, Objective, spread
 from training._imitation.task import Expert, Task
+from training._loop.policy import read_policy
 from verify import Plant
 from verify._shared import reporter
 
@@ -44,51 +46,38 @@ def fit(
 
     `samples` holds states and the expert's inputs there, as `sample` returns them. Small networks often settle in a
     poor minimum, so the given weights first compete with fresh ones. The winner trains on in rounds, before each of
-    which the expert labels states from the learner's own trajectories. The other arguments are those of `imitate`.
+    which the expert labels states from the learner's own trajectories. A module with state is trained through the loop
+    instead, to follow the expert's trajectories from those states. The other arguments are those of `imitate`.
     """
     report, steps, seed = reporter(progress, time.monotonic()), whole(steps, "steps"), whole(seed, "seed", 0)
     task, learner = Task(expert, plant, equilibrium), working_copy(module)
-    check_learner(learner, task)
+    policy = read_policy(learner, task.observe(task.rest_state), plant.n_inputs)
     states, inputs = _read_samples(samples, plant)
-    objective = Objective(task, states, inputs, task.limits(u_min, u_max))
-    data, device = objective.examples(states, inputs), example(learner).device
-    trial = steps * 2 // (5 * _STARTS)
-
-    with (
-        torch.random.fork_rng(devices=[]),
-        torch.enable_grad(),
-        in_units(learner.cpu(), data.observations[:1], spread(data.observations), objective.input_size),
-    ):
+    objective, device = Objective(task, states, inputs, task.limits(u_min, u_max)), example(learner).device
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
+        if policy.n_memory:
+            return follow(policy.cpu(), objective, states, steps, report).to(device)
+        _regress(learner.cpu(), objective, states, inputs, steps, report)
+    learner.zero_grad()
+    return learner.to(device)
+
+
+def _regress(
+    learner: nn.Module, objective: Objective, states: Tensor, inputs: Tensor, steps: int, report: Callable[[str], None]
+) -> None:
+    data, trial = objective.examples(states, inputs), steps * 2 // (5 * _STARTS)
+    with in_units(learner, data.observations[:1], spread(data.observations), objective.input_size):
         _choose_start(learner, objective, data, trial, report)
         optimiser, remaining = _adam(learner), steps - _STARTS * trial
         rates = _falling(remaining)
         for index in range(_ROUNDS):
-            data = data.join(objective.examples(*task.label(_visited(learner, objective, states))))
+            data = data.join(objective.examples(*objective.task.label(_visited(learner, objective, states))))
             share = rates[index * remaining // _ROUNDS : (index + 1) * remaining // _ROUNDS]
             loss = _descend(learner, optimiser, objective, data, share)
             report(f"round {index + 1} of {_ROUNDS}: loss {loss:.3g} on {len(data.weights)} states")
     if not math.isfinite(loss):
         raise FloatingPointError("training diverged: the module's output is no longer finite")
-    learner.zero_grad()
-    return learner.to(device)
-
-
-def check_learner(module: nn.Module, task: Task) -> None:
-    if not any(weight.requires_grad for weight in module.parameters()):
-        raise ValueError("the controller has no trainable parameters")
-    if example(module).dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"the controller must be float32 or float64 to be trained, not {example(module).dtype}")
-    observations = task.observe(task.rest_state.expand(2, -1))
-    try:
-        with torch.no_grad():
-            outputs = act(module, observations)
-    except RuntimeError as error:
-        raise ValueError(f"the controller fails on the plant's {observations.shape[1]} outputs: {error}") from error
-    if outputs.shape[1] != task.plant.n_inputs:
-        raise ValueError(f"the controller has {outputs.shape[1]} outputs, but the plant takes {task.plant.n_inputs}")
-    if not outputs.isfinite().all():
-        raise ValueError("the controller's output is not finite; check its weights")
 
 
 def _read_samples(samples: Any, plant: Plant) -> tuple[Tensor, Tensor]:
@@ -147,11 +136,14 @@ def _visited(learner: nn.Module, objective: Objective, samples: Tensor) -> Tenso
     """States along the learner's trajectories, as far as these stay near the samples and off the equilibrium."""
     task, states = objective.task, samples[torch.randint(len(samples), (_TRAJECTORIES,))]
     reach, visited = 2 * (samples - task.rest_state).abs().amax(dim=0), [states]
-    for _ in range(_HORIZON):
+    rows = torch.arange(len(states))
+    for values in task.environment.draw(_HORIZON, len(states)):
         with torch.no_grad():
-            states = task.step(states, act(learner, task.observe(states)).clamp(objective.low, objective.high))
+            inputs = act(learner, task.observe(states, values[rows])).clamp(objective.low, objective.high)
+        states = task.step(states, inputs, values[rows])
         distances = (states - task.rest_state).abs()
-        states = states[(distances <= reach).all(dim=1) & (distances > 0.01 * reach).any(dim=1)]
+        kept = (distances <= reach).all(dim=1) & (distances > 0.01 * reach).any(dim=1)
+        states, rows = states[kept], rows[kept]
         if not len(states):
             break
         visited.append(states)

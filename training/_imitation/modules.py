@@ -28,10 +28,7 @@ def act(module: nn.Module, observations: Tensor) -> Tensor:
     """The module's output as rows, of the type and on the device of the observations."""
     output = module(observations.to(example(module)))
     if not isinstance(output, Tensor):
-        raise TypeError(
-            f"the controller must return one tensor, not a {type(output).__name__}; "
-            "a controller with state cannot be trained by imitation or for its region"
-        )
+        raise TypeError(f"the controller must return one tensor here, not a {type(output).__name__}")
     return output.reshape(len(observations), -1).to(observations)
 
 

@@ -62,7 +62,8 @@ class Objective:
         low = torch.where(self.rest_input + moves <= self.low, -torch.inf, inputs)
         high = torch.where(self.rest_input + moves >= self.high, torch.inf, inputs)
         distances = ((states - self.task.rest_state) / self.state_size).square().mean(dim=1, keepdim=True)
-        return Examples(self.task.observe(states), low, high, 1 / ((distances + _NEAR**2) * self.input_size**2))
+        seen = self.task.observe(states, self.task.environment.draw(1, len(states))[0])
+        return Examples(seen, low, high, 1 / ((distances + _NEAR**2) * self.input_size**2))
 
     def __call__(self, module: nn.Module, batch: Examples) -> Tensor:
         outputs = act(module, torch.cat([self.probes, batch.observations]))

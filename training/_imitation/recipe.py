@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from torch_sa._shared import Floats
 from training._arrays import whole
-from training._imitation.finishing import pin_output, saturate
-from training._imitation.fitting import check_learner, fit
+from training._imitation.finishing import SaturatedWithState, pin_output, saturate
+from training._imitation.fitting import fit
+from training._imitation.following import error_in_loop
 from training._imitation.modules import act, working_copy
 from training._imitation.sampling import read_box, sample
 from training._imitation.task import Expert, Task, plant_limits
+from training._loop.policy import Policy, read_policy
 from training._verification import check_verification
 from verify import Plant, Result, verify
 from verify._shared import reporter
@@ -54,19 +57,20 @@ def imitate(
 ) -> Imitation:
     """Train a copy of the module to act like the expert, and verify it on the plant.
 
-    The steps are `sample`, `fit`, `pin_output`, `saturate` and `verify`.
+    The steps are `sample`, `fit`, `pin_output`, `saturate` and `verify`. A module with state is trained through the
+    loop, from a state of zero.
 
     Args:
         expert: a `TubeMPC`, or any function from a tensor of states (k, n_states) to inputs (k, n_inputs).
             A NaN marks a state where it has no answer.
-        module: a module without state, from the plant's output to its input. It is left untouched.
-        plant: the dynamics.
+        module: a module from the plant's output to its input, with or without state. It is left untouched.
+        plant: the dynamics. Training and proof cover its parameters, disturbances and noise.
         bounds: a (low, high) pair for each state: the box to verify in, and by default to sample in.
         sample_bounds: the box to sample in.
         samples: how many states the expert labels before training.
         steps: how many steps Adam takes in all.
         u_min, u_max: input limits, beside those of a `TubeMPC` and of `Plant.linear`.
-        equilibrium: the state to stabilise, by default the origin.
+        equilibrium: the state to stabilise, which may be rounded; by default a `TubeMPC`'s, or else the origin.
         seed: fixes every random choice. The global random state is not used.
         progress: as for `verify`.
         options: passed on to `verify`.
@@ -75,10 +79,11 @@ def imitate(
     task, samples, steps = Task(expert, plant, equilibrium), whole(samples, "samples"), whole(steps, "steps")
     if bounds is None and sample_bounds is None:
         raise TypeError("imitate needs bounds or sample_bounds, to know where to sample")
-    box = read_box(bounds, "bounds", task) if sample_bounds is None else read_box(sample_bounds, "sample_bounds", task)
+    policy = read_policy(working_copy(module), task.observe(task.rest_state), plant.n_inputs)
+    given, name = (bounds, "bounds") if sample_bounds is None else (sample_bounds, "sample_bounds")
+    box, equilibrium = read_box(given, name, task.rest_state, policy.n_memory), task.rest_state[0].numpy()
     low, high = task.limits(u_min, u_max)
-    check_learner(working_copy(module), task)
-    check_verification("imitate", working_copy(module), task, bounds, options)
+    check_verification("imitate", policy.module, plant, equilibrium, bounds, options)
 
     states, inputs = sample(expert, plant, box, samples + _HELD_OUT, equilibrium=equilibrium, seed=seed)
     report(f"the expert labelled {len(states)} states")
@@ -95,15 +100,28 @@ def imitate(
         seed=seed,
         progress=report,
     )
-    controller = pin_output(network, task.observe(task.rest_state), task.rest_input())
-    # A second clamp at the plant's own limits would change nothing, and make the proof harder.
-    if not np.array_equal((low, high), plant_limits(plant)):
-        controller = saturate(controller, low, high)
-
-    with torch.no_grad():
-        limits = torch.from_numpy(low), torch.from_numpy(high)
-        errors = act(controller, task.observe(states[samples:])).clamp(*limits) - inputs[samples:].clamp(*limits)
-    error = float(errors.square().mean().sqrt())
+    controller = _finish(network, task, low, high)
+    error = _error(controller, task, states[samples:], inputs[samples:], torch.from_numpy(low), torch.from_numpy(high))
     report(f"trained to an RMS error of {error:.3g}; verifying")
     result = verify(controller, plant, bounds=bounds, equilibrium=equilibrium, progress=progress, **options)
     return Imitation(controller, result, error)
+
+
+def _finish(network: nn.Module, task: Task, low: Floats, high: Floats) -> nn.Module:
+    at_rest = task.observe(task.rest_state)
+    policy = Policy(network, at_rest)
+    # A second clamp at the plant's own limits would change nothing, and make the proof harder.
+    needs_clamp = not np.array_equal((low, high), plant_limits(task.plant))
+    if policy.n_memory:
+        return SaturatedWithState(policy, low, high).eval() if needs_clamp else network
+    controller = pin_output(network, at_rest, task.rest_input())
+    return saturate(controller, low, high) if needs_clamp else controller
+
+
+@torch.no_grad()
+def _error(controller: nn.Module, task: Task, states: Tensor, inputs: Tensor, low: Tensor, high: Tensor) -> float:
+    policy = Policy(controller, task.observe(task.rest_state))
+    if policy.n_memory:
+        return error_in_loop(policy, task, states, low, high)
+    errors = act(controller, task.observe(states)).clamp(low, high) - inputs.clamp(low, high)
+    return float(errors.square().mean().sqrt())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from training._arrays import pairs, whole
+from training._arrays import numbers, pairs, whole
 from training._imitation.task import Expert, Task
 from verify import Plant
 from verify._shared import show
@@ -31,7 +31,7 @@ def sample(
     If it answers in only a small part of the box, that part is found by working outwards from `equilibrium`.
     """
     task, count = Task(expert, plant, equilibrium), whole(count, "count")
-    box = read_box(bounds, "bounds", task)
+    box = read_box(bounds, "bounds", task.rest_state)
     propose = _proposal(task, box, np.random.default_rng(whole(seed, "seed", 0)))
     batches, found, tried = [], 0, 0
     while found < count:
@@ -43,8 +43,10 @@ def sample(
     return states, inputs
 
 
-def read_box(bounds: Any, name: str, task: Task) -> Floats:
-    box, centre = pairs(bounds, name, task.plant.n_states), task.rest_state[0].numpy()
+def read_box(bounds: Any, name: str, rest_state: Tensor, n_memory: int = 0) -> Floats:
+    """The finite box of the plant's states. Pairs for a controller's `n_memory` states may follow theirs."""
+    centre, given = rest_state[0].numpy(), np.atleast_2d(numbers(bounds, name, infinite=True))
+    box = pairs(given[: len(centre)] if len(given) == len(centre) + n_memory else given, name, len(centre))
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
         raise ValueError(f"the equilibrium {show(centre)} is not inside {name}")
     return box

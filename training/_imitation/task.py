@@ -11,14 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats
-from training._arrays import numbers
+from training._arrays import numbers, vector
+from training._loop.environment import Environment
+from training._loop.trim import is_at_rest, nearest_root
 from training._mpc.tube import TubeMPC
 from verify import Plant
 from verify._shared import input_limits, show
 
 Expert = Callable[[Tensor], Any]
 
-_AT_REST = 1e-6
+# How far rounding may have moved an equilibrium: so much, or this share of a larger state.
+_ROUNDING = 0.1
 
 
 def evaluate(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
@@ -44,10 +47,30 @@ class Task:
             raise ValueError(f"the expert {expert!r} does not fit {plant!r}")
         self.expert = copy.deepcopy(expert).cpu().eval() if isinstance(expert, nn.Module) else expert
         self.plant = plant
-        self.rest_state = read_state(equilibrium, plant)
+        is_default = equilibrium is None
+        guess = read_state(expert.equilibrium if is_default and isinstance(expert, TubeMPC) else equilibrium, plant)
+        self.environment = Environment(plant, guess)
+        self.rest_state = self._equilibrium_near(guess)
 
-    def label(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The states at which the expert answers, and its answers."""
+    def _equilibrium_near(self, guess: Tensor) -> Tensor:
+        """The equilibrium under the expert, or else with no input, of which the guess is a rounding; or the guess."""
+
+        def unforced(states: Tensor) -> Tensor:
+            return self.step(states, states.new_zeros(len(states), self.plant.n_inputs))
+
+        def advised(states: Tensor) -> Tensor:
+            return self.step(states, self.advise(states))
+
+        if is_at_rest(guess, unforced(guess)) or is_at_rest(guess, advised(guess)):
+            return guess
+        for step in advised, unforced:
+            state = nearest_root(lambda states, step=step: step(states) - states, guess)  # type: ignore[misc]
+            if is_at_rest(state, step(state)) and ((state - guess).abs() <= _ROUNDING * guess.abs().clamp(min=1)).all():
+                return state
+        return guess
+
+    def advise(self, states: Tensor) -> Tensor:
+        """The expert's inputs, with NaN where it has none."""
         inputs, shape = evaluate(self.expert, states), (len(states), self.plant.n_inputs)
         inputs = inputs[:, None] if inputs.ndim == 1 else inputs
         if inputs.shape != shape:
@@ -55,16 +78,22 @@ class Task:
                 f"the expert must map states of shape {tuple(states.shape)} to inputs of shape {shape}, "
                 f"but gave {tuple(inputs.shape)}"
             )
+        return torch.where(inputs.isfinite(), inputs, torch.nan)
+
+    def label(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The states at which the expert answers, and its answers."""
+        inputs = self.advise(states)
         answered = inputs.isfinite().all(dim=1)
         return states[answered], inputs[answered]
 
-    def observe(self, states: Tensor) -> Tensor:
-        """What the controller sees of the states."""
-        seen = evaluate(self.plant.output, states)
-        return seen[:, None] if seen.ndim == 1 else seen
+    @torch.no_grad()
+    def observe(self, states: Tensor, values: Tensor | None = None) -> Tensor:
+        """What the controller sees of the states, under the environment's `values` or else nominally."""
+        return self.environment.observe(states, values)
 
-    def step(self, states: Tensor, inputs: Tensor) -> Tensor:
-        return evaluate(self.plant, states, inputs)
+    @torch.no_grad()
+    def step(self, states: Tensor, inputs: Tensor, values: Tensor | None = None) -> Tensor:
+        return self.environment.move(states, inputs, values)
 
     def rest_input(self) -> Tensor:
         """The input that holds the plant at the equilibrium: zero if that does, and otherwise the expert's."""
@@ -72,11 +101,11 @@ class Task:
         if not len(state):
             raise ValueError(f"the expert gives no input at the equilibrium {show(self.rest_state[0].numpy())}")
         for held in (torch.zeros_like(advice), advice):
-            if torch.allclose(self.step(state, held), state, rtol=_AT_REST, atol=_AT_REST):
+            if is_at_rest(state, self.step(state, held)):
                 return held
         raise ValueError(
-            f"{show(state[0].numpy())} is no equilibrium of the plant, with zero input or with the expert's; "
-            "pass the right one as equilibrium"
+            f"{show(state[0].numpy())} is no equilibrium of the plant, with zero input or with the expert's, "
+            "and none was found near it; pass the right one as equilibrium"
         )
 
     def limits(self, u_min: Any = None, u_max: Any = None) -> tuple[Floats, Floats]:
@@ -101,10 +130,7 @@ def check_plant(plant: Any) -> None:
 
 
 def read_state(equilibrium: Any, plant: Plant) -> Tensor:
-    state = np.zeros(plant.n_states) if equilibrium is None else np.atleast_1d(numbers(equilibrium, "equilibrium"))
-    if state.shape != (plant.n_states,):
-        raise ValueError(f"equilibrium must have shape ({plant.n_states},), not {state.shape}")
-    return torch.from_numpy(state[None])
+    return torch.from_numpy(vector(equilibrium, "equilibrium", plant.n_states)[None])
 
 
 def plant_limits(plant: Plant) -> tuple[Floats, Floats]:

@@ -12,8 +12,10 @@ from scipy.linalg import block_diag, solve_discrete_are
 from torch_sa._shared import Floats
 from training._arrays import numbers, whole
 from training._mpc.invariant import maximal_invariant_set, robust_invariant_set
+from training._mpc.operating_point import read_operating_point
 from training._mpc.polytope import Polytope, read_set
 from training._mpc.program import Program
+from verify._shared import show
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,10 @@ class TubeMPC:
         horizon: the number of steps N.
         inputs, states, disturbances: each a `Polytope`, or a (low, high) pair for each coordinate.
         disturbance_matrix: G, by default the identity. B makes w an error in the input.
+        equilibrium: the state to steer to, by default the origin. The cost is of the deviations from it, while the
+            constraints, states and inputs are absolute.
+        equilibrium_input: the input there, by default the least one that holds x+ = A x + B u there. If it is given,
+            A and B are taken as a linearisation, which acts on the deviations.
     """
 
     def __init__(
@@ -56,6 +62,8 @@ class TubeMPC:
         states: Any = None,
         disturbances: Any = None,
         disturbance_matrix: Any = None,
+        equilibrium: Any = None,
+        equilibrium_input: Any = None,
     ) -> None:
         A = np.atleast_2d(numbers(A, "A"))
         if A.ndim != 2 or A.shape[0] != A.shape[1]:
@@ -64,7 +72,10 @@ class TubeMPC:
         n, m = B.shape
         Q, R = _weight(Q, "Q", n, definite=False), _weight(R, "R", m, definite=True)
         self.horizon = whole(horizon, "horizon")
-        self.inputs, self.states = _constraints(inputs, "inputs", m), _constraints(states, "states", n)
+        self.equilibrium, self.equilibrium_input = read_operating_point(A, B, equilibrium, equilibrium_input)
+        self.inputs, self.states = read_set(inputs, "inputs", m), read_set(states, "states", n)
+        inputs = _about(self.inputs, self.equilibrium_input, "inputs")
+        states = _about(self.states, self.equilibrium, "states")
         if disturbances is None and disturbance_matrix is not None:
             raise ValueError("disturbance_matrix is given, but disturbances is not")
         G = np.eye(n) if disturbance_matrix is None else _columns(disturbance_matrix, "disturbance_matrix", n)
@@ -75,13 +86,14 @@ class TubeMPC:
         self._is_nominal = not noise.support(np.vstack([G, -G])).any()
         point = read_set(np.zeros((n, 2)), "tube", n)
         self.tube = point if self._is_nominal else robust_invariant_set(closed, G, noise, normals)
-        self.tightened_inputs = _tightened(self.inputs, self.tube.support(self.inputs.A @ self.K), "input")
-        self.tightened_states = _tightened(self.states, self.tube.support(self.states.A), "state")
-        offsets = np.concatenate([self.tightened_inputs.b, self.tightened_states.b])
-        self.terminal_set = maximal_invariant_set(closed, Polytope(normals, offsets))
+        inputs = _tightened(inputs, self.tube.support(inputs.A @ self.K), "input", self.equilibrium_input)
+        states = _tightened(states, self.tube.support(states.A), "state", self.equilibrium)
+        terminal = maximal_invariant_set(closed, Polytope(normals, np.concatenate([inputs.b, states.b])))
+        self.tightened_inputs = _moved(inputs, self.equilibrium_input)
+        self.tightened_states, self.terminal_set = _moved(states, self.equilibrium), _moved(terminal, self.equilibrium)
 
         self._z, self._v = _predictions(A, B, self.K, self.horizon)
-        self._program = self._condense(R + B.T @ self.P @ B)
+        self._program = self._condense(R + B.T @ self.P @ B, inputs, states, terminal)
 
     def __call__(self, states: Any) -> Any:
         """The input at states of shape (..., n), and NaN at infeasible ones. A tensor gives a tensor."""
@@ -95,16 +107,17 @@ class TubeMPC:
         """Feasibility, the input and the nominal trajectory at states of shape (..., n), as arrays."""
         x, variables = self._optimise(states)
         z, v = (np.tensordot(variables, maps, (-1, -1)) for maps in (self._z, self._v))
-        return Plan(~np.isnan(variables[..., -1]), self._input(x, variables), z, v)
+        return Plan(
+            ~np.isnan(variables[..., -1]), self._input(x, variables), z + self.equilibrium, v + self.equilibrium_input
+        )
 
     def __repr__(self) -> str:
         return f"<TubeMPC of {self.K.shape[1]} states and {self.K.shape[0]} inputs, with horizon {self.horizon}>"
 
-    def _condense(self, curvature: Floats) -> Program:
-        """With v_i = K z_i + c_i the cost is z_0' P z_0 plus the sum of c_i' (R + B' P B) c_i."""
+    def _condense(self, curvature: Floats, inputs: Polytope, states: Polytope, terminal: Polytope) -> Program:
+        """In deviations, with v_i = K z_i + c_i the cost is z_0' P z_0 plus the sum of c_i' (R + B' P B) c_i."""
         n = len(self.P)
-        parts = [(self.tightened_inputs, v) for v in self._v] + [(self.tightened_states, z) for z in self._z[:-1]]
-        parts.append((self.terminal_set, self._z[-1]))
+        parts = [*((inputs, v) for v in self._v), *((states, z) for z in self._z[:-1]), (terminal, self._z[-1])]
         G, g = np.vstack([part.A @ maps for part, maps in parts]), np.concatenate([part.b for part, _ in parts])
         H = block_diag(self.P, *[curvature] * self.horizon)
         if self._is_nominal:
@@ -113,10 +126,11 @@ class TubeMPC:
         return Program(H, np.vstack([G, -self.tube.A @ self._z[0]]), np.concatenate([g, self.tube.b]), S)
 
     def _optimise(self, states: Any) -> tuple[Floats, Floats]:
-        """The states as an array, and the optimal (z_0, c) at each."""
+        """The states' deviations as an array, and the optimal (z_0, c) at each."""
         x, n = numbers(states, "states"), len(self.P)
         if x.shape[-1:] != (n,):
             raise ValueError(f"states must have shape (..., {n}), not {x.shape}")
+        x = x - self.equilibrium
         variables = self._program.solve(x.reshape(-1, n))
         if self._is_nominal:
             variables = np.hstack([np.where(np.isnan(variables[:, :1]), np.nan, x.reshape(-1, n)), variables])
@@ -124,7 +138,7 @@ class TubeMPC:
 
     def _input(self, x: Floats, variables: Floats) -> Floats:
         m, n = self.K.shape
-        return x @ self.K.T + variables[..., n : n + m]
+        return self.equilibrium_input + x @ self.K.T + variables[..., n : n + m]
 
 
 def _lqr(A: Floats, B: Floats, Q: Floats, R: Floats) -> tuple[Floats, Floats]:
@@ -151,12 +165,12 @@ def _predictions(A: Floats, B: Floats, K: Floats, horizon: int) -> tuple[Floats,
     return np.array(z), np.array(v)
 
 
-def _tightened(allowed: Polytope, used: Floats, kind: str) -> Polytope:
+def _tightened(allowed: Polytope, used: Floats, kind: str, centre: Floats) -> Polytope:
     tightened = Polytope(allowed.A, allowed.b - used)
     if (tightened.b > 0).all():
         return tightened
     worst = np.argmax(used / allowed.b)
-    fault = "is empty" if tightened.support(np.zeros(allowed.A.shape[1])) < 0 else "does not surround the origin"
+    fault = "is empty" if tightened.support(0 * centre) < 0 else f"does not surround {_place(centre)}"
     raise ValueError(
         f"the tightened {kind} set {fault}: the tube takes up {used[worst]:.4g} along "
         f"{(allowed.A[worst] + 0.0).tolist()}, where {kind}s allows {allowed.b[worst]:.4g}; "
@@ -182,11 +196,20 @@ def _weight(value: Any, name: str, size: int, definite: bool) -> Floats:
     return (matrix + matrix.T) / 2
 
 
-def _constraints(value: Any, name: str, size: int) -> Polytope:
-    allowed = read_set(value, name, size)
-    if (allowed.b <= 0).any():
-        raise ValueError(f"{name} must have the origin in its interior")
-    return allowed
+def _about(allowed: Polytope, centre: Floats, name: str) -> Polytope:
+    """The allowed deviations from the centre."""
+    deviations = _moved(allowed, -centre)
+    if (deviations.b <= 0).any():
+        raise ValueError(f"{name} must have {_place(centre)} in its interior")
+    return deviations
+
+
+def _moved(polytope: Polytope, shift: Floats) -> Polytope:
+    return Polytope(polytope.A, polytope.b + polytope.A @ shift)
+
+
+def _place(centre: Floats) -> str:
+    return f"the equilibrium's {show(centre)}" if centre.any() else "the origin"
 
 
 def _disturbances(value: Any, size: int) -> Polytope:

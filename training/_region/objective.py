@@ -33,6 +33,8 @@ class Objective:
     def __init__(self, simulator: Simulator, candidate: Candidate, original: Census, closeness: float) -> None:
         self.simulator, self.candidate, self.closeness = simulator, candidate, closeness
         self.horizon = min(max(round(original.duration / 6), _HORIZONS[0]), _HORIZONS[1])
+        # V does not see a controller's state, so it must wait until that has had its effect.
+        self.horizon *= 2 if simulator.policy.n_memory else 1
 
         # Nearness to the original is measured on the next state, where a change beyond a saturation does not count.
         # It is relative to the distance from the equilibrium, which makes it hold the gain there too.
@@ -40,9 +42,8 @@ class Objective:
         shares = _NEAREST ** torch.rand(len(states), 1, dtype=states.dtype)
         with torch.no_grad():
             self.anchors = centre + shares * (states - centre)
-            self.wanted = simulator.step(self.anchors)
-            held = simulator.control(centre).expand(len(states), -1)
-            effects = (self.wanted - simulator.move(self.anchors, held)) / shares
+            self.wanted = simulator.response(self.anchors)
+            effects = (self.wanted - simulator.coast(self.anchors)) / shares
         sizes = shares * spread(states - centre)
         kept = self.wanted.isfinite().all(dim=1) & effects.isfinite().all(dim=1)
         self.units = sizes * spread((effects * shares / sizes)[kept].norm(dim=1))
@@ -70,11 +71,11 @@ class Objective:
         starts = torch.cat([good, pick(outer)])
         ends, reach = self.simulator.run(starts, self.horizon)
         before, after = self.candidate(torch.cat([starts, ends])).chunk(2)
-        rises = (after - before + _DECREASE).relu()
+        rises = torch.where(self.simulator.has_settled(ends), 0, (after - before + _DECREASE).relu())
         faults = rises + _WALL_WEIGHT * (reach - _WALL).relu()
         return faults.mean() + self.closeness * self._drift(), rises[: len(good)].mean() + self.separation(census)
 
     def _drift(self) -> Tensor:
         rows = torch.randint(len(self.anchors), (_BATCH,))
-        errors = (self.simulator.step(self.anchors[rows]) - self.wanted[rows]) / self.units[rows]
+        errors = (self.simulator.response(self.anchors[rows]) - self.wanted[rows]) / self.units[rows]
         return errors.square().sum(dim=1).mean()

@@ -40,7 +40,7 @@ def settle(module: nn.Module, observation: Tensor, target: Tensor) -> None:
     slopes, weights = _linearise(module, observation)[1], _weights(module)
     miss, dtype = target - exact_output(module, observation, len(target)), trainable(module)[0].dtype
     largest = _LARGEST_DITHER * weights.abs().max()
-    for _ in range(_DITHERS):
+    for _ in range(_DITHERS if miss.any() else 0):
         picked = torch.randperm(len(weights))[: 2 * len(target)]
         moved = (weights[picked] + torch.linalg.pinv(slopes[:, picked]) @ miss).to(dtype).double()
         nudges = moved - weights[picked]

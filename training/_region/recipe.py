@@ -10,20 +10,26 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from torch import nn
 
+from torch_sa._shared import Floats
 from training._arrays import whole
-from training._imitation.fitting import check_learner
-from training._imitation.modules import act, working_copy
+from training._imitation.modules import working_copy
 from training._imitation.sampling import read_box
-from training._imitation.task import Task
+from training._imitation.task import check_plant, read_state
+from training._loop.environment import Environment
+from training._loop.policy import read_policy
 from training._region.tuning import NoGain, tune
 from training._verification import certifies, check_verification, rests_at
 from verify import Plant, Result, verify
-from verify._shared import reporter
+from verify._shared import in_cube, reporter
 
 # Volumes come from numerical integration, so a smaller gain may be none.
 _LEAST_GAIN = 1.02
+_SLICE_SAMPLES = 2**14
+# The box that the loop settles in may widen by this factor, and this share of the bounds.
+_WIDER, _SPECK = 2.0, 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +73,9 @@ def enlarge_region(
     tuning fails or is interrupted, the given controller is returned with its own result.
 
     Args:
-        controller: a module without state, from the plant's output to its input. It is left untouched.
-        plant: the dynamics.
+        controller: a module from the plant's output to its input. It is left untouched. If it has state, volumes
+            are those of the plant's states that are proved from a controller state of zero.
+        plant: the dynamics. Tuning and proofs cover its parameters, disturbances and noise.
         bounds: a finite (low, high) pair for each state: the box to enlarge the region in.
         result: an earlier result for the controller. If it certifies exactly this loop in these bounds, it saves
             verifying the controller again; if not, it is ignored.
@@ -87,13 +94,14 @@ def enlarge_region(
         raise TypeError(f"result must be what verify or load returned, not a {type(result).__name__}")
     if bounds is None:
         raise TypeError("enlarge_region needs bounds, to know where to enlarge the region")
-    task = Task(lambda states: act(original, plant.output(states)), plant, equilibrium)
-    box = read_box(bounds, "bounds", task)
-    check_learner(original, task)
-    check_verification("enlarge_region", original, task, box, options)
-    certify = partial(verify, plant=plant, bounds=box, equilibrium=equilibrium, progress=report, **options)
+    check_plant(plant)
+    guess = read_state(equilibrium, plant)
+    policy = read_policy(original, Environment(plant, guess).observe(guess), plant.n_inputs)
+    box, centre = read_box(bounds, "bounds", guess, policy.n_memory), guess[0].numpy()
+    whole_box = check_verification("enlarge_region", original, plant, centre, bounds, options)
+    certify = partial(verify, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
-    if result is not None and certifies(result, original, plant, box, task.rest_state[0].numpy()):
+    if result is not None and certifies(result, original, plant, whole_box, centre, options.get("precision")):
         before = result
     else:
         report(
@@ -107,12 +115,7 @@ def enlarge_region(
         tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
         after = certify(tuned)
-        if not after.certified:
-            raise NoGain(f"the tuned controller was not certified: {after.reason}")
-        if not rests_at(after, before.equilibrium, box):
-            raise NoGain("tuning moved the equilibrium")
-        if after.volume() <= _LEAST_GAIN * before.volume():
-            raise NoGain(f"the tuned controller's checked volume, {after.volume():.4g}, is not clearly larger")
+        growth = _growth(before, after, box, whole_box)
     except NoGain as verdict:
         cause = str(verdict)
     except KeyboardInterrupt:
@@ -120,6 +123,32 @@ def enlarge_region(
     except Exception as error:  # whatever went wrong, the original's proof stands
         cause = f"tuning failed with {type(error).__name__}: {error}"
     else:
-        growth = f"the checked volume rose from {before.volume():.4g} to {after.volume():.4g}"
         return Enlargement(tuned, after, before, growth)
     return Enlargement(controller, before, before, f"kept the original, as {cause}")
+
+
+def _growth(before: Result, after: Result, box: Floats, whole_box: Floats) -> str:
+    """How the tuned controller's proof is the better one. Raises NoGain unless it is."""
+    if not after.certified:
+        raise NoGain(f"the tuned controller was not certified: {after.reason}")
+    if not rests_at(after, before.equilibrium, whole_box):
+        raise NoGain("tuning moved the equilibrium")
+    if before.settles_in is not None and after.settles_in is not None:
+        old_widths, new_widths = (np.ptp(each[: len(box)], axis=1) for each in (before.settles_in, after.settles_in))
+        if (new_widths > _WIDER * old_widths + _SPECK * np.ptp(box, axis=1)).any():
+            raise NoGain("the tuned controller is only proved to settle in a much wider box")
+    measure, old, new = "checked volume", before.volume(), after.volume()
+    if len(whole_box) > len(box) and any(slices := [_slice(each, box, len(whole_box)) for each in (before, after)]):
+        measure, (old, new) = "checked volume from a controller state of zero", slices
+    if new <= _LEAST_GAIN * old:
+        raise NoGain(f"the tuned controller's {measure}, {new:.4g}, is not clearly larger")
+    return f"the {measure} rose from {old:.4g} to {new:.4g}"
+
+
+def _slice(result: Result, box: Floats, n_states: int) -> float:
+    """The volume of the region at a controller state of zero. Its whole volume would depend on that state's units."""
+    if not result.certified:
+        return 0.0
+    low, high = result._region.extent[: len(box)].T
+    states = low + (high - low) * in_cube(len(box), _SLICE_SAMPLES, 0)
+    return float(result.contains(np.pad(states, ((0, 0), (0, n_states - len(box))))).mean() * np.prod(high - low))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,10 @@ from scipy import special
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats
-from training._imitation.modules import act
 from training._imitation.sampling import enclose
+from training._loop.environment import Environment
+from training._loop.policy import Policy
+from training._loop.rollout import roll_out
 from verify import Plant
 from verify._shared import in_cube
 
@@ -21,6 +22,11 @@ _STATES, _DRAWS = 4096, 32_768
 _ARRIVED = 1e-3
 _PATIENCE, _MOST_STEPS = 400, 20_000
 _OVERSHOOT = 1.25
+# A census repeats its disturbances after so many steps.
+_PERIOD = 200
+_CALM_RUNS, _SETTLING_MARGIN = 128, 1.5
+# A controller's state needs about so many steps to show in the plant's.
+_LAG = 8
 
 
 class Census(NamedTuple):
@@ -36,22 +42,46 @@ class Census(NamedTuple):
 
 
 class Simulator:
-    """A controller on a plant, about an equilibrium in a box. States are float64 rows."""
+    """A controller on a plant, about an equilibrium of both in a box. States are the plant's, in float64 rows.
 
-    def __init__(self, controller: nn.Module, plant: Plant, box: Floats, centre: Floats) -> None:
-        self.controller, self.plant, self.centre = controller, plant, torch.from_numpy(centre[None])
+    `excursions` is how far the uncertain values push each state from the equilibrium, under the first weights.
+    """
+
+    def __init__(self, controller: nn.Module, plant: Plant, box: Floats, equilibrium: Floats) -> None:
+        self.plant, point = plant, torch.from_numpy(equilibrium[None])
+        self.centre, self.rest_memory = point[:, : plant.n_states], point[:, plant.n_states :]
         self.low, self.high = torch.from_numpy(box.T.copy())
-        self._output = _in_own_type(plant.output, self.centre)
-        self.move = _in_own_type(plant, self.centre, self.centre.new_zeros(1, plant.n_inputs))
-
-    def observe(self, states: Tensor) -> Tensor:
-        return self._output(states).reshape(len(states), -1)
+        self.environment = Environment(plant, self.centre)
+        self.policy = Policy(controller, self.environment.observe(self.centre))
+        self._lag = _LAG if self.policy.n_memory else 1
+        self.excursions = torch.zeros_like(self.low)
+        if self.environment.n_values:
+            with torch.no_grad():
+                path = self._path(self.centre.expand(_CALM_RUNS, -1), self.rest_memory, _PERIOD)
+            self.excursions = _SETTLING_MARGIN * (path - self.centre).nan_to_num().abs().amax(dim=(0, 1))
 
     def control(self, states: Tensor) -> Tensor:
-        return act(self.controller, self.observe(states))
+        """The nominal input, with the controller's state at its equilibrium."""
+        return self.policy.stepper()(self.environment.observe(states), self.rest_memory.expand(len(states), -1))[0]
 
-    def step(self, states: Tensor) -> Tensor:
-        return self.move(states, self.control(states))
+    def response(self, states: Tensor) -> Tensor:
+        """The nominal loop's states as soon as the whole controller has shown in them."""
+        step, memory = self.policy.stepper(), self.rest_memory.expand(len(states), -1)
+        for _ in range(self._lag):
+            inputs, memory = step(self.environment.observe(states), memory)
+            states = self.environment.move(states, inputs)
+        return states
+
+    def coast(self, states: Tensor) -> Tensor:
+        """What `response` would be under the equilibrium's input."""
+        held = self.control(self.centre).expand(len(states), -1)
+        for _ in range(self._lag):
+            states = self.environment.move(states, held)
+        return states
+
+    def has_settled(self, states: Tensor) -> Tensor:
+        """Whether uncertain values alone could keep each state this far out."""
+        return ((states - self.centre).abs() <= self.excursions + _ARRIVED**2 * (self.high - self.low)).all(dim=1)
 
     def reach(self, states: Tensor) -> Tensor:
         """How far each state lies on the way from the equilibrium to the box's edge, which is at 1."""
@@ -60,14 +90,19 @@ class Simulator:
 
     def run(self, states: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """Where each trajectory ends, and its greatest reach. One that gets well outside the box ends there."""
-        path = [states]
-        for _ in range(steps):
-            with torch.no_grad():
-                going = (self.reach(states) < _OVERSHOOT)[:, None]
-            # Ended rows step from the equilibrium, as an overflow in them would spoil the gradient of all.
-            states = torch.where(going, self.step(torch.where(going, states, self.centre)), states)
-            path.append(states)
-        return states, self.reach(torch.stack(path[1:])).amax(dim=0)
+        path = self._path(states, torch.zeros_like(self.rest_memory), steps)
+        return path[-1], self.reach(path[1:]).amax(dim=0)
+
+    def _path(self, states: Tensor, memory: Tensor, steps: int) -> Tensor:
+        return roll_out(
+            self.environment,
+            self.policy.stepper(),
+            states,
+            memory.expand(len(states), -1),
+            self.environment.draw(steps, len(states)),
+            centre=self.centre,
+            is_going=lambda now: self.reach(now) < _OVERSHOOT,
+        ).states
 
     @torch.no_grad()
     def census(self, known: Tensor, rng: np.random.Generator, wait: float = _MOST_STEPS) -> Census:
@@ -76,17 +111,21 @@ class Simulator:
         The first must arrive within `wait` steps.
         """
         starts, share = self._spread(known, rng)
-        near = _ARRIVED * (known - self.centre).abs().amax(dim=0)
+        near = _ARRIVED * (known - self.centre).abs().amax(dim=0) + self.excursions
+        decide, memory = self.policy.stepper(), starts.new_zeros(len(starts), self.policy.n_memory)
+        values = self.environment.draw(_PERIOD, len(starts))
         states, rows, arrivals, last = starts, torch.arange(len(starts)), torch.zeros(len(starts)), wait
         for step in range(1, _MOST_STEPS):
             if not len(rows) or step > last:
                 break
-            states = self.step(states)
+            now = values[step % _PERIOD, rows]
+            inputs, memory = decide(self.environment.observe(states, now), memory)
+            states = self.environment.move(states, inputs, now)
             arrived = ((states - self.centre).abs() <= near).all(dim=1)
             if arrived.any():
                 arrivals[rows[arrived]], last = step, 2 * step + _PATIENCE
             going = ~arrived & (self.reach(states) <= 1)
-            states, rows = states[going], rows[going]
+            states, memory, rows = states[going], memory[going], rows[going]
         converges = arrivals > 0
         volume = share * int(converges.sum())
         return Census(starts[converges], starts[~converges], volume, float(arrivals[converges].median()))
@@ -101,13 +140,3 @@ class Simulator:
         states = states[(self.reach(states) <= 1).cumsum(dim=0) <= _STATES]
         size = np.diag(frame).prod() * math.pi ** (n / 2) / math.gamma(n / 2 + 1)
         return states[self.reach(states) <= 1], float(size) / len(states)
-
-
-def _in_own_type(function: Callable[..., Tensor], *trial: Tensor) -> Callable[..., Tensor]:
-    """The function on float64 tensors, differentiably, even if it only takes float32."""
-    dtype = torch.float64
-    try:
-        function(*(argument.clone() for argument in trial))
-    except RuntimeError:
-        dtype = torch.float32
-    return lambda *arguments: function(*(argument.to(dtype, copy=True) for argument in arguments)).double()

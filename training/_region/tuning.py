@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats
-from training._imitation.modules import example, in_units, working_copy
+from training._imitation.modules import example, working_copy
 from training._imitation.objective import spread
 from training._region.candidate import Candidate
 from training._region.objective import Objective
@@ -51,14 +51,15 @@ def tune(
         simulator = Simulator(learner, plant, box, original.equilibrium)
         census = _first_census(simulator, original, rng)
         report(f"about {census.volume:.4g} converges in simulation before tuning")
+        policy, observe = simulator.policy, simulator.environment.observe
         with torch.no_grad():
-            at_rest, seen = simulator.observe(simulator.centre), simulator.observe(census.converging)
-            held = exact_output(learner, at_rest, plant.n_inputs)
-            sizes = spread(seen), spread(simulator.control(census.converging))
+            at_rest = torch.cat([observe(simulator.centre), simulator.rest_memory], dim=1)
+            held = exact_output(policy, at_rest, plant.n_inputs + policy.n_memory)
+            sizes = spread(observe(census.converging)), spread(simulator.control(census.converging))
         objective = Objective(simulator, Candidate(simulator.centre, census.converging), census, closeness)
-        with in_units(learner, at_rest, *sizes):
-            _rounds(objective, census, lambda: project(learner, at_rest, held), steps, rng, report)
-        settle(learner, at_rest, held)
+        with policy.in_units(at_rest, *sizes):
+            _rounds(objective, census, lambda: project(policy, at_rest, held), steps, rng, report)
+        settle(policy, at_rest, held)
     learner.zero_grad()
     return learner.to(example(controller).device)
 
@@ -70,7 +71,7 @@ def _is_enough(census: Census) -> bool:
 def _first_census(simulator: Simulator, original: Result, rng: np.random.Generator) -> Census:
     """Work outwards from the checked region, or from a speck if there is none, while more states converge."""
     if original.certified:
-        known = torch.from_numpy(original._region.samples)
+        known = torch.from_numpy(original._region.samples[:, : len(simulator.low)])
     else:
         offsets = torch.from_numpy(rng.uniform(-0.01, 0.01, (256, len(simulator.low))))
         known = simulator.centre + offsets * (simulator.high - simulator.low)
@@ -96,7 +97,7 @@ def _rounds(
     report: Callable[[str], None],
 ) -> None:
     """Leave the best weights in the controller. After a round that loses much, go on from them at half the rate."""
-    simulator, learner = objective.simulator, objective.simulator.controller
+    simulator, learner = objective.simulator, objective.simulator.policy
     groups = [{"params": [weight], "size": _size(weight)} for weight in trainable(learner)]
     optimisers = (
         torch.optim.Adam(groups, betas=(0.9, 0.99)),

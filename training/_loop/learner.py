@@ -1,0 +1,174 @@
+"""A policy under training, which keeps the plant at its operating point."""
+
+from __future__ import annotations
+
+import copy
+import math
+import re
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from training._imitation.modules import act, reinitialise
+from training._loop.environment import Environment
+from training._loop.linearisation import Linearisation
+from training._loop.policy import Policy, Step
+from training._loop.rollout import Trajectories, roll_out
+from training._region.pinning import project, settle, trainable
+from verify._shared import Deadline, show
+
+_PROBE, _SPECK = 0.02, 1e-4
+_BIAS = re.compile(r"\.(bias\w*|b[xvy])$")
+_FAR = 30.0
+_STARTS, _NEWTON_STEPS, _PINNED = 8, 12, 1e-4
+_LOCAL_STARTS, _LOCAL_STEPS, _LOCAL_RATE = 3, 300, 0.05
+_WARM_UP, _SMALLEST_WEIGHT = 10, 0.2
+
+
+class Learner:
+    """At the state `centre` and with no memory, the policy is to give the input `held` and keep no memory.
+
+    `state_size` is how far the states of interest lie from the centre. Work ends with `OutOfTime` at the deadline.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        environment: Environment,
+        centre: Tensor,
+        held: Tensor,
+        state_size: Tensor,
+        deadline: Deadline,
+    ) -> None:
+        self.policy, self.environment, self.deadline = policy, environment, deadline
+        self.centre, self.held, self.state_size = centre, held, state_size
+        self.linearisation = Linearisation(environment, centre, held)
+        self.measurement = environment.observe(centre).detach()
+        sizes = (self.linearisation.C[0] * state_size).norm(dim=1)
+        self.measurement_size = torch.where(sizes > 0, sizes, 1.0)
+        self._no_memory = centre.new_zeros(1, policy.n_memory)
+        self._at = torch.cat([self.measurement, self._no_memory], dim=1)
+        self._target = torch.cat([held, self._no_memory], dim=1)[0]
+        self._zeroed = self._zero_biases() if _needs_exact_zero(environment, self._at, self._target) else []
+
+    def _zero_biases(self) -> list[str]:
+        """Hold the biases at zero if that maps zero to zero with no kink, and return their names."""
+        trial = copy.deepcopy(self.policy)
+        names = [name for name, weight in trial.named_parameters() if weight.requires_grad and _BIAS.search(name)]
+        moves = _SPECK * torch.randn(16, self._at.shape[1], dtype=torch.float64)
+        with torch.no_grad():
+            for name in names:
+                trial.get_parameter(name).zero_()
+            rest, above, below = (act(trial, rows) for rows in (self._at, moves, -moves))
+        if rest.any() or not (above + below).norm() < _PROBE * (above - below).norm():
+            return []
+        for name in names:
+            self.policy.get_parameter(name).requires_grad_(False).zero_()
+        return names
+
+    def stepper(self) -> Step:
+        """The policy's step less its offset at the centre, so that no gradient seeks to move the equilibrium."""
+        step = self.policy.stepper()
+        rest_input, rest_memory = step(self.measurement, self._no_memory)
+        offset = rest_input - self.held
+
+        def pinned(measurements: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+            inputs, following = step(measurements, memory)
+            return inputs - offset, following - rest_memory
+
+        return pinned
+
+    def run(self, step: Step, starts: Tensor, values: Tensor) -> Trajectories:
+        """Trajectories from a memory of zero. One that gets far away ends there."""
+
+        def is_going(states: Tensor) -> Tensor:
+            self.deadline.remaining()
+            return self.distance(states) < _FAR
+
+        memory = self._no_memory.expand(len(starts), -1)
+        return roll_out(self.environment, step, starts, memory, values, centre=self.centre, is_going=is_going)
+
+    def distance(self, states: Tensor) -> Tensor:
+        return ((states - self.centre) / self.state_size).abs().amax(dim=-1)
+
+    def gain(self, step: Step) -> Tensor:
+        """The slopes from (measurements, memory) to (inputs, next memory) at the centre, by secants."""
+        sizes = _PROBE * torch.cat([self.measurement_size, 1 + self._no_memory[0]])
+        probes = self._at + torch.cat([torch.diag(sizes), -torch.diag(sizes)])
+        above, below = torch.cat(step(*probes.split([len(self.measurement_size), self.policy.n_memory], 1)), 1).chunk(2)
+        return (above - below).T / (2 * sizes)
+
+    def time_constant(self) -> float:
+        with torch.no_grad():
+            return self.linearisation.time_constant(self.gain(self.stepper()))
+
+    def local_cost(self, step: Step, input_size: Tensor) -> Tensor:
+        return self.linearisation.log_cost(self.gain(step), self.state_size, input_size)
+
+    def pin(self) -> None:
+        """Meet the operating point, from fresh weights if the present ones are stuck, as behind a clamp."""
+        for _ in range(_STARTS):
+            given = copy.deepcopy(self.policy.state_dict())
+            for _ in range(_NEWTON_STEPS):
+                project(self.policy, self._at, self._target)
+                if torch.allclose(act(self.policy, self._at)[0], self._target, rtol=_PINNED, atol=_PINNED):
+                    return
+            self.policy.load_state_dict(given)
+            self.restart()
+        raise ValueError(
+            f"the controller cannot give the input {show(self.held[0].numpy())} that holds the plant at "
+            f"{show(self.centre[0].numpy())}{', from a state of zero' * bool(self.policy.n_memory)}; "
+            "give its last layer a bias, and room within any limits"
+        )
+
+    def restart(self) -> None:
+        reinitialise(self.policy.module)
+
+    def finished(self) -> nn.Module:
+        """A copy of the module, which meets the operating point to its last digits."""
+        policy = copy.deepcopy(self.policy)
+        settle(policy, self._at, self._target)
+        policy.zero_grad()
+        for name in self._zeroed:
+            policy.get_parameter(name).requires_grad_()
+        return policy.module
+
+    def stabilise_locally(self, input_size: Tensor) -> None:
+        """Minimise the cost of the linearised loop, from fresh weights too while that stays unstable."""
+        best, least = copy.deepcopy(self.policy.state_dict()), math.inf
+        for index in range(_LOCAL_STARTS):
+            if index:
+                self.restart()
+                self.pin()
+            cost = self.descend(lambda step: self.local_cost(step, input_size), _LOCAL_STEPS, _LOCAL_RATE)
+            if self.time_constant() < math.inf:
+                return
+            if cost < least:
+                best, least = copy.deepcopy(self.policy.state_dict()), cost
+        self.policy.load_state_dict(best)
+
+    def descend(self, loss: Callable[[Step], Tensor], steps: int, rate: float) -> float:
+        """Steps of Adam at a falling rate, each in units of its tensor's size. Returns the last loss."""
+        weights, value = trainable(self.policy), math.inf
+        optimiser = torch.optim.Adam([{"params": [weight]} for weight in weights], betas=(0.9, 0.99))
+        for index in range(steps):
+            self.deadline.remaining()
+            share = min((index + 1) / _WARM_UP, 1, 2 * (1 - index / steps))
+            for group, weight in zip(optimiser.param_groups, weights, strict=True):
+                group["lr"] = rate * share * max(float(weight.detach().square().mean().sqrt()), _SMALLEST_WEIGHT)
+            optimiser.zero_grad()
+            total = loss(self.stepper())
+            total.backward(inputs=weights)
+            # A trajectory that leaves the plant's domain gives no gradient.
+            if nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
+                optimiser.step()
+                project(self.policy, self._at, self._target)
+                value = float(total.detach())
+        return value
+
+
+def _needs_exact_zero(environment: Environment, at: Tensor, target: Tensor) -> bool:
+    """Under parameters alone, convergence to one point can be proved only if the input there is exact."""
+    plant = environment.plant
+    return bool(plant.parameters) and not (plant.disturbances or plant.noise.any() or at.any() or target.any())

@@ -1,0 +1,1 @@
+"""Training without an expert, until `reach` proves a box."""
