@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from verify import Result, load
+from verify import Answer, Result, load
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, patience: float = math.inf) -> tuple[Any, float]:
@@ -38,12 +38,12 @@ def _own_process() -> int:
     return psutil.Process().pid
 
 
-def seconds_to_check(result: Result) -> float:
+def seconds_to_check(result: Result | Answer) -> float:
     """How long `load` takes on the saved certificate."""
     with tempfile.TemporaryDirectory() as folder:
         result.save(Path(folder) / "certificate")
         started = time.perf_counter()
-        if not load(Path(folder) / "certificate").certified:
+        if "confirms" not in load(Path(folder) / "certificate").reason:
             raise RuntimeError("a saved certificate fails its check")
         return time.perf_counter() - started
 

@@ -15,51 +15,51 @@ import torch
 from cases import PUBLISHED, Case, with_bounds
 from measuring import isolated, print_row, print_table_head, seconds_to_check
 from scipy.stats import qmc
-from torch import Tensor, nn
+from torch import Tensor
 
-from verify import Plant, verify
+from verify import Result, verify
+
+_MOST_STEPS, _FEWEST_INSIDE = 50_000, 50
 
 
 @torch.no_grad()
-def simulate(
-    controller: nn.Module, plant: Plant, bounds: Tensor, centre: Tensor, starts: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Which trajectories converge, and which do so without leaving the bounds."""
-    converges, stays = torch.zeros(len(starts), dtype=torch.bool), torch.ones(len(starts), dtype=torch.bool)
-    states, running = starts, torch.arange(len(starts))
-    for _ in range(5000):
-        stays[running] &= ((bounds[:, 0] <= states) & (states <= bounds[:, 1])).all(-1)
-        distance = ((states - centre) / (bounds[:, 1] - bounds[:, 0])).abs().amax(-1)
-        converges[running[distance < 1e-4]] = True
-        going = (distance >= 1e-4) & (distance < 1e3)
-        if not going.any():
+def staying(case: Case, centre: Tensor, starts: Tensor) -> Tensor:
+    """Which trajectories converge without leaving the bounds."""
+    bounds = torch.tensor(case.bounds, dtype=torch.float64)
+    converges, states, running = torch.zeros(len(starts), dtype=torch.bool), starts, torch.arange(len(starts))
+    for _ in range(_MOST_STEPS):
+        stays = ((bounds[:, 0] <= states) & (states <= bounds[:, 1])).all(-1)
+        is_near = ((states - centre) / (bounds[:, 1] - bounds[:, 0])).abs().amax(-1) < 1e-3
+        converges[running[stays & is_near]] = True
+        following = case.plant(states[stays & ~is_near], case.controller(states[stays & ~is_near]))
+        moves = (following != states[stays & ~is_near]).any(-1)
+        states, running = following[moves], running[stays & ~is_near][moves]
+        if not len(running):
             break
-        states, running = plant(states[going], controller(states[going])), running[going]
-    return converges, converges & stays
+    return converges
+
+
+def share_of_staying(case: Case, result: Result) -> str:
+    """The region's share of the sampled states that stay, if there are enough of those to tell."""
+    starts = torch.from_numpy(qmc.scale(qmc.Sobol(len(case.bounds), rng=0).random(2**12), *np.transpose(case.bounds)))
+    stays, inside = staying(case, torch.from_numpy(result.equilibrium), starts), result.contains(starts)
+    if (inside & ~stays).any():
+        raise RuntimeError(f"simulation contradicts the certificate of {case.name}")
+    return f"{inside.sum() / stays.sum():.0%}" if inside.sum() >= _FEWEST_INSIDE else "-"
 
 
 def measure(path: Path, method: str, time_limit: float) -> list[object]:
     """One row of the table, but for the memory."""
     case = Case.read(path)
+    options = {"bounds": case.bounds, "equilibrium": case.equilibrium, "method": method, "time_limit": time_limit}
     started = time.perf_counter()
-    result = verify(
-        case.controller, case.plant, bounds=case.bounds, method=method, time_limit=time_limit, progress=False
-    )
+    result = verify(case.controller, case.plant, progress=False, **options)
     seconds = time.perf_counter() - started
     if not result.certified:
         return [case.name, f"not certified: {result.reason}"]
-    checking = seconds_to_check(result)
-
-    bounds = torch.tensor(case.bounds, dtype=torch.float64)
-    starts = torch.from_numpy(qmc.scale(qmc.Sobol(len(bounds), rng=0).random(2**13), *np.transpose(case.bounds)))
-    converges, stays = simulate(case.controller, case.plant, bounds, torch.from_numpy(result.equilibrium), starts)
-    inside = result.contains(starts)
-    if (inside & ~stays).any():
-        raise RuntimeError(f"simulation contradicts the certificate of {case.name}")
-    shares = [f"{inside.sum() / truth.sum():.0%}" for truth in (stays, converges)]
-    proof = result.history[-1].description.rpartition(", ")[2]
-    times = [f"{seconds:.0f} s", f"{checking:.1f} s ({checking / seconds:.0%})"]
-    return [case.name, PUBLISHED.get(case.name, "none"), f"{result.volume():.4g}", *shares, proof, *times]
+    figures = [PUBLISHED.get(case.name, "none"), f"{result.volume():.4g}", share_of_staying(case, result)]
+    times = [f"{seconds:.0f} s", f"{seconds_to_check(result):.1f} s"]
+    return [case.name, len(case.bounds), *figures, result.history[-1].description, *times]
 
 
 def main() -> None:
@@ -72,9 +72,7 @@ def main() -> None:
     paths = [path for path in with_bounds(args.folder) if not args.only or path.stem in args.only]
     if not paths:
         parser.error(f"{args.folder} holds no such case with bounds")
-    print_table_head(
-        "Case", "Published", "Certified", "Of staying", "Of converging", "Proof", "Time", "Check", "Memory"
-    )
+    print_table_head("Case", "States", "Published", "Certified", "Of staying", "Proof", "Time", "Check", "Memory")
     for path in paths:
         cells, gigabytes = isolated(measure, path, args.method, args.time_limit)
         print_row(*cells, f"{gigabytes:.2f} GB")

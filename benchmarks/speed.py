@@ -7,12 +7,9 @@ FOLDER holds the cases. The part `building` needs the extra `benchmarks`, and `c
 
 import argparse
 import math
-import multiprocessing
-import os
 import time
 import timeit
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,8 +18,6 @@ import layers
 import numpy as np
 from cases import PUBLISHED, Case, with_bounds
 from measuring import isolated, print_row, print_table_head, seconds_to_check
-from verify._check.cells.cover import batches, leaves, roots
-from verify._check.cells.settling import CellTest
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
@@ -30,8 +25,6 @@ from verify._check.loop import ShiftedLoop
 from verify._problem.closing import close_loop
 from verify._problem.equilibrium import nearest_equilibrium
 from verify._problem.geometry import in_ball
-from verify._runtime.deadline import Deadline
-from verify._runtime.workers import Workers
 from verify._search.lifted.relaxation import Relaxation, Setting
 from verify._search.sos import backends
 from verify._search.sos.positivity import Hypotheses, Positivity
@@ -143,35 +136,12 @@ def networks(_: Path) -> None:
         print_row("Checking that certificate", duration(checking), "its search", f"{seconds / checking:.3g}")
 
 
-def cells_on_cores(path: Path) -> tuple[int, float, float, float]:
-    """Seconds for a certificate's cells, eight times over: on two processes, on two threads and on one."""
-    checked, cores = until(path, 1e5)[0]._last._checked, sorted(os.sched_getaffinity(0))
-    test = CellTest(checked.region.loop, checked.certificate.candidate)
-    cells = np.tile(leaves(roots(test.candidate.box, cones=False), checked.certificate.cuts), 8)
-
-    def seconds(count: int, executor: ProcessPoolExecutor | None = None) -> float:
-        os.sched_setaffinity(0, cores[:count])
-        workers = Workers(Deadline(), executor)
-        return least_seconds(lambda: list(workers.test_cells(test, batches(cells, test.batch))), 4)
-
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        processes = seconds(2, pool)
-    return cells.shape[-1], processes, seconds(2), seconds(1)
-
-
-def cores(folder: Path) -> None:
-    (count, processes, threads, one), _ = isolated(cells_on_cores, folder / "yin_vehicle_tanh.json")
-    for way, two in ("by default", threads), ("with a `ProcessPoolExecutor`", processes):
-        work = f"Testing {count} cells of yin_vehicle_tanh on 2 cores, {way}"
-        print_row(work, duration(two), f"1 core: {duration(one)}", f"{one / two:.3g}")
-
-
 def modules(_: Path) -> None:
     for work, baseline, ours, theirs in layers.rows():
         print_row(work, duration(ours), f"{baseline}: {duration(theirs)}", f"{theirs / ours:.3g}")
 
 
-PARTS = {part.__name__: part for part in (region, published, building, networks, cores, modules)}
+PARTS = {part.__name__: part for part in (region, published, building, networks, modules)}
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
+from verify._check.engine.program import pay_for_writing
 from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.flow.certificate import FlowCertificate
 from verify._check.flow.ledger import Ledger
@@ -37,6 +38,7 @@ def _lifted(certificate: LiftedCertificate, question: Question, _: Map) -> Regio
 
 
 def _split(certificate: SplitCertificate, question: Question, mapper: Map) -> Region:
+    pay_for_writing(question.graph)  # too large a graph is refused before its equilibrium is examined
     loop = _at_equilibrium(question, certificate.frame)
     check_cells(certificate, loop, mapper)
     return SplitRegion(loop, certificate.candidate)

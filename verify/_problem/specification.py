@@ -29,7 +29,7 @@ class Limit:
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """From every state of `initial`, does the loop stay within `bounds`, out of each box to `avoid`, and in its `limits`?
+    """From all of `initial`, does the loop stay within `bounds` and its `limits`, and out of each box to `avoid`?
 
     With `steps`, only so many are in question. Without, the loop must also converge or, if it cannot, settle.
     A box has a row (low, high) for each state.

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -59,39 +61,80 @@ def _by_flow(search: Search, flow: RegionSearch | None = None) -> None:
         raise OutOfTime
 
 
-def _by_gain(search: Search) -> None:
-    """Flow leads, since it proves a region at once and can go on at any time. The others get trials against it.
+class _Contest:
+    """Flow leads, since it proves a region at once and can go on at any time. The other methods get trials against it.
 
-    The time that is left then goes first to the method that gained fastest in its last turn.
+    Lifted gets its trial early if flow is still far from all that converges, and split once flow gains little. The time
+    that is left then goes first to the method that gained fastest in its last turn.
     """
-    flow, rates = RegionSearch(search), {}
-    seconds = min(search.deadline.remaining(), _LONGEST_PLAN) * _FIRST_TURN
 
-    def turn(name: str, work: Callable[[], object], limit: float) -> None:
-        before, begun, is_finished = search.volume, time.monotonic(), False
-        with search.deadline.share(min(limit / search.deadline.remaining(), 1 / 2) if search.volume > 0 else 1 / 2):
+    def __init__(self, search: Search) -> None:
+        self._search, self._flow = search, RegionSearch(search)
+        self._gains: dict[str, float] = {}
+        self._seconds: dict[str, float] = defaultdict(float)
+        self._unfinished: dict[str, float] = {}
+
+    def __call__(self) -> None:
+        try:
+            self._share_the_time()
+        finally:
+            times = ", ".join(f"{name} for {seconds:.0f} s" for name, seconds in self._seconds.items())
+            self._search.notes.append(f"method: {times}, by what each was gaining")
+
+    def _share_the_time(self) -> None:
+        seconds = self._share(_FIRST_TURN)
+        self._flow_for(seconds)
+        if self._flow.ceiling == math.inf and self._search.volume > 0:
+            self._trial("lifted")
+        while not self._flow.is_finished and self._gains["flow"] > _LEAST_GAIN:
+            self._flow_for(seconds := 2 * seconds)
+        for name in "split", "lifted":
+            if name not in self._gains:
+                self._trial(name)
+        for name in sorted(self._unfinished, key=lambda name: (-self._unfinished[name], name != "flow")):
+            if name == "flow":
+                self._turn(name, partial(_by_flow, self._search, self._flow))
+            elif not self._is_settled:
+                self._turn(name, partial(_METHODS[name], self._search))
+
+    @property
+    def _is_settled(self) -> bool:
+        return self._search.volume >= _NEARLY_ALL * self._flow.ceiling
+
+    def _share(self, share: float) -> float:
+        return share * min(self._search.deadline.remaining(), _LONGEST_PLAN)
+
+    def _flow_for(self, seconds: float) -> None:
+        """Until flow has a region, it must leave the others time."""
+        with self._search.deadline.share(1 / 2) if self._search.volume <= 0 else nullcontext():
+            self._turn("flow", partial(self._flow.run, seconds))
+        if self._flow.is_finished:
+            self._unfinished.pop("flow")
+
+    def _trial(self, name: str) -> None:
+        """A method that ends well within its trial has no more to give. With no region yet, a trial is long."""
+        if self._is_settled:
+            return
+        seconds = self._share(_TRIAL if self._search.volume > 0 and not self._flow.is_finished else 1 / 2)
+        with self._search.deadline.share(seconds / self._search.deadline.remaining()):
+            self._turn(name, partial(_METHODS[name], self._search))
+            if self._search.deadline.remaining() > seconds / 4:
+                self._unfinished.pop(name)
+
+    def _turn(self, name: str, work: Callable[[], object]) -> None:
+        """Note the logarithm of what the volume gains, and for the method's rank the same for each second."""
+        before, begun = self._search.volume, time.monotonic()
+        try:
             work()
-            is_finished = flow.is_finished if name == "flow" else search.deadline.remaining() > limit / 4
-        gain = math.log(search.volume / before) if before > 0 else math.inf if search.volume > 0 else 0.0
-        rates[name] = -math.inf if is_finished else gain / (time.monotonic() - begun)
-
-    def is_done() -> bool:
-        return search.volume >= _NEARLY_ALL * flow.ceiling
-
-    turn("flow", lambda: flow.run(seconds), math.inf)
-    for name in "lifted", "split":
-        while not (flow.is_finished or name == "lifted") and rates["flow"] * seconds > _LEAST_GAIN:
-            seconds = min(2 * seconds, search.deadline.remaining() * _TRIAL * 4)
-            turn("flow", partial(flow.run, seconds), math.inf)
-        if not is_done():
-            turn(name, partial(_METHODS[name], search), min(search.deadline.remaining(), _LONGEST_PLAN) * _TRIAL)
-    for name in sorted(rates, key=lambda name: (-rates[name], name != "flow")):
-        if rates[name] > -math.inf and not is_done():
-            _by_flow(search, flow) if name == "flow" else _METHODS[name](search)
+        finally:
+            after, seconds = self._search.volume, time.monotonic() - begun
+            self._gains[name] = math.log(after / before) if before > 0 else math.inf if after > 0 else 0.0
+            self._seconds[name] += seconds
+            self._unfinished[name] = self._gains[name] / max(seconds, 1e-3)
 
 
 _METHODS: dict[str, Callable[[Search], object]] = {
-    "auto": _by_gain,
+    "auto": lambda search: _Contest(search)(),
     "lifted": search_locally,
     "split": search_by_splitting,
     "flow": _by_flow,

@@ -15,7 +15,7 @@ from verify._check.engine.functions import WITH_TABLES, kind_of
 from verify._check.engine.lowering import Lowered, Lowering, functions_of
 from verify._check.engine.reduction import Reduction
 from verify._check.engine.running import LINE_WORK, Code
-from verify._check.engine.stepping import Layout, Machine
+from verify._check.engine.stepping import RUN_LEVELS, Layout, Machine
 from verify._check.engine.tables import TABLE
 from verify._check.engine.tape import Tape
 from verify._check.implicit import WellPosed
@@ -87,7 +87,15 @@ class Program:
             weights=np.r_[np.linalg.norm(metric, axis=0), np.zeros(count)],
             blame=np.zeros(self.width + LANES),
         )
-        return Machine(tape, Code(self.code, self.numbers), self.layout, plan, np.zeros(n), np.zeros(2 * n))
+        return Machine(
+            tape,
+            Code(self.code, self.numbers),
+            self.layout,
+            plan,
+            np.zeros(n),
+            np.zeros(2 * n),
+            np.zeros(RUN_LEVELS, np.int64),
+        )
 
 
 def _aligned(count: int) -> Floats:
@@ -231,7 +239,15 @@ class _Builder:
         code, numbers = out.arrays()
         room = 4 * out.widest + 32 + out.largest_layer * (2 * out.largest_layer + 5)
         n_errors = min(out.n_errors + len(model.disturbances), _MOST_ERRORS)
-        return Program(code, numbers, layout, out.n_slots, n_errors + 2 * layout.n_moving, room, cost + 16)
+        return Program(
+            code,
+            numbers,
+            layout,
+            out.n_slots,
+            n_errors + (2 + 2 * layout.substeps.bit_length()) * layout.n_moving,
+            room,
+            cost + 16,
+        )
 
     def _with_rates(self, layout: Layout, stage: Stage, held: Slots, quantities: Sequence[Graph]) -> Layout:
         model, out = self._model, self._out

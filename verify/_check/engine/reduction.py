@@ -41,8 +41,11 @@ class Reduction(NamedTuple):
 
 
 @kernel
-def reduce(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
-    """Merge the block's symbols from `fresh` on into at most one for each slot, and then old ones if there are many."""
+def merge_fresh(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
+    """Merge the symbols from `fresh` on, which the last operations made, into at most one for each slot of the block.
+
+    The block is not ready to be read again before `complete`.
+    """
     _weigh(tape, plan, first, count)
     for slot in range(first, first + count):
         extend(tape, slot, tape.counters[SYMBOLS] + LANES)
@@ -53,10 +56,18 @@ def reduce(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> N
             and tape.counters[SYMBOLS] < tape.stride - 2 * LANES
         ):
             _tighten(tape, slot, first, count)
-    _merge(tape, plan, first, count, fresh)
+    merge(tape, plan, first, count, fresh)
+
+
+@inlined
+def merge_smallest(tape: Tape, plan: Reduction, first: int, count: int) -> None:
     if tape.counters[SYMBOLS] > plan.most:
         _put_small_last(tape, plan, first, count)
-        _merge(tape, plan, first, count, plan.kept)
+        merge(tape, plan, first, count, plan.kept)
+
+
+@kernel
+def complete(tape: Tape, first: int, count: int) -> None:
     for slot in range(first, first + count):
         tape.length[slot] = padded(tape.counters[SYMBOLS])
         finish(tape, slot, tape.centre[slot], tape.loose[slot], tape.low[slot], tape.high[slot])
@@ -101,7 +112,7 @@ def _accuse(tape: Tape, plan: Reduction, slot: int, effect: float) -> None:
 
 
 @kernel
-def _merge(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
+def merge(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
     """Replace the symbols from `fresh` on by at most `count` new ones. The rows hold four zeros beyond the last.
 
     For any vector t, the matrix E of these columns is t r + (E - t r), where r is one of its rows. The first part is

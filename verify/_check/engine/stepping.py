@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from verify._check.compiler import LANES, Pointer, at, inlined, kernel
 from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits, watch
-from verify._check.engine.reduction import Reduction, reduce
-from verify._check.engine.rows import GROWTH, ROUNDING, TINY, clear, larger, smaller
+from verify._check.engine.reduction import Reduction, complete, merge, merge_fresh, merge_smallest
+from verify._check.engine.rows import GROWTH, ROUNDING, TINY, add_scaled, larger, padded, set_scaled, smaller
 from verify._check.engine.running import Code, copy_slot, run
 from verify._check.engine.tape import (
     FAILED,
@@ -24,6 +24,7 @@ from verify._check.engine.tape import (
 )
 
 _ATTEMPTS = 12
+RUN_LEVELS = 16
 
 
 class Layout(NamedTuple):
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
 class Machine(NamedTuple):
     """A program with room to run it.
 
-    `remainders` is room for the integration, which also widens `swept` to hold each moving state between the steps.
+    `remainders` and `runs` are room for the integration. It also widens `swept` to hold the states between the steps.
     """
 
     tape: Tape
@@ -64,6 +65,7 @@ class Machine(NamedTuple):
     plan: Reduction
     remainders: Pointer
     swept: Pointer
+    runs: Pointer
 
 
 @kernel
@@ -75,18 +77,48 @@ def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -
         set_interval(tape, first + i, disturbances[2 * i], disturbances[2 * i + 1])
     if not run(tape, program, layout.step):
         return DOUBTFUL
-    reduce(tape, plan, layout.carried, layout.n_carried, fresh)
-    for i in range(layout.n_moving):
-        machine.remainders[i] = 0.0
-    for _ in range(layout.substeps):
-        fresh = tape.counters[SYMBOLS]
+    merge_fresh(tape, plan, layout.carried, layout.n_carried, fresh)
+    if layout.substeps:
+        verdict = _integrate(machine, limits, now)
+        if verdict != HOLDS:
+            return verdict
+    merge_smallest(tape, plan, layout.carried, layout.n_carried)
+    for i in range(layout.n_states):
+        copy_slot(tape, i, layout.carried + i)
+    complete(tape, 0, layout.n_states)
+    return DOUBTFUL if tape.counters[FAILED] else HOLDS
+
+
+@kernel
+def _integrate(machine: Machine, limits: Limits, now: int) -> int:
+    """Merging widens, so an error is merged seldom: within its run of 4 substeps, then within that of 16, and so on."""
+    tape, layout, runs, origin = machine.tape, machine.layout, machine.runs, machine.tape.counters[SYMBOLS]
+    complete(tape, layout.carried, layout.n_carried)
+    if not _first_slopes(machine, origin):
+        return DOUBTFUL
+    for level in range(RUN_LEVELS):
+        runs[level] = origin
+    for done in range(1, layout.substeps + 1):
         verdict = _substep(machine, limits, now)
         if verdict != HOLDS:
             return verdict
-        reduce(tape, plan, layout.carried, layout.n_carried, fresh)
-    for i in range(layout.n_states):
-        copy_slot(tape, i, layout.carried + i)
-    return DOUBTFUL if tape.counters[FAILED] else HOLDS
+        _next_slopes(tape, layout, origin, 3.0 if done == 1 else 2.0)
+        merge_fresh(tape, machine.plan, layout.carried, layout.n_carried, runs[0])
+        level = 1
+        while level < RUN_LEVELS and not done & ((1 << 2 * level) - 1):
+            level += 1
+        if level > 1 or done == layout.substeps:
+            merge(
+                tape,
+                machine.plan,
+                layout.carried,
+                layout.n_carried,
+                origin if done == layout.substeps else runs[level - 1],
+            )
+        for lower in range(level):
+            runs[lower] = tape.counters[SYMBOLS]
+        complete(tape, layout.carried, layout.n_carried)
+    return HOLDS
 
 
 @inlined
@@ -97,13 +129,12 @@ def _substep(machine: Machine, limits: Limits, now: int) -> int:
     """
     tape, program, layout = machine.tape, machine.program, machine.layout
     n, movers, base = layout.n_moving, at(program.code, layout.movers), tape.counters[SYMBOLS]
-    for i in range(n):
-        copy_slot(tape, layout.moving + i, layout.carried + movers[i])
-    if limits.probes and watch(tape, program, layout.quantities_between, limits, now, now + 1) == BROKEN:
-        return BROKEN
-    if base + 2 * n + 1 >= tape.stride - 2 * LANES or not run(tape, program, layout.rates):
+    if limits.probes:
+        _stand_still(machine)
+        if watch(tape, program, layout.quantities_between, limits, now, now + 1) == BROKEN:
+            return BROKEN
+    if base + 2 * n + 1 >= tape.stride - 2 * LANES:
         return DOUBTFUL
-    _guess_slopes(tape, layout, base)
     for attempt in range(_ATTEMPTS + 1):
         _enclose_path(machine, movers, base)
         if attempt == _ATTEMPTS or not run(tape, program, layout.rates):
@@ -123,6 +154,14 @@ def _substep(machine: Machine, limits: Limits, now: int) -> int:
     return verdict
 
 
+@inlined
+def _stand_still(machine: Machine) -> None:
+    """Make the moving states those at the start of the substep."""
+    layout = machine.layout
+    for i in range(layout.n_moving):
+        copy_slot(machine.tape, layout.moving + i, layout.carried + machine.program.code[layout.movers + i])
+
+
 @kernel
 def sum_of_two(tape: Tape, slot: int, first: int, weight: float, second: int) -> None:
     """slot = first + weight * second."""
@@ -131,13 +170,45 @@ def sum_of_two(tape: Tape, slot: int, first: int, weight: float, second: int) ->
 
 
 @inlined
-def _guess_slopes(tape: Tape, layout: Layout, base: int) -> None:
-    """k is the rate at the start without its errors. Any form in the symbols that are constant in time would do."""
+def _first_slopes(machine: Machine, origin: int) -> bool:
+    """The first k is the rate at the start. Any form would do whose symbols, those before `origin`, stay constant.
+
+    The spare slots hold each k, then one slot to work in, and then each rate of the substep before.
+    """
+    tape, layout = machine.tape, machine.layout
+    _stand_still(machine)
+    is_defined = run(tape, machine.program, layout.rates)
+    for i in range(layout.n_moving if is_defined else 0):
+        _cut_off(tape, layout.spare + i, layout.rate + i, origin)
+        copy_slot(tape, layout.spare + layout.n_moving + 1 + i, layout.spare + i)
+        machine.remainders[i] = 0.0
+    tape.counters[SYMBOLS] = origin
+    return is_defined
+
+
+@inlined
+def _next_slopes(tape: Tape, layout: Layout, origin: int, weight: float) -> None:
+    """Extrapolate the last two rates to the middle of the next substep."""
     for i in range(layout.n_moving):
-        slope = layout.spare + i
-        copy_slot(tape, slope, layout.rate + i)
-        clear(row_of(tape, slope), base, tape.length[slope])
-        finish(tape, slope, tape.centre[slope], 0.0, -math.inf, math.inf)
+        slope, rate, before = layout.spare + i, layout.rate + i, layout.spare + layout.n_moving + 1 + i
+        extend(tape, rate, origin)
+        extend(tape, before, origin)
+        set_scaled(row_of(tape, before), 1 - weight, row_of(tape, before), 0, origin)
+        add_scaled(row_of(tape, before), weight, row_of(tape, rate), origin)
+        tape.centre[before] = weight * tape.centre[rate] + (1 - weight) * tape.centre[before]
+        _cut_off(tape, slope, before, origin)
+        copy_slot(tape, before, rate)
+
+
+@inlined
+def _cut_off(tape: Tape, slot: int, source: int, origin: int) -> None:
+    """The source's centre and its symbols before `origin`, as a form of its own."""
+    length = min(tape.length[source], padded(origin))
+    set_scaled(row_of(tape, slot), 1.0, row_of(tape, source), 0, length)
+    for column in range(origin, length):
+        row_of(tape, slot)[column] = 0.0
+    tape.length[slot], tape.own[slot] = length, 0.0
+    finish(tape, slot, tape.centre[source], 0.0, -math.inf, math.inf)
 
 
 @inlined
@@ -193,4 +264,4 @@ def _bounds_remainders(machine: Machine, base: int) -> bool:
 def _renew(remainders: Pointer, needed: Pointer, n: int, holds: bool) -> None:
     """The next bounds to assume. All grow while any fails, or coupled states would take turns to fail."""
     for i in range(n):
-        remainders[i] = (1.1 if holds else 1.5) * needed[i]
+        remainders[i] = (1.2 if holds else 1.5) * needed[i]

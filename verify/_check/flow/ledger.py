@@ -48,7 +48,7 @@ class Ledger:
     def __init__(self, loop: FlowLoop, core: Core | None, mapper: Map, records: bool = False) -> None:
         if (core is None) != (loop.specification.steps is not None):
             raise Rejected("a claim needs a core if it has no last step, and only then")
-        self.loop, self.core, self._mapper, self._records = loop, core, mapper, records
+        self.loop, self.core, self.mapper, self._records = loop, core, mapper, records
         self.proved_core: ProvedCore | None = core and check_core(loop, core, mapper)
         self.accounts: list[Account] = []
         self._rank = 0
@@ -65,9 +65,13 @@ class Ledger:
         test = replace(
             test, latest=min(test.latest, max(latest, test.earliest)), patience=patience, allowance=allowance
         )
-        tubes = test.on(account.cells.tree.cells(nodes), self._mapper, steps_each)
+        tubes = test.on(account.cells.tree.cells(nodes), self.mapper, steps_each)
         self._enter(account, nodes[tubes.hold], tubes, goals)
         return tubes
+
+    def test_for(self, account: Account) -> TubeTest:
+        """The test that the account's cells face now, for a search to try on cells of its own."""
+        return self._test(account, self._goals(account))
 
     def replay(self, pavings: tuple[Paving, ...]) -> None:
         """Prove every ranked cell of stored pavings, rank by rank, or raise `Rejected`."""
@@ -122,7 +126,7 @@ class Ledger:
 
     def _confirm(self, account: Account, nodes: Slots, allowance: Allowance) -> None:
         goals = self._goals(account)
-        tubes = allowance.confirm(self._test(account, goals), account.cells.tree.cells(nodes), self._mapper)
+        tubes = allowance.confirm(self._test(account, goals), account.cells.tree.cells(nodes), self.mapper)
         if tubes is None:
             raise Rejected(
                 "a cell's tube is not proved to keep the limits" + " and to end in proved cells" * bool(goals)

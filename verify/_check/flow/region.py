@@ -26,7 +26,10 @@ from verify._problem.question import Question
 from verify._problem.simulation import simulator_for
 from verify._problem.specification import Specification
 
-_SAMPLES, _ENOUGH_INSIDE, _MOST_DRAWS = 2048, 1000, 8
+# The volume is sampled to the first relative error while the work allows, and to the second in any case. That work is a
+# share of the proof's, and at least so many units.
+_SAMPLES, _MOST_SAMPLES, _FINE, _ROUGH = 2048, 2**16, 0.003, 0.1
+_SAMPLING_SHARE, _LEAST_SAMPLING = 0.02, 2e8
 _HALVINGS = 60
 # V is summed until a term is this share of the first. A slow mode adds many such terms, which must not outweigh it.
 _NEGLIGIBLE = 1e-9
@@ -59,6 +62,11 @@ class FlowRegion(Region):
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
         self._cells = [core.cells, *ledger.proved_cells()]
         self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)
+        steps = sum(account.work for account in ledger.accounts)
+        self._simulated, self._sampling_units = (
+            0.0,
+            max(_SAMPLING_SHARE * steps * self._test_of_starts.units, _LEAST_SAMPLING),
+        )
         self._longest = self._loop.settings.longest * len(self._cells)
         if not self._model.is_uncertain:
             self._terminal_set = self._find_terminal_set()
@@ -130,6 +138,7 @@ class FlowRegion(Region):
     def _depth(self, states: Floats) -> Floats:
         """It is only 1 or -1."""
         if self._model.is_uncertain:
+            self._pay_for_simulating(8 * len(states))
             return np.where(self._surely_contains(states), 1.0, -1.0)
         depth, rows, near = np.full(len(states), -1.0), np.arange(len(states)), self._terminal_set.tree.box.max()
         for _ in range(self._longest):
@@ -138,9 +147,14 @@ class FlowRegion(Region):
             going = ~has_arrived & self._is_in_cells(states)
             if not going.any():
                 break
-            spend("measuring its region", self._test_of_starts.units * (len(states) + 1000) / 8)
+            self._pay_for_simulating(len(states))
             states, rows = self._step(states[going]), rows[going]
         return depth
+
+    def _pay_for_simulating(self, count: int) -> None:
+        units = (self._test_of_starts.units / 8 + 200) * (count + 1000)
+        spend("measuring its region", units)
+        self._simulated += units
 
     def _lyapunov(self, states: Floats) -> Floats:
         if self._model.is_uncertain:
@@ -163,17 +177,17 @@ class FlowRegion(Region):
         rng, n = np.random.default_rng(0), self._loop.n
         leaves = [_proved_boxes(cells) for cells in self._cells]
         sizes = [_log_volumes(cells, boxes, n) for cells, boxes in zip(self._cells, leaves, strict=True)]
-        weights = np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes)))
-        found, shares = [self.equilibrium[None]], []
-        while len(shares) < _MOST_DRAWS and sum(map(len, found)) < _ENOUGH_INSIDE:
-            counts = np.split(
-                rng.multinomial(_SAMPLES, weights / weights.sum()), np.cumsum([len(s) for s in sizes])[:-1]
-            )
+        ends = np.cumsum(np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes))))
+        found, shares, limit = [self.equilibrium[None]], np.zeros(0), self._simulated + self._sampling_units
+        while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
+            # Evenly spaced picks give each cell its due share of the points.
+            picks = np.searchsorted(ends, (np.arange(_SAMPLES) + rng.random()) / _SAMPLES * ends[-1])
+            counts = np.split(np.bincount(picks, minlength=len(ends)), np.cumsum([len(s) for s in sizes])[:-1])
             points = np.concatenate([_drawn(*group, rng) for group in zip(self._cells, leaves, counts, strict=True)])
-            inside = points[self.depth(points[:, :n]) > 0]
-            found.append(inside[:, :n])
-            shares.append((1 / np.maximum(self._count_cells(inside), 1)).sum() / _SAMPLES)
-        return np.concatenate(found), max(float(np.exp(top) * weights.sum() * np.mean(shares)), self._least_volume())
+            inside = self.depth(points[:, :n]) > 0
+            found.append(points[inside, :n])
+            shares = np.r_[shares, inside / np.maximum(self._count_cells(points), 1)]
+        return np.concatenate(found), max(float(np.exp(top) * ends[-1] * shares.mean()), self._least_volume())
 
     def _least_volume(self) -> float:
         """That of the terminal set, for when no sample hits the region."""
@@ -188,6 +202,13 @@ class FlowRegion(Region):
     @property
     def samples(self) -> Floats:
         return self._inside[0]
+
+
+def _wants_more(shares: Floats, has_work_left: bool) -> bool:
+    if not shares.any():
+        return len(shares) < 8 * _SAMPLES
+    error = shares.std() / shares.mean() / math.sqrt(len(shares))
+    return bool(error > (_FINE if has_work_left else _ROUGH))
 
 
 def _proved_boxes(cells: Cells) -> Floats:

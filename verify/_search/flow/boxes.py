@@ -18,7 +18,11 @@ _GROWTH, _LEAST_SECONDS, _OVERRUN = 5.0, 1.5, 5.0
 _SHRINKING, _SMALLEST = 0.7, 1e-9
 # A box this near to one that cannot be proved is not worth growing.
 _BELOW_THE_CEILING = 0.99
-_SECONDS_BETWEEN_SIMULATIONS = 3.0
+_SECONDS_BETWEEN_EXAMINATIONS, _EXAMINED = 1.0, 16
+
+
+class TooCoarse(Exception):
+    """The integration's own errors keep cells from being proved."""
 
 
 @dataclass(eq=False)
@@ -33,6 +37,7 @@ class BoxSearch:
     examine: Callable[[Floats], float]
     report: Callable[[str], None]
     ceiling: float = math.inf
+    can_be_finer: bool = False
     share: float = 0.0
     box: Floats | None = None
 
@@ -43,6 +48,9 @@ class BoxSearch:
     def __call__(self) -> None:
         begun = time.monotonic()
         self._first_box()
+        if self.box is None:
+            refiner = self._open(0.0)
+            self._examine(refiner, refiner.tree.leaves, math.inf)
         seconds, exponent = (time.monotonic() - begun) / 8, 4.0
         while self.share < self.target * (1 if self.target == 1 else _BELOW_THE_CEILING):
             before, remaining = self.share, self.effort.deadline.remaining()
@@ -74,16 +82,23 @@ class BoxSearch:
             self.box, self.share = self.effort.ledger.loop.specification.shrunk(share), share
 
     def _prove(self, share: float, seconds: float) -> tuple[float, bool]:
-        """Work outwards from the centre. Returns the time taken, and whether the whole box is proved."""
+        """Work outwards, past the seconds only while that gains. Returns the time, and whether all is proved."""
         refiner, begun = self._open(share), time.monotonic()
         nodes, distances, stuck, examined = refiner.tree.leaves, np.zeros(1), math.inf, begun
-        while len(nodes) and time.monotonic() - begun < seconds:
+        before = self.share
+        while len(nodes) and (time.monotonic() - begun < seconds or self.share > before):
             order = np.argsort(distances, kind="stable")
             chosen, waiting = np.split(order, [min(self.effort.round_size, max(len(order) // 2, 256))])
             done = refiner.round(nodes[chosen])
             stuck = min(stuck, self._distances(refiner, done.hopeless).min(initial=math.inf))
-            if len(done.hopeless) or time.monotonic() - examined > _SECONDS_BETWEEN_SIMULATIONS:
-                self._examine(refiner, np.r_[done.broken, done.hopeless, done.cut[::-1]][:64], stuck)
+            if len(done.hopeless) or time.monotonic() - examined > _SECONDS_BETWEEN_EXAMINATIONS:
+                self._examine(
+                    refiner,
+                    np.r_[
+                        done.broken[:_EXAMINED], done.hopeless[:_EXAMINED], done.cut[:: 1 + len(done.cut) // _EXAMINED]
+                    ],
+                    stuck,
+                )
                 examined = time.monotonic()
             nodes = np.r_[nodes[waiting], done.halves]
             distances = np.r_[distances[waiting], self._distances(refiner, done.halves)]
@@ -93,18 +108,29 @@ class BoxSearch:
             stuck = min(stuck, distances[~is_wanted].min(initial=math.inf))
             nodes, distances = nodes[is_wanted], distances[is_wanted]
         self.report(
-            f"{self.share:.3g} of the box is proved; the last try, at {share:.3g}, took {len(refiner.tree.leaves)} cells"
+            f"{self.share:.3g} of the box is proved; a try at {share:.3g} took {len(refiner.tree.leaves)} cells"
         )
         return time.monotonic() - begun, refiner.account.is_complete
 
     def _examine(self, refiner: Refiner, nodes: Slots, stuck: float) -> None:
-        if len(nodes):
-            self.ceiling = min(self.ceiling, self.examine(refiner.tree.cells(nodes).mean(axis=1)))
-        self.ceiling = min(self.ceiling, stuck if stuck > self.share else self.share)
+        """No cutting helps a cell whose centre fails. If simulation passes it, finer integration may."""
+        centres = refiner.tree.cells(nodes).mean(axis=1)
+        failing = centres[~refiner.foresee(np.stack([centres, centres], axis=1))]
+        if len(failing):
+            simulated = self.examine(failing)
+            if simulated == math.inf and self.can_be_finer:
+                raise TooCoarse
+            self.ceiling = min(self.ceiling, simulated)
+            if not refiner.account.recursive or self.effort.ledger.core is None:
+                self.ceiling = min(self.ceiling, float(self._shares(failing, failing).min()))
+        self.ceiling = min(self.ceiling, max(stuck, self.share))
 
     def _distances(self, refiner: Refiner, nodes: Slots) -> Floats:
+        return self._shares(*refiner.tree.cells(nodes).transpose(1, 0, 2))
+
+    def _shares(self, lows: Floats, highs: Floats) -> Floats:
         """The share of the initial box at which each cell begins."""
         low, high = self.effort.ledger.loop.specification.initial.T
-        cells, centre = refiner.tree.cells(nodes)[..., : len(low)], (low + high) / 2
-        gaps = np.maximum(np.maximum(cells[:, 0] - centre, centre - cells[:, 1]), 0)
+        centre, n = (low + high) / 2, len(low)
+        gaps = np.maximum(np.maximum(lows[:, :n] - centre, centre - highs[:, :n]), 0)
         return (2 * gaps / np.where(high > low, high - low, math.inf)).max(axis=1)

@@ -105,7 +105,7 @@ class CoreSearch:
             yield from ((frame, margin * box) for margin in (64, 4096))
 
     def _contraction(self, frame: Frame, box: Floats, effort: int, allowance: float) -> Convergence | None:
-        """A controller's rounding is not constant, so an equilibrium for each constant value would say nothing of it."""
+        """Rounding errors are not constant, so an equilibrium for each constant value would say nothing of them."""
         if self.loop.model.n_roundings or self.dynamics.is_on_a_jump:
             return None
         loop, tree = self.loop, self.loop.cells(frame, box).tree

@@ -50,8 +50,9 @@ class Covering:
         self._follow_points()
 
     def _weights(self) -> Floats:
-        """Each trajectory's volume is shared among the points that it still needs."""
-        shares = self.staying.worth / np.bincount(self._owners)[self._owners]
+        """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
+        later = np.cumsum(np.bincount(self._owners))[self._owners] - np.arange(len(self._owners))
+        shares = self.staying.worth / later**2
         return self._inherited + np.bincount(self._places, shares, len(self.tree))[self._nodes] / 2
 
     def _follow_points(self) -> None:

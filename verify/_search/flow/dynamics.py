@@ -20,7 +20,7 @@ from verify._problem.specification import Specification
 from verify._runtime.deadline import Deadline
 
 # An integration's error in one step, as a share of the motion in it.
-_INTEGRATION_ERROR, MOST_SUBSTEPS = 1e-3, 2**14
+_INTEGRATION_ERROR, MOST_SUBSTEPS = 2e-3, 2**14
 _NUDGE = 1e-6
 _SCENARIOS, _MOST_STEPS = 64, 2000
 
@@ -37,6 +37,7 @@ def substeps_for(model: Model, points: Floats, scales: Floats, deadline: Deadlin
     whole, substeps = Specification.within(model, cube(model.n_states, math.inf)), 1
     cells = np.c_[points, np.tile(model.parameters.mean(axis=1), (len(points), 1))][:, None, None].repeat(2, axis=2)
     calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
+    before, fewer = math.inf, 1
     while substeps < MOST_SUBSTEPS:
         deadline.remaining()
         loop = FlowLoop(whole, Settings(generators_for(model), np.diag(1 / scales), points[0], substeps, 1))
@@ -44,6 +45,9 @@ def substeps_for(model: Model, points: Floats, scales: Floats, deadline: Deadlin
         error = float(np.quantile([_error_share(test(cell).hull, scales) for cell in cells], 0.7, method="lower"))
         if error <= _INTEGRATION_ERROR:
             break
+        if 0.1 > error > before / 2:  # what is left is not the integration's
+            return fewer
+        before, fewer = error, substeps
         substeps *= 4 if error > 8 * _INTEGRATION_ERROR else 2
     return min(substeps, MOST_SUBSTEPS)
 
@@ -53,6 +57,12 @@ def _error_share(hull: Floats, scales: Floats) -> float:
         return math.inf
     start, end = hull.mean(axis=2)
     return float(np.linalg.norm(np.ptp(hull[1], axis=1) / scales) / 2 / (np.linalg.norm((end - start) / scales) + 1e-4))
+
+
+def square_root(matrix: Floats) -> Floats:
+    """Of a matrix that is positive definite but for rounding."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors * np.sqrt(np.maximum(values, 1e-14 * values.max())) @ vectors.T
 
 
 def slopes(function: Simulator, point: Floats, nudges: Floats) -> Floats:
@@ -65,7 +75,7 @@ def slopes(function: Simulator, point: Floats, nudges: Floats) -> Floats:
 
 
 def scales_of(step: Simulator, centre: Floats, known: Floats) -> Floats:
-    """A typical deviation of each state. Those that are not `known` get what the linearised loop makes of the others."""
+    """A typical deviation of each state. One that is not `known` is what the linearisation makes of the others."""
     is_known = np.isfinite(known) & (known > 0)
     if is_known.all():
         return known
@@ -142,7 +152,7 @@ class Dynamics:
 
     @cached_property
     def instability(self) -> tuple[float, Floats | None] | None:
-        """A spectral radius of 1 or more at a smooth equilibrium, with the parameters for it unless they are nominal."""
+        """A spectral radius of 1 or more at a smooth equilibrium, with its parameters unless they are nominal."""
         if self.is_nonsmooth:
             return None
         if not self.is_stable:
@@ -172,8 +182,7 @@ class Dynamics:
         radius, n = self.spectral_radius, len(self.centre)
         decay = (1 + radius) / 2 if self.is_stable else 1.1 * radius
         energy = solve_discrete_lyapunov((self.jacobian * self.scales / self.scales[:, None]).T / decay, np.eye(n))
-        values, vectors = np.linalg.eigh((energy + energy.T) / 2)
-        axes = vectors / np.sqrt(np.maximum(values, 1e-12 * values.max())) @ vectors.T
+        axes = np.linalg.inv(square_root(energy))
         return self.scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
 
     def frame(self, follows_parameters: bool) -> Frame:
@@ -188,7 +197,7 @@ class Dynamics:
         return Settings(generators_for(self.model), np.linalg.inv(self.axes), self.centre, self.substeps, steps)
 
     def excursions(self, deadline: Deadline) -> Floats:
-        """The least and greatest xi that the loop goes on reaching, by simulation and by the linearisation's worst case."""
+        """The least and greatest xi that the loop goes on reaching, in simulation or in the linear worst case."""
         if not (self.model.is_uncertain or self.model.has_jumps):
             return np.zeros((len(self.centre), 2))
         if not self._excursions:

@@ -47,7 +47,7 @@ class Runs:
 
 
 class Falsifier:
-    """`has_arrived` says of states and uncertain values whether no more need be simulated, once the timed steps are over."""
+    """`has_arrived` says of states and uncertain values whether to stop, once the timed steps are over."""
 
     def __init__(
         self,
@@ -172,7 +172,7 @@ class Falsifier:
         return (np.abs(2 * starts - low - high) / np.where(high > low, high - low, math.inf)).max(axis=-1)
 
     def ceiling(self, trials: Trials, runs: Runs) -> float:
-        """The least share of the box that holds a failing start, on the ways from the centre to those that are known."""
+        """The least share of the box with a failing start, on the ways from the centre to the known ones."""
         centre, failing = self._specification.initial.mean(axis=1), trials[runs.fail]
         if not len(failing.starts):
             return math.inf

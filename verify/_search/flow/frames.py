@@ -2,44 +2,51 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
 from verify._check.engine.coordinates import Frame
-from verify._search.flow.refining import Effort
-from verify._search.flow.staying import Sampler
+from verify._search.flow.dynamics import Dynamics, square_root
+
+_SAMPLES, _NUDGE = 256, 1e-4
+
+
+def region_frame(dynamics: Dynamics) -> Frame:
+    """A cube in this frame is nearly invariant, and its cells need be thin only along the axes where the loop bends.
+
+    Its ball is the ellipsoid that the linearised loop sweeps out from the states' scales.
+    """
+    scales, n = dynamics.scales, len(dynamics.centre)
+    jacobian = (
+        dynamics.jacobian * scales / scales[:, None] / (1 if dynamics.is_stable else 1.1 * dynamics.spectral_radius)
+    )
+    axes = square_root(solve_discrete_lyapunov(jacobian, np.eye(n)))
+    axes = scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
+    return Frame(
+        dynamics.centre, np.c_[axes @ _bending_axes(dynamics, axes), np.zeros((n, len(dynamics.model.parameters)))]
+    )
+
+
+def _bending_axes(dynamics: Dynamics, axes: Floats) -> Floats:
+    """The principal axes of the Jacobian's variation."""
+    rng, n = np.random.default_rng(0), len(axes)
+    count = max(16, min(_SAMPLES, 16 * _SAMPLES // n))
+    states = dynamics.centre + (rng.uniform(-1, 1, (count, n)) * 10 ** rng.uniform(-1.5, 0, (count, 1))) @ axes.T
+    with np.errstate(all="ignore"):
+        slopes = (dynamics.step(states[:, None] + _NUDGE * axes.T) - dynamics.step(states)[:, None]) @ np.linalg.inv(
+            axes
+        ).T
+        slopes = np.nan_to_num(slopes - np.nanmedian(slopes, axis=0), posinf=0, neginf=0)
+    # A few states beside a pole or across a jump must not decide.
+    sizes = np.linalg.norm(slopes, axis=(1, 2), keepdims=True)
+    slopes *= np.minimum(1, np.quantile(sizes, 0.8) / np.maximum(sizes, 1e-300))
+    return np.linalg.eigh(np.einsum("pai,pbi->ab", slopes, slopes))[1]
 
 
 def box_in(frame: Frame, size: float, bounds: Floats) -> Floats:
     """The cube of this half-width, less the slabs that lie wholly beyond the bounds."""
     with np.errstate(invalid="ignore"):
-        ends = np.nan_to_num(
-            frame.inverse[:, :, None] * (bounds - frame.origin[:, None]), nan=0, posinf=np.inf, neginf=-np.inf
-        )
+        ends = frame.inverse[:, :, None] * (bounds - frame.origin[:, None])
+    ends = np.where(np.isnan(ends), 0, ends)
     return np.stack([ends.min(axis=2).sum(axis=1), ends.max(axis=2).sum(axis=1)], axis=1).clip(-size, size)
-
-
-def choose_frame(effort: Effort, sample: Sampler, size: float) -> tuple[Frame, float]:
-    dynamics = sample.dynamics
-    kind = os.environ.get("FRAME", "axis")
-    zeros = np.zeros((len(dynamics.centre), len(dynamics.model.parameters)))
-    axes = dynamics.axes
-    if kind == "axis":
-        return Frame(dynamics.centre, np.c_[np.diag(dynamics.scales), zeros]), size
-    if kind == "gram":
-        from scipy.linalg import solve_discrete_lyapunov
-
-        w = dynamics.scales
-        values, vectors = np.linalg.eigh(solve_discrete_lyapunov(dynamics.jacobian * w / w[:, None], np.eye(len(w))))
-        axes = vectors * np.sqrt(values) @ vectors.T
-        axes = w[:, None] * axes / np.linalg.norm(axes, axis=1).max()
-    if kind.endswith("bend"):
-        states = dynamics.centre + sample.rng.uniform(-1, 1, (256, len(axes))) @ axes.T * 2 * size
-        slopes = (dynamics.step(states[:, None] + 1e-4 * axes.T) - dynamics.step(states)[:, None]) @ np.linalg.inv(
-            axes
-        ).T
-        slopes -= np.median(slopes, axis=0)
-        axes = axes @ np.linalg.eigh(np.einsum("pai,pbi->ab", slopes, slopes))[1]
-    return Frame(dynamics.centre, np.c_[axes, zeros]), size * 1.3

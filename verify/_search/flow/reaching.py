@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,15 +21,17 @@ from verify._problem.specification import Specification
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._runtime.workers import Workers
 from verify._search import reasons
-from verify._search.flow.boxes import BoxSearch
+from verify._search.flow.boxes import BoxSearch, TooCoarse
 from verify._search.flow.core import arrival_test, find_core
 from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics, generators_for, substeps_for
 from verify._search.flow.falsifying import Falsifier, Runs, Trials
 from verify._search.flow.refining import Effort, climb
 
 # The centre's own tube may be this share as wide as the spread of the trajectories.
-_INTEGRATION_SHARE = 0.01
+_INTEGRATION_SHARE = 0.04
 _WHEN_REFUTED = 1 / 8
+# The substeps are made this many times as many, at most so often.
+_FINER, _MOST_REFINEMENTS = 4, 3
 
 
 @dataclass(eq=False)
@@ -44,7 +46,7 @@ class ReachSearch:
     report: Callable[[str], None]
     obstacle: str | None = None
     _loop: FlowLoop | None = None
-    _boxes: BoxSearch | None = None
+    _searches: list[BoxSearch] = field(default_factory=list)
     _counterexample: Counterexample | None = None
     _failing: list[Floats] = field(default_factory=list)
 
@@ -61,17 +63,17 @@ class ReachSearch:
             cause = f"the checker refuses a step of the proof: {fault}"
         if self._loop is None:
             return None, cause or str(self.obstacle)
-        ledger = self._boxes and self._boxes.effort.ledger
-        answer = conclude(
-            ledger.loop if ledger else self._loop, ledger, self._boxes and self._boxes.box, self._counterexample
-        )
+        boxes = max(self._searches, key=lambda search: search.share, default=None)
+        ledger = boxes and boxes.effort.ledger
+        answer = conclude(ledger.loop if ledger else self._loop, ledger, boxes and boxes.box, self._counterexample)
         return answer, self._reason(answer, cause)
 
     def _reason(self, answer: CheckedReach, cause: str | None) -> str:
         if answer.certified:
             return "the whole box is proved"
         if answer.breach is not None and self._counterexample:
-            return f"counterexample: the trajectory from {show(self._counterexample.start)} breaks a limit by step {answer.breach}"
+            start = show(self._counterexample.start)
+            return f"counterexample: the trajectory from {start} breaks a limit by step {answer.breach}"
         failing = [f"in simulation, the trajectory from {show(start)} fails" for start in self._failing[:1]]
         stuck = "some cells could not be proved however finely they were cut; a limit may be met exactly"
         return "; ".join(filter(None, [self.obstacle, *failing, cause])) or stuck
@@ -162,9 +164,7 @@ class ReachSearch:
         if ledger is None:
             self.obstacle = reasons.no_core(model.is_uncertain)
             return
-        effort = Effort.about(ledger, dynamics, self.deadline, arrival)
-        climb(effort, 1.0)
-        self._grow(effort, falsifier, ceiling)
+        self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
 
     def _falsify(self, falsifier: Falsifier) -> tuple[float, int]:
         """Returns the share of the box beyond which simulation fails, and the most steps that an arrival took."""
@@ -205,8 +205,22 @@ class ReachSearch:
                 found = self._learn(falsifier, trials, falsifier.run(trials))
             return found
 
-        self._boxes = BoxSearch(effort, examine, self.report, ceiling)
-        self._boxes()
+        for remaining in reversed(range(_MOST_REFINEMENTS + 1)):
+            loop = effort.ledger.loop
+            can_be_finer = bool(remaining) and 0 < _FINER * loop.settings.substeps <= MOST_SUBSTEPS
+            self._searches.append(BoxSearch(effort, examine, self.report, ceiling, can_be_finer))
+            if effort.ledger.core:
+                climb(effort, 1.0)
+            with suppress(TooCoarse):
+                self._searches[-1]()
+                return
+            self.report(f"integrating in {_FINER * loop.settings.substeps} substeps")
+            finer = FlowLoop(self.specification, replace(loop.settings, substeps=_FINER * loop.settings.substeps))
+            effort = replace(
+                effort,
+                ledger=Ledger(finer, effort.ledger.core, self.workers.test_cells, records=True),
+                seconds_each=0.0,
+            )
 
 
 def _at_once(states: Floats, _: Floats) -> np.ndarray:

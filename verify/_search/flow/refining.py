@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,6 +79,12 @@ class Refiner:
         effort.note(tubes, time.monotonic() - begun)
         return tubes
 
+    def foresee(self, cells: Floats) -> np.ndarray:
+        """Whether each of these cells would be proved."""
+        test = self._effort.ledger.test_for(self.account)
+        test = replace(test, latest=min(test.latest, max(self._effort.latest, test.earliest)), rows=0)
+        return test.on(cells, self._effort.ledger.mapper, self._effort.steps_each).hold
+
     def round(self, nodes: Slots) -> Round:
         """Try these cells, and cut those that fail."""
         tubes = self.attempt(nodes)
@@ -103,7 +109,7 @@ class Refiner:
 
 
 def climb(effort: Effort, most: float) -> float:
-    """Prove ever larger cubes about the core, each as one cell, for later tubes to end in. Returns the last half-width."""
+    """Prove ever larger cubes about the core, each as one cell, for tubes to end in. Returns the last half-width."""
     core = effort.ledger.proved_core
     assert core is not None
     n = effort.ledger.loop.n

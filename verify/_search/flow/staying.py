@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,25 +13,31 @@ from verify._check.engine.coordinates import Frame
 from verify._check.flow.tubes import Cells
 from verify._problem.simulation import Scenarios
 from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers, cores
 from verify._search.flow.dynamics import Dynamics
+
+# Starts are drawn until enough lie within the bounds, but no more often than this.
+_MOST_DRAWS = 32
+_LEAST_FOR_A_THREAD = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Staying:
-    """The `points`, in a box's coordinates, that `count` trajectories need proved, and whose each point is.
+    """The `points`, in a box's coordinates, that some trajectories need proved, and whose each is, in order of time.
 
-    Each trajectory stands for the volume `worth`. `starts` are their first states, and the last arrived at `arrival`.
+    `sizes` has the half-width of the least cube that holds each trajectory. Each stands for the volume `worth`, and the
+    last arrived at step `arrival`.
     """
 
     points: Floats
     owners: Slots
-    starts: Floats
+    sizes: Floats
     worth: float
     arrival: int
 
     @property
     def count(self) -> int:
-        return len(self.starts)
+        return len(self.sizes)
 
     @property
     def volume(self) -> float:
@@ -39,52 +46,87 @@ class Staying:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A trajectory has arrived within `near` of the equilibrium, in the frame `core`."""
+    """A trajectory has arrived once it is within `near` of the equilibrium in the frame `core`."""
 
     dynamics: Dynamics
     bounds: Floats
+    frame: Frame
     core: Frame
     near: float
     longest: int
     deadline: Deadline
-    rng: np.random.Generator
+    workers: Workers
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def __call__(self, frame: Frame, box: Floats, count: int, proved: Sequence[Cells] = ()) -> Staying:
-        """Under uncertainty a trajectory need only stay within the bounds, and only its start need be proved."""
-        model, n = self.dynamics.model, len(box)
-        scenarios = Scenarios(model, count, self.rng)
-        local = np.c_[self.rng.uniform(*box.T, (count, n)), scenarios.values[:, : len(model.parameters)]]
-        starts = states = frame.states(local)
-        rows, visits, arrivals, due = np.arange(count), [], np.full(count, -1), 0
+    def __call__(self, box: Floats, count: int, proved: Sequence[Cells], safe: float) -> Staying:
+        """Points in `proved` cells are not needed. Trajectories have also arrived in the ball of radius `safe`."""
+        starts, drawn = self._starts(box, count)
+        n_parts = int(np.clip(len(starts) // _LEAST_FOR_A_THREAD, 1, max(cores(), len(starts) // 8192)))
+        jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
+        parts = list(self.workers.map(partial(self._simulate, box, proved, safe), jobs))
+        firsts = np.cumsum([0, *(part.count for part in parts)])
+        volume = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
+        return Staying(
+            points=np.concatenate([part.points for part in parts]),
+            owners=np.concatenate([part.owners + first for part, first in zip(parts, firsts, strict=False)]),
+            sizes=np.concatenate([part.sizes for part in parts]),
+            worth=float(volume / drawn),
+            arrival=max(part.arrival for part in parts),
+        )
+
+    def _starts(self, box: Floats, count: int) -> tuple[Floats, int]:
+        """States of the box within the bounds, and how many were drawn to find them."""
+        found: list[Floats] = []
+        while len(found) < _MOST_DRAWS and sum(map(len, found)) < count * 0.8:
+            local = np.c_[
+                self._rng.uniform(*box.T, (count, len(box))), np.zeros((count, len(self.dynamics.model.parameters)))
+            ]
+            states = self.frame.states(local)
+            found.append(states[_within(states, self.bounds)])
+        return np.concatenate(found), len(found) * count
+
+    @np.errstate(all="ignore")
+    def _simulate(
+        self, box: Floats, proved: Sequence[Cells], safe: float, job: tuple[Floats, np.random.Generator]
+    ) -> Staying:
+        (states, rng), model, n = job, self.dynamics.model, len(box)
+        scenarios, rows = Scenarios(model, len(states), rng), np.arange(len(states))
+        parameters, sizes, arrivals = (
+            scenarios.values[:, : len(model.parameters)],
+            np.zeros(len(rows)),
+            np.full(len(rows), -1),
+        )
+        visits, due = [], 0
         for now in range(self.longest):
             self.deadline.remaining()
-            points = np.c_[states, local[rows, n:]]
-            distances = np.abs(self.core.local(points)[:, :n]).max(axis=1)
-            stays = _within(states, self.bounds) & (
-                distances < 1e6 if model.is_uncertain else _within(frame.local(points), box)
-            )
-            arrivals[rows[stays & (distances <= self.near)]] = now
-            going = stays & (distances > self.near)
+            points = np.c_[states, parameters[rows]]
+            local = self.frame.local(points)[:, :n]
+            stays = _within(states, self.bounds) & _within(local, box)
+            sizes[rows] = np.maximum(sizes[rows], np.abs(local).max(axis=1))
+            is_near = np.abs(self.core.local(points)[:, :n]).max(axis=1) <= self.near
+            is_near |= np.linalg.norm(local, axis=1) <= safe
+            arrivals[rows[stays & is_near]], going = now, stays & ~is_near
             if now == due:
                 visits.append((points[going], rows[going]))
-                due = -1 if model.is_uncertain else now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
-            if not going.any() or (now % 64 == 63 and now > 3 * arrivals.max() + 8 * self.dynamics.time_constant):
+                due = now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
+            # What is still on its way long after the last arrival has settled elsewhere.
+            if not going.any() or now > 2 * arrivals.max() + 8 * self.dynamics.time_constant:
                 break
             scenarios.keep(going)
             states, rows = self.dynamics.step(states[going], scenarios.values), rows[going]
             scenarios.change()
         points, owners = (np.concatenate(part) for part in zip(*visits, strict=True))
-        needed = np.flatnonzero(arrivals[owners] >= 0)
+        needed = np.argsort(owners, kind="stable")
+        needed = needed[arrivals[owners[needed]] >= 0]
         for cells in proved[::-1]:
             needed = needed[~cells.holds(points[needed])]
-        worth = np.exp(np.linalg.slogdet(frame.matrix[:, :n])[1] + np.log(np.ptp(box, axis=1)).sum()) / count
         numbers = np.cumsum(arrivals >= 0) - 1
         return Staying(
-            frame.local(points[needed]),
+            self.frame.local(points[needed]),
             numbers[owners[needed]],
-            starts[arrivals >= 0],
-            float(worth),
-            int(arrivals.max()),
+            sizes[arrivals >= 0],
+            0.0,
+            int(arrivals.max(initial=0)),
         )
 
 
