@@ -114,10 +114,11 @@ def tempting_limits(system: System, rng: Random, paths: Floats) -> Limits:
         direction[side := gains[: len(system.loop.A)].argmax()] = 1
     else:
         direction[: len(system.loop.A)] = unit(rng, len(system.loop.A))
-    first = int(rng.integers(1, 6))
+    first, margin = int(rng.integers(1, 6)), rng.choice([-1, 1, 1]) * 10 ** rng.uniform(-3, -0.7)
+    if margin < 0 and (paths @ direction).max() <= (paths[0] @ direction).max():
+        kind = 3  # a breach at the start would tempt nobody
     limits = replace(limits, direction=direction, span=(first, first + int(rng.integers(3))) if kind == 3 else None)
     values = limits.quantity(paths)
-    margin = rng.choice([-1, 1, 1]) * 10 ** rng.uniform(-3, -0.7)
     high = float(values.max() + margin * (np.ptp(values) + np.abs(values).max()))
     if kind >= 2:
         return replace(limits, high=high)
@@ -146,9 +147,9 @@ def timed(outcome: Outcome, search: Callable[[], Any]) -> Any:
 
 def judge_settling(outcome: Outcome, system: System, runs: Runs, paths: Floats, box: Floats) -> str | None:
     fault = unsettled(system, runs, paths, box)
-    if not fault and system.effect and np.ptp(box, axis=1).any():
+    if not fault and system.effect and not system.speed and np.ptp(box, axis=1).any():
         halved = box + np.ptp(box, axis=1)[:, None] / 4 * [1, -1]
-        outcome.halved = bool((beyond(paths[-1], halved) > 0).any())
+        outcome.halved = unsettled(system, runs, paths, halved) is not None
     return fault
 
 

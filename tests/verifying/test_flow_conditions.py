@@ -453,6 +453,11 @@ class TestAnswer:
         with refused("no part"):
             check_reach(claim(asking(PEAKING, 1, 1, steps=1), None, paving(PEAKING, 2, 2, timed=True), box=stated))
 
+    def test_the_cells_are_timed(self):
+        broken = asking(HALVING, 1, limits=[first_state(HALVING, 5, 6, 1, 1)], steps=1)
+        with refused("do not cover"):
+            check_reach(claim(broken, None, paving(HALVING, 1)))
+
     def test_the_box_is_not_reversed(self):
         with refused("do not cover"):
             check_reach(claim(asking(HALVING, 1, steps=1), None, box=box((1, -1))))
@@ -465,6 +470,7 @@ class TestAnswer:
         for model in DISTURBED, model_of("x1 + 0.1 - 0.2*step(x1)"):
             core = Core(paving(model, 0.4, cuts=QUARTERS), None, 0, box(9))
             assert check_reach(claim(asking(model, 0.1), core)).core.ending is Ending.ULTIMATE_BOUND
+        assert check_reach(claim(asking(HALVING, 1), cones(HALVING, 0.1))).certified
         model = model_of(FLIPPING)
         with refused("must be proved to converge"):
             check_reach(claim(asking(model, 1), Core(paving(model, 1.1), None, 0, box(9))))
@@ -476,19 +482,21 @@ class TestAnswer:
         ledger = Ledger(easy, None, map, records=True)
         ledger.replay((paving(HALVING, 1, timed=True),))
         assert conclude(easy, ledger, box(1), None).certified
+        assert not conclude(easy, ledger, None, None).certified
+        assert not conclude(easy, None, box(1), None).certified
         with refused("no part"):
             conclude(hard, ledger, box(1), None)
 
 
 class TestTube:
     @pytest.mark.parametrize("most_rows", [20_000, 3])
-    @pytest.mark.parametrize("earlier", [0, 1, 2])
+    @pytest.mark.parametrize("earlier", [0, 1, 2, 3])
     def test_it_holds_each_step_and_its_last_row_all_later_ones(self, earlier, most_rows, monkeypatch):
         """The start lies in an earlier paving at once or after some steps, and peaks only after that."""
         monkeypatch.setattr("verify._check.flow.ledger._MOST_ROWS", most_rows)
         matrix = np.array([[0.8, 4], [0, 0.8]])
         model, start = Model.of(linear(matrix)), np.array([0.0, 1.0])
-        pavings = [paving(model, 6.5, 0.7), paving(model, 4.1, 0.9)][:earlier]
+        pavings = [paving(model, 7.8, 0.55), paving(model, 6.5, 0.7), paving(model, 4.1, 0.9)][:earlier]
         last = paving(model, 0, (1, 1), timed=True)
         tube = check_reach(claim(asking(model, 0, (1, 1)), cones(model, 7, 0.55), *pavings, last)).tube
         path = np.array([np.linalg.matrix_power(matrix, k) @ start for k in range(100)])
@@ -505,6 +513,12 @@ class TestTube:
             low, high = tube[min(step, len(tube) - 1), 0]
             assert low <= state <= high
             state = 0.9 * state - 1
+
+    def test_and_after_one_beyond_its_last_row(self):
+        ledger = Ledger(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map, records=True)
+        account = ledger.open(ledger.loop.identity, box(1), recursive=True)
+        account.hull, account.landings = box(1, 5, 2)[:, None], {account: {7}}
+        assert ledger.tube(account)[:, 0].tolist() == box(1, 5, 5).tolist()
 
     def test_a_ledger_without_records_gives_none(self):
         ledger = Ledger(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map)
