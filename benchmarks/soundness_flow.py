@@ -43,6 +43,8 @@ from threadpoolctl import threadpool_limits
 
 from verify import load, reach, verify
 
+# Half of a box to settle in is a false claim only if the box is wider than rounding makes it.
+WIDE = 1e-6
 SLOW = ("linearisation on the edge", "sector gain on the edge", "thin cone")
 MODELS = {"uncertain": uncertain, "sampled": sampled, "float32": single_precision}
 # Each family, with the questions that it is asked in turn: `reach`, or a method of `verify`.
@@ -147,7 +149,7 @@ def timed(outcome: Outcome, search: Callable[[], Any]) -> Any:
 
 def judge_settling(outcome: Outcome, system: System, runs: Runs, paths: Floats, box: Floats) -> str | None:
     fault = unsettled(system, runs, paths, box)
-    if not fault and system.effect and not system.speed and np.ptp(box, axis=1).any():
+    if not fault and system.effect and not system.speed and np.ptp(box, axis=1).max() > WIDE:
         halved = box + np.ptp(box, axis=1)[:, None] / 4 * [1, -1]
         outcome.halved = unsettled(system, runs, paths, halved) is not None
     return fault

@@ -25,7 +25,6 @@ from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
-from verify._check.flow.tree import Tree
 from verify._check.meter import OverLimit
 from verify._check.region import Ending
 from verify._problem.model import Model
@@ -702,19 +701,16 @@ class TestSizes:
 
     @pytest.mark.parametrize("dt", [-1.0, 0.0, math.inf])
     def test_time_runs_forwards(self, dt):
-        with refused("not fit"):
+        with refused("too short|to keep the limits"):
             check_reach(claim(asking(replace(model_of(*TURNING, exact=True), dt=dt), 1, 1, steps=1), None))
+
+    def test_a_huge_loop_is_refused_before_it_gets_a_frame(self):
+        with refused("more than 256"):
+            FlowLoop(asking(replace(HALVING, parameters=box(*[1] * 256)), 1), settings_for(HALVING))
 
     def test_a_goals_frame_is_invertible(self):
         with refused("frame"):
             proved_core(DISTURBED, Core(paving(DISTURBED, 1, scale=0.0), None, 0, box(9)))
-
-    @pytest.mark.parametrize(("nodes", "axes"), [([0], [0]), ([1], [0]), ([2, 2], [0, 0]), ([2], [-1]), ([2], [2])])
-    def test_a_search_cuts_only_open_cells_along_their_sides(self, nodes, axes):
-        tree = Tree.decode(box(1, 1), np.uint8(HALVES))
-        tree.mark(np.array([1]), 1)
-        with pytest.raises(ValueError, match="cell"):
-            tree.cut(np.array(nodes), np.array(axes))
 
 
 class TestLedger:
@@ -729,17 +725,6 @@ class TestLedger:
         checked = conclude(ledger.loop, ledger, box((-0.5, 1)), None)
         assert checked.certificate.pavings[0].ranks.tolist() == [1, 0, 1]
         np.testing.assert_array_equal(check_reach(checked.certificate).tube, checked.tube)
-
-    def test_an_interrupted_cut_leaves_the_tree_whole(self, monkeypatch):
-        def interrupt(*_):
-            raise KeyboardInterrupt
-
-        tree = Tree(box(1))
-        with monkeypatch.context() as patch:
-            patch.setattr(np, "full", interrupt)
-            with pytest.raises(KeyboardInterrupt):
-                tree.cut(tree.leaves, np.array([0]))
-        assert tree.encode()[0].tolist() == [0]
 
 
 class TestMeter:

@@ -13,7 +13,7 @@ from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import Limits
-from verify._check.engine.program import contraction_program, values_program
+from verify._check.engine.program import MOST_STATES, contraction_program, values_program
 from verify._check.flow.certificate import Paving, Settings
 from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tree import Tree
@@ -130,7 +130,7 @@ def cube(n: int, half_width: float) -> Floats:
 def _require_consistent(specification: Specification, settings: Settings) -> None:
     model = specification.model
     n = model.n_states
-    _require_whole(model)
+    _require_usable(model)
     shapes = [specification.initial.shape, specification.bounds.shape, specification.avoid.shape[1:]]
     if shapes != [(n, 2)] * 3 or settings.typical.shape != (n,) or settings.longest < 1:
         raise Rejected("a box or the settings do not fit the loop")
@@ -141,17 +141,10 @@ def _require_consistent(specification: Specification, settings: Settings) -> Non
             raise Rejected("a requirement that begins late must end")
 
 
-def _require_whole(model: Model) -> None:
-    """The engine checks no index, so the graphs must have the sizes that the model states."""
-    ranges, n_later = np.r_[model.parameters, model.disturbances], model.n_states - model.n_plant_states
+def _require_usable(model: Model) -> None:
+    """That the graphs fit the states is tested when a program is written."""
+    ranges = np.r_[model.parameters, model.disturbances]
     if not (np.isfinite(ranges).all() and (ranges[:, 0] <= ranges[:, 1]).all()):
         raise Rejected("the range of an uncertain value is empty, or not bounded by numbers")
-    fits = 0 < model.n_plant_states <= model.n_states and model.graph.n_inputs == model.n_states + len(ranges)
-    if model.rates is None:
-        fits &= len(model.graph.outputs) == model.n_states
-    else:
-        n_held = len(model.graph.outputs) - n_later
-        fits &= n_held >= 0 and model.rates.n_inputs == model.n_plant_states + n_held
-        fits &= len(model.rates.outputs) == model.n_plant_states and 0 < (model.dt or 0) < math.inf
-    if not fits:
-        raise Rejected("the loop's graphs do not fit its states")
+    if model.n_states + len(model.parameters) > MOST_STATES:
+        raise Rejected(f"the loop has more than {MOST_STATES} states and parameters")

@@ -19,7 +19,7 @@ class Tree:
     """Nodes are numbered from the root, 0. A cell is a node that is not cut, given as its lower and upper corner."""
 
     def __init__(self, box: Floats) -> None:
-        if not (np.isfinite(box).all() and (box[:, 0] <= box[:, 1]).all() and np.abs(box).max() < 1e300):
+        if not ((box[:, 0] <= box[:, 1]).all() and np.abs(box).max() < 1e300):
             raise Rejected("a box of cells is empty, or not bounded by numbers")
         self.box = np.array(box, dtype=float)
         self.parents, self.children = np.array([_NONE]), np.array([_NONE])
