@@ -16,6 +16,7 @@ from training._loop import learner
 from training._loop.environment import Environment
 from training._loop.linearisation import Linearisation
 from training._loop.policy import Policy
+from training._region.pinning import project
 from training._region.simulation import Simulator
 from training._verification import certifies
 from verify import Plant, verify
@@ -66,6 +67,15 @@ def test_a_policy_lays_out_the_state_as_the_proof_does(build):
     rows = torch.randn(5, 1 + traced.n_states, dtype=torch.float64)
     stepped = torch.cat(policy.stepper()(rows[:, :1], rows[:, 1:]), dim=1)
     assert_allclose(stepped.detach(), traced.graph(rows.numpy()), atol=1e-5)
+
+
+def test_pinning_leaves_a_module_that_keeps_the_origin_by_construction():
+    for seed in range(10):
+        torch.manual_seed(seed)
+        policy = Policy(REN(1, 1, 4, 2, acyclic=True, keep_origin=True), ZERO)
+        weights = nn.utils.parameters_to_vector(policy.parameters())
+        project(policy, ZERO.expand(1, 3), ZERO.expand(1, 3)[0] + 1e-8)
+        assert torch.equal(nn.utils.parameters_to_vector(policy.parameters()), weights)
 
 
 def test_parameters_stay_while_disturbances_and_noise_switch():

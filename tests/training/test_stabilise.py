@@ -90,6 +90,7 @@ def test_a_mode_that_no_input_reaches_is_named():
         ({"time_limit": 0}, "time_limit"),
         ({"seed": 0.5}, "seed"),
         ({"plant": Plant.from_equations(["x1 + 2 + sat(u1)"])}, "no input holds"),
+        ({"plant": Plant(lambda x, u: 1.2 * x.detach() + u.detach(), 1, 1)}, "differentiate"),
         ({"module": nn.Linear(1, 1, bias=False), "plant": Plant.from_equations(["x1 + 1 + u1"])}, "cannot give"),
     ],
 )

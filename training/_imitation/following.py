@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,10 +18,10 @@ from training._loop.policy import Policy, Step
 from verify._shared import Deadline
 
 _DEMONSTRATIONS, _BATCH = 1024, 96
-_FEWEST_STEPS, _MOST_STEPS, _ARRIVED = 10, 60, 0.1
+_FEWEST_STEPS, _MOST_STEPS, _ARRIVED = 10, 40, 0.1
 # A step through the loop costs about as much as so many on labels alone.
 _STEP_COST = 25
-_ROUNDS, _RATE = 4, 0.03
+_ROUNDS, _RATE = 4, 0.02
 _INPUT_WEIGHT, _LOCAL_WEIGHT = 0.1, 0.2
 _CLOSE = 0.01
 
@@ -45,10 +47,18 @@ def follow(
     learner.pin()
     shown = _demonstrate(objective, samples[torch.randint(len(samples), (_DEMONSTRATIONS,))])
     learner.stabilise_locally(objective.input_size)
-    for index in range(_ROUNDS):
-        count = math.ceil(steps / _STEP_COST / _ROUNDS)
-        loss = learner.descend(lambda step: _loss(learner, objective, shown, step), count, _RATE / 1.5**index)
-        report(f"round {index + 1} of {_ROUNDS}: loss {loss:.3g} through the loop")
+    count, loss = math.ceil(steps / _STEP_COST / _ROUNDS), partial(_loss, learner, objective, shown)
+    best, least, rate = copy.deepcopy(policy.state_dict()), math.inf, _RATE
+    for index in range(1, _ROUNDS + 1):
+        learner.descend(lambda step: loss(step, torch.randint(_DEMONSTRATIONS, (_BATCH,))), count, rate)
+        with torch.no_grad():
+            value = float(loss(learner.stepper(), torch.arange(_DEMONSTRATIONS)))
+        report(f"round {index} of {_ROUNDS}: loss {value:.3g} through the loop")
+        if value < least:
+            best, least = copy.deepcopy(policy.state_dict()), value
+        else:
+            policy.load_state_dict(best)
+            rate /= 3
     return learner.finished()
 
 
@@ -84,14 +94,13 @@ def _demonstrate(objective: Objective, states: Tensor) -> Demonstrations:
     return Demonstrations(torch.stack(path), torch.stack(inputs), values[: len(inputs)], torch.stack(labelled[1:]))
 
 
-def _loss(learner: Learner, objective: Objective, shown: Demonstrations, step: Step) -> Tensor:
+def _loss(learner: Learner, objective: Objective, shown: Demonstrations, step: Step, rows: Tensor) -> Tensor:
     """The log of each trajectory's distance from the expert's, so that one that is lost does not outweigh the rest."""
 
     def saturated(measurements: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         inputs, following = step(measurements, memory)
         return inputs.clamp(objective.low, objective.high), following
 
-    rows = torch.randint(_DEMONSTRATIONS, (_BATCH,))
     wanted = Demonstrations(*(part[:, rows] for part in shown))
     states, inputs = learner.run(saturated, wanted.states[0], wanted.values)
     errors = ((states - wanted.states)[1:] / objective.state_size).square().mean(dim=2)

@@ -103,7 +103,7 @@ def imitate(
     controller = _finish(network, task, low, high)
     error = _error(controller, task, states[samples:], inputs[samples:], torch.from_numpy(low), torch.from_numpy(high))
     report(f"trained to an RMS error of {error:.3g}; verifying")
-    result = verify(controller, plant, bounds=bounds, equilibrium=equilibrium, progress=progress, **options)
+    result = verify(controller, plant, bounds=bounds, equilibrium=task.guess, progress=progress, **options)
     return Imitation(controller, result, error)
 
 

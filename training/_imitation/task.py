@@ -47,8 +47,8 @@ class Task:
             raise ValueError(f"the expert {expert!r} does not fit {plant!r}")
         self.expert = copy.deepcopy(expert).cpu().eval() if isinstance(expert, nn.Module) else expert
         self.plant = plant
-        is_default = equilibrium is None
-        guess = read_state(expert.equilibrium if is_default and isinstance(expert, TubeMPC) else equilibrium, plant)
+        self.guess = expert.equilibrium if equilibrium is None and isinstance(expert, TubeMPC) else equilibrium
+        guess = read_state(self.guess, plant)
         self.environment = Environment(plant, guess)
         self.rest_state = self._equilibrium_near(guess)
 

@@ -61,7 +61,8 @@ class Learner:
             for name in names:
                 trial.get_parameter(name).zero_()
             rest, above, below = (act(trial, rows) for rows in (self._at, moves, -moves))
-        if rest.any() or not (above + below).norm() < _PROBE * (above - below).norm():
+        is_smooth = (above + below).norm() < _PROBE * (above - below).norm()
+        if rest.any() or not is_smooth or len(names) == len(trainable(trial)):
             return []
         for name in names:
             self.policy.get_parameter(name).requires_grad_(False).zero_()

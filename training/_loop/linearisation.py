@@ -11,6 +11,7 @@ from torch import Tensor
 from training._loop.environment import Environment
 
 _PLANTS = 8
+_NEEDS_GRADIENTS = "training through the loop needs a plant and an output map that torch can differentiate"
 # A controller's state has no known unit. It counts only so that it cannot drift.
 _MEMORY_WEIGHT = 0.01
 
@@ -19,9 +20,12 @@ def jacobians(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """The Jacobian at each row, of a function that treats rows apart."""
     with torch.enable_grad():
         rows = rows.detach().clone().requires_grad_()
-        outputs = function(rows)
+        try:
+            outputs = function(rows)
+        except RuntimeError as error:
+            raise TypeError(f"{_NEEDS_GRADIENTS}: {error}") from error
         if not outputs.requires_grad:
-            raise TypeError("training through the loop needs a plant and an output map that torch can differentiate")
+            raise TypeError(_NEEDS_GRADIENTS)
         columns = outputs.sum(dim=0)
         return torch.stack([torch.autograd.grad(column, rows, retain_graph=True)[0] for column in columns], dim=1)
 

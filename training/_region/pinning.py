@@ -12,6 +12,8 @@ from torch_sa._shared import trace
 from training._imitation.modules import act
 
 _NEWTON_STEPS = 4
+# A module that keeps the origin by construction has slopes there that are only rounding.
+_NO_SLOPE = 1e-5
 _DITHERS = 512
 _LARGEST_DITHER = 1e-5
 
@@ -30,7 +32,7 @@ def project(module: nn.Module, observation: Tensor, target: Tensor) -> None:
     """One Newton step towards the nearest weights that give the target output."""
     output, slopes = _linearise(module, observation)
     if slopes.isfinite().all():
-        _store(module, _weights(module) + torch.linalg.pinv(slopes, rtol=1e-6) @ (target - output))
+        _store(module, _weights(module) + torch.linalg.pinv(slopes, atol=_NO_SLOPE, rtol=1e-6) @ (target - output))
 
 
 def settle(module: nn.Module, observation: Tensor, target: Tensor) -> None:
