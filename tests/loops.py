@@ -110,6 +110,16 @@ def stop_after(rounds):
     return progress
 
 
+def stop_at(words):
+    """A progress function that acts as a user's Ctrl-C at the first line with these words."""
+
+    def progress(line):
+        if words in line:
+            raise KeyboardInterrupt
+
+    return progress
+
+
 class Gated(nn.Module):
     """A recurrent controller with products, a cosine and a division."""
 

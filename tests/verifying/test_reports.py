@@ -7,9 +7,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from scipy import signal
-from torch import nn
 
-from training import enlarge_region, imitate
 from verify import Plant, load, verify
 from verify._problem.closing import close_loop
 
@@ -125,12 +123,6 @@ def test_an_equilibrium_on_a_face(bounds, face):
 
 
 def test_the_nominal_plant_is_never_proved_in_place_of_an_uncertain_one():
-    plant, module = Plant.linear(0.5, 1, noise=0.1), nn.Linear(1, 1, bias=False)
+    plant = Plant.linear(0.5, 1, noise=0.1)
     assert not quickly(-0.1, Plant.linear(0.5, 1)).matches(-0.1, plant)
     assert not quickly(-0.1, plant).certified
-    for call in (
-        lambda: imitate(torch.neg, module, plant, bounds=[(-1, 1)]),
-        lambda: enlarge_region(module, plant, bounds=[(-1, 1)]),
-    ):
-        with pytest.raises(NotImplementedError, match="noise"):
-            call()

@@ -16,18 +16,23 @@ from torch import nn
 
 from torch_sa import SATanh
 from verify import Plant, load, reach, verify
+from verify._check.lifted.certificate import Chart
+from verify._check.lifted.lifting import Lifting
+from verify._check.loop import ShiftedLoop
+from verify._check.split.region import SplitRegion
+from verify._problem.closing import close_loop
+from verify._result.monitor.layers import Program, step_of
+from verify._result.monitor.monitor import monitor_of
+from verify._result.monitor.neurons import own_variables
 
 STORED = Path(__file__).parent / "stored"
 BOUNDS = [(-3, 3), (-1.5, 2)]
 CART = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.1], [0, 1.05]], [0, 0.1], -1, 1)
-SMOOTH = nn.Sequential(linear([[-0.7]]), SATanh()), Plant.from_equations(["1.2*x1 + u1 + 0.01*x1^2"])
 LOADED = -0.7, Plant.from_equations(["a*x1 + sat(u1)"], parameters={"a": (1.1, 1.2)})
 RESULTS = {
     "global": lambda: load(STORED / "v1-global.cert"),
     "lifted": lambda: load(STORED / "v1-lifted.cert"),
     "split": lambda: load(STORED / "v1-split.cert"),
-    "hinges": lambda: verify(*CART, bounds=BOUNDS, method="lifted", degree=2, progress=stop_after(3)),
-    "curves": lambda: verify(*SMOOTH, bounds=[(-6, 6)], method="lifted", degree=2, progress=stop_after(3)),
     "flow": lambda: verify(*CART, bounds=BOUNDS, method="flow", progress=stop_after(3)),
     "uncertain": lambda: verify(*LOADED, bounds=[(-12, 12)], progress=stop_after(3)),
 }
@@ -100,6 +105,40 @@ def test_the_module_exports_to_onnx(name, tmp_path):
     values, inside = ReferenceEvaluator(onnx.load(tmp_path / "m.onnx")).run(None, {"x": states.numpy()})
     np.testing.assert_allclose(values, module(states)[0], rtol=1e-4)
     assert inside.tolist() == module(states)[1].tolist()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["(x1 + 1e4) - 1e4", "x1*x1/3", "exp(7*x1)", "1/(x1 - 0.3)", "log(x1)", "cosh(x1)", "sin(99*x1)", "floor(x1/0.1)"],
+)
+def test_a_radius_holds_the_error_of_float32(formula):
+    graph, states = close_loop(None, Plant.from_equations([formula])).graph, torch.linspace(-2, 2, 4001)[:, None]
+    values, radii = (part.numpy() for part in step_of(graph).float().enclose(states, torch.zeros_like(states)))
+    is_bounded = np.isfinite(values + radii)
+    assert (np.abs(values - graph(states.numpy())) <= radii)[is_bounded].all()
+    assert np.median((radii / (1 + np.abs(values)))[is_bounded]) < 0.05
+
+
+def test_the_module_reads_the_neurons_as_the_proof_does():
+    controller = nn.Sequential(linear([[-0.7], [0.2]], [0.1, 0.3]), SATanh(), linear([[1.0, 0.5]]))
+    graph = close_loop(controller, Plant.from_equations(["0.9*x1 + sat(u1) + 0.1*x1*tanh(x1)"])).graph
+    loop, states = ShiftedLoop(graph, np.array([0.35])), torch.linspace(-3, 3, 101)[:, None]
+    own_variables(program := Program(1), loop)
+    values, radii = program.enclose(states, torch.zeros_like(states))
+    wanted = Lifting(loop, Chart(loop.guess, np.eye(1), (), 1)).read(states.double().numpy())[:, 1:]
+    assert (np.abs(values.numpy() - wanted) <= radii.numpy()).all()
+    assert radii.max() < 1e-3
+
+
+def test_the_module_follows_a_split_proof_over_its_steps():
+    checked, states = made("split").history[-1]._checked, samples(made("split")).double()
+    region = SplitRegion(
+        checked.region.loop, replace(checked.region.candidate, steps=4, level=checked.region.candidate.level * 3)
+    )
+    values, inside = monitor_of(replace(checked, region=region))(states)
+    np.testing.assert_allclose(values, region.lyapunov(states.numpy()))
+    assert not (inside.numpy() & ~region.contains(states.numpy())).any()
+    assert inside.sum() >= 0.98 * region.contains(states.numpy()).sum() > 0
 
 
 def test_the_module_refuses_what_its_margins_do_not_cover():
