@@ -19,7 +19,7 @@ def examples(name):
     return re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("name", filter(examples, PAGES))
+@pytest.mark.parametrize("name", list(filter(examples, PAGES)))
 def test_a_pages_examples_run_as_one_script(name, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(examples(name)), encoding="utf-8")
     done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
