@@ -87,7 +87,7 @@ def verify(
     loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
-    point = nearest_equilibrium(loop.graph, guess)
+    point = nearest_equilibrium(loop.graph, guess, box)
     if point is None:
         return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names, loop.model)
     arguments.require_inside(point, box, loop.names)
@@ -142,7 +142,7 @@ def reach(
     specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
     guess = arguments.read_guess(equilibrium, loop)
 
-    point = nearest_equilibrium(loop.graph, guess) if steps is None else None
+    point = nearest_equilibrium(loop.graph, guess, specification.initial) if steps is None else None
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
     checked, reason = ReachSearch(specification, guess, point, deadline, workers, report)()
     return Answer(reason, specification, checked, point, (*notes, *filter(None, [workers.failure])), loop.names)

@@ -10,30 +10,41 @@ from verify._problem.geometry import directions
 _NEWTON_STEPS = 60
 
 
-def nearest_equilibrium(graph: Graph, guess: Floats) -> Floats | None:
-    """The fixed point nearest the guess among those that damped Newton steps reach from many starts."""
+def nearest_equilibrium(graph: Graph, guess: Floats, box: Floats | None = None) -> Floats | None:
+    """The fixed point nearest the guess among those that damped Newton steps reach from many starts.
+
+    The sides of a `box` give the states' units, where they are finite and far from 1.
+    """
     if (graph(guess) == guess).all():
         return guess
-    fixed = _fixed_points(graph, guess[None])
-    reach = 10 * np.linalg.norm(fixed - guess, axis=1).min(initial=np.inf)
-    if starts := [guess + directions(len(guess), 8) * 10.0**k for k in range(-6, 4) if 10.0**k <= reach]:
-        fixed = np.concatenate([fixed, _fixed_points(graph, np.concatenate(starts))])
+    widths = np.ones(len(guess)) if box is None else np.ptp(box, axis=1)
+    units = 2.0 ** np.round(
+        np.log2(np.where((0 < widths) & (widths < np.inf) & ~((1e-2 < widths) & (widths < 1e3)), widths, 1))
+    )
+    fixed = _fixed_points(graph, guess[None], units)
+    reach = 10 * np.linalg.norm((fixed - guess) / units, axis=1).min(initial=np.inf)
+    if starts := [guess + units * directions(len(guess), 8) * 10.0**k for k in range(-6, 4) if 10.0**k <= reach]:
+        fixed = np.concatenate([fixed, _fixed_points(graph, np.concatenate(starts), units)])
     return fixed[np.linalg.norm(fixed - guess, axis=1).argmin()] if len(fixed) else None
 
 
-def _fixed_points(graph: Graph, points: Floats) -> Floats:
-    n, lengths = points.shape[1], 0.25 ** np.arange(6)
+def _fixed_points(graph: Graph, states: Floats, units: Floats) -> Floats:
+    n, lengths, points = len(units), 0.25 ** np.arange(6), states / units
+
+    def defects_at(points: Floats) -> Floats:
+        return graph(points * units) / units - points
+
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
-            defects = graph(points) - points
-            spacing = 1e-7 * np.maximum(np.abs(points), 1e-2)
-            probes = points[:, None] + spacing[:, None] * np.eye(n)
-            slopes = (graph(probes) - probes - defects[:, None]) / spacing[..., None]
+            defects, spacing = defects_at(points), 1e-7 * np.maximum(np.abs(points), 1e-2)
+            slopes = (defects_at(points[:, None] + spacing[:, None] * np.eye(n)) - defects[:, None]) / spacing[
+                ..., None
+            ]
             slopes[~np.isfinite(slopes)] = 0
             steps = -(defects[:, None] @ np.linalg.pinv(slopes, rcond=1e-13))
             trials = points[:, None] + lengths[:, None] * steps
-            errors = np.nan_to_num(np.linalg.norm(graph(trials) - trials, axis=-1), nan=np.inf)
+            errors = np.nan_to_num(np.linalg.norm(defects_at(trials), axis=-1), nan=np.inf)
             points = trials[np.arange(len(points)), errors.argmin(axis=1)]
             if not (np.abs(steps) > 1e-14 * np.abs(points[:, None]) + 1e-16).any():
                 break
-        return points[np.abs(graph(points) - points).max(axis=1) <= 1e-12 * (1 + np.abs(points).max(axis=1))]
+        return units * points[np.abs(defects_at(points)).max(axis=1) <= 1e-12 * (1 + np.abs(points).max(axis=1))]

@@ -11,7 +11,7 @@ from torch_sa._shared import Floats
 from verify._problem.model import Model
 
 # A share of the motion in one step.
-_AGREEMENT = 1e-5
+_AGREEMENT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Simulator:
         values = np.broadcast_to(
             self.ranges.mean(axis=1) if values is None else values, (len(states), len(self.ranges))
         )
-        outputs = model.graph(np.c_[states, values])
+        outputs = model.graph(np.hstack([states, values]))
         if model.rates is None or model.dt is None:
             yield outputs
             return
@@ -45,11 +45,11 @@ class Simulator:
         x, own, held = states[:, :n], outputs[:, : model.n_states - n], outputs[:, model.n_states - n :]
         for remaining in reversed(range(self.substeps)):
             with np.errstate(all="ignore"):
-                first = model.rates(np.c_[x, held])
-                second = model.rates(np.c_[x + h / 2 * first, held])
-                third = model.rates(np.c_[x + h / 2 * second, held])
-                x = x + h / 6 * (first + 2 * second + 2 * third + model.rates(np.c_[x + h * third, held]))
-            yield np.c_[x, states[:, n:] if remaining else own]
+                first = model.rates(np.hstack([x, held]))
+                second = model.rates(np.hstack([x + h / 2 * first, held]))
+                third = model.rates(np.hstack([x + h / 2 * second, held]))
+                x = x + h / 6 * (first + 2 * second + 2 * third + model.rates(np.hstack([x + h * third, held])))
+            yield np.hstack([x, states[:, n:] if remaining else own])
 
 
 def simulator_for(model: Model, states: Floats, most: int) -> Simulator:
@@ -58,9 +58,10 @@ def simulator_for(model: Model, states: Floats, most: int) -> Simulator:
     while model.rates is not None and simulator.substeps < most:
         finer = Simulator(model, 2 * simulator.substeps)
         with np.errstate(all="ignore"):
-            rough, fine = simulator(states), finer(states)
-            motion = np.abs(fine - states) + np.median(np.abs(fine - states), axis=0) + 1e-9 * np.abs(states)
-            if (np.abs(rough - fine) <= _AGREEMENT * motion).all(axis=1).mean() > 0.6:
+            rough, path = simulator(states), np.array(list(finer.path(states)))
+            motion = np.abs(path - states).max(axis=0)
+            motion += np.median(motion, axis=0) + 1e-9 * np.abs(states)
+            if (np.abs(rough - path[-1]) <= _AGREEMENT * motion).all(axis=1).mean() > 0.6:
                 break
         simulator = finer
     return simulator

@@ -99,7 +99,7 @@ class _Contest:
 
     @property
     def _is_settled(self) -> bool:
-        return self._search.volume >= _NEARLY_ALL * self._flow.ceiling
+        return self._flow.is_complete or self._search.volume >= _NEARLY_ALL * self._flow.ceiling
 
     def _share(self, share: float) -> float:
         return share * min(self._search.deadline.remaining(), _LONGEST_PLAN)

@@ -64,11 +64,10 @@ class BoxSearch:
             seconds = took if is_whole else seconds * (self.share / before) ** exponent if before else took
 
     def _first_box(self) -> None:
-        """The largest box that is proved as one cell."""
+        """The largest box that is proved in one cell, or few."""
         share = self.target
         while share > _SMALLEST and self.box is None:
-            refiner = self._open(share)
-            if refiner.attempt(refiner.tree.leaves).hold[0]:
+            if self._open(share).proves_at_once():
                 self._keep(share)
             share *= _SHRINKING if share > 0.05 else _SHRINKING**6
 

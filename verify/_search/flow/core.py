@@ -27,6 +27,8 @@ from verify._search.flow.settling import tighten
 _CONE_SIZES = 2.0 ** -np.arange(5, 30, 6)
 _MARGINS = (1.08, 1.3, 2.0, 4.0)
 _LEAST_SIZE, _NEAR = 2.0**-26, 0.01
+# A box to settle in that is this share of the states' scales is not worth narrowing.
+_NEGLIGIBLE = 1e-7
 # Each pass over the sizes allows so many tubes for each.
 _EFFORTS = (1, 200, 20_000)
 # The stated box is this much wider than the proved one, so that another processor confirms it too.
@@ -131,6 +133,8 @@ class CoreSearch:
             for steps, hull, finer, returns in tighten(self.loop, self.dynamics, frame, tree, self.workers, allowance):
                 if (np.ptp(hull, axis=1) / np.ptp(best[2], axis=1)).mean() < 1:
                     best = _paving(frame, finer, returns), steps, hull
+                if (np.ptp(best[2], axis=1) <= _NEGLIGIBLE * self.dynamics.scales).all():
+                    break
         paving, steps, hull = best
         return Core(paving, convergence, steps, hull + _SLACK * np.ptp(hull, axis=1)[:, None] * [-1, 1])
 

@@ -21,7 +21,7 @@ from verify._search.flow.dynamics import Dynamics
 _ROUND_SECONDS, MOST_NODES = 1.0, 2**22
 # Failed cells are tried again, whole, if this share of a few of them then holds.
 _RETRIED, _WORTH_RETRYING = 16, 0.15
-_LADDER = (8.0, 2.0, 1.25)
+_LADDER = (64.0, 8.0, 2.0, 1.25)
 
 
 @dataclass(eq=False)
@@ -97,6 +97,14 @@ class Refiner:
         halves = self.tree.cut(failed[chosen], axes[chosen])
         return Round(failed[chosen], halves, failed[is_open & ~chosen], failed[verdicts == BROKEN])
 
+    def proves_at_once(self) -> bool:
+        """Whether about as few cells as the core needed prove the whole box."""
+        core, nodes = self._effort.ledger.proved_core, self.tree.leaves
+        left = 4 * len(core.cells.tree) - 3 if core else 1
+        while 0 < len(nodes) <= left:
+            left, nodes = left - len(nodes), self.round(nodes).halves
+        return self.account.is_complete
+
     def _retry(self, nodes: Slots) -> None:
         """A cell may have failed only because the cells that it flows into were not yet proved."""
         while len(nodes):
@@ -109,15 +117,14 @@ class Refiner:
 
 
 def climb(effort: Effort, most: float) -> float:
-    """Prove ever larger cubes about the core, each as one cell, for tubes to end in. Returns the last half-width."""
+    """Prove ever larger cubes about the core, each in few cells, for tubes to end in. Returns the last half-width."""
     core = effort.ledger.proved_core
     assert core is not None
     n = effort.ledger.loop.n
     size = float(np.abs(core.cells.tree.box[:n]).max())
     for factor in _LADDER:
         while factor * size <= most:
-            refiner = Refiner(effort, core.cells.frame, cube(n, factor * size))
-            if not refiner.attempt(refiner.tree.leaves).hold[0]:
+            if not Refiner(effort, core.cells.frame, cube(n, factor * size)).proves_at_once():
                 break
             size *= factor
     return size

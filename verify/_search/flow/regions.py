@@ -23,6 +23,7 @@ from verify._search.state import Search
 # A box is left for a larger one once this share of the trajectories that stay in it is proved. The last is done at
 # the second share. A larger box must add the third share.
 _ENOUGH, _NEARLY_ALL, _LEAST_GAIN = 0.7, 0.999, 0.002
+_COMPLETE = 0.97
 # The next box is meant to take so many times as long as the last, and at least so many seconds.
 _GROWTH, _LEAST_SECONDS = 4.0, 1.0
 _LARGEST = 1e4
@@ -60,6 +61,13 @@ class RegionSearch:
                         offered = time.monotonic()
                 self._offer()
         self.is_finished = True
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has ended with nearly all the simulated trajectories that stay within the bounds."""
+        return (
+            self.is_finished and self.ceiling < math.inf and bool(self._covering and self._covering.share >= _COMPLETE)
+        )
 
     def _start(self) -> bool:
         search, question = self._search, self._search.question
