@@ -263,7 +263,7 @@ class TestCones:
             proved_core(model, cones(model, 2.1), longest=4)
 
     def test_and_about_the_values_that_are_held_there(self):
-        graph, rates = graph_of(["0.5*z", "x/2 + 2"], ["x", "z"]), graph_of(["(18 - x*u*u)/32"], ["x", "u"])
+        graph, rates = graph_of(["0.5*z", "x/2 - 0.5"], ["x", "z"]), graph_of(["0.75*x - 1 - 2*u^2"], ["x", "u"])
         model, point = Model(2, 1, box(), box(), (), graph, rates, 1.0), np.array([2.0, 0.0])
         assert proved_core(model, cones(model, 0.1, 0.1, at=point, origin=point)).equilibrium.tolist() == [2, 0]
 
