@@ -85,7 +85,7 @@ def cone_scale(loop: FlowLoop, frame: Frame, box: Floats, guess: Floats) -> floa
 
 def reaches_a_face(cells: Floats, n: int) -> np.ndarray:
     """Every state is a multiple of one on the unit cube's surface, so the cells within the cube need no proof."""
-    return (np.abs(cells[..., :n]) >= 1).any(axis=(1, 2))
+    return np.asarray((np.abs(cells[..., :n]) >= 1).any(axis=(1, 2)))
 
 
 def well_within(box: Floats) -> Floats:

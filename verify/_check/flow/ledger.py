@@ -49,7 +49,7 @@ class Ledger:
         if (core is None) != (loop.specification.steps is not None):
             raise Rejected("a claim needs a core if it has no last step, and only then")
         self.loop, self.core, self.mapper, self._records = loop, core, mapper, records
-        self.proved_core: ProvedCore | None = core and check_core(loop, core, mapper)
+        self.proved_core: ProvedCore | None = check_core(loop, core, mapper) if core else None
         self.accounts: list[Account] = []
         self._rank = 0
 

@@ -114,7 +114,7 @@ class FlowLoop:
 
     def _limits(self, timed: bool) -> Limits:
         specification = self.specification
-        rules = [(low, high, 0, math.inf) for low, high in specification.bounds]
+        rules = [(low, high, 0.0, math.inf) for low, high in specification.bounds]
         rules += [
             (limit.low, limit.high, limit.first if timed or limit.is_permanent else math.inf, limit.last)
             for limit in specification.limits

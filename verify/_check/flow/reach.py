@@ -50,7 +50,7 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 def conclude(loop: FlowLoop, ledger: Ledger | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
-    breach = found and breach_of(loop, found)
+    breach = breach_of(loop, found) if found else None
     if ledger is None or box is None:
         return CheckedReach(
             ReachCertificate(loop.specification, loop.settings, None, (), None, found), None, None, breach, Meter()

@@ -62,7 +62,7 @@ class Cells:
     def holds(self, points: Floats) -> np.ndarray:
         """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
         local, box = self.frame.local(points), self.tree.box
-        inside = ((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1)
+        inside = np.asarray(((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1))
         inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
         return inside
 
