@@ -31,8 +31,8 @@ def run_segment(tape, program, segment):
 
 @Entry
 @kernel
-def reduce_block(tape, plan, count, fresh):
-    reduce(tape, plan, 0, count, fresh)
+def reduce_block(tape, plan, first, count, fresh):
+    reduce(tape, plan, first, count, fresh)
     return 0
 
 
@@ -98,15 +98,16 @@ def form_of(tape, slots):
     return balls(tape.centre[slots]), balls(rows), balls(tape.loose[slots])
 
 
-def write_forms(tape, centres, rows, loose, owners=()):
-    """Fill the first slots, with the least valid radii. Each of the `owners` has its last symbol as its own."""
+def write_forms(tape, centres, rows, loose, owners=(), first=0):
+    """Fill slots from `first` on, with the least valid radii. Each of the `owners` has its last symbol as its own."""
     tape.rows[:] = np.nan  # what lies beyond a row's length must never be read
     tape.counters[:] = rows.shape[1], 0
-    for slot, row in enumerate(rows.copy()):
+    tape.column[: len(rows)] = max(rows.shape[1] - len(rows), 0) + np.arange(len(rows))  # as left by earlier steps
+    for slot, (centre, row, rest) in enumerate(zip(centres, rows.copy(), loose, strict=True), first):
         with ctx.workprec(EXACT):
-            radius = max(above(abs(balls(row)).sum() + loose[slot]), TINY)
-            tape.low[slot], tape.high[slot] = below(arb(centres[slot]) - radius), above(arb(centres[slot]) + radius)
-        tape.centre[slot], tape.radius[slot], tape.loose[slot], tape.own[slot] = centres[slot], radius, loose[slot], 0
+            radius = max(above(abs(balls(row)).sum() + rest), TINY)
+            tape.low[slot], tape.high[slot] = below(arb(centre) - radius), above(arb(centre) + radius)
+        tape.centre[slot], tape.radius[slot], tape.loose[slot], tape.own[slot] = centre, radius, rest, 0
         if slot in owners and row.any() and row[row != 0][-1] > 0:
             column = np.flatnonzero(row)[-1]
             tape.own[slot], tape.column[slot], row[column] = row[column], column, 0
@@ -131,6 +132,7 @@ def assert_encloses(tape, slots, symbols, values):
     with ctx.workprec(EXACT):
         centres, rows, loose = form_of(tape, slots)
         assert at_most(abs(rows).sum(axis=1) + loose, tape.radius[slots]), "a radius is too small"
+        assert (tape.radius[slots] >= TINY).all()
         assert at_most(tape.low[slots], values), "a value is below its interval"
         assert at_most(values, tape.high[slots]), "a value is above its interval"
         residuals, free = values - centres - balls(symbols) @ rows[:, :known].T, rows[:, known:]
@@ -161,7 +163,7 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
         pavings=no_pavings(),
     )._replace(**options)
     tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators)
-    numbers = np.full((3, count), -9)
+    numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan
     outcomes = Outcomes(*numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube))
     done = follow_cells(machine, course, cells, count, outcomes, budget)
     verdicts, last, goals = numbers[:, :done].tolist()

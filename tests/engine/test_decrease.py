@@ -32,17 +32,20 @@ def quadratic_at(quadratic, shares):
 @pytest.mark.parametrize("scale", [None, 0.3, 1e-3])
 def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, effort):
     rng = np.random.default_rng(0)
-    for trial in range(20 * effort):
-        n, degree, size = 1 + trial % 3, rng.choice([2, 2, 3, 5]), rng.choice([1e-300, 1e-170, 1e-9, 1, 1, 1, 1e40])
+    for trial in range(24 * effort):
+        n, degree, size = 1 + trial % 3, rng.choice([2, 2, 3, 5]), (1e-300, 1e-170, 1e-9, 1e40, 1, 1, 1, 1)[trial % 8]
         monomials = monomials_in(range(n), 2, degree)
         polynomial = Polynomial(monomials, rng.normal(size=len(monomials)) * (rng.random(len(monomials)) < 0.8) + 1e-9)
         tape = values_program(Model.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8).tape
-        centres = size * rng.normal(size=n) * rng.choice([0, 1, 1])
-        rows = size * rng.normal(size=(n, n + 3)) * np.repeat(rng.choice([0, 1e-3, 1, 1], 2), [n, 3])
+        centres = size * rng.normal(size=n) * rng.choice([0, 1, 1, 1], n)
+        rows = (
+            size * rng.normal(size=(n, n + 3)) * np.repeat([rng.choice([0, 1, 1, 1]), rng.choice([0, 1e-3, 1])], [n, 3])
+        )
+        rows[: rng.integers(0, n), n:] = 0
         loose = size * rng.random(n) * rng.choice([0, 0, 1e-3, 1])
-        write_forms(tape, centres, rows, loose)
+        write_forms(tape, centres, rows, loose, first=n)
         quadratic, shares = np.zeros(2 + n + n * n), in_cube(rng, 2 * n + 3, 16)
-        expand_slots(with_room(taylor_of(polynomial, n, scale)), tape, 0, quadratic)
+        expand_slots(with_room(taylor_of(polynomial, n, scale)), tape, n, quadratic)
         least, greatest = extremes(quadratic, n)
         with ctx.workprec(2 * EXACT):
             points, t = balls(centres) + balls(shares) @ balls(np.c_[rows, np.diag(loose)]).T, arb(scale or 1)
@@ -57,10 +60,10 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
 def test_the_least_value_of_a_quadratic(effort):
     """Its lowest point is known, and the error is the allowance that `expand` would give."""
     rng = np.random.default_rng(0)
-    for trial in range(30 * effort):
+    for trial in range(60 * effort):
         n = 1 + trial % 3
         factor, lowest = rng.normal(size=(n, rng.integers(1, n + 1))), rng.uniform(-1.5, 1.5, n)
-        square = factor @ factor.T - rng.choice([0, 0, 0.3]) * np.eye(n)
+        square = (factor @ factor.T - rng.choice([0, 0, 0.3]) * np.eye(n)) * rng.choice([1, 1, -1])
         terms = np.r_[-2 * square @ lowest, square.ravel()]
         quadratic = np.r_[0.1, 2.0**-39 * (1 + np.abs(terms).sum()), terms]
         with ctx.workprec(EXACT):
@@ -74,6 +77,9 @@ def test_the_least_value_of_a_quadratic(effort):
 def test_a_valley_across_the_axes_has_its_true_depth(effort):
     """(s + t - 1/2)^2, where each axis alone would allow -2."""
     assert -1e-9 < extremes(np.array([0.25, 0, -1, -1, 1, 1, 1, 1]), 2)[0] <= 0
+    square, lowest = np.array([[1, 0.2, -0.3], [0.2, 2, 0.1], [-0.3, 0.1, 3]]), np.array([0.5, -0.3, 0.4])
+    quadratic = np.r_[lowest @ square @ lowest, 1e-12, -2 * square @ lowest, square.ravel()]
+    assert -3e-3 < extremes(quadratic, 3, 0.0)[0] <= 0
 
 
 @pytest.mark.parametrize("place", range(4))
@@ -113,7 +119,7 @@ def test_the_decrease_must_be_strict_on_the_whole_cell(effort):
 
 def test_the_errors_of_both_ends_count_against_the_decrease(effort):
     """Each claim fails at an end of its cell, by a term that is beyond the quadratic."""
-    assert decreases(cell_test(scaling(0.01), X * X - 0.25 * X**4), [0.5, 0.6], [0.5, 2.01]) == [True, False]
+    assert decreases(cell_test(scaling(0.01), X * X - 2.0**-28 * X**30), [0.5, 0.6], [1, 2.01]) == [True, False]
     tape = Tape(1)
     graph = tape.graph(tape.apply(RELU, tape.sum((3.0, 0), bias=-4.0)))
     assert decreases(cell_test(graph), [0.5, 1.0], [1.0, 2.01]) == [True, False]
@@ -156,14 +162,29 @@ def test_cells_and_cones_must_land_in_the_domain(key, sign, effort):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_cell_astride_a_face_lands_if_it_moves_away_from_it(sign, effort):
-    """y decays fast enough for W to decrease either way."""
-    options = {"lyapunov": X * X + 9 * Y * Y, "bounds": [[-1, 1], [-9, 9]]}
-    cell = [np.sort([0.9 * sign, 1.5 * sign]), [2, 2.1]]
-    assert decreases(cell_test(scaling(0.99, 0.1), **options), cell) == [True]
-    assert decreases(cell_test(scaling(1.01, 0.1), **options), cell) == [False]
-    assert decreases(cell_test(scaling(-0.99, 0.1), **options), cell) == [False]
-    assert decreases(cell_test(scaling(0.99), cones=True, core=1.0, bounds=[[-0.5, 0.5]]), [sign, sign]) == [False]
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("key", "face"), [("box", 1.0), ("bounds", 2.0)])
+def test_a_cell_astride_a_face_lands_if_it_moves_away_from_it(key, face, order, sign, effort):
+    """The other state decays fast enough for W to decrease either way."""
+    first, second = (X, Y)[::order]
+    options = {"lyapunov": first**2 + 9 * second**2, key: [[-face, face], [-9, 9]][::order], "frame": 2 * np.eye(2)}
+    cell = [np.sort([0.9 * sign, 1.5 * sign]), [2, 2.1]][::order]
+    for gain, lands in (0.99, True), (1.01, False), (-0.99, False):
+        assert decreases(cell_test(scaling(*[gain, 0.1][::order]), **options), cell) == [lands]
+
+
+def test_a_cone_must_land_wherever_it_starts(effort):
+    assert decreases(cell_test(scaling(0.99), cones=True, core=1.0, bounds=[[-0.5, 0.5]]), [1, 1]) == [False]
+
+
+def test_each_coordinate_has_its_own_limits_in_a_skew_frame(effort):
+    """x = (xi0 + xi1, xi1), and the next xi is (2 xi0, 3 xi1)."""
+    tape, box = Tape(2), [[-1, 1], [-2, 2]]
+    graph = tape.graph(tape.sum((2.0, 0), (1.0, 1)), tape.sum((3.0, 1)))
+    test = cell_test(graph, X * X + Y * Y, steps=2, frame=[[1, 1], [0, 1]], box=box)
+    points = np.array([[0.45, 0.65], [0.55, -0.1], [-0.4, 0.7], [-0.45, -0.65]])
+    assert misses(test, *np.stack([points, points + 0.01], axis=-1)) == [False, True, True, False]
+    assert test.contains(points @ [[1, 0], [1, 1]]).tolist() == [True, False, False, True]
 
 
 def pole():

@@ -19,6 +19,7 @@ from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify import Plant
 from verify._check.certificate import Rejected
+from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import DOUBTFUL, HOLDS
 from verify._check.engine.program import cone_program, contraction_program, values_program
 from verify._check.equilibrium import _tape
@@ -220,7 +221,9 @@ def test_a_solution_that_escapes_within_the_step_fails(effort):
     assert follow(program, [[0.1, 0.2], [0.1, 1.01], [1.01, 1.01]], 1).verdicts == [HOLDS, DOUBTFUL, DOUBTFUL]
 
 
-@pytest.mark.parametrize(("loop", "start"), [(rotation(1.0, 4), [0.9, 0.5]), (riccati(0.5, 4), [0.6])], ids=["1", "2"])
+@pytest.mark.parametrize(
+    ("loop", "start"), [(rotation(1.0, 4), [0.9, 0.5]), (rotation(1.0, 4), [-0.9, -0.5]), (riccati(0.5, 4), [0.6])]
+)
 def test_a_swept_tube_holds_the_way_between_the_steps(loop, start, effort):
     n, dt = loop.model.n_states, loop.model.dt
     found = follow(values_program(loop.model, None, loop.substeps), [start, start], 1, rows=2, sweeps=True)
@@ -229,6 +232,40 @@ def test_a_swept_tube_holds_the_way_between_the_steps(loop, start, effort):
         state = (rotation if n == 2 else riccati)(time, 1).after(balls(start), [], [[]])
         assert at_most(found.tube[1, :, 0], state)
         assert at_most(state, found.tube[1, :, 1])
+
+
+def decay(n, rate):
+    return flow(n, lambda tape: [tape.sum((-rate, i)) for i in range(n)], None, 1.0, 1).model
+
+
+def test_an_integration_whose_remainder_is_never_bounded_fails(effort):
+    assert follow(values_program(decay(1, 3.0), None, 1), [1, 1], 1).verdicts == [DOUBTFUL]
+
+
+def test_an_integration_without_room_for_its_symbols_fails(effort):
+    program, cell = values_program(decay(5, 0.1), None, 1), [[0] * 5, [1] * 5]
+    cramped = replace(program, n_errors=program.n_errors + 24 - program.stride(8))
+    assert [follow(found, cell, 1).verdicts for found in (program, cramped)] == [[HOLDS], [DOUBTFUL]]
+
+
+def test_the_integration_follows_each_slope_of_a_cell_and_its_loose_part(effort):
+    """dx/dt = v and dy/dt = x^2, where v is known only to within 1e-7."""
+    model = flow(3, lambda tape: (2, tape.times(0, 0), tape.sum()), None, 1.0, 1).model
+    program, cell = values_program(model, None, 1), np.array([[0, 0, -1.0], [0, 0, 1.0]])
+    tape = follow(program, cell, 1, frame=Frame(np.array([arb(0), arb(0), arb(0, 1e-7)]), np.eye(3))).tape
+    with ctx.workprec(EXACT):
+        speeds = balls(cell[:, 2]) + balls([-1e-7, 1e-7])
+        assert_encloses(tape, range(3), symbols_at(program, cell, balls(cell)), np.c_[speeds, speeds**2 / 3, speeds])
+
+
+def test_a_cone_through_an_implicit_layer_starts_from_its_neurons_arguments(effort):
+    """y = clamp(y / 2 + x) is min(2 x, 1), and x = 1/2 is its kink."""
+    tape = Tape(1)
+    graph = tape.graph(*tape.solve([Clamp(-1.0, 1.0)], [[0.5]], [0]))
+    program = cone_program(Model.of(graph), [balls([0.5, 1.0])], 0.01)
+    for direction, slope in (1.0, 0.0), (-1.0, -2.0):
+        tape = follow(program, [direction] * 2, 1).tape
+        assert slope - 1e-9 < tape.low[0] <= slope <= tape.high[0] < slope + 1e-9
 
 
 def test_the_integration_is_of_second_order():

@@ -15,7 +15,7 @@ from torch_sa._graph.nonlinearities import REGISTRY, Clamp, LeakyReLU, Nonlinear
 from torch_sa._graph.rectifiers import ELU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._graph.special import Asin
-from verify._check.engine import scalar, smooth, tables
+from verify._check.engine import lines, scalar, smooth, tables
 from verify._check.engine.functions import WITH_TABLES, data_of, image, kind_of
 from verify._check.engine.running import LINE_WORK
 
@@ -48,6 +48,10 @@ class Parabola(Nonlinearity):
         return (arb(-math.inf), arb(math.inf)) if self.bend else (arb(self.gain), arb(self.gain))
 
 
+class Straight(Parabola):
+    curvature = WithoutCurvature.curvature
+
+
 @dataclass(frozen=True)
 class Zigzag(PiecewiseLinear):
     count: int
@@ -60,7 +64,7 @@ class Zigzag(PiecewiseLinear):
         return arb(self.offset), arb(-0.7)
 
     def hinges(self):
-        return [(0.3 * k - 1, arb(1.3) * (-1) ** k * (1 + k % 3)) for k in range(self.count)]
+        return [(0.3 * k - 1, arb(1.3) * (-1) ** k * (1 + k % 3) / 1.1) for k in range(self.count)]
 
 
 def instance(kind):
@@ -147,6 +151,12 @@ def assert_enclosed(value_at, low, high, found, count=9):
     return has_line
 
 
+def assert_tangents(function, low, high, gentlest, steepest):
+    with precision_for(low, high):
+        for tangent in map(function.slope, (arb(low), arb(high))) if math.isfinite(gentlest - steepest) else ():
+            assert not any([tangent < gentlest, tangent > steepest]), (low, high)
+
+
 def assert_image(function, low, high):
     (least,), (most,) = (limits.tolist() for limits in image(function, np.array([low]), np.array([high])))
     with precision_for(low, high):
@@ -168,7 +178,10 @@ def test_lines_slopes_and_images_hold_the_function(function, effort):
         anchor = tables.NO_ANCHOR
         if k % 3 == 0 and kind_of(function) in WITH_TABLES:
             anchor = tables.anchor_of(function, low * (1 + float(rng.choice([0, 1e-4, -1e-2]))))
-        finite += assert_enclosed(function.value, low, high, enclose(function, low, high, anchor))
+        found = enclose(function, low, high, anchor)
+        finite += assert_enclosed(function.value, low, high, found)
+        if function.is_continuous and not isinstance(function, PiecewiseLinear | ELU):
+            assert_tangents(function, low, high, *found[6:])
         if k % 3 == 1:
             assert_image(function, low, high)
     assert finite >= 4 * effort or function == Zigzag(256)
@@ -213,7 +226,9 @@ def test_every_line_of_a_small_table_is_filled_in(function, effort, monkeypatch)
             assert assert_enclosed(function.value, low, high, enclose(function, low, high, data=table), 3)
 
 
-@pytest.mark.parametrize("function", [Tanh(), Sin(), Exp(), Log(), Reciprocal(), Sqrt(), Zigzag(7)], ids=name_of)
+@pytest.mark.parametrize(
+    "function", [Tanh(), Sin(), Exp(), Log(), Reciprocal(), Sqrt(), Zigzag(7), LeakyReLU()], ids=name_of
+)
 def test_lines_and_slopes_are_nearly_the_best(function, effort):
     for low, high in (0.5, 0.501), (0.4, 0.6), (0.3, 2.9), (9.0, 9.05), (13.0, 14.0):
         points = np.linspace(low, high, 41)
@@ -242,7 +257,18 @@ def test_a_bounded_function_keeps_its_limits_anywhere(effort):
 
 
 def test_an_interval_that_is_empty_or_not_finite_has_no_image(effort):
-    low, high = np.array([[2.0, -3.0], [math.nan, 1], [0, math.nan], [-math.inf, 0], [0, math.inf], [-1e308, 1e308]]).T
+    low, high = np.array(
+        [
+            [2.0, -3.0],
+            [math.nan, 1],
+            [0, math.nan],
+            [-math.inf, 0],
+            [0, math.inf],
+            [-1e308, 0],
+            [-1e308, -1e308],
+            [-1e308, 1e308],
+        ]
+    ).T
     assert np.isnan(image(Tanh(), low, high)).all()
 
 
@@ -255,11 +281,12 @@ def test_a_staircase_is_flat_between_its_jumps_and_follows_a_line_across_many(ef
 
 
 def assert_holds_gains(line, low, high, gains_at):
-    """The kernels are called as Python. The caller of a line allows for underflow, and for nothing else."""
+    """Across zero a line needs room for rounding its products, but not for underflow."""
     with ctx.workprec(4400):
         for d in {low, high, min(max(0.0, low), high)}:
             for gain in gains_at(d):
-                assert abs(gain * d - float(line.value) - arb(float(line.slope)) * d) <= line.error + arb(1e-320)
+                gap = abs(gain * d - float(line.value) - arb(float(line.slope)) * d)
+                assert gap + 2.0**-50 * (low < 0 < high) * abs(gain * d) <= line.error + arb(1e-320)
 
 
 @pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
@@ -268,11 +295,15 @@ def test_a_line_holds_every_gain_and_every_sector(effort):
     for _ in range(200):
         low, high = np.sort(rng.normal(size=2) * rng.choice([0, 1e-9, 1, 1, 1], 2) * 10 ** rng.uniform(-9, 9)).tolist()
         size = rng.choice([1, 1, 1e100, 1e-320])
-        gains = np.sort(size * (rng.normal() + rng.normal(size=2) * rng.choice([0, 1e-16, 1]))).tolist()
+        gains = size * (rng.normal() + rng.normal(size=2) * rng.choice([0, 1e-16, 1]))
+        gains = np.sort(gains * rng.choice([0, 1, 1], 2)).tolist()
         assert_holds_gains(scalar.gain_line(*gains, low, high), low, high, lambda d, gains=gains: map(arb, gains))
         # The doubts grow with the length, so that a chord which is taken for a shorter one is noticed.
         table = np.empty((tables.POWERS, 2, 2))
-        table[..., 0], table[..., 1] = rng.normal(size=2), rng.choice([0, 1], 2) * np.arange(tables.POWERS)[:, None]
+        table[..., 0], table[..., 1] = (
+            rng.normal(size=2) * rng.choice([0, 1], 2),
+            rng.choice([0, 1], 2) * np.arange(tables.POWERS)[:, None],
+        )
 
         def chords(d, table=table):
             power = math.ceil(math.log2(abs(d or 1) * 0.3)) - tables.LOWEST_POWER
@@ -280,3 +311,31 @@ def test_a_line_holds_every_gain_and_every_sector(effort):
             return [arb(slope) + sign * doubt * (1 - 2.0**-48) for sign in (-1, 1)]
 
         assert_holds_gains(scalar.sector_line(table.ravel(), 0.3, low, high), low, high, chords)
+
+
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+def test_a_band_leaves_room_for_the_rounding_of_each_of_its_terms(effort):
+    rng = np.random.default_rng(4)
+    for _ in range(100):
+        *ends, slope, doubt, start = (rng.normal(size=5) * rng.choice([0, 1], 5)).tolist()
+        (bottom, top), doubt = sorted(ends), abs(doubt)
+        level, (value, error) = lines.level(bottom, top), lines.band([start, 3.0], 1, slope, bottom, top, doubt)
+        with ctx.workprec(4400):
+            for end in arb(bottom), arb(top):
+                assert abs(end - level.value) + 2.0**-50 * abs(end) <= level.error
+                assert abs(end - value) + doubt + 2.0**-50 * (abs(end) + abs(slope) + doubt) <= error
+
+
+@pytest.mark.parametrize("field", [tables.VALUE, tables.DOUBT])
+def test_one_unknown_sample_leaves_no_line(field, effort):
+    table = data_of(Exp()).copy()
+    expansions = table[tables.FINE_EXPANSIONS : tables.LINES].reshape(-1, tables.EXPANSION)
+    expansions[np.abs(expansions[:, tables.NODE] - 16) < 0.5, field] = math.nan
+    assert math.isfinite(enclose(Exp(), 0.0, 32.0)[3])
+    assert not math.isfinite(enclose(Exp(), 0.0, 32.0, data=table)[3])
+
+
+def test_the_limits_of_a_monotone_function_allow_for_underflow(effort):
+    """The value at the least float rounds to that float."""
+    assert enclose(Straight(0.0, 0.75, 0), 5e-324, 5e-324)[4] <= 0
+    assert enclose(Straight(0.0, 0.75, 0), -5e-324, -5e-324)[5] >= 0

@@ -30,11 +30,12 @@ from torch_sa._graph.nodes import Activation, Affine, Graph, Implicit, Product
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check.engine import running
+from verify._check.engine import running, units
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import DOUBTFUL, HOLDS
+from verify._check.engine.lines import Line
 from verify._check.engine.program import values_program
-from verify._check.engine.tape import SYMBOLS
+from verify._check.engine.tape import SYMBOLS, apply_line
 from verify._problem.model import Model
 
 
@@ -115,7 +116,7 @@ def test_affine_maps(height, n, operation, effort):
 @pytest.mark.parametrize("n", [2, 4])
 def test_weights_that_underflow_when_they_are_divided(n, effort):
     rng, (rows, sources) = np.random.default_rng(0), np.nonzero(np.ones((n, n)))
-    node = Affine(rows, sources, np.full(n * n, 1e-200), np.zeros(n), np.full(n, 1e150))
+    node = Affine(rows, sources, np.where(rows, 1e-200, 1.0), np.zeros(n), np.full(n, 1e150))
     assert Operation(n, node).check(rng, exactly_affine(node), np.full(n, -1e300), np.full((n, 1), 1e299), np.zeros(n))
 
 
@@ -128,6 +129,16 @@ def test_an_affine_map_is_tight_and_keeps_the_narrower_interval(n, effort):
     widths = found.tape.high - found.tape.low
     np.testing.assert_allclose(widths[found.slots], np.abs(weights) @ widths[:n], rtol=1e-12)
     assert found.tape.loose[found.slots].max() < 1e-13
+
+
+@pytest.mark.parametrize("height", [1, 4])
+def test_a_long_sum_whose_roundings_all_go_one_way(height, effort):
+    rng, n = np.random.default_rng(0), 60
+    rows, sources = np.nonzero(np.ones((height, n)))
+    if height == 1:  # a source that is read twice keeps the row out of a dense block
+        sources[-1] = sources[-2]
+    node, centres = Affine(rows, sources, np.ones(len(rows)), np.ones(height), np.ones(height)), np.full(n, 1e-16)
+    assert Operation(n, node).check(rng, exactly_affine(node), centres, np.zeros((n, 1)), np.zeros(n))
 
 
 def test_a_source_that_a_row_reads_twice_counts_twice(effort):
@@ -158,7 +169,27 @@ def test_a_product_uses_that_its_factors_move_together(effort):
     found.run(np.random.default_rng(0), np.zeros(2), np.array([[1.0], [-2.0]]), np.zeros(2))
     np.testing.assert_allclose(found.tape.high[found.slots], [0, 1], atol=1e-9)
     assert found.tape.low[found.slots[1]] == 0
-    assert found.tape.own[found.slots].all()
+    np.testing.assert_allclose(found.tape.own[found.slots], [1, 0.5])
+    rows = np.array([[1.0, 0, 0, 0, 1], [3.0, 0, 0, 0, -1]])
+    found.run(np.random.default_rng(0), np.zeros(2), rows, np.zeros(2))
+    np.testing.assert_allclose([found.tape.centre[found.slots[0]], found.tape.own[found.slots[0]]], [1, 6])
+    found.run(np.random.default_rng(0), np.full(2, 9.0), rows, np.zeros(2))
+    np.testing.assert_allclose(found.tape.own[found.slots], [6, 2])
+
+
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+def test_an_exact_line_is_applied_with_room_for_its_roundings(effort):
+    rng, tape = np.random.default_rng(0), machine_for(1, 4).tape
+    for _ in range(60):
+        pivot, value, centre, radius = (rng.normal(size=4) * rng.choice([0, 1], 4)).tolist()
+        line = Line(pivot, value, rng.normal(), 0.0, -math.inf, math.inf)
+        write_forms(tape, [centre], np.array([[radius]]), [0.0])
+        with ctx.workprec(EXACT):
+            narrow = np.sort(rng.uniform(-0.9, 0.9, 2)) * abs(radius) + centre
+            tape.low[0], tape.high[0] = narrow
+            apply_line(tape, 1, 0, line, 0)
+            shares = (balls(narrow)[:, None] - centre) / (radius or 1)
+            assert_encloses(tape, [1], shares, value + line.slope * (balls(narrow)[:, None] - pivot))
 
 
 @pytest.mark.parametrize(
@@ -219,6 +250,19 @@ def test_implicit_layers(name, effort):
         assert found.check(rng, exact, *random_forms(rng, m, size, trial))
 
 
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+@pytest.mark.parametrize(("factor", "succeeds"), [(0.97, True), (1.03, True), (0.3, False), (math.nan, False)])
+def test_no_implicit_layer_rests_on_its_inverse(factor, succeeds, effort, monkeypatch):
+    def spoilt(feedback, slopes, rows, m, invert=units._invert):
+        invert(feedback, slopes, rows, m)
+        rows[: 2 * m * m] *= factor
+
+    monkeypatch.setattr(units, "_invert", spoilt)
+    found = Operation(2, Implicit((LeakyReLU(1.0),) * 2, np.diag([0.5, 0.75]), np.ones(2), np.arange(2)))
+    forms = np.array([1.0, 2.0]), np.eye(2), np.zeros(2)
+    assert found.check(np.random.default_rng(0), lambda v: [2 * v[0], 4 * v[1]], *forms) == succeeds
+
+
 @pytest.mark.parametrize("gain", [0.9, 0.999, 1 - 1e-13, -30.0])
 def test_a_stiff_implicit_layer_is_enclosed_or_fails(gain, effort):
     """y = relu(gain y + v), whose solution lies far outside the first guess at its range."""
@@ -231,11 +275,39 @@ def test_a_stiff_implicit_layer_is_enclosed_or_fails(gain, effort):
     assert results[3]
 
 
+def assert_reduced(rng, machine, rows, loose, fresh):
+    """The new set reaches as far as the old across each of its faces, and in some other directions."""
+    n, tape, centres = len(rows), machine.tape, np.abs(rows).max() * rng.normal(size=len(rows)) * rng.choice([1, 1e7])
+    write_forms(tape, centres.clip(-1e300, 1e300), rows, loose, first=n)
+    tape.causes[:], block = -1, np.arange(n, 2 * n)
+    reduce_block(tape, machine.plan, n, n, int(fresh))
+    with ctx.workprec(EXACT):
+        centres, after, looser = form_of(tape, block)
+        normals = np.r_[facet_normals(after[:, n:]), balls(rng.normal(size=(4, n)))]
+        old, new = (
+            abs(normals @ part[:, n:]).sum(axis=1) + abs(normals) @ rest
+            for part, rest in ((balls(rows), balls(loose)), (after, looser))
+        )
+        reach = abs(balls(rows)).sum(axis=1) + balls(loose)
+        assert (after[:, :n] == rows[:, :n]).all()
+        assert (after[:, tape.counters[SYMBOLS] :] == 0).all()
+        assert at_most(old, new)
+        assert at_most(new[:n], 3 * n * old[:n].sum() + 1e-250)
+        assert at_most(abs(after).sum(axis=1) + looser, tape.radius[block])
+        assert at_most([tape.low[block], centres + reach], [centres - reach, tape.high[block]])
+    assert tape.counters[SYMBOLS] <= machine.plan.most
+    return (tape.loose[block] <= 1e-4 * tape.radius[block] + 1e-250).all()
+
+
+def machine_for(n, generators):
+    return values_program(Model.of(scaling(*[1.0] * n)), None).machine(np.eye(n) + 0.1, int(generators))
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_reduction_keeps_every_point_and_the_cell_s_own_symbols(effort):
     rng = np.random.default_rng(0)
-    for trial in range(42 * effort):
+    for trial in range(28 * effort):
         n, size, most = 2 + trial % 2, SIZES[trial % len(SIZES)], rng.choice([3, 6, 12])
-        machine = values_program(Model.of(scaling(*[1.0] * n)), None).machine(rng.normal(size=(n, n)), int(most))
         fresh = n + rng.integers(0, most + 1)
         width = fresh + rng.integers(0, 9)
         rank = rng.integers(1, n + 1)  # flat sets leave no room for a rounding
@@ -243,26 +315,21 @@ def test_reduction_keeps_every_point_and_the_cell_s_own_symbols(effort):
         rows[0] *= rng.choice([1, 1e-12, 0])
         rows += size * rng.choice([0, 0, 1e-11]) * rng.normal(size=rows.shape)
         loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
-        tape = machine.tape
-        write_forms(tape, size * rng.normal(size=n), rows, loose)
-        tape.causes[:], limits = -1, (tape.low[:n].copy(), tape.high[:n].copy())
-        reduce_block(tape, machine.plan, n, int(fresh))
-        with ctx.workprec(EXACT):
-            _, after, looser = form_of(tape, range(n))
-            normals = np.r_[facet_normals(after[:, n:]), balls(rng.normal(size=(4, n)))]
-            old, new = (
-                abs(normals @ part[:, n:]).sum(axis=1) + abs(normals) @ rest
-                for part, rest in ((balls(rows), balls(loose)), (after, looser))
-            )
-            assert (after[:, :n] == rows[:, :n]).all()
-            assert (after[:, tape.counters[SYMBOLS] :] == 0).all()
-            assert at_most(old, new)
-            assert at_most(abs(after).sum(axis=1) + looser, tape.radius[:n])
-            assert at_most(new[:n], 9 * old[:n].sum() + 1e-250)
-        assert (limits[0] <= tape.low[:n]).all()
-        assert (limits[1] >= tape.high[:n]).all()
-        assert tape.counters[SYMBOLS] <= n + most
-        assert (tape.loose[:n] <= 1e-4 * tape.radius[:n] + 1e-250).all()
+        assert assert_reduced(rng, machine_for(n, most), rows, loose, fresh)
+
+
+def test_reduction_of_full_rows_stays_within_them(effort):
+    rng, machine = np.random.default_rng(0), machine_for(6, 6)
+    assert_reduced(rng, machine, rng.normal(size=(6, machine.tape.stride - 8)), np.ones(6), 9)
+
+
+def test_reduction_merges_a_line_into_one_generator_and_the_smallest_first(effort):
+    rng, machine = np.random.default_rng(0), machine_for(2, 6)
+    assert_reduced(rng, machine, np.outer([1.0, -3.0], rng.normal(size=9)), np.zeros(2), 2)
+    assert machine.tape.counters[SYMBOLS] == 3
+    rows = rng.normal(size=(2, 10)) * [1, 1, 1, 1, 1e3, 1, 1, 1e6, 1, 1]
+    assert_reduced(rng, machine, rows, np.zeros(2), 10)
+    assert (form_of(machine.tape, [2, 3])[1][:, 2:4] == rows[:, [7, 4]]).all()
 
 
 def test_cells_and_disturbances_are_covered_to_their_last_digit(effort):
@@ -277,7 +344,9 @@ def test_cells_and_disturbances_are_covered_to_their_last_digit(effort):
         assert_encloses(found.tape, [1], np.zeros((2, 0)), balls(cell))
 
 
-@pytest.mark.parametrize("ends", [(2.0, -3.0), (math.nan, 1.0), (0.0, math.inf), (-1e308, 1e308)], ids=str)
+@pytest.mark.parametrize(
+    "ends", [(2.0, -3.0), (math.nan, 1.0), (0.0, math.inf), (-1e308, 1e308), (-8e307, -8e307)], ids=str
+)
 def test_a_cell_or_a_disturbance_that_is_empty_or_not_finite_fails(ends, effort):
     tape = Tape(2)
     graph = tape.graph(tape.apply(Tanh(), tape.sum((1.0, 0), (1.0, 1))))
@@ -306,7 +375,7 @@ def test_a_frame_takes_a_cell_to_the_states(effort):
 @pytest.mark.parametrize("skew", [1.0, 1e-9, 1e-15])
 def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
     """The engine allows each number one rounding, besides its stated doubt."""
-    matrix = np.array([[1.0, 1.0, 0.3], [1.0, 1.0 + skew, -0.7]]) * size
+    matrix = np.array([[1.0, 1.0, 0.3], [1.0, 1.0 + skew, -0.7]]) * [size, size, 1e-21]
     frame = Frame(balls([0.1, 0.3]) + arb(0, 1e-20), matrix)
     (is_identity, weight_doubt), rows = frame.exit[:2], frame.exit[2:].reshape(2, 5)
     with ctx.workprec(EXACT), np.errstate(all="ignore"):
@@ -314,7 +383,7 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
         back = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
         origin = balls([0.1, 0.3]) + balls([1e-20, -1e-20])
         exact, numbers = np.c_[-back @ origin, back, -back @ balls(matrix[:, 2])], rows[:, [0, 2, 3, 4]]
-        allowed = np.c_[rows[:, 1], np.full((2, 3), weight_doubt)] + 2.0**-52 * np.abs(numbers)
+        allowed = balls(np.c_[rows[:, 1], np.full((2, 3), weight_doubt)]) + 2.0**-52 * abs(balls(numbers))
         assert not np.isfinite(numbers).all() or at_most(abs(exact - balls(numbers)), allowed)
     assert not is_identity
 
@@ -322,6 +391,7 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
 def test_only_the_identity_is_taken_for_it():
     frames = [Frame.identity(2, 1), Frame(np.array([0, 1e-300]), np.eye(2)), Frame(np.zeros(2), np.eye(2, 3) + 1e-300)]
     assert [frame.is_identity for frame in frames] == [True, False, False]
+    assert frames[0].matrix.shape == (2, 3)
 
 
 def test_a_root_takes_zero_only_from_what_cannot_be_negative(effort):
@@ -339,3 +409,9 @@ def test_a_root_takes_zero_only_from_what_cannot_be_negative(effort):
     assert not holds(lambda tape: tape.sum((1.0, tape.times(0, 0)), (-1.0, tape.times(1, 1))))
     assert not holds(lambda tape: tape.sum((1.0, tape.times(0, 0)), bias=-1e-300))
     assert not holds(lambda tape: tape.sum((1.0, tape.times(0, 0)), divisor=-1.0))
+
+
+def test_only_a_root_is_a_root_of_a_size(effort):
+    tape = Tape(1)
+    program = values_program(Model.of(tape.graph(tape.apply(Tanh(), tape.times(0, 0)))), None)
+    assert follow(program, [3, 3], 1).tape.high[0] < 1

@@ -91,6 +91,7 @@ def thrown_ball():
         (limits_of(2, [(-1, 0.249, 0, 1)]), DOUBTFUL),
         (limits_of(2, [(-1, 0.2, 0, 1)], probes=True), BROKEN),
         (limits_of(2, [(-1, 0.251, 0, 1)], probes=True), DOUBTFUL),
+        (limits_of(2, [(-1, 0.2, 0, 0)], probes=True), DOUBTFUL),
         (limits_of(2, [(-1, 0.2, 1, 2)]), HOLDS),
         (limits_of(2, [(-1, 0.2, 0, 0)]), HOLDS),
         (limits_of(2, [ANY, ANY, (-9, 2.49, 0, 1)]), DOUBTFUL),
@@ -100,6 +101,13 @@ def thrown_ball():
 )
 def test_limits_hold_between_the_steps(limits, verdict, effort):
     assert follow(thrown_ball(), [[0, 1], [0, 1]], 1, limits=limits).verdicts == [verdict]
+
+
+def test_limits_between_the_steps_count_from_the_present_one(effort):
+    """The height is 0 at the first step, and -2 at the second."""
+    for last, outcome in (1, (HOLDS, 2)), (2, (DOUBTFUL, 2)):
+        limits = limits_of(2, [(-0.5, 9, 1, last)])
+        assert outcomes(follow(thrown_ball(), [[0, 1], [0, 1]], 2, limits=limits)) == [outcome]
 
 
 def test_each_step_has_its_own_disturbances_and_the_last_go_on(effort):
@@ -169,6 +177,13 @@ def test_a_point_on_a_cut_needs_a_proved_cell(effort):
     for tree, verdict in ((0, 0.5, OPEN, OPEN), DOUBTFUL), ((0, 0.5, PROVED, OPEN), HOLDS):
         pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
         assert follow(doubling(), [0.5, 0.5], 0, n_goals=1, pavings=pavings).verdicts == [verdict]
+
+
+def test_a_home_is_covered_just_if_every_branch_is_proved(effort):
+    for lacking in range(5):
+        a, b, c, d = (OPEN if k == lacking else PROVED for k in range(4))
+        pavings = pavings_of((Frame.identity(1, 0), [[0, 4]], (0, 2, (0, 1, a, b), (0, 3, c, d))))
+        assert (follow(doubling(), [0, 4], 0, n_homes=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 4)
 
 
 @pytest.mark.parametrize("side", [2, 3])

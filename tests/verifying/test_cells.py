@@ -21,7 +21,7 @@ from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.meter import CELLS
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._check.split.cover import leaves, roots
+from verify._check.split.cover import batches, leaves, roots
 from verify._problem.closing import close_loop
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
@@ -271,6 +271,10 @@ def test_too_many_states_or_monomials_are_refused(n, degree):
 def test_the_cuts_must_be_a_whole_tree(cuts, fault):
     with pytest.raises(Rejected, match=fault):
         leaves(roots(np.array([[-1.0, 1.0]]), cones=False), np.array(cuts, np.uint8))
+
+
+def test_the_batches_hold_every_cell():
+    assert [part.tolist() for part in batches(np.arange(5), 2)] == [[0, 1], [2, 3], [4]]
 
 
 def test_the_cones_start_from_every_face_of_the_cube():
