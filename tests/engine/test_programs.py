@@ -22,6 +22,7 @@ from verify._check.certificate import Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import DOUBTFUL, HOLDS
 from verify._check.engine.program import cone_program, contraction_program, values_program
+from verify._check.engine.running import LINE_WORK
 from verify._check.equilibrium import _tape
 from verify._check.loop import ShiftedLoop
 from verify._problem.closing import close_loop
@@ -342,6 +343,18 @@ def test_what_machine_code_would_misread_is_refused(name):
     model, substeps, quantities, fault = UNFIT[name]
     with pytest.raises(Rejected, match=fault):
         values_program(model, None, substeps, quantities)
+
+
+def test_a_machine_has_the_room_that_the_kernels_write_to():
+    tape, m = Tape(10), 40
+    graph = tape.graph(tape.solve([RELU] * m, np.full((m, m), 0.01), [0] * m)[0])
+    program = values_program(Model(1, 1, np.zeros((9, 2)), NONE, tuple("abcdefghi"), graph), None)
+    assert len(program.machine(np.eye(1), 0).tape.work) >= LINE_WORK + 5 * m + 2 * m * m
+    assert program.stride(2000) >= 10 + 2000 + m
+    assert program.n_slots - program.layout.spare >= 10
+    for generators in 0, 2000:
+        small = values_program(Model.of(scaling(0.5)), None).machine(np.eye(1), generators).tape
+        assert len(small.places) > max(small.stride, 256)
 
 
 @pytest.mark.parametrize("generators", [-1, 4097])

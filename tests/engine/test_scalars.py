@@ -318,7 +318,7 @@ def test_a_band_leaves_room_for_the_rounding_of_each_of_its_terms(effort):
     rng = np.random.default_rng(4)
     for _ in range(100):
         *ends, slope, doubt, start = (rng.normal(size=5) * rng.choice([0, 1], 5)).tolist()
-        (bottom, top), doubt = sorted(ends), abs(doubt)
+        (bottom, top), doubt = sorted(ends) if rng.random() < 0.7 else (ends[0], ends[0]), abs(doubt)
         level, (value, error) = lines.level(bottom, top), lines.band([start, 3.0], 1, slope, bottom, top, doubt)
         with ctx.workprec(4400):
             for end in arb(bottom), arb(top):

@@ -80,7 +80,7 @@ def random_forms(rng, n, size, trial):
     spread = size * rng.choice([1, 1, 1e-3, 1e-15, 0])
     rows = spread * rng.normal(size=(n, width)) * (np.arange(width) < rng.integers(0, width + 2, (n, 1)))
     own = np.zeros((n, n))
-    columns = np.arange(n) if trial % 4 == 1 else rng.permutation(n)
+    columns = np.arange(n) if trial % 8 in (1, 2, 5) else rng.permutation(n)
     own[owners, columns[owners]] = (spread or size) * rng.uniform(0.1, 1, len(owners))
     loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
     return centres, np.c_[rows, own] if len(owners) else rows, loose, owners
@@ -181,7 +181,7 @@ def test_a_product_uses_that_its_factors_move_together(effort):
 def test_an_exact_line_is_applied_with_room_for_its_roundings(effort):
     rng, tape = np.random.default_rng(0), machine_for(1, 4).tape
     for _ in range(60):
-        pivot, value, centre, radius = (rng.normal(size=4) * rng.choice([0, 1], 4)).tolist()
+        pivot, value, centre, radius = (rng.normal(size=4) * rng.choice([0, 1, 1e4], 4)).tolist()
         line = Line(pivot, value, rng.normal(), 0.0, -math.inf, math.inf)
         write_forms(tape, [centre], np.array([[radius]]), [0.0])
         with ctx.workprec(EXACT):
@@ -258,9 +258,9 @@ def test_no_implicit_layer_rests_on_its_inverse(factor, succeeds, effort, monkey
         rows[: 2 * m * m] *= factor
 
     monkeypatch.setattr(units, "_invert", spoilt)
-    found = Operation(2, Implicit((LeakyReLU(1.0),) * 2, np.diag([0.5, 0.75]), np.ones(2), np.arange(2)))
+    found = Operation(2, Implicit((LeakyReLU(1.0),) * 2, np.diag([0.5, 0.96875]), np.ones(2), np.arange(2)))
     forms = np.array([1.0, 2.0]), np.eye(2), np.zeros(2)
-    assert found.check(np.random.default_rng(0), lambda v: [2 * v[0], 4 * v[1]], *forms) == succeeds
+    assert found.check(np.random.default_rng(0), lambda v: [2 * v[0], 32 * v[1]], *forms) == succeeds
 
 
 @pytest.mark.parametrize("gain", [0.9, 0.999, 1 - 1e-13, -30.0])
@@ -318,9 +318,12 @@ def test_reduction_keeps_every_point_and_the_cell_s_own_symbols(effort):
         assert assert_reduced(rng, machine_for(n, most), rows, loose, fresh)
 
 
-def test_reduction_of_full_rows_stays_within_them(effort):
+def test_reduction_with_no_room_with_many_loose_parts_and_with_nothing_to_do(effort):
     rng, machine = np.random.default_rng(0), machine_for(6, 6)
     assert_reduced(rng, machine, rng.normal(size=(6, machine.tape.stride - 8)), np.ones(6), 9)
+    assert assert_reduced(rng, machine, rng.normal(size=(6, 8)), np.ones(6), 8)
+    for _ in range(6):  # nothing is merged, so only the allowances keep the intervals wide enough
+        assert_reduced(rng, machine_for(2, 6), rng.normal(size=(2, 4)), np.zeros(2), 4)
 
 
 def test_reduction_merges_a_line_into_one_generator_and_the_smallest_first(effort):
@@ -386,6 +389,12 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
         allowed = balls(np.c_[rows[:, 1], np.full((2, 3), weight_doubt)]) + 2.0**-52 * abs(balls(numbers))
         assert not np.isfinite(numbers).all() or at_most(abs(exact - balls(numbers)), allowed)
     assert not is_identity
+
+
+def test_a_weight_on_the_way_back_that_underflows_is_in_doubt():
+    for sign in -1, 1:
+        assert Frame(np.zeros(1), np.array([[2.0**1000, sign * 2.0**-90]])).exit[1] > 0
+    assert Frame(np.zeros(1), np.array([[-3.0, 0]])).exit[1] == 0
 
 
 def test_only_the_identity_is_taken_for_it():
