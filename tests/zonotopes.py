@@ -13,7 +13,7 @@ from verify._check.engine import decrease, quadratics, running, scalar
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.frames import Pavings
 from verify._check.engine.limits import no_limits
-from verify._check.engine.reduction import reduce
+from verify._check.engine.reduction import complete, merge_fresh, merge_smallest
 from verify._check.engine.rows import TINY, padded
 from verify._check.engine.tape import SYMBOLS
 from verify._check.engine.tubes import Course, Outcomes, follow_cells
@@ -32,7 +32,9 @@ def run_segment(tape, program, segment):
 @Entry
 @kernel
 def reduce_block(tape, plan, first, count, fresh):
-    reduce(tape, plan, first, count, fresh)
+    merge_fresh(tape, plan, first, count, fresh)
+    merge_smallest(tape, plan, first, count)
+    complete(tape, first, count)
     return 0
 
 

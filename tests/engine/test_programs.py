@@ -269,6 +269,15 @@ def test_a_cone_through_an_implicit_layer_starts_from_its_neurons_arguments(effo
         assert slope - 1e-9 < tape.low[0] <= slope <= tape.high[0] < slope + 1e-9
 
 
+def test_an_integration_merges_its_errors_over_runs_of_substeps(effort):
+    loop, sides = rotation(2.0, 16 * effort), np.array([[0.9, 1.0], [-0.1, 0.1]])
+    program = values_program(loop.model, None, loop.substeps)
+    cell, tape = loop.run(program, sides, 1)
+    points = points_of(cell, in_cube(np.random.default_rng(0), 2, 4))
+    later = [loop.after(point, [], [[]]) for point in points]
+    assert_encloses(tape, range(2), symbols_at(program, cell, points), np.array(later))
+
+
 def test_the_integration_is_of_second_order():
     radii = [follow(values_program(rotation(1.0, k).model, None, k), [[1, 0]] * 2, 1).tape.radius[0] for k in (8, 32)]
     assert radii[1] < radii[0] / 12 < 2e-3
