@@ -364,11 +364,11 @@ def test_several_steps_succeed_where_one_quadratic_cannot():
     assert_holds(result, *loop)
 
 
-@pytest.mark.parametrize(("n", "first"), [(2, "split"), (7, "lifted")])
-def test_auto_picks_and_explains(n, first):
+@pytest.mark.parametrize("n", [2, 7])
+def test_auto_starts_with_flow_and_explains(n):
     result = verify(*autonomous(lambda x: 0.5 * x, n), bounds=[(-1, 1)] * n, progress=stop_after(1))
-    assert f"method: {first}" in str(result)
-    assert ("cells" in result.history[0].description) == (first == "split")
+    assert result.certified
+    assert "method: flow" in str(result)
 
 
 def test_a_dead_neuron_in_an_implicit_layer_leaves_the_cells_provable():
