@@ -12,7 +12,8 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic
-from verify._check.flow.certificate import ReachCertificate
+from verify._check.flow.certificate import Counterexample, ReachCertificate
+from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._problem.closing import close_loop
@@ -53,6 +54,14 @@ class Answer(Immutable):
         return Answer, (self.reason, self._specification, proof, self._equilibrium, self._notes, self._names)
 
     @property
+    def _core(self) -> ProvedCore | None:
+        return self._checked.core if self._checked else None
+
+    @property
+    def _counterexample(self) -> Counterexample | None:
+        return self._checked.certificate.counterexample if self._checked else None
+
+    @property
     def _has_findings(self) -> bool:
         return self._checked is not None and (self.box is not None or self._checked.breach is not None)
 
@@ -64,7 +73,7 @@ class Answer(Immutable):
     @property
     def box(self) -> Floats | None:
         """The largest box proved: the initial one, shrunk about its centre. None if nothing is proved."""
-        return _copy(self._checked and self._checked.certificate.box)
+        return _copy(self._checked.certificate.box if self._checked else None)
 
     @property
     def tube(self) -> Floats | None:
@@ -72,18 +81,18 @@ class Answer(Immutable):
 
         Without `steps`, its last row holds all later steps too.
         """
-        return _copy(self._checked and self._checked.tube)
+        return _copy(self._checked.tube if self._checked else None)
 
     @property
     def settles_in(self) -> Floats | None:
         """A box that every trajectory from `box` enters and never leaves again; a point if all converge to it."""
-        core = self._checked and self._checked.core
-        return _copy(core and core.settles_in)
+        core = self._core
+        return _copy(core.settles_in if core else None)
 
     @property
     def equilibrium(self) -> Floats | None:
         """The equilibrium that was examined, of the nominal loop if it moves; None if none was found or needed."""
-        core = self._checked and self._checked.core
+        core = self._core
         return _copy(core.equilibrium if core else self._equilibrium)
 
     @property
@@ -94,7 +103,7 @@ class Answer(Immutable):
     @property
     def counterexample_values(self) -> dict[str, Any] | None:
         """What causes the counterexample, by name: a number for each parameter, and one a step for each disturbance."""
-        found = self._checked and self._checked.certificate.counterexample
+        found = self._counterexample
         if not found:
             return None
         return dict(
@@ -115,7 +124,7 @@ class Answer(Immutable):
 
     @cached_property
     def _trajectory(self) -> Floats | None:
-        found = self._checked and self._checked.certificate.counterexample
+        found = self._counterexample
         if not (self._checked and found):
             return None
         states, roundings = [found.start], np.zeros(self._specification.model.n_roundings)
@@ -138,8 +147,7 @@ class Answer(Immutable):
         from verify._result.tube_plot import Findings, draw
 
         names = labels(self._names, self._specification.model.n_states)
-        found = self._checked.certificate.counterexample if self._checked else None
-        findings = Findings(self.box, self.tube, self.settles_in, found)
+        findings = Findings(self.box, self.tube, self.settles_in, self._counterexample)
         figure = draw(self._specification, findings, self._step, names, states, figure)
         figure.suptitle(self._title)
         return figure
@@ -152,7 +160,7 @@ class Answer(Immutable):
 
     @property
     def _title(self) -> str:
-        core = self._checked and self._checked.core
+        core = self._core
         if self.certified and core:
             return "Certified: every start keeps the limits and " + (
                 "converges" if core.ending is Ending.EQUILIBRIUM else "settles"
@@ -164,7 +172,7 @@ class Answer(Immutable):
         return "Not certified" + ": the equilibrium is unstable" * self.reason.startswith("unstable equilibrium")
 
     def __str__(self) -> str:
-        model, core = self._specification.model, self._checked and self._checked.core
+        model, core = self._specification.model, self._core
         names = labels(self._names, model.n_states) if self._names else []
         rows = {"initial": spans(self._specification.initial, names)}
         if not self.certified:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from torch_sa._shared import Floats
 from verify._check.region import Ending
 from verify._problem.discretisation import with_reading
@@ -20,7 +22,7 @@ def ending_rows(model: Model, ending: Ending, settles_in: Floats, names: Sequenc
     """What is uncertain, and which of the three things is proved of where the loop ends up."""
     rows = {}
     if model.names:
-        rows["for all"] = spans([*model.parameters, *model.disturbances][: len(model.names)], model.names)
+        rows["for all"] = spans(np.r_[model.parameters, model.disturbances][: len(model.names)], model.names)
     if model.is_uncertain or ending is not Ending.EQUILIBRIUM:
         rows["in the end"] = ending.value
     if ending is not Ending.EQUILIBRIUM:

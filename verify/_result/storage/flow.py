@@ -180,7 +180,7 @@ def _read_core(fields: Fields) -> Core:
 
 
 def _write_convergence(core: Core) -> Record | None:
-    return core.convergence and vars(core.convergence) | {"cuts": write_bytes(core.convergence.cuts)}
+    return vars(core.convergence) | {"cuts": write_bytes(core.convergence.cuts)} if core.convergence else None
 
 
 def _read_convergence(fields: Fields) -> Convergence:
