@@ -48,7 +48,7 @@ class Ledger:
     def __init__(self, loop: FlowLoop, core: Core | None, mapper: Map, records: bool = False) -> None:
         if (core is None) != (loop.specification.steps is not None):
             raise Rejected("a claim needs a core if it has no last step, and only then")
-        self.loop, self.core, self.mapper, self._records = loop, core, mapper, records
+        self.loop, self.core, self.mapper, self.records = loop, core, mapper, records
         self.proved_core: ProvedCore | None = check_core(loop, core, mapper) if core else None
         self.accounts: list[Account] = []
         self._rank = 0
@@ -99,7 +99,7 @@ class Ledger:
 
     def tube(self, account: Account) -> Floats:
         """Limits on the states from the account's proved cells, at each step until all have reached the core."""
-        if not self._records:
+        if not self.records:
             raise ValueError("this ledger keeps no record of its tubes")
         if self.proved_core is None:
             return account.hull
@@ -148,7 +148,7 @@ class Ledger:
         cells = [core.cells if goal is None else goal.cells for goal in goals] if core else []
         earliest = specification.last_timed_step if account.timed or not core else 0
         test = self.loop.tubes(account.cells.frame, cells, earliest, account.timed)
-        return replace(test, rows=(_MOST_ROWS if core else earliest + 1) * self._records)
+        return replace(test, rows=(_MOST_ROWS if core else earliest + 1) * self.records)
 
     def _enter(self, account: Account, nodes: Slots, tubes: Tubes, goals: list[Account | None]) -> None:
         """The cells are marked last, so that an interrupt leaves nothing claimed that is not recorded."""

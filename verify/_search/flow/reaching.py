@@ -25,7 +25,8 @@ from verify._search.flow.boxes import BoxSearch, TooCoarse
 from verify._search.flow.core import arrival_test, find_core
 from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics, generators_for, substeps_for
 from verify._search.flow.falsifying import Falsifier, Runs, Trials
-from verify._search.flow.refining import Effort, climb
+from verify._search.flow.ladder import climb
+from verify._search.flow.refining import Effort
 
 # The centre's own tube may be this share as wide as the spread of the trajectories.
 _INTEGRATION_SHARE = 0.04
@@ -215,11 +216,8 @@ class ReachSearch:
                 self._searches[-1]()
                 return
             self.report(f"integrating in {_FINER * loop.settings.substeps} substeps")
-            finer = FlowLoop(self.specification, replace(loop.settings, substeps=_FINER * loop.settings.substeps))
-            effort = replace(
-                effort,
-                ledger=Ledger(finer, effort.ledger.core, self.workers.test_cells, records=True),
-                seconds_each=0.0,
+            effort = effort.with_settings(
+                replace(effort.ledger.loop.settings, substeps=_FINER * loop.settings.substeps)
             )
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import BROKEN
+from verify._check.flow.certificate import Settings
 from verify._check.flow.ledger import Ledger
-from verify._check.flow.loop import cube
+from verify._check.flow.loop import FlowLoop
 from verify._check.flow.tubes import Tubes
 from verify._runtime.deadline import Deadline
 from verify._search.flow.cutting import PATIENCE, sides
@@ -21,7 +22,6 @@ from verify._search.flow.dynamics import Dynamics
 _ROUND_SECONDS, MOST_NODES = 1.0, 2**22
 # Failed cells are tried again, whole, if this share of a few of them then holds.
 _RETRIED, _WORTH_RETRYING = 16, 0.15
-_LADDER = (64.0, 8.0, 2.0, 1.25)
 
 
 @dataclass(eq=False)
@@ -51,6 +51,12 @@ class Effort:
         """How many tubes fit a round."""
         seconds = min(_ROUND_SECONDS, self.deadline.remaining() / 4)
         return max(int(seconds / self.seconds_each), 2) if self.seconds_each else 2
+
+    def with_settings(self, settings: Settings) -> Effort:
+        """The same on a new ledger, whose core is checked again."""
+        ledger = self.ledger
+        loop = FlowLoop(ledger.loop.specification, settings)
+        return replace(self, ledger=Ledger(loop, ledger.core, ledger.mapper, ledger.records), seconds_each=0.0)
 
     def note(self, tubes: Tubes, seconds: float) -> None:
         count, steps = len(tubes.steps), int(tubes.steps.sum()) + len(tubes.steps)
@@ -114,17 +120,3 @@ class Refiner:
             if len(rest := np.setdiff1d(nodes, few)):
                 self.attempt(rest)
             nodes = nodes[~self.tree.is_proved[nodes]]
-
-
-def climb(effort: Effort, most: float) -> float:
-    """Prove ever larger cubes about the core, each in few cells, for tubes to end in. Returns the last half-width."""
-    core = effort.ledger.proved_core
-    assert core is not None
-    n = effort.ledger.loop.n
-    size = float(np.abs(core.cells.tree.box[:n]).max())
-    for factor in _LADDER:
-        while factor * size <= most:
-            if not Refiner(effort, core.cells.frame, cube(n, factor * size)).proves_at_once():
-                break
-            size *= factor
-    return size

@@ -16,7 +16,8 @@ from verify._search.flow.core import find_core
 from verify._search.flow.covering import Covering
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.frames import box_in, region_frame
-from verify._search.flow.refining import Effort, climb
+from verify._search.flow.ladder import climb
+from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Sampler, Staying
 from verify._search.state import Search
 
