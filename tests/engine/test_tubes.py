@@ -110,6 +110,13 @@ def test_limits_between_the_steps_count_from_the_present_one(effort):
         assert outcomes(follow(thrown_ball(), [[0, 1], [0, 1]], 2, limits=limits)) == [outcome]
 
 
+def test_a_probe_between_the_steps_reads_each_state_in_its_place(effort):
+    rates = Tape(3)
+    model = Model(3, 3, NONE, NONE, (), Tape(3).graph(), rates.graph(*[rates.sum()] * 3), 1.0)
+    limits = limits_of(3, [(k - 0.1, k + 0.1, 0, 9) for k in range(3)], probes=True)
+    assert follow(values_program(model, None, 1), [range(3)] * 2, 1, limits=limits).verdicts == [DOUBTFUL]
+
+
 def test_each_step_has_its_own_disturbances_and_the_last_go_on(effort):
     tape = Tape(3)
     graph = tape.graph(tape.sum((1.0, 0), (1.0, 1), (10.0, 2)))
