@@ -19,7 +19,7 @@ def nearest_equilibrium(graph: Graph, guess: Floats, box: Floats | None = None) 
         return guess
     widths = np.ones(len(guess)) if box is None else np.ptp(box, axis=1)
     units = 2.0 ** np.round(
-        np.log2(np.where((0 < widths) & (widths < np.inf) & ~((1e-2 < widths) & (widths < 1e3)), widths, 1))
+        np.log2(np.where((widths > 0) & (widths < np.inf) & ~((widths > 1e-2) & (widths < 1e3)), widths, 1))
     )
     fixed = _fixed_points(graph, guess[None], units)
     reach = 10 * np.linalg.norm((fixed - guess) / units, axis=1).min(initial=np.inf)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,10 +27,14 @@ from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
+from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PART = 1024
 
 
 @ieee_arithmetic()
@@ -45,6 +49,13 @@ def _pointwise(function: Callable[[Floats], np.ndarray], states: Any, n: int) ->
         raise ValueError(f"states must have shape (..., {n}), with any controller states last, not {points.shape}")
     values = function(points.reshape(-1, n)).reshape(points.shape[:-1])
     return torch.from_numpy(values).to(states.device) if is_tensor else values[()]
+
+
+def _on_all_cores(function: Callable[[Floats], np.ndarray], states: Floats) -> np.ndarray:
+    if len(states) <= _PART:
+        return function(states)
+    parts = np.array_split(states, -(-len(states) // _PART))
+    return np.concatenate([function(parts[0]), *Workers(Deadline()).map(function, parts[1:])])
 
 
 def _certified_title(region: Region, model: Model | None) -> str:
@@ -89,7 +100,7 @@ class Round(Immutable):
 
     def contains(self, states: Any) -> Any:
         """Whether each state lies in this round's region."""
-        return _pointwise(self._region.contains, states, len(self._region.equilibrium))
+        return _pointwise(partial(_on_all_cores, self._region.contains), states, len(self._region.equilibrium))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +166,7 @@ class Result(Immutable):
 
     def lyapunov(self, states: Any) -> Any:
         """The Lyapunov function: zero at the equilibrium, and decreasing along every other trajectory in the region."""
-        return _pointwise(self._region.lyapunov, states, self._graph.n_inputs)
+        return _pointwise(partial(_on_all_cores, self._region.lyapunov), states, self._graph.n_inputs)
 
     def coefficients(self) -> dict[tuple[int, ...], float] | None:
         """Those of `lyapunov`, by the power of each state, if it is a polynomial in the states; otherwise None."""

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 
 class OutOfTime(Exception):
@@ -25,12 +26,20 @@ class Deadline:
             raise OutOfTime
         return seconds
 
-    @contextmanager
-    def share(self, share: float) -> Iterator[None]:
+    def share(self, share: float) -> AbstractContextManager[Any]:
         """Give a block this share of the time left, and go on after it if that runs out."""
-        final, self._end = self._end, time.monotonic() + share * self.remaining()
+        return self.turn(share * self.remaining())
+
+    @contextmanager
+    def turn(self, seconds: float) -> Iterator[Callable[[float], None]]:
+        """The same for so many seconds. The block gets a function that leaves it at least so many more."""
+        final, self._end = self._end, min(time.monotonic() + seconds, self._end)
+
+        def extend(more: float) -> None:
+            self._end = max(self._end, min(time.monotonic() + more, final))
+
         try:
-            yield
+            yield extend
         except OutOfTime:
             pass
         finally:

@@ -44,6 +44,7 @@ class Search:
     report: Callable[[str], None]
     started: float
     history: list[Answer] = field(default_factory=list)
+    on_gain: Callable[[], None] | None = None
     obstacle: str | None = None
     failure: str | None = None
     rejection: str | None = None
@@ -108,6 +109,8 @@ class Search:
         if (volume := checked.region.volume) > self.volume:
             self.history.append(Answer(checked, time.monotonic() - self.started, description))
             self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
+            if self.on_gain:
+                self.on_gain()
 
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:

@@ -197,7 +197,8 @@ class FlowRegion(Region):
 
     @property
     def volume(self) -> float:
-        return self._inside[1]
+        assert self.bounds is not None
+        return min(self._inside[1], float(np.ptp(self.bounds, axis=1).prod()))
 
     @property
     def samples(self) -> Floats:

@@ -229,6 +229,7 @@ class Allowance:
     """The steps that a certificate may take: a few times those that it states. They are paid for in advance."""
 
     def __init__(self, test: TubeTest, stated: int) -> None:
+        self._steps_each: float | None = None
         self._left = _MORE_WORK * stated + _SPARE_TUBES * test.latest
         test.recipe.program.pay_for_room(test.generators)
         spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
@@ -262,7 +263,8 @@ class Allowance:
         """Go in parts that could not overdraw the allowance by much, however long their tubes."""
         while len(cells) and self._left >= 0:
             count = self._left // (test.latest + 1) + _SPARE_TUBES
-            yield (tubes := test.on(cells[:count], mapper))
+            yield (tubes := test.on(cells[:count], mapper, self._steps_each))
+            self._steps_each = float(tubes.steps.mean()) + 1
             cells, self._left = cells[count:], self._left - int(tubes.steps.sum()) - len(tubes.steps)
         yield replace(test, budget=-1)(cells)
 

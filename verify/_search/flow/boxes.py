@@ -69,6 +69,7 @@ class BoxSearch:
         while share > _SMALLEST and self.box is None:
             if self._open(share).proves_at_once():
                 self._keep(share)
+                self.report(f"{share:.3g} of the box is proved at once")
             share *= _SHRINKING if share > 0.05 else _SHRINKING**6
 
     def _open(self, share: float) -> Refiner:

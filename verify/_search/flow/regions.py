@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from torch_sa._shared import Floats
 from verify._check.checker import check_ledger
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.region import loop_of
+from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
 from verify._search.flow.core import find_core
 from verify._search.flow.covering import Covering
@@ -33,6 +35,15 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 2**10, 2**17
 _SAMPLING_SHARE, _CHEAP_SECONDS = 0.25, 1.0
 # Trajectories are not followed into this share of a box that is covered.
 _SAFE_SHARE = 0.2
+
+
+def search_by_flow(search: Search, flow: RegionSearch | None = None) -> None:
+    """Begin, or go on, until the region stops growing or the time runs out."""
+    flow = flow or RegionSearch(search)
+    if not flow.is_finished:
+        flow.run()
+    if not flow.is_finished:
+        raise OutOfTime
 
 
 class RegionSearch:
@@ -69,6 +80,19 @@ class RegionSearch:
         return (
             self.is_finished and self.ceiling < math.inf and bool(self._covering and self._covering.share >= _COMPLETE)
         )
+
+    @cached_property
+    def expected(self) -> float:
+        """Roughly the volume that stays within the bounds: that in ever larger boxes, until they add little."""
+        if self._covering is None or self.ceiling < math.inf:
+            return self.ceiling
+        size, volume = self._size, self._covering.staying.volume
+        while size < _LARGEST and np.isfinite(self._sample.bounds).any():
+            staying = self._sample(self._box(size := 2 * size), _FEWEST_SAMPLES, [], self._safe)
+            volume = max(volume, staying.volume)
+            if np.count_nonzero(staying.sizes > size / 2) <= staying.count / 2 or self._search.volume < volume / 10:
+                break
+        return volume
 
     def _start(self) -> bool:
         search, question = self._search, self._search.question
