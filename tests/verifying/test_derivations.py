@@ -53,7 +53,7 @@ def ends(span):
         (Exp(), 1, {"sector"}, set(), 0),
         (Negated(), 1, {"sector"}, set(), 0),
     ],
-    ids=str,
+    ids=lambda value: "+".join(sorted(value)) if isinstance(value, set) else repr(value),
 )
 def test_the_facts_of_a_neuron(function, centre, inequalities, equalities, definitions):
     unit = neuron(function, arb(centre))

@@ -112,7 +112,9 @@ def _is_altered(activation: nn.Module) -> bool:
 
 def _kind(activation: nn.Module) -> Hashable:
     settings = None if _is_altered(activation) else _SETTINGS.get(type(activation))
-    return activation if settings is None else (type(activation), *(getattr(activation, name) for name in settings))
+    if settings is None:
+        return activation
+    return type(activation), tuple(getattr(activation, name) for name in settings)
 
 
 def _is_plain_tanh(activation: nn.Module) -> bool:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -74,9 +74,22 @@ class Meter:
 
 
 _running: ContextVar[Meter | None] = ContextVar("meter", default=None)
+_poll: ContextVar[Callable[[], None] | None] = ContextVar("poll", default=None)
+
+
+@contextmanager
+def interruptible(poll: Callable[[], None]) -> Iterator[None]:
+    """Call the function before each step that is paid for in the block, so that it can end the work by raising."""
+    token = _poll.set(poll)
+    try:
+        yield
+    finally:
+        _poll.reset(token)
 
 
 def spend(cause: str, units: float, memory: float = 0) -> None:
     """Pay for a step that needs so many units of work and bytes. Outside a check, as in a search, it is free."""
+    if poll := _poll.get():
+        poll()
     if meter := _running.get():
         meter.spend(cause, units, memory)

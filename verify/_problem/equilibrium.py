@@ -18,7 +18,7 @@ def nearest_equilibrium(graph: Graph, guess: Floats, box: Floats | None = None) 
     if (graph(guess) == guess).all():
         return guess
     widths = np.ones(len(guess)) if box is None else np.ptp(box, axis=1)
-    units = 2.0 ** np.round(
+    units: np.ndarray = 2.0 ** np.round(
         np.log2(np.where((widths > 0) & (widths < np.inf) & ~((widths > 1e-2) & (widths < 1e3)), widths, 1))
     )
     fixed = _fixed_points(graph, guess[None], units)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+_GRACE = 2.0
+
 
 class OutOfTime(Exception):
     """The time limit has passed."""
@@ -17,7 +19,7 @@ class Deadline:
     """A time on the monotonic clock at which work must end."""
 
     def __init__(self, end: float = math.inf) -> None:
-        self._end = end
+        self._end = self._last = end
 
     def remaining(self) -> float:
         """The seconds left; raises OutOfTime if there are none."""
@@ -25,6 +27,11 @@ class Deadline:
         if seconds <= 0:
             raise OutOfTime
         return seconds
+
+    def require_in_time(self) -> None:
+        """For a check, whose result is worth finishing: raises OutOfTime only a little after the whole call's limit."""
+        if time.monotonic() > self._last + _GRACE:
+            raise OutOfTime
 
     def share(self, share: float) -> AbstractContextManager[Any]:
         """Give a block this share of the time left, and go on after it if that runs out."""

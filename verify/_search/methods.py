@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from verify._check.meter import interruptible
 from verify._problem.names import suggestion
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
@@ -19,27 +20,36 @@ from verify._search.state import Search
 def run(search: Search, method: str) -> str:
     """Search until done, out of time or interrupted, and say how it ended."""
     try:
-        if not search.is_plain:
-            if method not in ("auto", "flow"):
-                return reasons.needs_flow(search, method)
-            search.remarks += [reasons.NO_GLOBAL_CLAIM] * (not np.isfinite(search.bounds).any())
-            search_by_flow(search)
-            return reasons.finished(search)
-        if hopeless := reasons.hopeless(search.linearisation):
-            return hopeless
-        if not np.isfinite(search.bounds).any():
-            with search.deadline.share(1 / 2):
-                search_globally(search)
-            if search.history:
-                return "the Lyapunov function decreases at every state"
-            search.remarks.append(reasons.not_global(search))
-        if not (search.linearisation.is_kinked and search.linearisation.close_counterexample):
-            _METHODS[method](search)
-        return reasons.finished(search)
+        with interruptible(search.deadline.require_in_time):
+            return (_run_plain if search.is_plain else _run_flow)(search, method)
     except OutOfTime:
         return reasons.stopped(search, reasons.OUT_OF_TIME)
     except KeyboardInterrupt:
         return reasons.stopped(search, reasons.INTERRUPTED)
+
+
+def _run_flow(search: Search, method: str) -> str:
+    """Only flow carries a model, and needs no proved equilibrium."""
+    if method not in ("auto", "flow"):
+        return reasons.needs_flow(search, method)
+    if search.question.model and not np.isfinite(search.bounds).any():
+        search.remarks.append(reasons.NO_GLOBAL_CLAIM)
+    search_by_flow(search)
+    return reasons.finished(search)
+
+
+def _run_plain(search: Search, method: str) -> str:
+    if hopeless := reasons.hopeless(search.linearisation):
+        return hopeless
+    if not np.isfinite(search.bounds).any():
+        with search.deadline.share(1 / 2):
+            search_globally(search)
+        if search.history:
+            return "the Lyapunov function decreases at every state"
+        search.remarks.append(reasons.not_global(search))
+    if not (search.linearisation.is_kinked and search.linearisation.close_counterexample):
+        _METHODS[method](search)
+    return reasons.finished(search)
 
 
 _METHODS: dict[str, Callable[[Search], object]] = {

@@ -139,7 +139,7 @@ class Lowering:
                 if isinstance(node, Implicit):
                     sources = self._out.block(sources)
                 written, functions = written[sources >= 0], np.array(functions_of(node))[sources >= 0]
-                records = [record(function, slot) for function, slot in zip(functions, written, strict=True)]
+                records = [record(function, slot) for function, slot in zip(functions, written.tolist(), strict=True)]
                 others = base.arguments[written] if t is None else None
                 deviations[written] = self._layer(node, sources[sources >= 0], records, others)[0]
         return deviations

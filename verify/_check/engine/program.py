@@ -69,10 +69,11 @@ class Program:
         if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
             raise Rejected("the number of generators, or of held values, is out of range")
         tape = Tape(
-            _aligned(self.n_slots * stride),
-            stride,
-            *np.zeros((6, self.n_slots)),
-            *np.zeros((2, self.n_slots), dtype=np.int64),
+            rows=_aligned(self.n_slots * stride),
+            stride=stride,
+            **{name: np.zeros(self.n_slots) for name in ("centre", "radius", "loose", "own", "low", "high")},
+            length=np.zeros(self.n_slots, dtype=np.int64),
+            column=np.zeros(self.n_slots, dtype=np.int64),
             counters=np.zeros(2, dtype=np.int64),
             causes=np.zeros(2 * stride, dtype=np.int64),
             work=_aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),

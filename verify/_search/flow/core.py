@@ -76,7 +76,7 @@ class CoreSearch:
     def _returned(self, frame: Frame, box: Floats, effort: int, allowance: float) -> tuple[Tree, Tubes] | None:
         tree = self.loop.cells(frame, box).tree
         tubes = Bisection(self.workers, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, allowance)
-        return tubes and (tree, tubes)
+        return (tree, tubes) if tubes else None
 
     def _recurrent(self, effort: int, must_converge: bool) -> Core | None:
         for frame, box in self._boxes():

@@ -41,7 +41,7 @@ class Covering:
         weights = self._weights()
         order = np.argsort(-weights, kind="stable")
         heavy = int(np.count_nonzero(weights >= weights.max() / _BAND))
-        count = min(max(heavy, _FEWEST), self._effort.round_size, np.count_nonzero(weights))
+        count = min(max(heavy, _FEWEST), self._effort.round_size, int(np.count_nonzero(weights)))
         chosen, waiting = np.split(order, [count])
         done = self._refiner.round(self._nodes[chosen])
         parents = chosen[np.isin(self._nodes[chosen], done.cut)]

@@ -187,14 +187,16 @@ class Dynamics:
 
     def frame(self, follows_parameters: bool) -> Frame:
         """The axes about the equilibrium, which may be taken to move linearly with the parameters."""
-        shear = np.zeros_like(self._slopes[1])
+        shear: np.ndarray = np.zeros_like(self._slopes[1])
         if follows_parameters and self.is_stable:
             shear = np.linalg.solve(np.eye(len(self.centre)) - self.jacobian, self._slopes[1])
         return Frame(self.centre - shear @ self.model.parameters.mean(axis=1), np.c_[self.axes, shear])
 
     def settings(self, longest: float = 0) -> Settings:
         steps = int(min(60 * self.time_constant + longest + 100, LONGEST // 4))
-        return Settings(generators_for(self.model), np.linalg.inv(self.axes), self.centre, self.substeps, steps)
+        return Settings(
+            generators_for(self.model), np.linalg.inv(self.axes).astype(float), self.centre, self.substeps, steps
+        )
 
     def excursions(self, deadline: Deadline) -> Floats:
         """The least and greatest xi that the loop goes on reaching, in simulation or in the linear worst case."""

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
@@ -15,6 +16,7 @@ from verify._check.flow.certificate import Counterexample, Settings
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.reach import CheckedReach, breach_of, conclude
+from verify._check.meter import interruptible
 from verify._problem.names import show
 from verify._problem.simulation import Simulator, simulator_for
 from verify._problem.specification import Specification
@@ -55,18 +57,22 @@ class ReachSearch:
         """The best checked answer, and why the search went no further."""
         cause = None
         try:
-            self._search()
+            with interruptible(self.deadline.require_in_time):
+                self._search()
         except OutOfTime:
             cause = reasons.OUT_OF_TIME
         except KeyboardInterrupt:
             cause = reasons.INTERRUPTED
         except Rejected as fault:
             cause = f"the checker refuses a step of the proof: {fault}"
+        except (ArithmeticError, LinAlgError, MemoryError) as error:
+            cause = f"the search failed numerically, or ran out of memory: {error}"
         if self._loop is None:
             return None, cause or str(self.obstacle)
-        boxes = max(self._searches, key=lambda search: search.share, default=None)
-        ledger = boxes and boxes.effort.ledger
-        answer = conclude(ledger.loop if ledger else self._loop, ledger, boxes and boxes.box, self._counterexample)
+        if boxes := max(self._searches, key=lambda search: search.share, default=None):
+            answer = conclude(boxes.effort.ledger.loop, boxes.effort.ledger, boxes.box, self._counterexample)
+        else:
+            answer = conclude(self._loop, None, None, self._counterexample)
         return answer, self._reason(answer, cause)
 
     def _reason(self, answer: CheckedReach, cause: str | None) -> str:

@@ -79,7 +79,8 @@ class Sampler:
         found: list[Floats] = []
         while len(found) < _MOST_DRAWS and sum(map(len, found)) < count * 0.8:
             local = np.c_[
-                self._rng.uniform(*box.T, (count, len(box))), np.zeros((count, len(self.dynamics.model.parameters)))
+                self._rng.uniform(box[:, 0], box[:, 1], (count, len(box))),
+                np.zeros((count, len(self.dynamics.model.parameters))),
             ]
             states = self.frame.states(local)
             found.append(states[_within(states, self.bounds)])
