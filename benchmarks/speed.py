@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py FOLDER [--only PART ...]
 
-FOLDER holds the cases. The part `building` needs the extra `benchmarks`, and `cores` needs Linux.
+FOLDER holds the cases. The part `building` needs the extra `benchmarks`.
 """
 
 import argparse

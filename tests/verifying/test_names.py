@@ -64,8 +64,8 @@ class Ellipsoid:
     def __init__(self, reach):
         self.extent = np.array([[-reach, reach]] * 3)
 
-    def contains(self, x):
-        return ((x[:, :2] - x[:, 2:]) ** 2).sum(axis=1) <= 1 - (x[:, 2] / 1000) ** 2
+    def depth(self, x):
+        return 1 - (x[:, 2] / 1000) ** 2 - ((x[:, :2] - x[:, 2:]) ** 2).sum(axis=1)
 
 
 @pytest.mark.parametrize("reach", [1000.0, 0.2], ids=["long", "undersampled"])

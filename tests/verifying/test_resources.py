@@ -78,7 +78,8 @@ def test_the_time_limit_holds_on_an_executor_that_never_answers():
         def submit(self, *arguments):
             return Future()
 
-    result = verify(linear([[0.0]]), Plant.linear(0.5, 1), bounds=(-1, 1), time_limit=1, executor=Silent())
+    options = {"bounds": (-1, 1), "method": "split", "time_limit": 1, "executor": Silent()}
+    result = verify(linear([[0.0]]), Plant.linear(0.5, 1), **options)
     assert not result.certified
     assert "time limit" in result.reason
 

@@ -114,7 +114,8 @@ def _kind(activation: nn.Module) -> Hashable:
     settings = None if _is_altered(activation) else _SETTINGS.get(type(activation))
     if settings is None:
         return activation
-    return type(activation), tuple(getattr(activation, name) for name in settings)
+    kind: type = type(activation)
+    return kind, tuple(getattr(activation, name) for name in settings)
 
 
 def _is_plain_tanh(activation: nn.Module) -> bool:

@@ -13,8 +13,8 @@ from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Cells
 from verify._result.monitor.layers import TINY, UNIT, Constants, Program, is_within
 
-# The most cuts that a state's error may lie across, and the further ones across the parameters' ranges.
-_MOST_CROSSINGS, _FOR_PARAMETERS = 4, 2
+# The most cuts that a state's error may lie across, and the most together with those of the parameters' ranges.
+_MOST_CROSSINGS, _WITH_PARAMETERS = 4, 7
 
 
 class InCells(Constants):
@@ -29,7 +29,7 @@ class InCells(Constants):
         is_end = np.concatenate([tree.is_proved | (tree.children < 0) for tree in trees])
         children = np.concatenate([tree.children + root for tree, root in zip(trees, roots, strict=True)])
         axes = np.concatenate([tree.axes for tree in trees])
-        crossings = min(n, _MOST_CROSSINGS) + _FOR_PARAMETERS * bool(len(parameters))
+        crossings = _WITH_PARAMETERS if (axes[~is_end] >= n).any() else min(n, _MOST_CROSSINGS)
         boxes = np.array([tree.box[:n] for tree in trees])
         super().__init__(
             roots=np.repeat(roots[:, None], 2**crossings, axis=1),

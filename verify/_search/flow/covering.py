@@ -13,6 +13,8 @@ from verify._search.flow.staying import Staying
 _INHERITED = 0.2
 # A round takes the cells within this factor of the heaviest, and at least so many.
 _BAND, _FEWEST = 8.0, 64
+# When the tree has grown so many times with no gain, so many of the open samples are tried as cells of no width.
+_STALLED, _PROBES = 4, 32
 
 
 class Covering:
@@ -20,6 +22,7 @@ class Covering:
         self._effort, self._refiner = effort, Refiner(effort, frame, box, recursive=True)
         self.frame, self.box, self.tree = frame, box, self._refiner.tree
         self._nodes, self._inherited = self.tree.leaves, np.zeros(1)
+        self._size_at_gain, self._is_hopeless = _FEWEST, False
         self.resample(staying)
 
     def resample(self, staying: Staying) -> None:
@@ -35,7 +38,7 @@ class Covering:
     @property
     def is_exhausted(self) -> bool:
         """Whether no open cell that is worth cutting holds a sample."""
-        return not np.isin(self._places, self._nodes).any()
+        return self._is_hopeless or not np.isin(self._places, self._nodes).any()
 
     def round(self) -> None:
         weights = self._weights()
@@ -47,7 +50,17 @@ class Covering:
         parents = chosen[np.isin(self._nodes[chosen], done.cut)]
         self._nodes = np.r_[self._nodes[waiting], done.halves]
         self._inherited = np.r_[self._inherited[waiting], np.repeat(_INHERITED * weights[parents], 2)]
+        n_needed = len(self._points)
         self._follow_points()
+        if len(self._points) < n_needed:
+            self._size_at_gain = max(len(self.tree), _FEWEST)
+        elif len(self.tree) > _STALLED * self._size_at_gain:
+            self._size_at_gain, self._is_hopeless = len(self.tree), not self._any_sample_holds()
+
+    def _any_sample_holds(self) -> bool:
+        """A trajectory that only came near the equilibrium counts as staying, though no cutting proves it."""
+        probes = self._points[:: 1 + len(self._points) // _PROBES]
+        return bool(self._refiner.foresee(np.stack([probes, probes], axis=1)).any())
 
     def _weights(self) -> Floats:
         """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
