@@ -36,6 +36,11 @@ class Covering:
         return 1 - len(np.unique(self._owners)) / max(self.staying.count, 1)
 
     @property
+    def nearest_open(self) -> float:
+        """The distance from the centre to the nearest sample that is still needed."""
+        return float(np.linalg.norm(self._points, axis=1).min(initial=np.inf))
+
+    @property
     def is_exhausted(self) -> bool:
         """Whether no open cell that is worth cutting holds a sample."""
         return self._is_hopeless or not np.isin(self._places, self._nodes).any()

@@ -33,7 +33,8 @@ _LARGEST = 1e4
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2**10, 2**17
 # More samples are drawn if that takes no longer than this share of the cells' time so far, or than so many seconds.
 _SAMPLING_SHARE, _CHEAP_SECONDS = 0.25, 1.0
-# Trajectories are not followed into this share of a box that is covered.
+# Trajectories are not followed into this share of a box that is covered. One hole there would cost all that pass it,
+# so the ball keeps clear of known holes, and the last box does without it.
 _SAFE_SHARE = 0.2
 
 
@@ -183,7 +184,8 @@ class RegionSearch:
         )
         factor = float(np.clip((planned / max(self._on_cells, 1e-3)) ** (1 / (len(covering.box) + 2)), 1.05, 2.0))
         if covering.share >= _ENOUGH and not self._sample.dynamics.model.is_uncertain:
-            self._safe = _SAFE_SHARE * min(self._size, float(np.quantile(np.r_[0, covering.staying.sizes], 0.5)))
+            typical = min(self._size, float(np.quantile(np.r_[0, covering.staying.sizes], 0.5)))
+            self._safe = min(_SAFE_SHARE * typical, covering.nearest_open / 2)
         self._samples = max(self._samples // 4, _FEWEST_SAMPLES)
         while self._size * factor <= _LARGEST and not np.array_equal(self._box(self._size * factor), covering.box):
             staying = self._staying(self._size * factor)
@@ -195,6 +197,9 @@ class RegionSearch:
             if factor >= 1.3:
                 break
             factor = 1.3
+        if self._safe:
+            self._safe = 0.0
+            covering.resample(self._staying(self._size))
         self.ceiling = covering.staying.volume
 
     def _offer(self) -> None:
