@@ -18,7 +18,7 @@ _DITHERS = 4096
 
 
 def pin_output(module: nn.Module, at: Any, value: Any = 0.0) -> nn.Module:
-    """A copy of the module whose output at the input `at` is `value`.
+    """A copy of a module without state, whose output at the input `at` is `value`.
 
     With h the last linear layer's input there, its weights W and bias b change by the solution of
 

@@ -44,10 +44,17 @@ def fit(
 ) -> nn.Module:
     """A copy of the module, trained by `steps` steps of Adam to act like the expert once it is saturated.
 
-    `samples` holds states and the expert's inputs there, as `sample` returns them. Small networks often settle in a
-    poor minimum, so the given weights first compete with fresh ones. The winner trains on in rounds, before each of
-    which the expert labels states from the learner's own trajectories. A module with state is trained through the loop
-    instead, to follow the expert's trajectories from those states. The other arguments are those of `imitate`.
+    `samples` holds states and the expert's inputs there, as `sample` returns them. The other arguments are those of
+    `imitate`.
+
+    Small networks often settle in a poor minimum, so the given weights first compete with four fresh sets. The winner
+    trains on for four rounds, before each of which the expert labels states from the learner's own trajectories. A
+    module with state is trained through the loop instead, to follow the expert's trajectories from those states.
+
+    The loss is the error in the input, plus the errors in the value and the gain at the equilibrium. Where the expert
+    is at least 90% of the way to a limit, any output beyond the expert's counts as right. This leaves the plateau to
+    the clamp and frees the neurons for the rest, at the price of errors up to 10% of the limit there. A module that
+    begins and ends with `nn.Linear` is trained in units that suit the data.
     """
     report, steps, seed = reporter(progress, time.monotonic()), whole(steps, "steps"), whole(seed, "seed", 0)
     task, learner = Task(expert, plant, equilibrium), working_copy(module)

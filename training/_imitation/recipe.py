@@ -29,7 +29,14 @@ _HELD_OUT = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Imitation:
-    """A trained controller, the verdict on it, and its root-mean-square error on states held out from training."""
+    """What `imitate` returns.
+
+    Attributes:
+        controller: the trained copy, with its output pinned and any clamp appended.
+        result: the `Result` of `verify` for that controller.
+        error: the root-mean-square error in the saturated input, on held-out states of the nominal plant. For a
+            controller with state it is along the first 10 steps.
+    """
 
     controller: nn.Module
     result: Result
@@ -64,16 +71,20 @@ def imitate(
         expert: a `TubeMPC`, or any function from a tensor of states (k, n_states) to inputs (k, n_inputs).
             A NaN marks a state where it has no answer.
         module: a module from the plant's output to its input, with or without state. It is left untouched.
+            It sees `plant.output(x)`, while the expert sees x.
         plant: the dynamics. Training and proof cover its parameters, disturbances and noise.
         bounds: a (low, high) pair for each state: the box to verify in, and by default to sample in.
-        sample_bounds: the box to sample in.
+        sample_bounds: the finite box to sample in. One of the two boxes is required.
         samples: how many states the expert labels before training.
-        steps: how many steps Adam takes in all.
-        u_min, u_max: input limits, beside those of a `TubeMPC` and of `Plant.linear`.
-        equilibrium: the state to stabilise, which may be rounded; by default a `TubeMPC`'s, or else the origin.
-        seed: fixes every random choice. The global random state is not used.
+        steps: how many steps Adam takes in all. A step through the loop counts as 25.
+        u_min, u_max: input limits. Those of a `TubeMPC` (the box around its `inputs`) and of `Plant.linear` apply too.
+            No clamp is appended if `Plant.linear` already has one at the same limits.
+        equilibrium: the state to stabilise, where zero input or the expert's holds the plant; by default a
+            `TubeMPC`'s, or else the origin. It may be rounded, by up to 0.1 or a tenth of each entry.
+        seed: fixes sampling and training, so that only the module's initial weights vary the controller. The global
+            random state is not used.
         progress: as for `verify`.
-        options: passed on to `verify`.
+        options: passed on to `verify`, and checked before training starts. So `time_limit` is for the proof alone.
     """
     report = reporter(progress, time.monotonic())
     task, samples, steps = Task(expert, plant, equilibrium), whole(samples, "samples"), whole(steps, "steps")

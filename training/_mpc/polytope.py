@@ -16,7 +16,11 @@ _SOLVED, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
 
 
 class Polytope:
-    """The set {x : A x <= b}, which may be flat or unbounded."""
+    """The set {x : A x <= b}, which may be flat or unbounded.
+
+    Attributes:
+        A, b: read-only arrays, of shapes (k, n) and (k,).
+    """
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A, self.b = numbers(A, "A"), numbers(b, "b")

@@ -20,7 +20,14 @@ from verify._shared import show
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The MPC's answer at states of shape (..., n). Where `feasible` is false, the rest is NaN."""
+    """The MPC's answer at states of shape (..., n), with m inputs.
+
+    Attributes:
+        feasible: whether each state has a plan, of shape (...,). Where it has none, the rest is NaN.
+        input: u, of shape (..., m).
+        nominal_states: z, of shape (..., horizon + 1, n).
+        nominal_inputs: v, of shape (..., horizon, m).
+    """
 
     feasible: np.ndarray
     input: Floats
@@ -40,14 +47,24 @@ class TubeMPC:
 
     Args:
         A, B: the plant. A one-dimensional B is a single input.
-        Q, R: the weights, each a matrix, its diagonal, or a multiple of the identity.
+        Q, R: the weights, each a matrix, its diagonal, or a multiple of the identity. Q must see every mode of A.
         horizon: the number of steps N.
-        inputs, states, disturbances: each a `Polytope`, or a (low, high) pair for each coordinate.
+        inputs, states, disturbances: each a `Polytope`, or a (low, high) pair for each coordinate. They may be
+            lopsided. The first two must surround the equilibrium, and may be unbounded. The last must be bounded and
+            contain zero. If the tube leaves no room inside a constraint, a ValueError names that constraint.
         disturbance_matrix: G, by default the identity. B makes w an error in the input.
         equilibrium: the state to steer to, by default the origin. The cost is of the deviations from it, while the
             constraints, states and inputs are absolute.
         equilibrium_input: the input there, by default the least one that holds x+ = A x + B u there. If it is given,
             A and B are taken as a linearisation, which acts on the deviations.
+
+    Attributes:
+        K, P: the LQR's gain, with u = K x in deviations, and its cost matrix.
+        horizon, equilibrium, equilibrium_input: as given, or their defaults.
+        inputs, states: the constraints, each as a `Polytope`.
+        tube: a robustly invariant `Polytope` of errors x - z, which contains the minimal one.
+        tightened_inputs, tightened_states: the constraints on v and z, each a `Polytope`.
+        terminal_set: the maximal invariant `Polytope` of the LQR under the tightened constraints.
     """
 
     def __init__(

@@ -34,9 +34,13 @@ _WIDER, _SPECK = 2.0, 1e-3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Enlargement:
-    """The better of the given controller and the tuned one, the verdict on it, and the verdict on the given one.
+    """What `enlarge_region` returns.
 
-    `reason` says why this controller was chosen.
+    Attributes:
+        controller: the tuned copy if it is the better one, and otherwise the module that was passed.
+        result: the `Result` for `controller`.
+        before: the `Result` for the module that was passed.
+        reason: why this controller was chosen.
     """
 
     controller: nn.Module
@@ -69,22 +73,23 @@ def enlarge_region(
     """Tune a copy of the controller so that more states converge inside `bounds`, and verify it.
 
     The copy is trained together with a Lyapunov candidate, on the states at which that fails to decrease. It keeps its
-    architecture and its equilibrium. It is returned only if its checked region has the larger volume. Otherwise, and if
-    tuning fails or is interrupted, the given controller is returned with its own result.
+    architecture and its equilibrium. It is returned only if its checked volume is over 2% larger, since volumes are
+    numerical estimates. Otherwise, and if tuning fails or is interrupted, the given controller is returned with its own
+    result. Ctrl-C during the last verification compares the best region checked so far.
 
     Args:
         controller: a module from the plant's output to its input. It is left untouched. If it has state, volumes
             are those of the plant's states that are proved from a controller state of zero.
         plant: the dynamics. Tuning and proofs cover its parameters, disturbances and noise.
-        bounds: a finite (low, high) pair for each state: the box to enlarge the region in.
-        result: an earlier result for the controller. If it certifies exactly this loop in these bounds, it saves
-            verifying the controller again; if not, it is ignored.
+        bounds: a finite (low, high) pair for each state: the box for tuning and for both verifications.
+        result: an earlier result for the controller. If it certifies exactly this loop, box, precision and equilibrium,
+            it saves verifying the controller again; if not, it is ignored.
         steps: how many steps Adam takes.
-        closeness: the weight of staying near the given controller where that already converges.
-        equilibrium: as for `verify`.
-        seed: fixes every random choice of tuning. The global random state is not used.
-        progress: as for `verify`.
-        options: passed on to each call of `verify`.
+        closeness: the weight of staying near the given controller where that already converges. It is a penalty on the
+            next state and no bound; raise it to keep more of the given response.
+        equilibrium, progress: as for `verify`.
+        seed: fixes the tuned weights, given the original's result. The global random state is not used.
+        options: passed on to each call of `verify`, and checked first. So `time_limit` does not cover tuning.
     """
     report, original = reporter(progress, time.monotonic()), working_copy(controller)
     steps, seed = whole(steps, "steps"), whole(seed, "seed", 0)

@@ -49,7 +49,13 @@ _COPIES = 16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stabilisation:
-    """The controller with the largest proved box, the answer of `reach` for it, and why training ended."""
+    """What `stabilise` returns.
+
+    Attributes:
+        controller: of the trained copies, the one with the largest proved box.
+        result: the `Answer` of `reach` for that controller.
+        reason: why training ended.
+    """
 
     controller: nn.Module
     result: Answer
@@ -80,10 +86,11 @@ def stabilise(
         plant: the dynamics. Training and proof cover its parameters, disturbances and noise.
         initial: a (low, high) pair for each state, as for `reach`.
         bounds: a (low, high) pair for each state, within which the loop must stay.
-        equilibrium: the plant is held at this state, or at one near it. By default it is the origin, or the middle
-            of `initial` if the origin is not inside `bounds`.
+        equilibrium: the plant is held at this state, or at one near it, by an input that is found. By default it is the
+            origin, or the middle of `initial` if the origin is not inside `bounds`.
         time_limit: seconds for training and proof, after which the best checked answer is returned, as it is on Ctrl-C.
-        seed: fixes every random choice. The global random state is not used.
+        seed: fixes training, as long as no stage is cut short by its share of the time. The global random state is not
+            used.
         progress: as for `verify`.
     """
     started = time.monotonic()
