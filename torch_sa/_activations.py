@@ -42,7 +42,12 @@ class _WithConstant(nn.Module):
 
 
 class SASoftplus(_WithConstant):
-    """x/2 + sqrt(c + x^2/4), a semialgebraic stand-in for `nn.Softplus`. The default c matches its value at zero."""
+    """x/2 + sqrt(c + x^2/4), a semialgebraic stand-in for `nn.Softplus`. The default c matches its value at zero.
+
+    Attributes:
+        c: a positive Python float, which is not trained. It is saved in the state dict. A state dict without it, such
+            as that of the same network with torch's activation, also loads and leaves c unchanged.
+    """
 
     _key = "sa_softplus_c"
 
@@ -50,11 +55,17 @@ class SASoftplus(_WithConstant):
         super().__init__(c)
 
     def forward(self, x: Tensor) -> Tensor:
+        """`sa_softplus` of each entry."""
         return functional.sa_softplus(x, self.c)
 
 
 class SATanh(_WithConstant):
-    """c x / sqrt(1 + (c x)^2), a semialgebraic stand-in for `nn.Tanh`. Its largest slope is c, at zero."""
+    """c x / sqrt(1 + (c x)^2), a semialgebraic stand-in for `nn.Tanh`. Its largest slope is c, at zero.
+
+    Attributes:
+        c: a positive Python float, which is not trained. It is saved in the state dict. A state dict without it, such
+            as that of the same network with torch's activation, also loads and leaves c unchanged.
+    """
 
     _key = "sa_tanh_c"
 
@@ -62,6 +73,7 @@ class SATanh(_WithConstant):
         super().__init__(c)
 
     def forward(self, x: Tensor) -> Tensor:
+        """`sa_tanh` of each entry."""
         return functional.sa_tanh(x, self.c)
 
 
@@ -69,4 +81,5 @@ class SASigmoid(nn.Module):
     """(1 + SATanh(x / 2)) / 2, a semialgebraic stand-in for `nn.Sigmoid` with the same value and slope at zero."""
 
     def forward(self, x: Tensor) -> Tensor:
+        """`sa_sigmoid` of each entry."""
         return functional.sa_sigmoid(x)

@@ -9,7 +9,10 @@ from torch_sa.functional import sa_sigmoid, sa_tanh
 
 
 class SALSTMCell(nn.RNNCellBase):
-    """`nn.LSTMCell` with `SASigmoid` for the logistic function and `SATanh()` for tanh."""
+    """`nn.LSTMCell` with `SASigmoid` for the logistic function and `SATanh()` for tanh.
+
+    It has the same arguments and parameter names, so each loads the other's state dict.
+    """
 
     def __init__(
         self, input_size: int, hidden_size: int, bias: bool = True, device: Any = None, dtype: Any = None
@@ -28,7 +31,10 @@ class SALSTMCell(nn.RNNCellBase):
 
 
 class SAGRUCell(nn.RNNCellBase):
-    """`nn.GRUCell` with `SASigmoid` for the logistic function and `SATanh()` for tanh."""
+    """`nn.GRUCell` with `SASigmoid` for the logistic function and `SATanh()` for tanh.
+
+    It has the same arguments and parameter names, so each loads the other's state dict.
+    """
 
     def __init__(
         self, input_size: int, hidden_size: int, bias: bool = True, device: Any = None, dtype: Any = None

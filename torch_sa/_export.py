@@ -44,7 +44,12 @@ def _array(values: ArrayLike | Tensor, size: int, what: str) -> Floats:
 
 
 class Constraint(Polynomial):
-    """A polynomial that knows its variables' names."""
+    """A polynomial in the variables of an `Export`, which prints with their names.
+
+    Attributes:
+        coefficients: one float for each term.
+        monomials: a row for each term, which lists its factors as positions counted from 1, padded with 0.
+    """
 
     __slots__ = ("_names",)
 
@@ -53,6 +58,7 @@ class Constraint(Polynomial):
         self._names = names
 
     def __call__(self, points: ArrayLike | Tensor) -> Floats:
+        """Its value at the variables' values, as `Export.lift` gives them."""
         return super().__call__(_array(points, len(self._names), "the values of the variables, as lift(x) gives them,"))
 
     def __repr__(self) -> str:
@@ -65,6 +71,14 @@ class Export:
 
     Its projection on the variables at the positions `inputs` and `outputs` contains the module's graph, and is that
     graph if `exact`. An input at which the module is undefined is no part of its graph.
+
+    Attributes:
+        variables: the names: `x` inputs, `s` states, `y` outputs, `s1_next` next states, `z` neurons and products,
+            `v` affine values, `w` auxiliaries.
+        inputs, outputs: positions in `variables`. States follow the inputs, and next states follow the outputs.
+        equalities, inequalities: lists of `Constraint`.
+        exact: whether the constraints admit the module's values and no others.
+        notes: conventions that applied, such as eval mode.
     """
 
     variables: list[str]
@@ -102,6 +116,7 @@ def export(module: Callable[..., Any], n_inputs: int, *, bounds: ArrayLike | Ten
 
     For a module with state, the state follows the inputs and the next state follows the outputs. `bounds` is one
     (low, high) for each input and state; it restricts the set to that box and tightens any enclosures.
+    See docs/export.md.
     """
     if isinstance(n_inputs, bool) or not isinstance(n_inputs, Integral):
         raise TypeError(f"n_inputs must be a whole number, not {n_inputs!r}")

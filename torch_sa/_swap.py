@@ -31,7 +31,14 @@ _TRANSCENDENTAL = frozenset(
 
 @dataclass(frozen=True)
 class SwapReport:
-    """What `swap_activations` changed, and how far the outputs moved on the inputs that it was given."""
+    """What `swap_activations` changed, and how far the outputs moved on the inputs that it was given.
+
+    Attributes:
+        swapped: the names of the modules that were replaced.
+        remaining: what ran on the inputs and could not be replaced, such as `torch.tanh` or `nn.LSTM`.
+        max_change, rms_change: how far the outputs moved, in eval mode.
+        rms_output: the size of the original outputs, for comparison.
+    """
 
     swapped: tuple[str, ...]
     remaining: tuple[str, ...]
@@ -49,7 +56,7 @@ class SwapReport:
 
 
 def swap_activations(model: nn.Module, *inputs: Any) -> tuple[nn.Module, SwapReport]:
-    """A copy of the model with semialgebraic activations and cells, and a report that compares the two on `inputs`.
+    """A copy of the model with semialgebraic activations and cells, and a `SwapReport` comparing them on `inputs`.
 
     `nn.Tanh`, `nn.Sigmoid`, `nn.Softplus`, `nn.LSTMCell` and `nn.GRUCell` are swapped. Calls such as `torch.tanh` are
     part of the model's code and stay; those that run on `inputs` are named in the report and in a warning. The

@@ -27,7 +27,7 @@ _IN_RANGE = 2.0**80
 
 
 def sa_softplus(x: Tensor, c: float = math.log(2) ** 2) -> Tensor:
-    """x/2 + sqrt(c + x^2/4), elementwise. The default c gives softplus's value at zero."""
+    """x/2 + sqrt(c + x^2/4), elementwise. The default c, ln(2)^2, gives softplus's value at zero."""
     if has_torch_function_unary(x):
         return handle_torch_function(sa_softplus, (x,), x, c=c)
     return _apply(_SOFTPLUS, x, _checked(c))

@@ -58,23 +58,33 @@ def verify(
     progress: bool | Callable[[str], None] | None = None,
     executor: Executor | None = None,
 ) -> Result:
-    """Prove that x+ = plant(x, controller(x)) is asymptotically stable, and from which states.
+    """Prove that the loop of a controller and a plant is asymptotically stable, and from which states.
+
+    With a controller that has state, the loop's states are the plant's and then the controller's. `bounds` and
+    `equilibrium` may cover all of them, or the plant's alone. See docs/verify.md.
 
     Args:
-        controller: a module from the plant's output to its input, or one with state. It is left untouched.
-            It may also be a gain K for u = K x, a discrete system of python-control or SciPy, or None.
-        plant: the dynamics. The claim holds for all its parameters, disturbances and noise.
-        bounds: a (low, high) pair for each state. The result is the largest region found inside that box.
-            Without bounds it is global stability if that can be proved, and else the largest region found.
+        controller: a module or function from the plant's output to its input, with or without state. It is left
+            untouched. It may also be a gain K for u = K x, with no minus sign added, a discrete system of
+            python-control or SciPy, or None.
+        plant: a `Plant`. The claim holds for all its parameters, disturbances and noise.
+        bounds: a (low, high) pair for each state. The result is the largest region found inside that box. A limit may
+            be infinite, and the equilibrium must lie strictly inside. Without a finite limit, up to half of the time
+            goes to a global proof, and the rest to the largest region.
         method: "flow" (large regions, and any plant), "split" or "lifted" (a polynomial Lyapunov function), or "auto".
-        degree: the degree of the Lyapunov function; by default it rises while time remains.
-        equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin.
-        solver: "CLARABEL", "SCS" or another semidefinite solver of cvxpy; by default it depends on the size.
-        precision: "float32" covers the rounding of a controller that runs in that type.
-        time_limit: seconds after which the best checked result so far is returned, as it is on Ctrl-C.
-        progress: True prints progress, False does not, and a function receives each line.
+            Only flow carries uncertainty, exact sampling and rounding. See docs/methods.md.
+        degree: that of the polynomials of split and lifted, even and from 2 to 12. By default it rises while that pays.
+        equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin. If it lies
+            elsewhere, a warning names the offset.
+        solver: for the lifted method, "CLARABEL", "SCS" or another semidefinite solver of cvxpy, such as "MOSEK". The
+            default is Clarabel, and SCS for large networks and where Clarabel would need over 1 GB.
+        precision: "float32" covers the rounding of a controller that runs in that type. See
+            docs/export.md#rounding-in-float32.
+        time_limit: seconds, or None. At the limit, and on Ctrl-C, the best result that is already checked is returned.
+        progress: True prints progress to standard error, False does not, and a function receives each line.
             By default it is printed once the call has run for five seconds.
-        executor: where cells are tested, such as a Dask cluster; by default, on the local cores.
+        executor: a `concurrent.futures.Executor` that tests the cells of flow and split, such as a Dask cluster's; by
+            default, the local cores. See docs/verify.md#cores-clusters-and-memory.
     """
     started = time.monotonic()
     methods.require_method(method)
@@ -117,20 +127,21 @@ def reach(
 ) -> Answer:
     """Prove that from every state of a box the loop keeps its limits and converges, or find a counterexample.
 
+    A box is a (low, high) pair for each state. With `discretisation="exact"` the limits hold between the samples too.
+    See docs/reach.md.
+
     Args:
-        controller: as for `verify`.
-        plant: the dynamics. The claim holds for all its parameters, disturbances and noise.
-        initial: a (low, high) pair for each state, which may be equal. A controller's states start at zero unless
-            they have pairs too.
-        bounds: a (low, high) pair for each state, within which the loop must stay.
-        avoid: boxes that the loop must not enter. A limit may be infinite, or None.
-        require: each a `Requirement` that the loop must meet.
-        steps: if given, only so many steps are in question, and no equilibrium is needed.
+        controller, plant: as for `verify`. The claim holds for all the plant's parameters, disturbances and noise.
+        initial: the box of starts. A side may have no width. Delayed inputs and a controller's states start at zero
+            unless they have pairs too.
+        bounds: the box within which the loop must stay. A limit may be infinite.
+        avoid: a list of boxes that the loop must not enter. A limit may be infinite, or None.
+        require: a `Requirement` that the loop must meet, or a list of them.
+        steps: if given, only so many steps are in question, and no equilibrium is needed. Otherwise the limits hold for
+            ever, and the loop must converge or, if it is uncertain or switches, settle.
         equilibrium: the loop must converge to the equilibrium nearest this state; by default, that nearest the origin.
-        precision: "float32" covers the rounding of a controller that runs in that type.
-        time_limit: seconds after which the best checked answer so far is returned, as it is on Ctrl-C.
-        progress: as for `verify`.
-        executor: where the cells are tested; by default, on the local cores.
+        precision, progress, executor: as for `verify`.
+        time_limit: seconds, or None. At the limit, and on Ctrl-C, the best answer that is already checked is returned.
     """
     started = time.monotonic()
     arguments.check_options(None, time_limit)
@@ -166,8 +177,10 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Exe
     No code from the file is run. A certificate that fails the check gives a result that is not certified. A file that
     holds none is a ValueError, and so is one that is too large or would take too long to check. `limit_factor`
     multiplies those limits: raise it for a file that you trust, up to `math.inf`. Cells are tested on the `executor`.
+    See docs/certificate-format.md#limits.
 
-    The file of an answer gives an `Answer`, which a type checker learns from `isinstance`.
+    The file of a result gives a `Result` with one round. That of an answer gives an `Answer`, which a type checker
+    learns from `isinstance`.
     """
     mapper = Workers(Deadline(), executor).test_cells
     contents = read_certificate(path, limit_factor)

@@ -27,11 +27,15 @@ REGISTRY: dict[str, type[Nonlinearity]] = {}
 class Nonlinearity(ABC):
     """A locally Lipschitz function of one real variable. Its fields are floats, and are stored in certificates.
 
-    One that is undefined somewhere sets `is_total` to False. Its `value`, `slope` and `curvature` must then not be
-    finite on any ball that may touch such a point, and its limits speak of the other points.
+    Subclass it as a frozen dataclass, for `register_activation`. It needs `name`, `__call__`, `value`, `slope` and
+    `slope_limits`, which give an enclosure; the rest is optional. A ball is an `arb` of python-flint.
 
-    One that jumps sets `is_continuous` to False. Its `slope` and `curvature` must then not be finite on any ball that
-    may touch a jump.
+    Attributes:
+        name: a class attribute, by which certificates refer to the class.
+        is_total: False for one that is undefined somewhere. Its `value`, `slope` and `curvature` must then not be
+            finite on any ball that may touch such a point, and its limits speak of the other points.
+        is_continuous: False for one that jumps. Its `slope` and `curvature` must then not be finite on any ball that
+            may touch a jump.
     """
 
     name: ClassVar[str]
@@ -47,6 +51,7 @@ class Nonlinearity(ABC):
 
     @property
     def parameters(self) -> tuple[float, ...]:
+        """The values of the fields."""
         return astuple(self)
 
     @abstractmethod

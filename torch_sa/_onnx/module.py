@@ -22,6 +22,7 @@ def load_onnx(path: str | os.PathLike[str]) -> nn.Module:
     `module(x, state) -> (y, next_state)`, with the whole state in one tensor (..., module.n_states).
 
     Raises ValueError, naming the operator or attribute, for whatever has no faithful translation.
+    It needs the extra `onnx`. See docs/importing.md.
     """
     try:
         from torch_sa._onnx.reading import read_program

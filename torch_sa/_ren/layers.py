@@ -66,12 +66,18 @@ class EquilibriumLayer(_Network):
     """y = D21 w + D22 x + by, where w solves w = activation(D11 w + D12 x + bv).
 
     The equation has exactly one solution for every value of the parameters.
+    See docs/layers.md#equilibrium-layers.
 
     Args:
-        activations: One module for all neurons, or one for each. The default is `SATanh()`.
-        acyclic: Make D11 strictly lower triangular, so that a neuron reads only those before it.
-        lipschitz: A bound on the Lipschitz constant from x to y, in the Euclidean norm.
-        keep_origin: Choose the biases so that x = 0 gives y = 0.
+        activations: one module for all neurons, or a list with one each; by default `SATanh()`. The layer keeps copies.
+        acyclic: make D11 strictly lower triangular, so that a neuron reads only those before it.
+        lipschitz: a bound on the Lipschitz constant from x to y, in the Euclidean norm.
+        keep_origin: choose the biases so that x = 0 gives y = 0.
+
+    Attributes:
+        n_inputs, n_outputs, n_neurons: as given.
+        activations: the layer's copies, in an `nn.ModuleList`.
+        weights: the module that holds the parameters, from which `matrices` are built.
     """
 
     def __init__(
@@ -129,14 +135,21 @@ class REN(_Network):
                  y = C2 state + D21 w + D22 x + by
 
     The equation for w has exactly one solution for every value of the parameters.
+    See docs/layers.md#equilibrium-layers.
 
     Args:
-        activations: One module for all neurons, or one for each. The default is `SATanh()`.
-        acyclic: Make D11 strictly lower triangular, so that a neuron reads only those before it.
-        contraction: A rate in (0, 1]. Under the same inputs, any two states approach each other at least this fast.
-        lipschitz: A bound on the Lipschitz constant from input sequence to output sequence, in the Euclidean norm.
+        activations: one module for all neurons, or a list with one each; by default `SATanh()`. The layer keeps copies.
+        acyclic: make D11 strictly lower triangular, so that a neuron reads only those before it.
+        contraction: a rate in (0, 1]. Under the same inputs, the distance between two states shrinks by this factor
+            each step, in a metric that the parameters define.
+        lipschitz: a bound on the Lipschitz constant from input sequence to output sequence, in the Euclidean norm.
             It implies contraction.
-        keep_origin: Choose the biases so that x = 0 and state = 0 give y = 0 and next state = 0.
+        keep_origin: choose the biases so that x = 0 and state = 0 give y = 0 and next state = 0.
+
+    Attributes:
+        n_inputs, n_outputs, n_neurons: as given.
+        activations: the layer's copies, in an `nn.ModuleList`.
+        weights: the module that holds the parameters, from which `matrices` are built.
     """
 
     def __init__(
@@ -183,6 +196,7 @@ class REN(_Network):
 
     @property
     def n_states(self) -> int:
+        """The size of the state."""
         return self.weights.sizes.states
 
     def extra_repr(self) -> str:

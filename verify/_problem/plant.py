@@ -26,20 +26,27 @@ Ranges = Mapping[str, Numbers] | None
 
 
 class Plant:
-    """The system x+ = dynamics(x, u), of which the controller sees output(x).
+    """The system x+ = dynamics(x, u), of which the controller sees output(x). See docs/plants.md.
 
-    `dynamics` uses torch operations on tensors of shapes (..., n_states) and (..., n_inputs). `output` is a function
-    of x or a matrix, and by default the whole state. `names` label the states in reports and plots.
+    Args:
+        dynamics: a function in torch operations, of tensors of shapes (..., n_states) and (..., n_inputs).
+        n_states, n_inputs: the sizes of x and u.
+        output: a function of x, or a matrix; by default the whole state.
+        names: one for each state, to label it in reports and plots.
+        dt, discretisation: with these, `dynamics` gives dx/dt instead, and the plant steps with the input held: by
+            "euler", "midpoint", "heun" or "rk4", for a plant from matrices also by "zoh" or "tustin", or with "exact"
+            along the differential equation itself. Under any but the last, a proof is for the discretised model.
+        parameters: a range (low, high) for each name of an unknown constant. `dynamics` and `output` get those that
+            they take by keyword, as tensors of the batch's shape.
+        disturbances: likewise, for values that may change at every step.
+        noise: the greatest error in each measurement, or one number for all.
+        delay: an input acts so many steps after it is decided. The inputs that wait are further states, oldest first.
 
-    With `dt` and `discretisation`, `dynamics` gives dx/dt instead, and the plant steps with the input held: by
-    "euler", "midpoint", "heun" or "rk4", for a plant from matrices also by "zoh" or "tustin", or with "exact" along
-    the differential equation itself. Calling the plant takes one differentiable step.
-
-    `parameters` are unknown but constant, and `disturbances` may change at every step. Both map names to ranges
-    (low, high), and `dynamics` and `output` get those that they take by keyword, as tensors of the batch's shape.
-    `noise` is the greatest error in each measurement, or one number for all.
-
-    With `delay`, an input acts so many steps after it is decided. The inputs that wait are further states.
+    Attributes:
+        n_states, names: as given, but with the delayed inputs too.
+        n_inputs, dt, discretisation, noise, delay: as given.
+        dynamics: the function for one step, after any discretisation and delay.
+        output: the function from states to measurements, without noise.
     """
 
     def __init__(
@@ -142,6 +149,7 @@ class Plant:
 
         Each limit is a number, one number for each input, or absent. w holds the disturbances in their order, after
         the parameters if the matrix has columns for those too. Any entry may be a formula in both kinds, as "-k/m".
+        A one-dimensional B is a single input. The other arguments are those of `Plant`.
         """
         uncertainty = Uncertainty.read(parameters, disturbances)
         dynamics, used = read_linear(A, B, u_min, u_max, disturbance_matrix, uncertainty)
@@ -186,7 +194,8 @@ class Plant:
 
         They may use the constants, `names`, `input_names`, x1, x2, ..., u1, u2, ..., the parameters, the disturbances,
         and `definitions`, which name formulas. `output` may be a list of formulas that read no input.
-        `n_inputs` defaults to the number of `input_names`, or else the highest input used.
+        `n_inputs` defaults to the number of `input_names`, or else the highest input used. The other arguments are
+        those of `Plant`. The grammar is in docs/plants.md#from-equations.
         """
         texts = read_texts(equations, "equations")
         n_inputs = None if n_inputs is None else count(n_inputs, "n_inputs")
@@ -238,6 +247,7 @@ class Plant:
         """A state-space object of python-control or SciPy. The controller sees C x, and D must be zero.
 
         One in continuous time needs `dt` and `discretisation`. `names` default to the system's own state labels.
+        The other arguments are those of `Plant.linear`.
         """
         systems.require_usable(system, is_discretised=dt is not None or discretisation is not None)
         names = systems.state_names(system) if names is None else names
@@ -260,7 +270,7 @@ class Plant:
         return plant
 
     def __call__(self, x: Tensor, u: Tensor, **values: Numbers) -> Tensor:
-        """The next state. With one input, u may also have the shape (...,).
+        """The next state, by one differentiable step on tensors. With one input, u may also have the shape (...,).
 
         Each parameter and disturbance is at the midpoint of its range, unless it is passed by name.
         """

@@ -26,10 +26,13 @@ MOST_STEPS = 500_000
 
 @dataclass(frozen=True)
 class Requirement:
-    """That a quantity stays between `low` and `high`, of which one may be absent.
+    """That a quantity stays between two limits, for `reach`.
 
-    The quantity is a formula in the plant's states, or a torch function of them. It is limited always, or with
-    `steps=(first, last)` from the one step to the other, both included. The start is step 0.
+    Attributes:
+        quantity: a formula in the plant's states, as in docs/plants.md#from-equations, or a torch function of them.
+        low, high: the limits, of which one may be absent.
+        steps: (first, last) limits the quantity from the one step to the other, both included. The start is step 0.
+            By default it is limited always.
     """
 
     quantity: str | Callable[[Tensor], Tensor]

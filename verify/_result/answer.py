@@ -33,9 +33,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer(Immutable):
-    """Whether a loop meets a specification from a box. A box has a row (low, high) for each state.
+    """The verdict of `reach` on a box of starts. It is immutable, and prints as a short report.
 
-    `reason` says why the whole box is not proved, if it is not.
+    A box has a row (low, high) for each state. With neither `certified` nor a `counterexample`, the question is
+    undecided.
+
+    Attributes:
+        reason: why the whole box is not proved, if it is not.
     """
 
     reason: str
@@ -85,7 +89,10 @@ class Answer(Immutable):
 
     @property
     def settles_in(self) -> Floats | None:
-        """A box that every trajectory from `box` enters and never leaves again; a point if all converge to it."""
+        """A box that every trajectory from `box` enters and never leaves again; a point if all converge to it.
+
+        None with `steps`.
+        """
         core = self._core
         return _copy(core.settles_in if core else None)
 
@@ -97,7 +104,10 @@ class Answer(Immutable):
 
     @property
     def counterexample(self) -> Floats | None:
-        """A trajectory that the checker confirmed to break a limit, with one row for each step; or None."""
+        """A trajectory that the checker confirmed to break a limit, with one row for each step; or None.
+
+        Under exact sampling the breach may lie between two rows.
+        """
         return _copy(self._trajectory)
 
     @property
@@ -142,7 +152,7 @@ class Answer(Immutable):
     def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:
         """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`.
 
-        They fill a new figure, or the empty one that is given.
+        They fill a new figure, or the empty one that is given. The thin trajectories are only simulated.
         """
         from verify._result.tube_plot import Findings, draw
 
@@ -153,7 +163,10 @@ class Answer(Immutable):
         return figure
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the proof of `box` and the counterexample atomically, for `load` to check again."""
+        """Write the proof of `box` and the counterexample atomically, for `load` to check again.
+
+        With neither, it raises ValueError.
+        """
         if self._checked is None or not self._has_findings:
             raise ValueError(f"nothing was proved or refuted: {self.reason}")
         write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)

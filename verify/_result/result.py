@@ -75,7 +75,13 @@ def _uncertified_title(reason: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Round(Immutable):
-    """One checked region on the way to the result, `seconds` after the search began."""
+    """One checked region on the way to a `Result`.
+
+    Attributes:
+        volume: the region's volume, by numerical integration.
+        seconds: how long after the search began it was found.
+        description: its proof, in the words of the report.
+    """
 
     volume: float
     seconds: float
@@ -105,10 +111,15 @@ class Round(Immutable):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Immutable):
-    """The verdict on a closed loop. States have shape (..., n), in the user's coordinates.
+    """The verdict of `verify` on a closed loop. It is immutable, and prints as a short report.
 
-    `reason` says why nothing is certified or, if something is, why the search went no further.
-    `history` holds the checked regions in order of rising volume, and the last is the result's.
+    States have shape (..., n), in the user's coordinates. A tensor gives a tensor, and anything else an array. A box
+    has a row (low, high) for each state. If nothing is certified, `lyapunov`, `coefficients`, `to_module` and `save`
+    raise ValueError.
+
+    Attributes:
+        reason: why nothing is certified or, if something is, why the search went no further.
+        history: each checked region as a `Round`, in order of rising volume. The last is the result's.
     """
 
     reason: str
@@ -165,16 +176,22 @@ class Result(Immutable):
         return self.history[-1].contains(states)
 
     def lyapunov(self, states: Any) -> Any:
-        """The Lyapunov function: zero at the equilibrium, and decreasing along every other trajectory in the region."""
+        """The Lyapunov function: zero at the equilibrium, and decreasing along every other trajectory in the region.
+
+        The region need not be one of its sublevel sets. Under uncertainty there is none, which is a ValueError.
+        """
         return _pointwise(partial(_on_all_cores, self._region.lyapunov), states, self._graph.n_inputs)
 
     def coefficients(self) -> dict[tuple[int, ...], float] | None:
-        """Those of `lyapunov`, by the power of each state, if it is a polynomial in the states; otherwise None."""
+        """Those of `lyapunov`, by the power of each state, as in `{(2, 0): 1.5, (1, 1): 0.2, (0, 2): 0.8}`.
+
+        None if it is no polynomial in the states, as when it reads neurons or sums over several steps.
+        """
         return coefficients_of(self._last._checked)
 
     @ieee_arithmetic()
     def to_module(self) -> Monitor:
-        """A module from states to (V, membership), which is differentiable where V is and exports to ONNX.
+        """A `Monitor`: a module from states to (V, membership), which is differentiable where V is and exports to ONNX.
 
         Membership errs only towards no, in float32 too. For the flow method it is that of the proved cells: from
         them the loop ends in `settles_in`, but without uncertainty it may leave the bounds on its way.
@@ -198,6 +215,7 @@ class Result(Immutable):
         """Draw the region, the earlier rounds and simulated trajectories, and return the figure.
 
         Beyond two states this is the slice through the equilibrium along the two `states`, given by index or name.
+        See docs/verify.md#the-picture.
         """
         from verify._result.plot import draw, drawn_rounds
 

@@ -27,9 +27,11 @@ _NEGLIGIBLE, _MOST_TERMS, _SAMPLES = 1e-3, 10_000, 256
 
 
 class Monitor(nn.Module):
-    """Maps states of shape (..., n) to V and to membership. `lyapunov` and `contains` are modules for each alone.
+    """What `Result.to_module` returns. See docs/verify.md#taking-a-result-away.
 
-    Where the result has no V to give, `lyapunov` is None and the first output is NaN.
+    Attributes:
+        lyapunov: a module for V alone, or None where the result has no V to give.
+        contains: a module for membership alone.
     """
 
     def __init__(self, n_states: int, lyapunov: nn.Module | None, contains: nn.Module) -> None:
@@ -38,6 +40,7 @@ class Monitor(nn.Module):
         self.contains = _Pointwise(n_states, contains)
 
     def forward(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """V and membership at states of shape (..., n). Where `lyapunov` is None, V is NaN."""
         inside = self.contains(states.detach())
         return torch.full_like(states[..., 0], math.nan) if self.lyapunov is None else self.lyapunov(states), inside
 
