@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: install demo notebooks test lint
+.PHONY: install demo notebooks api test lint
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,9 @@ demo: install
 # TORCH_SA_QUICK=1 runs them at a reduced size.
 notebooks: install
 	OMP_NUM_THREADS=1 $(BIN)/jupyter-nbconvert --to notebook --execute --output-dir build/notebooks notebooks/*.ipynb
+
+api: install
+	$(BIN)/python docs/make_api.py
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -q
