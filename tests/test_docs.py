@@ -1,14 +1,19 @@
 """The manual: its examples run, and its links lead somewhere."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+# The README's example must work as a script with no main guard, and export.md registers an activation for good.
+# The other pages run in this process, since importing the libraries takes longer than most of their examples.
+IN_OWN_PROCESS = ["README.md", "export.md"]
 
 
 def text(name):
@@ -20,11 +25,15 @@ def examples(name):
 
 
 @pytest.mark.parametrize("name", list(filter(examples, PAGES)))
-def test_a_pages_examples_run_as_one_script(name, tmp_path):
-    (tmp_path / "example.py").write_text("\n".join(examples(name)), encoding="utf-8")
-    done = subprocess.run([sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "Not certified" not in done.stdout
+def test_a_pages_examples_run_as_one_script(name, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    Path("example.py").write_text("\n".join(examples(name)), encoding="utf-8")
+    if name in IN_OWN_PROCESS:
+        subprocess.run([sys.executable, "example.py"], check=True)
+    else:
+        with torch.random.fork_rng(devices=[]):
+            runpy.run_path("example.py")
+    assert "Not certified" not in capfd.readouterr().out
 
 
 @pytest.mark.parametrize("name", PAGES)
