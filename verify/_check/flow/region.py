@@ -11,8 +11,9 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.stats import qmc
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.limits import no_limits
 from verify._check.flow.certificate import FlowCertificate, Settings
@@ -175,6 +176,7 @@ class FlowRegion(Region):
     def _inside(self) -> tuple[Floats, float]:
         """Samples of the region and its volume, from points drawn evenly in the proved cells, however thin they are."""
         rng, n = np.random.default_rng(0), self._loop.n
+        spread = qmc.Sobol(len(self._core.cells.tree.box), rng=0)
         leaves = [_proved_boxes(cells) for cells in self._cells]
         sizes = [_log_volumes(cells, boxes, n) for cells, boxes in zip(self._cells, leaves, strict=True)]
         ends = np.cumsum(np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes))))
@@ -182,8 +184,7 @@ class FlowRegion(Region):
         while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
             # Evenly spaced picks give each cell its due share of the points.
             picks = np.searchsorted(ends, (np.arange(_SAMPLES) + rng.random()) / _SAMPLES * ends[-1])
-            counts = np.split(np.bincount(picks, minlength=len(ends)), np.cumsum([len(s) for s in sizes])[:-1])
-            points = np.concatenate([_drawn(*group, rng) for group in zip(self._cells, leaves, counts, strict=True)])
+            points = _drawn(self._cells, leaves, picks, spread.random(_SAMPLES))
             inside = self.depth(points[:, :n]) > 0
             found.append(points[inside, :n])
             shares = np.r_[shares, inside / np.maximum(self._count_cells(points), 1)]
@@ -225,7 +226,10 @@ def _log_volumes(cells: Cells, boxes: Floats, n: int) -> Floats:
     return np.log(np.maximum(widths, 1e-300)).sum(axis=1) + np.linalg.slogdet(cells.frame.matrix[:, :n])[1]
 
 
-def _drawn(cells: Cells, boxes: Floats, counts: np.ndarray, rng: np.random.Generator) -> Floats:
-    low, high = np.repeat(boxes, counts, axis=0).transpose(1, 0, 2)
-    local = low + rng.random(low.shape) * (high - low)
-    return np.c_[cells.frame.states(local), local[:, len(cells.frame.matrix) :]]
+def _drawn(pavings: list[Cells], boxes: list[Floats], picks: Slots, shares: Floats) -> Floats:
+    """A point in each picked box, at these shares of its sides. The boxes are numbered through all pavings."""
+    low, high = np.concatenate(boxes)[picks].transpose(1, 0, 2)
+    parts = np.split(low + shares * (high - low), np.searchsorted(picks, np.cumsum([len(b) for b in boxes])[:-1]))
+    return np.concatenate(
+        [np.c_[c.frame.states(part), part[:, len(c.frame.matrix) :]] for c, part in zip(pavings, parts, strict=True)]
+    )

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
+from verify._check.flow.ledger import Ledger
+from verify._check.flow.tubes import Cells
 from verify._search.flow.refining import Effort, Refiner
 from verify._search.flow.staying import Staying
 
@@ -24,6 +26,11 @@ class Covering:
         self._nodes, self._inherited = self.tree.leaves, np.zeros(1)
         self._size_at_gain, self._is_hopeless = _FEWEST, False
         self.resample(staying)
+
+    @staticmethod
+    def rests_on(ledger: Ledger) -> list[Cells]:
+        """The proved cells within which no more are needed."""
+        return ledger.proved_cells()
 
     def resample(self, staying: Staying) -> None:
         self.staying, self._points, self._owners = staying, staying.points, staying.owners
@@ -55,11 +62,11 @@ class Covering:
         parents = chosen[np.isin(self._nodes[chosen], done.cut)]
         self._nodes = np.r_[self._nodes[waiting], done.halves]
         self._inherited = np.r_[self._inherited[waiting], np.repeat(_INHERITED * weights[parents], 2)]
-        n_needed = len(self._points)
         self._follow_points()
-        if len(self._points) < n_needed:
-            self._size_at_gain = max(len(self.tree), _FEWEST)
-        elif len(self.tree) > _STALLED * self._size_at_gain:
+        self._watch_for_a_stall()
+
+    def _watch_for_a_stall(self) -> None:
+        if len(self.tree) > _STALLED * self._size_at_gain:
             self._size_at_gain, self._is_hopeless = len(self.tree), not self._any_sample_holds()
 
     def _any_sample_holds(self) -> bool:
@@ -69,13 +76,18 @@ class Covering:
 
     def _weights(self) -> Floats:
         """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
-        later = np.cumsum(np.bincount(self._owners))[self._owners] - np.arange(len(self._owners))
-        shares = self.staying.worth / later**2
+        shares = self.staying.worth / self._still_needed() ** 2
         return self._inherited + np.bincount(self._places, shares, len(self.tree))[self._nodes] / 2
+
+    def _still_needed(self) -> Slots:
+        """For each point, how many its trajectory needs from there on."""
+        return np.cumsum(np.bincount(self._owners))[self._owners] - np.arange(len(self._owners))
 
     def _follow_points(self) -> None:
         is_open = ~self.tree.is_proved[self._nodes] & (self.tree.children[self._nodes] < 0)
         self._nodes, self._inherited = self._nodes[is_open], self._inherited[is_open]
         places = self.tree.locate(self._points, self._places)
         needed = ~self.tree.is_proved[places]
+        if not needed.all():
+            self._size_at_gain = max(len(self.tree), _FEWEST)
         self._points, self._owners, self._places = self._points[needed], self._owners[needed], places[needed]

@@ -1,4 +1,4 @@
-"""The frame in which a region's cells are boxes."""
+"""The frames in which a region's cells are boxes."""
 
 from __future__ import annotations
 
@@ -26,6 +26,12 @@ def region_frame(dynamics: Dynamics) -> Frame:
     return Frame(
         dynamics.centre, np.c_[axes @ _bending_axes(dynamics, axes), np.zeros((n, len(dynamics.model.parameters)))]
     )
+
+
+def state_frame(dynamics: Dynamics) -> Frame:
+    """The states' own axes, along which the bounds run, and often the loop's saturations too."""
+    shear = np.zeros((len(dynamics.centre), len(dynamics.model.parameters)))
+    return Frame(dynamics.centre, np.c_[np.diag(dynamics.scales), shear])
 
 
 def _bending_axes(dynamics: Dynamics, axes: Floats) -> Floats:

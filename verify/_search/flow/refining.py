@@ -94,9 +94,13 @@ class Refiner:
     def round(self, nodes: Slots) -> Round:
         """Try these cells, and cut those that fail."""
         tubes = self.attempt(nodes)
-        failed, blame, verdicts = nodes[~tubes.hold], tubes.blame[~tubes.hold], tubes.verdicts[~tubes.hold]
         if self.account.recursive and tubes.hold.any() and self._effort.ledger.loop.model.is_uncertain:
-            self._retry(failed)
+            self._retry(nodes[~tubes.hold])
+        return self.cut(nodes, tubes)
+
+    def cut(self, nodes: Slots, tubes: Tubes) -> Round:
+        """Cut the cells whose tubes failed, unless they have been proved since."""
+        failed, blame, verdicts = nodes[~tubes.hold], tubes.blame[~tubes.hold], tubes.verdicts[~tubes.hold]
         axes, are_wide = sides(self.tree, self.tree.cells(failed), blame)
         is_open = ~self.tree.is_proved[failed]
         chosen = is_open & are_wide & (verdicts != BROKEN) & (len(self.tree) < MOST_NODES)

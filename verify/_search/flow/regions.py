@@ -1,9 +1,10 @@
-"""The flow method's search for a region: ever larger boxes about the core, each covered as far as that pays."""
+"""The flow method's search for a region: two ways to pave it, which take turns by what each is gaining."""
 
 from __future__ import annotations
 
 import math
 import time
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,25 +18,29 @@ from verify._search import reasons
 from verify._search.flow.core import find_core
 from verify._search.flow.covering import Covering
 from verify._search.flow.dynamics import Dynamics
-from verify._search.flow.frames import box_in, region_frame
+from verify._search.flow.frames import region_frame, state_frame
+from verify._search.flow.growing import LARGEST, Growing
 from verify._search.flow.ladder import climb
 from verify._search.flow.refining import Effort
-from verify._search.flow.staying import Sampler, Staying
+from verify._search.flow.staying import Sampler
+from verify._search.flow.sweeping import Sweeping
 from verify._search.state import Search
 
-# A box is left for a larger one once this share of the trajectories that stay in it is proved. The last is done at
-# the second share. A larger box must add the third share.
-_ENOUGH, _NEARLY_ALL, _LEAST_GAIN = 0.7, 0.999, 0.002
-_COMPLETE = 0.97
-# The next box is meant to take so many times as long as the last, and at least so many seconds.
-_GROWTH, _LEAST_SECONDS = 4.0, 1.0
-_LARGEST = 1e4
-_FEWEST_SAMPLES, _MOST_SAMPLES = 2**10, 2**17
-# More samples are drawn if that takes no longer than this share of the cells' time so far, or than so many seconds.
-_SAMPLING_SHARE, _CHEAP_SECONDS = 0.25, 1.0
-# Trajectories are not followed into this share of a box that is covered. One hole there would cost all that pass it,
-# so the ball keeps clear of known holes, and the last box does without it.
-_SAFE_SHARE = 0.2
+_COMPLETE = 0.99
+# A turn lasts this share of the time so far, and at least so many times as long as measuring the region after it.
+_TURN, _OFFERS_IN_A_TURN = 0.5, 10
+# Sweeps begin once a turn adds less than this share to the region. The way that gains less gets the second share of
+# the other's time.
+_SLOW_GAIN, _TRAILING_SHARE = 0.25, 0.2
+
+
+@dataclass(eq=False)
+class _Way:
+    """`rate` is the volume that its last turn gained in a second."""
+
+    boxes: Growing
+    seconds: float = 0.0
+    rate: float = math.inf
 
 
 def search_by_flow(search: Search, flow: RegionSearch | None = None) -> None:
@@ -48,52 +53,75 @@ def search_by_flow(search: Search, flow: RegionSearch | None = None) -> None:
 
 
 class RegionSearch:
-    """It works in turns. `ceiling` is the volume that simulation shows to be the most there is, once that is known."""
+    """It can stop after any round and go on later."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self.is_finished, self.ceiling = search, False, math.inf
-        self._covering: Covering | None = None
-        self._size, self._safe, self._samples = 0.0, 0.0, _FEWEST_SAMPLES
-        # The seconds that the present box's cells, the last samples and the last offer took.
-        self._on_cells = self._on_samples = self._on_offer = 0.0
-        self._offered_steps = -1
+        self._search, self.is_finished, self._ways = search, False, list[_Way]()
+        self._on_offer, self._offered_steps, self._volume = 0.0, -1, 0.0
 
     def run(self, seconds: float = math.inf) -> None:
-        """Go on for so long, or until the region stops growing. What is proved is offered along the way."""
-        search, begun = self._search, time.monotonic()
-        with search.stage("following cells until they reach what is proved"):
-            if self._covering is not None or self._start():
-                offered = time.monotonic()
-                while self._advance():
-                    now = time.monotonic()
-                    if now - begun > seconds or search.deadline.remaining() < 1.5 * self._on_offer + 0.2:
-                        self._offer()
+        """Go on for so long, or until the region stops growing. What is proved is offered after each turn."""
+        end = time.monotonic() + seconds
+        with self._search.stage("following cells until they reach what is proved"):
+            if self._ways or self._start():
+                while choice := self._next_turn():
+                    if time.monotonic() > end or self._is_late:
                         return
-                    if now - offered > max(20 * self._on_offer, (now - search.started) / 2):
-                        self._offer()
-                        offered = time.monotonic()
-                self._offer()
+                    self._turn(*choice, end)
         self.is_finished = True
+
+    @property
+    def ceiling(self) -> float:
+        """The volume that simulation shows to be the most there is, once that is known."""
+        return max((way.boxes.ceiling for way in self._ways if way.boxes.ceiling < math.inf), default=math.inf)
 
     @property
     def is_complete(self) -> bool:
         """Whether it has ended with nearly all the simulated trajectories that stay within the bounds."""
-        return (
-            self.is_finished and self.ceiling < math.inf and bool(self._covering and self._covering.share >= _COMPLETE)
-        )
+        return self.is_finished and bool(self._ways) and self._ways[-1].boxes.share >= _COMPLETE
 
     @cached_property
     def expected(self) -> float:
-        """Roughly the volume that stays within the bounds: that in ever larger boxes, until they add little."""
-        if self._covering is None or self.ceiling < math.inf:
-            return self.ceiling
-        size, volume = self._size, self._covering.staying.volume
-        while size < _LARGEST and np.isfinite(self._sample.bounds).any():
-            staying = self._sample(self._box(size := 2 * size), _FEWEST_SAMPLES, [], self._safe)
-            volume = max(volume, staying.volume)
-            if np.count_nonzero(staying.sizes > size / 2) <= staying.count / 2 or self._search.volume < volume / 10:
+        """Roughly the volume that stays within the bounds."""
+        return self._ways[0].boxes.expected(self._search.volume) if self._ways else math.inf
+
+    @property
+    def _is_late(self) -> bool:
+        return self._search.deadline.remaining() < 1.5 * self._on_offer + 0.2
+
+    def _next_turn(self) -> tuple[_Way, float] | None:
+        """The way that gains most, unless the other is owed time; and for how long."""
+        spent = sum(way.seconds for way in self._ways)
+        seconds = max(_TURN * spent, _OFFERS_IN_A_TURN * self._on_offer)
+        if len(self._ways) == 1 and self._wants_sweeps(self._ways[0], seconds):
+            self._begin_sweeps()
+        ways = sorted((way for way in self._ways if not way.boxes.is_finished), key=lambda way: -way.rate)
+        if len(ways) == 2 and ways[1].seconds < _TRAILING_SHARE * ways[0].seconds:
+            return ways[1], max(_TRAILING_SHARE * spent, _OFFERS_IN_A_TURN * self._on_offer / 2)
+        if len(ways) == 2 and not ways[0].seconds:
+            return ways[0], seconds / 2
+        return (ways[0], seconds) if ways else None
+
+    def _wants_sweeps(self, first: _Way, seconds: float) -> bool:
+        is_slow = first.boxes.is_finished or first.rate * seconds < _SLOW_GAIN * self._volume
+        return is_slow and bool(np.isfinite(self._search.bounds).all()) and not self._is_late
+
+    def _begin_sweeps(self) -> None:
+        sampler = replace(self._sample, frame=state_frame(self._sample.dynamics))
+        self._ways.append(_Way(Growing(self._effort, sampler, LARGEST, Sweeping, self._search.report)))
+
+    def _turn(self, way: _Way, seconds: float, end: float) -> None:
+        """Sweeps must first catch up with the region, and that counts as a gain too."""
+        begun, before, paved = time.monotonic(), self._volume, way.boxes.paved
+        while not (way.boxes.is_finished or self._is_late):
+            way.boxes.advance()
+            if time.monotonic() > min(begun + seconds, end):
                 break
-        return volume
+        took = time.monotonic() - begun
+        self._offer()
+        caught_up = min(way.boxes.paved, before) - paved if way is not self._ways[0] else 0
+        way.seconds += took
+        way.rate = (self._volume - before + max(caught_up, 0)) / max(took, 1e-3)
 
     def _start(self) -> bool:
         search, question = self._search, self._search.question
@@ -102,7 +130,7 @@ class RegionSearch:
         if ledger is None or ledger.proved_core is None:
             return False
         self._effort, core = Effort.about(ledger, dynamics, search.deadline, 0), ledger.proved_core.cells.frame
-        size = climb(self._effort, 2.0 if np.isfinite(question.bounds).any() else _LARGEST)
+        size = climb(self._effort, 2.0 if np.isfinite(question.bounds).any() else LARGEST)
         self._offer()
         near, frame = max(size / 4, 1.5 * np.abs(dynamics.excursions(search.deadline)).max()), region_frame(dynamics)
         longest = ledger.loop.settings.longest
@@ -110,8 +138,8 @@ class RegionSearch:
         # The first box has about the volume of the last cube, and room for what does not count as arriving.
         n = len(dynamics.centre)
         stretch = np.exp(np.linalg.slogdet(frame.inverse @ core.matrix[:, :n])[1] / n)
-        self._size = 1.2 * max(size, 2 * near) * float(stretch)
-        self._open(self._staying(self._size))
+        first = 1.2 * max(size, 2 * near) * float(stretch)
+        self._ways.append(_Way(Growing(self._effort, self._sample, first, Covering, search.report)))
         return True
 
     def _scales(self) -> Floats:
@@ -134,78 +162,12 @@ class RegionSearch:
             search.obstacle = reasons.no_core(model.is_uncertain)
         return None
 
-    def _box(self, size: float) -> Floats:
-        return box_in(self._sample.frame, size, self._sample.bounds)
-
-    def _staying(self, size: float) -> Staying:
-        begun = time.monotonic()
-        staying = self._sample(self._box(size), self._samples, self._effort.ledger.proved_cells(), self._safe)
-        self._effort.latest = max(self._effort.latest, 2 * staying.arrival)
-        self._on_samples = time.monotonic() - begun
-        return staying
-
-    def _open(self, staying: Staying) -> None:
-        self._covering, self._on_cells = Covering(self._effort, self._sample.frame, self._box(self._size), staying), 0.0
-
-    def _advance(self) -> bool:
-        """One round of cells, more samples, or a larger box. False once nothing is left to gain."""
-        covering, begun = self._covering, time.monotonic()
-        assert covering is not None
-        is_last = self.ceiling < math.inf
-        is_covered = covering.share >= (_NEARLY_ALL if is_last else _ENOUGH) or covering.is_exhausted
-        if self._wants_samples(covering, is_covered and is_last):
-            self._samples *= 4
-            covering.resample(self._staying(self._size))
-            self.ceiling = covering.staying.volume if is_last else math.inf
-        elif not is_covered:
-            covering.round()
-            self._on_cells += time.monotonic() - begun
-        elif is_last:
-            return False
-        else:
-            self._grow(covering)
-        return True
-
-    def _wants_samples(self, covering: Covering, is_used_up: bool) -> bool:
-        """Cells that outnumber the samples would fit those and little else."""
-        seconds = 4 * self._on_samples
-        is_few = (
-            is_used_up or len(covering.tree) > covering.staying.count or covering.staying.count < _FEWEST_SAMPLES / 16
-        )
-        is_cheap = seconds < max(_SAMPLING_SHARE * self._on_cells, _CHEAP_SECONDS) or (
-            is_used_up and self._samples < 2**14
-        )
-        return self._samples < _MOST_SAMPLES and is_few and is_cheap and seconds < self._search.deadline.remaining() / 4
-
-    def _grow(self, covering: Covering) -> None:
-        """Open a larger box, or find that no more trajectories would stay in one."""
-        planned = max(
-            min(_GROWTH * self._on_cells, self._search.deadline.remaining() / 2), _LEAST_SECONDS, 4 * self._on_samples
-        )
-        factor = float(np.clip((planned / max(self._on_cells, 1e-3)) ** (1 / (len(covering.box) + 2)), 1.05, 2.0))
-        if covering.share >= _ENOUGH and not self._sample.dynamics.model.is_uncertain:
-            typical = min(self._size, float(np.quantile(np.r_[0, covering.staying.sizes], 0.5)))
-            self._safe = min(_SAFE_SHARE * typical, covering.nearest_open / 2)
-        self._samples = max(self._samples // 4, _FEWEST_SAMPLES)
-        while self._size * factor <= _LARGEST and not np.array_equal(self._box(self._size * factor), covering.box):
-            staying = self._staying(self._size * factor)
-            if np.count_nonzero(staying.sizes > self._size) > _LEAST_GAIN * staying.count:
-                self._size *= factor
-                self._search.report(f"about {staying.volume:.4g} stays in the next box, by simulation")
-                self._open(staying)
-                return
-            if factor >= 1.3:
-                break
-            factor = 1.3
-        if self._safe:
-            self._safe = 0.0
-            covering.resample(self._staying(self._size))
-        self.ceiling = covering.staying.volume
-
     def _offer(self) -> None:
         if self._effort.steps == self._offered_steps:
             return
         begun, ledger = time.monotonic(), self._effort.ledger
         count = 1 + sum(np.count_nonzero(account.cells.tree.ranks) for account in ledger.accounts)
-        self._search.keep(check_ledger(ledger, self._search.question), f"flow of {count} cells")
+        checked = check_ledger(ledger, self._search.question)
+        self._search.keep(checked, f"flow of {count} cells")
+        self._volume = max(self._volume, checked.region.volume)
         self._on_offer, self._offered_steps = time.monotonic() - begun, self._effort.steps

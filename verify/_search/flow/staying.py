@@ -58,12 +58,17 @@ class Sampler:
     workers: Workers
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
-    def __call__(self, box: Floats, count: int, proved: Sequence[Cells], safe: float) -> Staying:
-        """Points in `proved` cells are not needed. Trajectories have also arrived in the ball of radius `safe`."""
+    def __call__(
+        self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False
+    ) -> Staying:
+        """Points in `proved` cells are not needed. Trajectories have also arrived in the ball of radius `safe`.
+
+        A trajectory's points are ever more steps apart. A thorough look misses no hole between them.
+        """
         starts, drawn = self._starts(box, count)
         n_parts = int(np.clip(len(starts) // _LEAST_FOR_A_THREAD, 1, max(cores(), len(starts) // 8192)))
         jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
-        parts = list(self.workers.map(partial(self._simulate, box, proved, safe), jobs))
+        parts = list(self.workers.map(partial(self._simulate, box, proved, safe, is_thorough), jobs))
         firsts = np.cumsum([0, *(part.count for part in parts)])
         volume = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
         return Staying(
@@ -88,7 +93,12 @@ class Sampler:
 
     @np.errstate(all="ignore")
     def _simulate(
-        self, box: Floats, proved: Sequence[Cells], safe: float, job: tuple[Floats, np.random.Generator]
+        self,
+        box: Floats,
+        proved: Sequence[Cells],
+        safe: float,
+        is_thorough: bool,
+        job: tuple[Floats, np.random.Generator],
     ) -> Staying:
         (states, rng), model, n = job, self.dynamics.model, len(box)
         scenarios, rows = Scenarios(model, len(states), rng), np.arange(len(states))
@@ -97,7 +107,7 @@ class Sampler:
             np.zeros(len(rows)),
             np.full(len(rows), -1),
         )
-        visits, due = [], 0
+        visits, due, has_visit = [], 0, np.zeros(len(rows), dtype=bool)
         for now in range(self.longest):
             self.deadline.remaining()
             points = np.c_[states, parameters[rows]]
@@ -108,19 +118,21 @@ class Sampler:
             is_near |= np.linalg.norm(local, axis=1) <= safe
             arrivals[rows[stays & is_near]], going = now, stays & ~is_near
             if now == due:
-                visits.append((points[going], rows[going]))
-                due = now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
+                has_visit[:], due = False, now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
+            if len(open_ := np.flatnonzero(going & ~has_visit[rows])):
+                open_ = open_[_unproved(points[open_], proved)] if is_thorough else open_
+                visits.append((points[open_], rows[open_]))
+                has_visit[rows[open_]] = True
             # What is still on its way long after the last arrival has settled elsewhere.
             if not going.any() or now > 2 * arrivals.max() + 8 * self.dynamics.time_constant:
                 break
             scenarios.keep(going)
             states, rows = self.dynamics.step(states[going], scenarios.values), rows[going]
             scenarios.change()
-        points, owners = (np.concatenate(part) for part in zip(*visits, strict=True))
+        points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
         needed = np.argsort(owners, kind="stable")
         needed = needed[arrivals[owners[needed]] >= 0]
-        for cells in proved[::-1]:
-            needed = needed[~cells.holds(points[needed])]
+        needed = needed[_unproved(points[needed], proved)]
         numbers = np.cumsum(arrivals >= 0) - 1
         return Staying(
             self.frame.local(points[needed]),
@@ -129,6 +141,13 @@ class Sampler:
             0.0,
             int(arrivals.max(initial=0)),
         )
+
+
+def _unproved(points: Floats, proved: Sequence[Cells]) -> Slots:
+    rows = np.arange(len(points))
+    for cells in proved[::-1]:
+        rows = rows[~cells.holds(points[rows])] if len(rows) else rows
+    return rows
 
 
 def _within(points: Floats, box: Floats) -> np.ndarray:
