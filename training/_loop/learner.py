@@ -15,7 +15,7 @@ from training._loop.environment import Environment
 from training._loop.linearisation import Linearisation
 from training._loop.policy import Policy, Step
 from training._loop.rollout import Trajectories, roll_out
-from training._region.pinning import project, settle, trainable
+from training._region.pinning import aim_last_bias, project, settle, trainable
 from verify._shared import Deadline, show
 
 _PROBE, _SPECK = 0.02, 1e-4
@@ -108,13 +108,15 @@ class Learner:
         return self.linearisation.log_cost(self.gain(step), self.state_size, input_size)
 
     def pin(self) -> None:
-        """Meet the operating point, from fresh weights if the present ones are stuck, as behind a clamp."""
+        """Meet the operating point. Weights that are stuck, as behind a clamp, are aimed at it or drawn afresh."""
         for _ in range(_STARTS):
             given = copy.deepcopy(self.policy.state_dict())
-            for _ in range(_NEWTON_STEPS):
-                project(self.policy, self._at, self._target)
-                if torch.allclose(act(self.policy, self._at)[0], self._target, rtol=_PINNED, atol=_PINNED):
-                    return
+            if self._meets_target():
+                return
+            self.policy.load_state_dict(given)
+            aim_last_bias(self.policy, self._at, self.held[0])
+            if self._meets_target():
+                return
             self.policy.load_state_dict(given)
             self.restart()
         raise ValueError(
@@ -122,6 +124,13 @@ class Learner:
             f"{show(self.centre[0].numpy())}{', from a state of zero' * bool(self.policy.n_memory)}; "
             "give its last layer a bias, and room within any limits"
         )
+
+    def _meets_target(self) -> bool:
+        for _ in range(_NEWTON_STEPS):
+            project(self.policy, self._at, self._target)
+            if torch.allclose(act(self.policy, self._at)[0], self._target, rtol=_PINNED, atol=_PINNED):
+                return True
+        return False
 
     def restart(self) -> None:
         reinitialise(self.policy.module)

@@ -5,6 +5,9 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -33,6 +36,19 @@ def project(module: nn.Module, observation: Tensor, target: Tensor) -> None:
     output, slopes = _linearise(module, observation)
     if slopes.isfinite().all():
         _store(module, _weights(module) + torch.linalg.pinv(slopes, atol=_NO_SLOPE, rtol=1e-6) @ (target - output))
+
+
+@torch.no_grad()
+def aim_last_bias(module: nn.Module, observation: Tensor, target: Tensor) -> None:
+    """Move the bias of the last linear layer of the target's size, so that this layer gives the target."""
+    calls: list[tuple[Any, Tensor]] = []
+    with ExitStack() as hooks:
+        for layer in module.modules():
+            if isinstance(layer, nn.Linear) and layer.bias is not None and layer.bias.requires_grad:
+                hooks.enter_context(layer.register_forward_hook(lambda *call: calls.append((call[0], call[2].clone()))))
+        act(module, observation)
+    for layer, output in [call for call in calls if call[1].numel() == len(target)][-1:]:
+        layer.bias += target.to(output) - output.flatten()
 
 
 def settle(module: nn.Module, observation: Tensor, target: Tensor) -> None:

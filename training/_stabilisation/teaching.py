@@ -23,7 +23,8 @@ _HORIZONS = 12, 80
 _WALL, _WALL_WEIGHT = 0.9, 10.0
 _NEURON_WEIGHT, _CELL_WEIGHT, _LOCAL_WEIGHT, _SPEED_WEIGHT = 0.3, 0.5, 0.3, 0.1
 # Errors and costs below these shares of the usual ones count for little.
-_CLOSE_FIT, _SETTLED = 1e-4, 1e-2
+_CLOSE_FIT, _SETTLED, _STRAIGHT = 1e-4, 1e-2, 1e-3
+_STRETCH = 4.0
 
 
 class Teacher:
@@ -91,6 +92,7 @@ class Teacher:
             states = self._run_cells(expert, self.goal.starts(_TRIAL_STARTS), horizon)[0].unflatten(1, (3, -1))
             cells = states.transpose(1, 2).flatten(0, 1)
             cells = cells[(learner.distance(cells) < 4).all(dim=1)]
+            cells = self._stretched(cells)
             seen = learner.environment.observe(cells.flatten(0, 1)).unflatten(0, (-1, 3))
             gain = learner.gain(expert) * learner.measurement_size
         size = spread(gain.T)
@@ -100,11 +102,16 @@ class Teacher:
             with _layer_bends(learner.policy) as bends:
                 errors = (step(rows, rows[:, :0])[0] - expert(rows, rows[:, :0])[0]) / size
             slopes = (learner.gain(step) * learner.measurement_size - gain) / size[:, None]
-            return (errors.square().mean() + slopes.square().mean() + _CLOSE_FIT).log() + 10 * _NEURON_WEIGHT * sum(
-                bends
-            )
+            misfit = errors.square().mean() + slopes.square().mean() + _CLOSE_FIT
+            return misfit.log() + _crookedness(bends)
 
         learner.descend(loss, _FITTING_STEPS, _FITTING_RATE)
+
+    def _stretched(self, cells: Tensor) -> Tensor:
+        """Cells of shape (count, 3, n), moved outwards within the bounds, so that a proof can go beyond the box."""
+        moves, factors = cells - self.goal.centre, _STRETCH ** torch.rand(len(cells), 1, 1, dtype=cells.dtype)
+        most = 1 / self.goal.reach(cells).amax(dim=1)[:, None, None]
+        return self.goal.centre + moves * torch.minimum(factors, most.clamp(min=1))
 
     def _run_cells(self, step: Step, starts: Tensor, horizon: int) -> tuple[Tensor, Tensor]:
         values = self.learner.environment.draw(horizon, len(starts)).repeat(1, 3, 1)
@@ -116,10 +123,11 @@ class Teacher:
         states, inputs = self._run_cells(step, starts, horizon)
         walls = (goal.reach(states[1:]).amax(dim=0) - _WALL).relu().log1p().mean()
 
-        moments = states.detach()[torch.randint(horizon, (4,))].unflatten(1, (3, -1)).transpose(0, 1).flatten(0, 2)
+        cells = states.detach()[torch.randint(horizon, (4,))].unflatten(1, (3, -1)).transpose(1, 2).flatten(0, 1)
+        moments = self._stretched(cells).transpose(0, 1).flatten(0, 1)
         with _layer_bends(learner.policy) as bends:
             step(learner.environment.observe(moments), moments.new_zeros(len(moments), learner.policy.n_memory))
-        width = _CELL_WEIGHT * goal.bends(states).log1p().mean() + _NEURON_WEIGHT * sum(bends)
+        width = _CELL_WEIGHT * goal.bends(states).log1p().mean() + _NEURON_WEIGHT * _crookedness(bends)
         local = _LOCAL_WEIGHT * learner.local_cost(step, self.regulator.input_size)
         return self._cost(states, inputs) + local + _WALL_WEIGHT * walls + width_weight * width
 
@@ -130,6 +138,11 @@ class Teacher:
         first = first + _SETTLED * (self.regulator.cost.diagonal() @ self.goal.state_size**2)
         total = (moves[:-1] / self.goal.state_size).square().sum(dim=(0, 2)) + efforts.square().sum(dim=(0, 2)) + last
         return ((total / first + _SETTLED).log() + _SPEED_WEIGHT * (last / first + _SETTLED**2).log()).mean()
+
+
+def _crookedness(bends: list[Tensor]) -> Tensor | float:
+    """A proof's work grows as a power of the bends, so their logarithm counts."""
+    return sum((bend + _STRAIGHT).log() for bend in bends)
 
 
 @contextmanager
