@@ -64,6 +64,8 @@ class _Contest:
         search, flow, begun = self._search, self._flow, time.monotonic()
         if flow.is_complete or search.volume >= _NEARLY_ALL * flow.ceiling:
             return False
+        if search.at_rest.any() and search.volume > 0 and not flow.is_finished:
+            return False  # only flow seeks the starts from which a controller at rest converges
         first = best = search.volume
         if flow.is_finished or first <= 0:
             share, longest = (1 if name == "lifted" else max(share, 1 / 8)), 1

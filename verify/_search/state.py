@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
 
+import numpy as np
 from numpy.linalg import LinAlgError
 
 from torch_sa._shared import Floats
@@ -34,7 +35,7 @@ class Answer:
 
 @dataclass(eq=False)
 class Search:
-    """`history` holds the answers in order of rising volume."""
+    """`history` holds the answers in order of rising volume. The first `n_plant_states` states are the plant's."""
 
     question: Question
     degree: int | None
@@ -43,6 +44,7 @@ class Search:
     workers: Workers
     report: Callable[[str], None]
     started: float
+    n_plant_states: int | None = None
     history: list[Answer] = field(default_factory=list)
     on_gain: Callable[[], None] | None = None
     obstacle: str | None = None
@@ -80,6 +82,12 @@ class Search:
         return self.question.bounds
 
     @property
+    def at_rest(self) -> np.ndarray:
+        """The states after the plant's that `bounds` leave out. A loop starts with these at zero."""
+        is_own = np.arange(len(self.bounds)) < (self.n_plant_states or len(self.bounds))
+        return np.asarray(~is_own & np.isinf(self.bounds).all(axis=1))
+
+    @property
     def limits(self) -> Floats:
         """The bounds on the deviation from the equilibrium."""
         return self.bounds - self.loop.equilibrium[:, None]
@@ -105,9 +113,12 @@ class Search:
         self.keep(checked, description)
         return True
 
-    def keep(self, checked: Checked, description: str) -> None:
-        if (volume := checked.region.volume) > self.volume:
-            self.history.append(Answer(checked, time.monotonic() - self.started, description))
+    def keep(self, checked: Checked, description: str, includes: Checked | None = None) -> None:
+        """A region that `includes` the best one replaces it, whatever their sampled volumes say."""
+        volume = checked.region.volume
+        if volume > self.volume or (self.history and self.history[-1].checked is includes):
+            smaller = [answer for answer in self.history if answer.checked.region.volume < volume]
+            self.history = [*smaller, Answer(checked, time.monotonic() - self.started, description)]
             self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
             if self.on_gain:
                 self.on_gain()

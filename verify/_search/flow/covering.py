@@ -76,7 +76,7 @@ class Covering:
 
     def _weights(self) -> Floats:
         """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
-        shares = self.staying.worth / self._still_needed() ** 2
+        shares = 1 / (self.staying.count * self._still_needed() ** 2)
         return self._inherited + np.bincount(self._places, shares, len(self.tree))[self._nodes] / 2
 
     def _still_needed(self) -> Slots:

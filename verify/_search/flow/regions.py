@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.checker import check_ledger
+from verify._check.checker import Checked, check_ledger
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.region import loop_of
 from verify._runtime.deadline import OutOfTime
@@ -58,6 +58,7 @@ class RegionSearch:
     def __init__(self, search: Search) -> None:
         self._search, self.is_finished, self._ways = search, False, list[_Way]()
         self._on_offer, self._offered_steps, self._volume = 0.0, -1, 0.0
+        self._offered: Checked | None = None
 
     def run(self, seconds: float = math.inf) -> None:
         """Go on for so long, or until the region stops growing. What is proved is offered after each turn."""
@@ -134,7 +135,9 @@ class RegionSearch:
         self._offer()
         near, frame = max(size / 4, 1.5 * np.abs(dynamics.excursions(search.deadline)).max()), region_frame(dynamics)
         longest = ledger.loop.settings.longest
-        self._sample = Sampler(dynamics, question.bounds, frame, core, near, longest, search.deadline, search.workers)
+        self._sample = Sampler(
+            dynamics, question.bounds, search.at_rest, frame, core, near, longest, search.deadline, search.workers
+        )
         # The first box has about the volume of the last cube, and room for what does not count as arriving.
         n = len(dynamics.centre)
         stretch = np.exp(np.linalg.slogdet(frame.inverse @ core.matrix[:, :n])[1] / n)
@@ -168,6 +171,6 @@ class RegionSearch:
         begun, ledger = time.monotonic(), self._effort.ledger
         count = 1 + sum(np.count_nonzero(account.cells.tree.ranks) for account in ledger.accounts)
         checked = check_ledger(ledger, self._search.question)
-        self._search.keep(checked, f"flow of {count} cells")
-        self._volume = max(self._volume, checked.region.volume)
+        self._search.keep(checked, f"flow of {count} cells", includes=self._offered)
+        self._offered, self._volume = checked, max(self._volume, checked.region.volume)
         self._on_offer, self._offered_steps = time.monotonic() - begun, self._effort.steps

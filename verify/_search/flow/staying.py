@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from numpy.random import Generator
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
@@ -19,44 +20,46 @@ from verify._search.flow.dynamics import Dynamics
 # Starts are drawn until enough lie within the bounds, but no more often than this.
 _MOST_DRAWS = 32
 _LEAST_FOR_A_THREAD = 2048
+# So many starts have the controller at rest for each that has not.
+_AT_REST = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Staying:
     """The `points`, in a box's coordinates, that some trajectories need proved, and whose each is, in order of time.
 
-    `sizes` has the half-width of the least cube that holds each trajectory. Each stands for the volume `worth`, and the
+    `sizes` has the half-width of the least cube that holds each trajectory. `volume` is that of all that stay, and the
     last arrived at step `arrival`.
     """
 
     points: Floats
     owners: Slots
     sizes: Floats
-    worth: float
+    volume: float
     arrival: int
 
     @property
     def count(self) -> int:
         return len(self.sizes)
 
-    @property
-    def volume(self) -> float:
-        return self.count * self.worth
-
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A trajectory has arrived once it is within `near` of the equilibrium in the frame `core`."""
+    """A trajectory has arrived once it is within `near` of the equilibrium in the frame `core`.
+
+    Most trajectories start with the states `at_rest` at zero.
+    """
 
     dynamics: Dynamics
     bounds: Floats
+    at_rest: np.ndarray
     frame: Frame
     core: Frame
     near: float
     longest: int
     deadline: Deadline
     workers: Workers
-    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _rng: Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     def __call__(
         self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False
@@ -65,29 +68,36 @@ class Sampler:
 
         A trajectory's points are ever more steps apart. A thorough look misses no hole between them.
         """
-        starts, drawn = self._starts(box, count)
-        n_parts = int(np.clip(len(starts) // _LEAST_FOR_A_THREAD, 1, max(cores(), len(starts) // 8192)))
-        jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
-        parts = list(self.workers.map(partial(self._simulate, box, proved, safe, is_thorough), jobs))
+        simulate = partial(self._simulate, box, proved, safe, is_thorough)
+        starts, drawn = self._starts(box, count // _AT_REST if self.at_rest.any() else count)
+        parts = self._in_parts(simulate, starts)
+        whole = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
+        volume = float(whole * sum(part.count for part in parts) / drawn)
+        if self.at_rest.any():
+            parts += self._in_parts(simulate, self._starts(box, count, at_rest=True)[0])
         firsts = np.cumsum([0, *(part.count for part in parts)])
-        volume = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
         return Staying(
             points=np.concatenate([part.points for part in parts]),
             owners=np.concatenate([part.owners + first for part, first in zip(parts, firsts, strict=False)]),
             sizes=np.concatenate([part.sizes for part in parts]),
-            worth=float(volume / drawn),
+            volume=volume,
             arrival=max(part.arrival for part in parts),
         )
 
-    def _starts(self, box: Floats, count: int) -> tuple[Floats, int]:
+    def _in_parts(self, simulate: Callable[[tuple[Floats, Generator]], Staying], starts: Floats) -> list[Staying]:
+        n_parts = int(np.clip(len(starts) // _LEAST_FOR_A_THREAD, 1, max(cores(), len(starts) // 8192)))
+        jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
+        return list(self.workers.map(simulate, jobs))
+
+    def _starts(self, box: Floats, count: int, at_rest: bool = False) -> tuple[Floats, int]:
         """States of the box within the bounds, and how many were drawn to find them."""
         found: list[Floats] = []
+        no_parameters = np.zeros((count, len(self.dynamics.model.parameters)))
         while len(found) < _MOST_DRAWS and sum(map(len, found)) < count * 0.8:
-            local = np.c_[
-                self._rng.uniform(box[:, 0], box[:, 1], (count, len(box))),
-                np.zeros((count, len(self.dynamics.model.parameters))),
-            ]
-            states = self.frame.states(local)
+            states = self.frame.states(np.c_[self._rng.uniform(box[:, 0], box[:, 1], (count, len(box))), no_parameters])
+            if at_rest:
+                states[:, self.at_rest] = 0
+                states = states[_within(self.frame.local(np.c_[states, no_parameters])[:, : len(box)], box)]
             found.append(states[_within(states, self.bounds)])
         return np.concatenate(found), len(found) * count
 
@@ -98,7 +108,7 @@ class Sampler:
         proved: Sequence[Cells],
         safe: float,
         is_thorough: bool,
-        job: tuple[Floats, np.random.Generator],
+        job: tuple[Floats, Generator],
     ) -> Staying:
         (states, rng), model, n = job, self.dynamics.model, len(box)
         scenarios, rows = Scenarios(model, len(states), rng), np.arange(len(states))
