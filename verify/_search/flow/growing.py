@@ -55,7 +55,15 @@ class Growing:
         shares = np.divide(sides, whole, out=np.ones_like(sides), where=whole > 0).prod(axis=1)
         return float(shares.sum() * whole[:n].prod() * abs(np.linalg.det(self._sample.frame.matrix[:, :n])))
 
-    def advance(self) -> None:
+    def run(self, seconds: float) -> None:
+        """At least one step, and more until the seconds have passed."""
+        end = time.monotonic() + seconds
+        while not self.is_finished:
+            self._advance()
+            if time.monotonic() > end:
+                return
+
+    def _advance(self) -> None:
         """One round of cells, more samples, or a larger box; or find that nothing is left to gain."""
         covering, begun, is_last = self._covering, time.monotonic(), self.ceiling < math.inf
         is_covered = covering.share >= (_NEARLY_ALL if is_last else _ENOUGH) or covering.is_exhausted

@@ -27,14 +27,20 @@ from verify._search.flow.boxes import BoxSearch, TooCoarse
 from verify._search.flow.core import arrival_test, find_core
 from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics, generators_for, substeps_for
 from verify._search.flow.falsifying import Falsifier, Runs, Trials
+from verify._search.flow.frames import state_frame
+from verify._search.flow.growing import Growing
 from verify._search.flow.ladder import climb
 from verify._search.flow.refining import Effort
+from verify._search.flow.staying import Sampler
+from verify._search.flow.sweeping import Sweeping
 
 # The centre's own tube may be this share as wide as the spread of the trajectories.
 _INTEGRATION_SHARE = 0.04
 _WHEN_REFUTED = 1 / 8
 # The substeps are made this many times as many, at most so often.
 _FINER, _MOST_REFINEMENTS = 4, 3
+# The first turn of sweeps takes so many seconds, in a box so many times as wide as the initial one.
+_FIRST_SWEEPS, _SWEPT_SIZE = 4.0, 4.0
 
 
 @dataclass(eq=False)
@@ -172,6 +178,26 @@ class ReachSearch:
             self.obstacle = reasons.no_core(model.is_uncertain)
             return
         self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
+        if len(model.disturbances) > model.n_roundings and not self._failing:
+            self._behind_a_front(dynamics, falsifier)
+
+    def _behind_a_front(self, dynamics: Dynamics, falsifier: Falsifier) -> None:
+        """A disturbance spreads long tubes too far. So pave where they pass, in ever longer turns, and try again."""
+        effort, seconds = self._searches[-1].effort, _FIRST_SWEEPS
+        if self._is_settled:
+            return
+        self.report("sweeping outwards from the core")
+        sampler = Sampler.about(effort, dynamics, self.specification.bounds, state_frame(dynamics), self.workers)
+        boxes = Growing(effort, sampler, _SWEPT_SIZE, Sweeping, self.report)
+        while not (self._is_settled or boxes.is_finished):
+            boxes.run(min(seconds, self.deadline.remaining() / 2))
+            with self.deadline.turn(seconds / 2):
+                self._grow(effort, falsifier, math.inf)
+            seconds *= 1.5
+
+    @property
+    def _is_settled(self) -> bool:
+        return bool(self._failing) or any(search.share >= 1 for search in self._searches)
 
     def _falsify(self, falsifier: Falsifier) -> tuple[float, int]:
         """Returns the share of the box beyond which simulation fails, and the most steps that an arrival took."""

@@ -66,7 +66,7 @@ class RegionSearch:
         with self._search.stage("following cells until they reach what is proved"):
             if self._ways or self._start():
                 while choice := self._next_turn():
-                    if time.monotonic() > end or self._is_late:
+                    if time.monotonic() > end or self._spare_seconds <= 0:
                         return
                     self._turn(*choice, end)
         self.is_finished = True
@@ -87,8 +87,9 @@ class RegionSearch:
         return self._ways[0].boxes.expected(self._search.volume) if self._ways else math.inf
 
     @property
-    def _is_late(self) -> bool:
-        return self._search.deadline.remaining() < 1.5 * self._on_offer + 0.2
+    def _spare_seconds(self) -> float:
+        """Those left, but for the last offer's."""
+        return self._search.deadline.remaining() - 1.5 * self._on_offer - 0.2
 
     def _next_turn(self) -> tuple[_Way, float] | None:
         """The way that gains most, unless the other is owed time; and for how long."""
@@ -105,7 +106,7 @@ class RegionSearch:
 
     def _wants_sweeps(self, first: _Way, seconds: float) -> bool:
         is_slow = first.boxes.is_finished or first.rate * seconds < _SLOW_GAIN * self._volume
-        return is_slow and bool(np.isfinite(self._search.bounds).all()) and not self._is_late
+        return is_slow and bool(np.isfinite(self._search.bounds).all()) and self._spare_seconds > 0
 
     def _begin_sweeps(self) -> None:
         sampler = replace(self._sample, frame=state_frame(self._sample.dynamics))
@@ -114,10 +115,7 @@ class RegionSearch:
     def _turn(self, way: _Way, seconds: float, end: float) -> None:
         """Sweeps must first catch up with the region, and that counts as a gain too."""
         begun, before, paved = time.monotonic(), self._volume, way.boxes.paved
-        while not (way.boxes.is_finished or self._is_late):
-            way.boxes.advance()
-            if time.monotonic() > min(begun + seconds, end):
-                break
+        way.boxes.run(min(seconds, end - begun, self._spare_seconds))
         took = time.monotonic() - begun
         self._offer()
         caught_up = min(way.boxes.paved, before) - paved if way is not self._ways[0] else 0
@@ -133,15 +131,13 @@ class RegionSearch:
         self._effort, core = Effort.about(ledger, dynamics, search.deadline, 0), ledger.proved_core.cells.frame
         size = climb(self._effort, 2.0 if np.isfinite(question.bounds).any() else LARGEST)
         self._offer()
-        near, frame = max(size / 4, 1.5 * np.abs(dynamics.excursions(search.deadline)).max()), region_frame(dynamics)
-        longest = ledger.loop.settings.longest
-        self._sample = Sampler(
-            dynamics, question.bounds, search.at_rest, frame, core, near, longest, search.deadline, search.workers
-        )
+        frame = region_frame(dynamics)
+        sampler = Sampler.about(self._effort, dynamics, question.bounds, frame, search.workers, size)
+        self._sample = replace(sampler, at_rest=search.at_rest)
         # The first box has about the volume of the last cube, and room for what does not count as arriving.
         n = len(dynamics.centre)
         stretch = np.exp(np.linalg.slogdet(frame.inverse @ core.matrix[:, :n])[1] / n)
-        first = 1.2 * max(size, 2 * near) * float(stretch)
+        first = 1.2 * max(size, 2 * sampler.near) * float(stretch)
         self._ways.append(_Way(Growing(self._effort, self._sample, first, Covering, search.report)))
         return True
 

@@ -16,6 +16,7 @@ from verify._problem.simulation import Scenarios
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers, cores
 from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.refining import Effort
 
 # Starts are drawn until enough lie within the bounds, but no more often than this.
 _MOST_DRAWS = 32
@@ -60,6 +61,17 @@ class Sampler:
     deadline: Deadline
     workers: Workers
     _rng: Generator = field(default_factory=lambda: np.random.default_rng(0))
+
+    @classmethod
+    def about(
+        cls, effort: Effort, dynamics: Dynamics, bounds: Floats, frame: Frame, workers: Workers, proved: float = 0.0
+    ) -> Sampler:
+        """For the effort's core, about which a cube of the half-width `proved` is proved."""
+        ledger, deadline = effort.ledger, effort.deadline
+        assert ledger.proved_core is not None
+        near = max(proved / 4, 1.5 * np.abs(dynamics.excursions(deadline)).max())
+        core, none = ledger.proved_core.cells.frame, np.zeros(len(bounds), dtype=bool)
+        return cls(dynamics, bounds, none, frame, core, near, ledger.loop.settings.longest, deadline, workers)
 
     def __call__(
         self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False
