@@ -2,7 +2,8 @@
 
     python benchmarks/layers.py
 
-Each layer and its baseline take turns on one thread, and each is given the lower quartile of its CPU times.
+Each layer and its baseline take turns, and each is given the lower quartile of its times. The activations run on one
+thread and on two, and the RENs on one.
 """
 
 import statistics
@@ -29,13 +30,13 @@ DAMPINGS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1)
 
 
 def race(*runs: Callable[[], object]) -> list[float]:
-    """The CPU seconds that each run takes. Other work can only add to them, hence the lower quartile."""
+    """The seconds that each run takes. Other work can only add to them, hence the lower quartile."""
     times: list[list[float]] = [[] for _ in runs]
     for _ in range(TURNS):
         for run, record in zip(runs, times, strict=True):
-            started = time.thread_time()
+            started = time.perf_counter()
             run()
-            record.append(time.thread_time() - started)
+            record.append(time.perf_counter() - started)
     return [statistics.quantiles(record, n=4)[0] for record in times]
 
 
@@ -44,7 +45,8 @@ def activation_row(module: torch.nn.Module, name: str, baseline: Callable[[Tenso
     ours, theirs = race(
         lambda: torch.autograd.grad(module(x), x, gradient), lambda: torch.autograd.grad(baseline(x), x, gradient)
     )
-    return f"{type(module).__name__}, 1024 x 256", f"`{name}`", ours, theirs
+    threads = {1: "one thread", 2: "two threads"}[torch.get_num_threads()]
+    return f"{type(module).__name__}, 1024 x 256, {threads}", f"`{name}`", ours, theirs
 
 
 def train(ren: REN) -> None:
@@ -121,13 +123,13 @@ def ren_row(ren: REN, work: str) -> Row:
 def rows() -> list[Row]:
     """The work, its baseline, our seconds and the baseline's seconds."""
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     try:
         torch.manual_seed(0)
-        found = [
-            activation_row(SASoftplus(), "F.softplus", F.softplus),
-            activation_row(SATanh(), "torch.tanh", torch.tanh),
-        ]
+        found = []
+        for count in 2, 1:
+            torch.set_num_threads(count)
+            found.append(activation_row(SASoftplus(), "F.softplus", F.softplus))
+            found.append(activation_row(SATanh(), "torch.tanh", torch.tanh))
         for form in ("Acyclic", "Full"):
             ren = REN(WIDTH, WIDTH, NEURONS, WIDTH, acyclic=form == "Acyclic")
             work = f"{form} REN, {NEURONS} neurons, batch {BATCH}"

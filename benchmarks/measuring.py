@@ -48,6 +48,16 @@ def seconds_to_check(result: Result | Answer) -> float:
         return time.perf_counter() - started
 
 
+def stop_above(volume: float) -> Callable[[str], None]:
+    """A `progress` function that acts as Ctrl-C once a checked region exceeds the volume."""
+
+    def progress(line: str) -> None:
+        if ": volume " in line and float(line.rpartition(" ")[2]) > volume:
+            raise KeyboardInterrupt
+
+    return progress
+
+
 def print_row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 

@@ -17,7 +17,7 @@ import large
 import layers
 import numpy as np
 from cases import PUBLISHED, Case, with_bounds
-from measuring import isolated, print_row, print_table_head, seconds_to_check
+from measuring import isolated, print_row, print_table_head, seconds_to_check, stop_above
 
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
@@ -41,13 +41,8 @@ def duration(seconds: float, gigabytes: float | None = None) -> str:
 
 def until(path: Path, volume: float, method: str = "auto", time_limit: float = 300) -> tuple[Result, float]:
     """The call, interrupted as by Ctrl-C once a checked region exceeds the volume, and its seconds."""
-
-    def progress(line: str) -> None:
-        if ": volume " in line and float(line.rpartition(" ")[2]) > volume:
-            raise KeyboardInterrupt
-
     case, started = Case.read(path), time.perf_counter()
-    options = {"bounds": case.bounds, "method": method, "time_limit": time_limit, "progress": progress}
+    options = {"bounds": case.bounds, "method": method, "time_limit": time_limit, "progress": stop_above(volume)}
     result = verify(case.controller, case.plant, **options)
     if not result.volume() > volume:
         raise RuntimeError(f"{case.name} did not exceed {volume}: {result.reason}")

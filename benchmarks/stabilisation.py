@@ -3,7 +3,8 @@
     python benchmarks/stabilisation.py FOLDER [--only NAME ...] [--seeds 0 1 2 3 4] [--time-limit 600]
 
 FOLDER holds the cases, as for regions.py. Only their plants, input limits and bounds are used. A box of 0.25 is a
-quarter of each width of the bounds. The exit status is 1 unless each target is met for at least 4 of 5 seeds.
+quarter of each width of the bounds. `verify` is interrupted at its first region above the target.
+The exit status is 1 unless each target is met for at least 4 of 5 seeds.
 """
 
 import argparse
@@ -15,28 +16,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from measuring import print_row, print_table_head
+from measuring import print_row, print_table_head, stop_above
 from seeds import meets_quota
 from torch import nn
 
 from training import saturate, stabilise
 from verify import Plant, verify
 
-BOX = 0.25
 WIDTH = 16
 
 
 class Target(NamedTuple):
-    """The box must be proved or, if there is a `volume`, `verify` must certify more than that."""
+    """The `box` must be proved or, if there is a `volume`, `verify` must certify more than that."""
 
     file: str
+    box: float = 0.25
     volume: float | None = None
 
 
 TARGETS = {
     "cartpole_unknown_masses": Target("uncertain/cartpole_unknown_masses.json"),
     "quadrotor_tanh": Target("quadrotor_tanh.json"),
-    "yang_quadrotor2d_relu": Target("yang_quadrotor2d_relu.json", volume=100),
+    "yang_quadrotor2d_relu": Target("yang_quadrotor2d_relu.json", box=0.2, volume=100),
 }
 
 
@@ -59,15 +60,17 @@ def run(case: dict[str, Any], target: Target, seed: int, time_limit: float) -> b
     module = saturate(network, *given["input_saturation"])
 
     started = time.perf_counter()
-    outcome = stabilise(module, plant, BOX * bounds, bounds=bounds, time_limit=time_limit, seed=seed, progress=False)
+    initial = target.box * bounds
+    outcome = stabilise(module, plant, initial, bounds=bounds, time_limit=time_limit, seed=seed, progress=False)
     seconds, proved = time.perf_counter() - started, outcome.result.box
     box = 0 if proved is None else np.ptp(proved[0]) / np.ptp(bounds[0])
     if target.volume is None:
         print_row(case["name"], seed, f"{box:.3g}", f"{seconds:.0f} s", "")
         return outcome.result.certified
-    volume = verify(outcome.controller, plant, bounds=bounds, progress=False).volume()
-    print_row(case["name"], seed, f"{box:.3g}", f"{seconds:.0f} s", f"{volume:.4g}")
-    return volume > target.volume
+    result = verify(outcome.controller, plant, bounds=bounds, progress=stop_above(target.volume))
+    found = f"{result.volume():.4g} after {result.history[-1].seconds:.0f} s" if result.certified else "none"
+    print_row(case["name"], seed, f"{box:.3g}", f"{seconds:.0f} s", found)
+    return result.certified and result.volume() > target.volume
 
 
 def main() -> int:

@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 from torch import nn
 
 from training import stabilise
+from training._loop.learner import Learner
 from training._stabilisation import recipe, teaching
 from verify import Plant, reach
+from verify._shared import Deadline
 
 PLANT = Plant.from_equations(["a*x1 + sat(u1)"], parameters={"a": (1.1, 1.3)})
 # No input recovers |x| >= 1 / 0.3 when a = 1.3.
@@ -98,3 +100,11 @@ def test_bad_input_is_refused_before_any_training(change, words):
     arguments = {"module": network(), "plant": PLANT, "initial": POSSIBLE, "bounds": BOUNDS, "progress": pytest.fail}
     with pytest.raises((TypeError, ValueError), match=words):
         stabilise(**arguments | change)
+
+
+def test_an_output_that_starts_behind_a_clamp_is_freed_without_fresh_weights(monkeypatch):
+    monkeypatch.setattr(Learner, "restart", lambda learner: pytest.fail("the weights were drawn again"))
+    module = nn.Sequential(network(), nn.Hardtanh(5, 9))
+    plant = Plant.from_equations(["1.1*x1 + u1 - 7"])
+    learner, _ = recipe._read_problem(module, plant, POSSIBLE, BOUNDS, None, Deadline())
+    assert_allclose(learner.finished()(torch.zeros(1)).item(), 7, rtol=1e-6)

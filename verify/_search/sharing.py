@@ -31,7 +31,7 @@ def search_by_gain(search: Search) -> None:
         contest.run()
     finally:
         times = ", ".join(f"{name} for {seconds:.0f} s" for name, seconds in contest.seconds.items())
-        search.notes.append(f"method: {times}, by what each was gaining")
+        search.notes.append(f"method: {times}" + ", shared by what each was gaining" * (len(contest.seconds) > 1))
 
 
 class _Contest:

@@ -1,0 +1,78 @@
+"""The flow method's search, step by step and with no clock. What it finds still goes through the checker."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from loops import linear
+from torch import nn
+
+from verify import Plant
+from verify._check.checker import check_ledger
+from verify._check.flow.tree import Tree
+from verify._check.flow.tubes import Cells
+from verify._problem.closing import close_loop
+from verify._problem.question import Question
+from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
+from verify._search.flow.regions import RegionSearch
+from verify._search.state import Search
+
+
+def started(controller, plant, bounds, n_plant_states=None):
+    loop, deadline = close_loop(controller, plant), Deadline()
+    question = Question(loop.graph, np.array(bounds, dtype=float), np.zeros(len(bounds)), loop.model)
+    search = Search(question, None, deadline, None, Workers(deadline), lambda line: None, 0.0, n_plant_states)
+    flow = RegionSearch(search)
+    assert flow._start()
+    return search, flow
+
+
+def test_sweeps_approach_the_true_edge_under_a_disturbance():
+    """x+ = 1.2 x + clamp(-0.7 x, -1, 1) + w with |w| <= 0.2 recovers just from |x| < 4."""
+    plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
+    search, flow = started(linear([[-0.7]]), plant, [(-8, 8)])
+    flow._begin_sweeps()
+    for _ in range(150):
+        flow._ways[1].boxes.run(0)
+    region = check_ledger(flow._effort.ledger, search.question).region
+    assert region.contains(np.array([[-3.9], [3.9], [-4.0], [4.0]])).tolist() == [True, True, False, False]
+
+
+def test_only_a_thorough_look_finds_every_trajectory_that_passes_a_hole():
+    """A step of x+ = 0.99 x is shorter than the hole [1, 1.0625], so every start above it passes through."""
+    _, flow = started(linear([[-0.01]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
+    frame, tree = flow._effort.ledger.loop.identity, Tree(np.array([[-2.0, 2.0]]))
+    for _ in range(6):
+        tree.cut(tree.leaves, np.zeros(len(tree.leaves), dtype=int))
+    tree.mark(tree.leaves[tree.cells(tree.leaves)[:, 0, 0] != 1], 1)
+    sample = replace(flow._sample, frame=frame, near=1e-3)
+    rough, thorough = (sample(tree.box, 2048, [Cells(frame, tree)], 0.0, flag) for flag in (False, True))
+    assert len(np.unique(thorough.owners)) / thorough.count == pytest.approx(0.25, abs=0.03)
+    assert len(np.unique(rough.owners)) / rough.count < 0.21
+
+
+class Filtered(nn.Module):
+    n_states = 1
+
+    def forward(self, y, state):
+        return -0.3 * y - 0.2 * state, 0.5 * state + 0.5 * y
+
+
+@pytest.mark.parametrize(("last", "share"), [((-np.inf, np.inf), 0.8), ((-1, 1), 0)])
+def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, share):
+    _, flow = started(Filtered(), Plant.linear([[0.9]], [[1.0]]), [(-1, 1), last], n_plant_states=1)
+    sample = replace(flow._sample, frame=flow._effort.ledger.loop.identity, near=1e-3)
+    staying = sample(np.tile([-1.0, 1.0], (2, 1)), 1024, [], 0.0)
+    starts = staying.points[np.unique(staying.owners, return_index=True)[1]]
+    assert (starts[:, 1] == 0).mean() == pytest.approx(share, abs=0.03)
+    assert staying.volume == pytest.approx(4, rel=0.05)
+
+
+def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():
+    search, flow = started(linear([[-0.5]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
+    first = search.history[-1].checked
+    search.keep(again := check_ledger(flow._effort.ledger, search.question), "the same")
+    assert search.history[-1].checked is first
+    search.keep(again, "the same", includes=first)
+    assert [answer.checked for answer in search.history] == [again]
