@@ -32,6 +32,8 @@ from verify._problem.specification import Specification
 _SAMPLES, _MOST_SAMPLES, _FINE, _ROUGH = 2048, 2**16, 0.003, 0.1
 _SAMPLING_SHARE, _LEAST_SAMPLING = 0.02, 2e8
 _HALVINGS = 60
+# Looking up the states of so many steps in one call is far cheaper than step by step.
+_STEPS_AT_ONCE = 16
 # V is summed until a term is this share of the first. A slow mode adds many such terms, which must not outweigh it.
 _NEGLIGIBLE = 1e-9
 
@@ -141,16 +143,24 @@ class FlowRegion(Region):
         if self._model.is_uncertain:
             self._pay_for_simulating(8 * len(states))
             return np.where(self._surely_contains(states), 1.0, -1.0)
-        depth, rows, near = np.full(len(states), -1.0), np.arange(len(states)), self._terminal_set.tree.box.max()
-        for _ in range(self._longest):
-            has_arrived = np.abs(self.local(states)).max(axis=1) <= near
-            depth[rows[has_arrived]] = 1
-            going = ~has_arrived & self._is_in_cells(states)
-            if not going.any():
-                break
-            self._pay_for_simulating(len(states))
-            states, rows = self._step(states[going]), rows[going]
+        depth, rows = np.full(len(states), -1.0), np.arange(len(states))
+        near, steps = self._terminal_set.tree.box.max(), 0
+        while len(rows) and steps < self._longest:
+            path = self._path(states, min(steps + 1, _STEPS_AT_ONCE))
+            points = path[:-1].reshape(-1, self._loop.n)
+            has_arrived = (np.abs(self.local(points)).max(axis=1) <= near).reshape(-1, len(rows))
+            ends = has_arrived | ~self._is_in_cells(points).reshape(-1, len(rows))
+            depth[rows[has_arrived[ends.argmax(axis=0), np.arange(len(rows))]]] = 1
+            going, steps = ~ends.any(axis=0), steps + len(ends)
+            states, rows = path[-1, going], rows[going]
         return depth
+
+    def _path(self, states: Floats, steps: int) -> Floats:
+        path = [states]
+        for _ in range(steps):
+            self._pay_for_simulating(len(states))
+            path.append(self._step(path[-1]))
+        return np.array(path)
 
     def _pay_for_simulating(self, count: int) -> None:
         units = (self._test_of_starts.units / 8 + 200) * (count + 1000)

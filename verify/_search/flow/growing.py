@@ -16,11 +16,11 @@ from verify._search.flow.staying import Sampler, Staying
 
 # A box is left for a larger one once this share of the trajectories that stay in it is proved. The last is covered to
 # the second share, and is done when new samples show the third. A larger box, or new samples, must add the fourth.
-_ENOUGH, _NEARLY_ALL, _DONE, _LEAST_GAIN = 0.7, 0.999, 0.997, 0.002
+_ENOUGH, _NEARLY_ALL, _DONE, _LEAST_GAIN = 0.7, 0.998, 0.996, 0.002
 # The next box is meant to take so many times as long as the last, and at least so many seconds.
 _GROWTH, _LEAST_SECONDS = 4.0, 1.0
 LARGEST = 1e4
-_FEWEST_SAMPLES, _FINAL_SAMPLES, _MOST_SAMPLES = 2**10, 2**12, 2**17
+_FEWEST_SAMPLES, _FINAL_SAMPLES, _MOST_SAMPLES = 2**10, 2**12, 2**16
 # More samples are drawn if that takes no longer than this share of the cells' time so far, or than so many seconds.
 _SAMPLING_SHARE, _CHEAP_SECONDS = 0.25, 0.5
 # Trajectories are not followed into this share of a box that is covered. One hole there would cost all that pass it,
@@ -29,13 +29,16 @@ _SAFE_SHARE = 0.2
 
 
 class Growing:
-    """`ceiling` is the volume that simulation shows to be the most there is in this frame, once that is known."""
+    """`ceiling` is the volume that simulation shows to be the most there is in this frame, once that is known.
+
+    `fresh_share` is the share of that which was proved when new samples were last drawn.
+    """
 
     def __init__(
         self, effort: Effort, sampler: Sampler, size: float, kind: type[Covering], report: Callable[[str], None]
     ) -> None:
         self._effort, self._sample, self._kind, self._report = effort, sampler, kind, report
-        self._size, self._safe, self._samples, self._fresh_share = size, 0.0, _FEWEST_SAMPLES, -1.0
+        self._size, self._safe, self._samples, self.fresh_share = size, 0.0, _FEWEST_SAMPLES, -1.0
         self.ceiling, self.is_finished, self._is_thorough = math.inf, False, False
         # The seconds that the present box's cells and the last samples took.
         self._on_cells = self._on_samples = 0.0
@@ -112,9 +115,9 @@ class Growing:
     def _look_afresh(self) -> None:
         """The cells were chosen for the samples, so only new samples tell whether they are enough."""
         is_few = len(self._covering.tree) > self._covering.staying.count and self._can_afford_more()
-        self._is_thorough, before = True, self._fresh_share
+        self._is_thorough, before = True, self.fresh_share
         self._resample(max(self._samples * (4 if is_few else 1), _FINAL_SAMPLES))
-        self._fresh_share = self.share
+        self.fresh_share = self.share
         self.is_finished = self.share >= _DONE or self.share < before + _LEAST_GAIN
 
     def _can_afford_more(self) -> bool:

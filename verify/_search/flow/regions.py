@@ -26,7 +26,8 @@ from verify._search.flow.staying import Sampler
 from verify._search.flow.sweeping import Sweeping
 from verify._search.state import Search
 
-_COMPLETE = 0.99
+# With this share of what stays, the search is complete, and goes on for at most the second share of the time limit.
+_COMPLETE, _POLISHING_SHARE = 0.98, 0.25
 # A turn lasts this share of the time so far, and at least so many times as long as measuring the region after it.
 _TURN, _OFFERS_IN_A_TURN = 0.5, 10
 # Sweeps begin once a turn adds less than this share to the region. The way that gains less gets the second share of
@@ -58,6 +59,7 @@ class RegionSearch:
     def __init__(self, search: Search) -> None:
         self._search, self.is_finished, self._ways = search, False, list[_Way]()
         self._on_offer, self._offered_steps, self._volume = 0.0, -1, 0.0
+        self._polishing_end = time.monotonic() + _POLISHING_SHARE * search.deadline.remaining()
         self._offered: Checked | None = None
 
     def run(self, seconds: float = math.inf) -> None:
@@ -79,7 +81,11 @@ class RegionSearch:
     @property
     def is_complete(self) -> bool:
         """Whether it has ended with nearly all the simulated trajectories that stay within the bounds."""
-        return self.is_finished and bool(self._ways) and self._ways[-1].boxes.share >= _COMPLETE
+        return self.is_finished and self._has_nearly_all
+
+    @property
+    def _has_nearly_all(self) -> bool:
+        return any(way.boxes.fresh_share >= _COMPLETE for way in self._ways)
 
     @cached_property
     def expected(self) -> float:
@@ -93,6 +99,8 @@ class RegionSearch:
 
     def _next_turn(self) -> tuple[_Way, float] | None:
         """The way that gains most, unless the other is owed time; and for how long."""
+        if self._has_nearly_all and time.monotonic() > self._polishing_end:
+            return None
         spent = sum(way.seconds for way in self._ways)
         seconds = max(_TURN * spent, _OFFERS_IN_A_TURN * self._on_offer)
         if len(self._ways) == 1 and self._wants_sweeps(self._ways[0], seconds):
