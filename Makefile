@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: install demo notebooks api test lint
+.PHONY: install demo notebooks outputs api test lint
 
 install: $(VENV)/.installed
 
@@ -17,9 +17,14 @@ $(VENV)/.installed: pyproject.toml
 demo: install
 	$(BIN)/python -m training._demo build/demo
 
+EXECUTE := $(BIN)/jupyter-nbconvert --to notebook --execute --ExecutePreprocessor.record_timing=False
+
 # TORCH_SA_QUICK=1 runs them at a reduced size.
 notebooks: install
-	OMP_NUM_THREADS=1 $(BIN)/jupyter-nbconvert --to notebook --execute --output-dir build/notebooks notebooks/*.ipynb
+	ls notebooks/*.ipynb | OMP_NUM_THREADS=1 xargs -n 1 -P 2 $(EXECUTE) --output-dir build/notebooks
+
+outputs: install
+	OMP_NUM_THREADS=1 $(EXECUTE) --inplace notebooks/*.ipynb
 
 api: install
 	$(BIN)/python docs/make_api.py
