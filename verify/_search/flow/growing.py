@@ -21,6 +21,8 @@ _ENOUGH, _NEARLY_ALL, _DONE, _LEAST_GAIN = 0.7, 0.998, 0.996, 0.002
 _GROWTH, _LEAST_SECONDS = 4.0, 1.0
 LARGEST = 1e4
 _FEWEST_SAMPLES, _FINAL_SAMPLES, _MOST_SAMPLES = 2**10, 2**12, 2**16
+# Fewer trajectories that stay say little of the share that is proved.
+_TELLING = 64
 # More samples are drawn if that takes no longer than this share of the cells' time so far, or than so many seconds.
 _SAMPLING_SHARE, _CHEAP_SECONDS = 0.25, 0.5
 # Trajectories are not followed into this share of a box that is covered. One hole there would cost all that pass it,
@@ -117,8 +119,8 @@ class Growing:
         is_few = len(self._covering.tree) > self._covering.staying.count and self._can_afford_more()
         self._is_thorough, before = True, self.fresh_share
         self._resample(max(self._samples * (4 if is_few else 1), _FINAL_SAMPLES))
-        self.fresh_share = self.share
-        self.is_finished = self.share >= _DONE or self.share < before + _LEAST_GAIN
+        self.fresh_share = self.share if self._covering.staying.count >= _TELLING else 0.0
+        self.is_finished = self.share >= _DONE or self.fresh_share < before + _LEAST_GAIN
 
     def _can_afford_more(self) -> bool:
         return self._samples < _MOST_SAMPLES and 16 * self._on_samples < self._effort.deadline.remaining()
@@ -126,7 +128,7 @@ class Growing:
     def _wants_samples(self) -> bool:
         """Cells that outnumber the samples would fit those and little else."""
         seconds, count = 4 * self._on_samples, self._covering.staying.count
-        is_few = len(self._covering.tree) > count or count < _FEWEST_SAMPLES / 16
+        is_few = len(self._covering.tree) > count or count < _TELLING
         is_cheap = seconds < max(_SAMPLING_SHARE * self._on_cells, _CHEAP_SECONDS)
         return is_few and is_cheap and self._can_afford_more()
 

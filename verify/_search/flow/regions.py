@@ -31,8 +31,8 @@ _COMPLETE, _POLISHING_SHARE = 0.98, 0.25
 # A turn lasts this share of the time so far, and at least so many times as long as measuring the region after it.
 _TURN, _OFFERS_IN_A_TURN = 0.5, 10
 # Sweeps begin once a turn adds less than this share to the region. The way that gains less gets the second share of
-# the other's time.
-_SLOW_GAIN, _TRAILING_SHARE = 0.25, 0.2
+# the other's time, or the third while it has proved no cell.
+_SLOW_GAIN, _TRAILING_SHARE, _BARREN_SHARE = 0.25, 0.2, 0.05
 
 
 @dataclass(eq=False)
@@ -58,7 +58,7 @@ class RegionSearch:
 
     def __init__(self, search: Search) -> None:
         self._search, self.is_finished, self._ways = search, False, list[_Way]()
-        self._on_offer, self._offered_steps, self._volume = 0.0, -1, 0.0
+        self._on_offer, self._offered_cells, self._volume = 0.0, -1, 0.0
         self._polishing_end = time.monotonic() + _POLISHING_SHARE * search.deadline.remaining()
         self._offered: Checked | None = None
 
@@ -76,7 +76,8 @@ class RegionSearch:
     @property
     def ceiling(self) -> float:
         """The volume that simulation shows to be the most there is, once that is known."""
-        return max((way.boxes.ceiling for way in self._ways if way.boxes.ceiling < math.inf), default=math.inf)
+        first, *others = [way.boxes.ceiling for way in self._ways] or [math.inf]
+        return max([first, *filter(math.isfinite, others)])
 
     @property
     def is_complete(self) -> bool:
@@ -106,11 +107,13 @@ class RegionSearch:
         if len(self._ways) == 1 and self._wants_sweeps(self._ways[0], seconds):
             self._begin_sweeps()
         ways = sorted((way for way in self._ways if not way.boxes.is_finished), key=lambda way: -way.rate)
-        if len(ways) == 2 and ways[1].seconds < _TRAILING_SHARE * ways[0].seconds:
-            return ways[1], max(_TRAILING_SHARE * spent, _OFFERS_IN_A_TURN * self._on_offer / 2)
-        if len(ways) == 2 and not ways[0].seconds:
-            return ways[0], seconds / 2
-        return (ways[0], seconds) if ways else None
+        if len(ways) < 2:
+            return (ways[0], seconds) if ways else None
+        leading, trailing = ways
+        if not leading.seconds:
+            return leading, seconds / 4
+        owed = _TRAILING_SHARE if trailing.boxes.paved else _BARREN_SHARE
+        return (trailing, owed * spent) if trailing.seconds < owed * leading.seconds else (leading, seconds)
 
     def _wants_sweeps(self, first: _Way, seconds: float) -> bool:
         is_slow = first.boxes.is_finished or first.rate * seconds < _SLOW_GAIN * self._volume
@@ -170,11 +173,11 @@ class RegionSearch:
         return None
 
     def _offer(self) -> None:
-        if self._effort.steps == self._offered_steps:
-            return
         begun, ledger = time.monotonic(), self._effort.ledger
         count = 1 + sum(np.count_nonzero(account.cells.tree.ranks) for account in ledger.accounts)
+        if count == self._offered_cells:
+            return
         checked = check_ledger(ledger, self._search.question)
         self._search.keep(checked, f"flow of {count} cells", includes=self._offered)
         self._offered, self._volume = checked, max(self._volume, checked.region.volume)
-        self._on_offer, self._offered_steps = time.monotonic() - begun, self._effort.steps
+        self._on_offer, self._offered_cells = time.monotonic() - begun, count
