@@ -79,7 +79,7 @@ def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume
 
 
 def test_bounds_in_which_no_sample_stays_do_not_make_the_search_complete():
-    _, flow = started(linear([[-0.7]]), Plant.from_equations(["1.2*x1 + sat(u1)"]), [(-1e12, 1e12)])
+    _, flow = started(linear([[-0.7]]), Plant.from_equations(["1.2*x1 + sat(u1)"]), [(-1e6, 1e6)])
     flow._begin_sweeps()
     flow._ways[1].boxes.run(np.inf)
     assert not flow._has_nearly_all
