@@ -31,6 +31,7 @@ from verify._problem.specification import Specification
 # share of the proof's, and at least so many units.
 _SAMPLES, _MOST_SAMPLES, _FINE, _ROUGH = 2048, 2**16, 0.003, 0.1
 _SAMPLING_SHARE, _LEAST_SAMPLING = 0.02, 2e8
+_FEWEST_SAMPLES, _BATCH_WORK = 256, 6e10
 _HALVINGS = 60
 # Looking up the states of so many steps in one call is far cheaper than step by step.
 _STEPS_AT_ONCE = 16
@@ -162,8 +163,18 @@ class FlowRegion(Region):
             path.append(self._step(path[-1]))
         return np.array(path)
 
+    @property
+    def _units_a_step(self) -> float:
+        return self._test_of_starts.units / 8 + 200
+
+    @property
+    def _batch(self) -> int:
+        """How many points are drawn at a time: few where trajectories are long and dear."""
+        affordable = _BATCH_WORK / (self._units_a_step * self._loop.settings.longest)
+        return int(np.clip(2 ** math.floor(math.log2(affordable)), _FEWEST_SAMPLES, _SAMPLES))
+
     def _pay_for_simulating(self, count: int) -> None:
-        units = (self._test_of_starts.units / 8 + 200) * (count + 1000)
+        units = self._units_a_step * (count + 1000)
         spend("measuring its region", units)
         self._simulated += units
 
@@ -193,8 +204,8 @@ class FlowRegion(Region):
         found, shares, limit = [self.equilibrium[None]], np.zeros(0), self._simulated + self._sampling_units
         while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
             # Evenly spaced picks give each cell its due share of the points.
-            picks = np.searchsorted(ends, (np.arange(_SAMPLES) + rng.random()) / _SAMPLES * ends[-1])
-            points = _drawn(self._cells, leaves, picks, spread.random(_SAMPLES))
+            picks = np.searchsorted(ends, (np.arange(self._batch) + rng.random()) / self._batch * ends[-1])
+            points = _drawn(self._cells, leaves, picks, spread.random(self._batch))
             inside = self.depth(points[:, :n]) > 0
             found.append(points[inside, :n])
             shares = np.r_[shares, inside / np.maximum(self._count_cells(points), 1)]
