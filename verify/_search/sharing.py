@@ -21,8 +21,8 @@ _FIRST_TURN, _SPLIT_TRIAL, _LIFTED_TRIAL, _LONGEST_PLAN = 1 / 8, 1 / 3, 1 / 16, 
 # A trial that gains this factor goes on for so many times as long as it has run.
 _GAIN, _EXTENSION = 1.05, 3.0
 # With this share of what stays in simulation, flow goes on without a rival while it gains. With the second, no method
-# has much to add.
-_MOST, _NEARLY_ALL = 0.4, 0.97
+# has much to add. With less than the third, split's trial is twice as long.
+_MOST, _NEARLY_ALL, _LITTLE = 0.4, 0.97, 0.1
 
 
 def search_by_gain(search: Search) -> None:
@@ -44,7 +44,9 @@ class _Contest:
         while self._flow_gains(seconds) and not flow.is_finished and search.volume >= _MOST * flow.expected:
             seconds *= 2
         # Split's cells multiply with each state, and so its chance falls.
-        if not self._trial("split", search_by_splitting, _SPLIT_TRIAL * min(1, 4 / len(search.bounds)) ** 2, 1):
+        share = _SPLIT_TRIAL * min(1, 4 / len(search.bounds)) ** 2
+        is_weak = not flow.is_finished and search.volume < _LITTLE * flow.expected
+        if not self._trial("split", search_by_splitting, 2 * share if is_weak else share, 1):
             self._trial("lifted", search_locally, _LIFTED_TRIAL, 1 / 2)
         with self._timed("flow"):
             search_by_flow(search, flow)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,47 +80,79 @@ class Refinement:
     is_cut_short: bool = False
 
 
-def refine(search: Search, candidate: Candidate, seconds: float) -> Refinement:
-    deadline = time.monotonic() + seconds
+def refine(search: Search, candidate: Candidate, share: float) -> Iterator[Refinement]:
+    """Work for this share of the time left. One that is cut short by time goes on in the same way if asked again."""
+    deadline = time.monotonic() + share * search.deadline.remaining()
     for core in _CORES:
         candidate = replace(candidate, core=float(core))
         core_cuts, rays = _refine_core(search, candidate, deadline)
         if core_cuts is not None:
             break
     else:
-        return Refinement(None, 0.0, _thinned(_CORES[5] * rays), time.monotonic() > deadline)
+        yield Refinement(None, 0.0, _thinned(_CORES[5] * rays), time.monotonic() > deadline)
+        return
+    cells = _Cells(search, candidate, core_cuts)
+    while not cells.is_settled and not cells.is_full:
+        cells.round()
+        if time.monotonic() >= deadline and not cells.is_settled:
+            yield cells.outcome(is_cut_short=True)
+            deadline = time.monotonic() + share * search.deadline.remaining()
+    yield cells.outcome(cells.is_full)
 
-    test, tree = CellTest(search.loop, candidate), _Tree(roots(candidate.box, cones=False))
-    region = SplitRegion(search.loop, candidate)
-    level, faults, hard, milestone = candidate.level, [], [], (_FEW_CELLS, 0.0)
-    while len(tree.lower_bounds) and level > 0 and time.monotonic() < deadline and tree.size < MOST_CUTS / 2:
+
+class _Cells:
+    """The cells about a settled core. The level drops below each point at which the claim is false."""
+
+    def __init__(self, search: Search, candidate: Candidate, core_cuts: np.ndarray) -> None:
+        self._search, self._candidate, self._core_cuts = search, candidate, core_cuts
+        self._test, self._tree = CellTest(search.loop, candidate), _Tree(roots(candidate.box, cones=False))
+        self._region, self._level = SplitRegion(search.loop, candidate), candidate.level
+        self._faults, self._hard = list[Floats](), list[Floats]()
+        self._milestone, self._has_stalled = (_FEW_CELLS, 0.0), False
+
+    @property
+    def is_settled(self) -> bool:
+        return self._has_stalled or not (len(self._tree.lower_bounds) and self._level > 0)
+
+    @property
+    def is_full(self) -> bool:
+        return self._tree.size >= MOST_CUTS / 2
+
+    def round(self) -> None:
+        tree = self._tree
         lagging = int(np.count_nonzero(tree.lower_bounds <= _BAND * max(tree.lower_bounds.min(), 0)))
-        cells, numbers, _ = tree.pop(
-            min(max(lagging, _FEWEST_POPPED), max(4 * test.batch, len(tree.lower_bounds) // 8))
-        )
-        decreases, lower_bounds, blame = _test_cells(search, test, cells)
-        open_ = ~decreases & ~(lower_bounds > level)
-        centres, sizes = cells.mean(axis=0), np.ptp(cells, axis=0).max(axis=0)
-        hopeless = open_ & (sizes < _SMALLEST_CELL * np.abs(centres).max(axis=0))
-        heights = region.counterexample_levels(centres.T[open_])
-        faults += [centres.T[hopeless], centres.T[open_][heights <= candidate.level]]
-        hard.append(centres.T[open_][:: 1 + tree.size // _MOST_POINTS])
-        level = min(
-            level, _BELOW_A_FAULT * min(heights.min(initial=np.inf), lower_bounds[hopeless].min(initial=np.inf))
-        )
-        open_ &= ~(lower_bounds > level)
+        most = max(4 * self._test.batch, len(tree.lower_bounds) // 8)
+        cells, numbers, _ = tree.pop(min(max(lagging, _FEWEST_POPPED), most))
+        decreases, lower_bounds, blame = _test_cells(self._search, self._test, cells)
+        open_ = ~decreases & ~(lower_bounds > self._level)
+        self._lower_level(cells[..., open_], lower_bounds[open_])
+        open_ &= ~(lower_bounds > self._level)
         tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], blame[:, open_].argmax(axis=0))
-        if tree.size > 2 * milestone[0]:  # stop when twice the cells hardly raise a level that is already high
-            lowest = tree.lower_bounds.min(initial=level)
-            if level / 2 < lowest < _LEAST_RISE * milestone[1]:
-                break
-            milestone = tree.size, lowest
-    is_cut_short = time.monotonic() >= deadline or tree.size >= MOST_CUTS / 2
-    level = min(level, _BELOW_A_FAULT * tree.lower_bounds.min(initial=np.inf))
-    certificate = SplitCertificate(search.loop.graph, replace(candidate, level=float(level)), tree.encode(), core_cuts)
-    points = [_thinned(np.concatenate([tree.cells[0].T[:0], *parts])) for parts in (faults, hard)]
-    volume = SplitRegion(search.loop, certificate.candidate, ROUGH_SAMPLES).volume if level > 0 else 0.0
-    return Refinement(certificate if level > 0 else None, volume, np.concatenate(points), is_cut_short)
+        if tree.size > 2 * self._milestone[0]:  # stop when twice the cells hardly raise a level that is already high
+            lowest = tree.lower_bounds.min(initial=self._level)
+            self._has_stalled = self._level / 2 < lowest < _LEAST_RISE * self._milestone[1]
+            self._milestone = tree.size, lowest
+
+    def _lower_level(self, cells: Floats, lower_bounds: Floats) -> None:
+        centres, sizes = cells.mean(axis=0).T, np.ptp(cells, axis=0).max(axis=0)
+        hopeless = sizes < _SMALLEST_CELL * np.abs(centres).max(axis=1)
+        heights = self._region.counterexample_levels(centres)
+        self._faults += [centres[hopeless], centres[heights <= self._candidate.level]]
+        self._hard.append(centres[:: 1 + self._tree.size // _MOST_POINTS])
+        fault = min(heights.min(initial=np.inf), lower_bounds[hopeless].min(initial=np.inf))
+        self._level = min(self._level, _BELOW_A_FAULT * fault)
+
+    def outcome(self, is_cut_short: bool) -> Refinement:
+        tree, loop = self._tree, self._search.loop
+        level = float(min(self._level, _BELOW_A_FAULT * tree.lower_bounds.min(initial=np.inf)))
+        points = [_thinned(np.concatenate([tree.cells[0].T[:0], *parts])) for parts in (self._faults, self._hard)]
+        if not level > 0:
+            return Refinement(None, 0.0, np.concatenate(points), is_cut_short)
+        certificate = SplitCertificate(
+            loop.graph, replace(self._candidate, level=level), tree.encode(), self._core_cuts
+        )
+        volume = SplitRegion(loop, certificate.candidate, ROUGH_SAMPLES).volume
+        return Refinement(certificate, volume, np.concatenate(points), is_cut_short)
 
 
 def _thinned(points: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._shared import Polynomial
 from verify._search.split.fitting import PLANE, Fit, require_room
-from verify._search.split.refining import refine
+from verify._search.split.refining import Refinement, refine
 from verify._search.split.survey import Survey, survey
 from verify._search.state import Search
 
@@ -17,6 +17,10 @@ _MORE_STEPS, _MOST_STEPS = 4, 16
 # A round must predict this factor in volume. More steps make `contains` dearer, so they must beat a degree by it too.
 _LEAST_GAIN = 1.02
 _REFITS = 6
+# A first fit that leaves much out is proved at once only if it predicts so many times the region at hand.
+_WORTH_PROVING = 10.0
+# The rest of the time is for the check, which tests only the last of the cells.
+_REFINING_SHARE = 0.7
 
 
 def search_by_splitting(search: Search) -> float:
@@ -34,6 +38,8 @@ def _rounds(search: Search, found: Survey) -> None:
     n = len(found.frame)
     ball = Polynomial.quadratic(np.eye(n))
     fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
+    if fits[0].predicted_volume < min(_WORTH_PROVING * search.volume, found.volume / 2):
+        fits += _richer(search, found, fits[0])
     while fits:
         fewest = min(fit.steps for fit in fits)
         fits.sort(key=lambda fit: -fit.predicted_volume / _LEAST_GAIN ** (fit.steps > fewest))
@@ -48,11 +54,17 @@ def _rounds(search: Search, found: Survey) -> None:
                     return
         if search.volume * _LEAST_GAIN > found.volume:
             return
-        more = _MORE_STEPS if n <= PLANE or fit.steps == 1 else 2
-        options = [(fit.degree, more * fit.steps)] if fit.steps < _MOST_STEPS else []
-        if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
-            options.append((fit.degree + 2, fit.steps))
-        fits = _fitted(search, found, options, fit.start)
+        fits = _richer(search, found, fit)
+
+
+def _richer(search: Search, found: Survey, fit: Fit) -> list[Fit]:
+    """The fits with more steps, and with a higher degree."""
+    n = len(found.frame)
+    more = _MORE_STEPS if n <= PLANE or fit.steps == 1 else 2
+    options = [(fit.degree, more * fit.steps)] if fit.steps < _MOST_STEPS else []
+    if not search.degree and fit.degree < _HIGHEST_DEGREE and math.comb(n + fit.degree + 2, n) <= _MOST_MONOMIALS:
+        options.append((fit.degree + 2, fit.steps))
+    return _fitted(search, found, options, fit.start)
 
 
 def _fitted(search: Search, found: Survey, options: list[tuple[int, int]], start: Polynomial) -> list[Fit]:
@@ -69,11 +81,7 @@ def _prove(search: Search, fit: Fit) -> bool:
     for _ in range(_REFITS):
         if len(search.bounds) > PLANE:
             fit.falsify(faults)
-        outcome = refine(search, fit.candidate, search.deadline.remaining() / 2)
-        if outcome.certificate and outcome.volume > search.volume:
-            search.offer(
-                outcome.certificate, f"split into {np.count_nonzero(outcome.certificate.cuts == 0)} cells, {fit}"
-            )
+        outcome = _refined(search, fit)
         stalled = reached / _LEAST_GAIN < outcome.volume < _LEAST_GAIN * reached
         if (
             outcome.is_cut_short
@@ -85,3 +93,15 @@ def _prove(search: Search, fit: Fit) -> bool:
         reached, faults = outcome.volume, outcome.faults
         fit.refit(faults)
     return not outcome.is_cut_short
+
+
+def _refined(search: Search, fit: Fit) -> Refinement:
+    """Offer the cells whenever their time is up, and go on with them while that gains."""
+    for outcome in refine(search, fit.candidate, _REFINING_SHARE):
+        before = search.volume
+        if outcome.certificate and outcome.volume > before:
+            count = np.count_nonzero(outcome.certificate.cuts == 0)
+            search.offer(outcome.certificate, f"split into {count} cells, {fit}")
+        if search.volume <= max(_LEAST_GAIN * before, 0):
+            break
+    return outcome
