@@ -27,6 +27,8 @@ LONGEST = 10**6
 _BATCH_UNITS, _FEWEST_BATCHES = 5e7, 8
 # Another release or processor may round differently, so a stored cell that fails is cut further, within these limits.
 _MORE_ROUNDS, _MORE_WORK, _SPARE_TUBES = 12, 3, 32
+# Spare tubes are paid for at their greatest length, so there are fewer where they would be more than this much work.
+_SPARE_UNITS = 6e10
 # The price of a step covers looking for its states in so many pavings.
 _GOALS_INCLUDED = 4
 
@@ -230,7 +232,8 @@ class Allowance:
 
     def __init__(self, test: TubeTest, stated: int) -> None:
         self._steps_each: float | None = None
-        self._left = _MORE_WORK * stated + _SPARE_TUBES * test.latest
+        self._spare = int(np.clip(_SPARE_UNITS / ((test.latest + 1) * test.units), 2, _SPARE_TUBES))
+        self._left = _MORE_WORK * stated + self._spare * test.latest
         test.recipe.program.pay_for_room(test.generators)
         spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
         self._goals_paid = _GOALS_INCLUDED
@@ -262,7 +265,7 @@ class Allowance:
     def _in_parts(self, test: TubeTest, cells: Floats, mapper: Map) -> Iterator[Tubes]:
         """Go in parts that could not overdraw the allowance by much, however long their tubes."""
         while len(cells) and self._left >= 0:
-            count = self._left // (test.latest + 1) + _SPARE_TUBES
+            count = self._left // (test.latest + 1) + self._spare
             yield (tubes := test.on(cells[:count], mapper, self._steps_each))
             self._steps_each = float(tubes.steps.mean()) + 1
             cells, self._left = cells[count:], self._left - int(tubes.steps.sum()) - len(tubes.steps)
