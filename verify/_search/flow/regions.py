@@ -174,7 +174,7 @@ class RegionSearch:
 
     def _offer(self) -> None:
         begun, ledger = time.monotonic(), self._effort.ledger
-        count = 1 + sum(np.count_nonzero(account.cells.tree.ranks) for account in ledger.accounts)
+        count = 1 + sum(int(np.count_nonzero(account.cells.tree.ranks)) for account in ledger.accounts)
         if count == self._offered_cells:
             return
         checked = check_ledger(ledger, self._search.question)
