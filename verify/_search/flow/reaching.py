@@ -178,14 +178,12 @@ class ReachSearch:
             self.obstacle = reasons.no_core(model.is_uncertain)
             return
         self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
-        if len(model.disturbances) > model.n_roundings and not self._failing:
+        if len(model.disturbances) > model.n_roundings and not self._is_settled:
             self._behind_a_front(dynamics, falsifier)
 
     def _behind_a_front(self, dynamics: Dynamics, falsifier: Falsifier) -> None:
         """A disturbance spreads long tubes too far. So pave where they pass, in ever longer turns, and try again."""
         effort, seconds = self._searches[-1].effort, _FIRST_SWEEPS
-        if self._is_settled:
-            return
         self.report("sweeping outwards from the core")
         sampler = Sampler.about(effort, dynamics, self.specification.bounds, state_frame(dynamics), self.workers)
         boxes = Growing(effort, sampler, _SWEPT_SIZE, Sweeping, self.report)

@@ -125,11 +125,12 @@ class RegionSearch:
 
     def _turn(self, way: _Way, seconds: float, end: float) -> None:
         """Sweeps must first catch up with the region, and that counts as a gain too."""
-        begun, before, paved = time.monotonic(), self._volume, way.boxes.paved
+        begun, before, is_sweeping = time.monotonic(), self._volume, way is not self._ways[0]
+        paved = way.boxes.paved if is_sweeping else 0.0
         way.boxes.run(min(seconds, end - begun, self._spare_seconds))
         took = time.monotonic() - begun
         self._offer()
-        caught_up = min(way.boxes.paved, before) - paved if way is not self._ways[0] else 0
+        caught_up = min(way.boxes.paved, before) - paved if is_sweeping else 0.0
         way.seconds += took
         way.rate = (self._volume - before + max(caught_up, 0)) / max(took, 1e-3)
 
