@@ -3,6 +3,7 @@
     python benchmarks/engine.py FOLDER [--release af17201]
 
 Run it in a clone, from which the earlier release is unpacked. Both engines take the same cells through the same steps.
+They take turns, so that other load on the machine slows both, and each is given its median time.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 from cases import Case
@@ -34,6 +36,7 @@ from verify._runtime.workers import Workers
 NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadrotor_relu", "quadrotor_tanh")
 # The cells lie in this share of the bounds, are this share as wide, and take so many steps.
 _SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 4096
+_TURNS = 9
 
 _EARLIER = """
 import pickle, sys, time
@@ -45,16 +48,15 @@ from verify._check.lifting import Rest
 graph, centre, cells, steps = pickle.load(sys.stdin.buffer)
 n = len(centre)
 rest = Rest(graph, centre)
-step, times = Stepper(rest, np.eye(n), np.eye(n)), []
-for _ in range(3):
+step = Stepper(rest, np.eye(n), np.eye(n))
+while sys.stdin.buffer.readline():
     started = time.perf_counter()
     for batch in np.array_split(cells, -(-len(cells) // batch_size(step.width))):
         middle, radius = batch.mean(axis=1).T - rest.state[:, None], np.ptp(batch, axis=1).T / 2
         terms, errors = np.concatenate([middle[None], np.eye(n)[..., None] * radius]), np.zeros((0, n, len(batch)))
         for _ in range(steps):
             terms, errors, _ = step(terms, errors)
-    times.append(time.perf_counter() - started)
-print(min(times))
+    print(time.perf_counter() - started, flush=True)
 """
 
 
@@ -70,15 +72,16 @@ def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
     return loop.tubes(loop.identity, [], _STEPS), middles[:, None] + _WIDTH * widths * [[-0.5], [0.5]]
 
 
+def seconds_for(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
+    started = time.perf_counter()
+    tubes = test.on(cells, workers.test_cells if workers else map, _STEPS)
+    if not tubes.hold.all() or (workers and workers.failure):
+        raise RuntimeError("a cell did not take all its steps")
+    return time.perf_counter() - started
+
+
 def least_seconds(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
-    times = []
-    for _ in range(3):
-        started = time.perf_counter()
-        tubes = test.on(cells, workers.test_cells if workers else map, _STEPS)
-        times.append(time.perf_counter() - started)
-        if not tubes.hold.all() or (workers and workers.failure):
-            raise RuntimeError("a cell did not take all its steps")
-    return min(times)
+    return min(seconds_for(test, cells, workers) for _ in range(3))
 
 
 def against_release(folder: Path, release: str) -> None:
@@ -94,17 +97,14 @@ def against_release(folder: Path, release: str) -> None:
                 (close_loop(case.controller, case.plant).graph, np.array(case.equilibrium), cells, _STEPS)
             )
             environment = os.environ | {"PYTHONPATH": unpacked, "OMP_NUM_THREADS": "1"}
-            earlier = subprocess.run(
-                [sys.executable, "-c", _EARLIER],
-                input=job,
-                stdout=subprocess.PIPE,
-                check=True,
-                cwd=unpacked,
-                env=environment,
-            )
-            ours, theirs = (
-                1e6 * seconds / _CELLS / _STEPS for seconds in (least_seconds(test, cells), float(earlier.stdout))
-            )
+            command, times = [sys.executable, "-c", _EARLIER], []
+            with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, cwd=unpacked, env=environment) as earlier:
+                earlier.stdin.write(job)
+                for _ in range(_TURNS):
+                    earlier.stdin.write(b"\n")
+                    earlier.stdin.flush()
+                    times.append((float(earlier.stdout.readline()), seconds_for(test, cells)))
+            theirs, ours = 1e6 * np.median(times, axis=0) / _CELLS / _STEPS
             print_row(f"A cell-step of {name}", f"{ours:.3g} µs", f"{release}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
 
 

@@ -117,6 +117,19 @@ def write_forms(tape, centres, rows, loose, owners=(), first=0):
         tape.rows[slot * tape.stride :][:length] = np.r_[row, np.zeros(4)][:length]
 
 
+def random_forms(rng, n, size, trial):
+    """Wide, narrow or off-centre; with or without loose parts; with rows of any length, and own symbols."""
+    width, owners = rng.choice([1, 3, 6, 9]), [[], range(n), range(0, n, 2), range(n)][trial % 4]
+    centres = size * rng.normal(size=n) * rng.choice([1, 1, 1, 0])
+    spread = size * rng.choice([1, 1, 1e-3, 1e-15, 0])
+    rows = spread * rng.normal(size=(n, width)) * (np.arange(width) < rng.integers(0, width + 2, (n, 1)))
+    own = np.zeros((n, n))
+    columns = np.arange(n) if trial % 8 in (1, 2, 5) else rng.permutation(n)
+    own[owners, columns[owners]] = (spread or size) * rng.uniform(0.1, 1, len(owners))
+    loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
+    return centres, np.c_[rows, own] if len(owners) else rows, loose, owners
+
+
 def facet_normals(generators):
     """The axes and, in each plane of two neighbouring axes, the normal of every generator."""
     n = len(generators)
@@ -169,7 +182,9 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
     outcomes = Outcomes(*numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube))
     done = follow_cells(machine, course, cells, count, outcomes, budget)
     verdicts, last, goals = numbers[:, :done].tolist()
-    return SimpleNamespace(verdicts=verdicts, steps=last, goals=goals, tube=tube, tape=machine.tape, budget=budget)
+    return SimpleNamespace(
+        verdicts=verdicts, steps=last, goals=goals, blame=outcomes.blame, tube=tube, tape=machine.tape, budget=budget
+    )
 
 
 def points_of(cell, shares):

@@ -18,10 +18,13 @@ from verify._check.compiler import (
     kernel,
     linking,
     load,
+    maxima,
+    minima,
     multiply_add,
     splat,
     store,
     total,
+    totals,
 )
 
 FLOATS = [
@@ -155,6 +158,24 @@ def test_vectors_at_any_offset():
     for _ in range(50):
         compiled, interpreted = both_ways(on_vectors, rng.normal(size=9) * 10.0 ** rng.integers(-9, 9, 9))
         assert compiled == interpreted
+
+
+@Entry
+@kernel
+def across_lanes(data, out):
+    left, right = load(data, 0), load(data, 4)
+    store(out, 0, maxima(left, right))
+    store(out, 4, minima(left, right))
+    store(out, 8, totals(left, right, load(data, 1), load(data, 2)))
+    return 0
+
+
+@pytest.mark.parametrize("unknown", [[], [1, 6]])
+def test_extremes_and_totals_of_vectors(unknown):
+    data = np.random.default_rng(0).normal(size=8) * 10.0 ** np.arange(-4, 4)
+    data[unknown] = math.nan
+    compiled, interpreted = both_ways(across_lanes, data)
+    assert compiled == interpreted
 
 
 @Entry

@@ -1,6 +1,7 @@
 """Each operation on the tape, against exact arithmetic: the affine form, its radius and its interval."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from zonotopes import (
     form_of,
     in_cube,
     points_of,
+    random_forms,
     reduce_block,
     run_segment,
     symbols_at,
@@ -34,6 +36,7 @@ from verify._check.engine import running, units
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import DOUBTFUL, HOLDS
 from verify._check.engine.lines import Line
+from verify._check.engine.lowering import Lowering
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS, apply_line
 from verify._problem.model import Model
@@ -44,11 +47,18 @@ class Operation:
 
     def __init__(self, n, node):
         self.n, self.node = n, node
-        program = values_program(Model.of(Graph(n, (node,), n + np.arange(n) % len(node))), None)
+        graph, found = Graph(n, (node,), n + np.arange(n) % len(node)), []
+
+        def unfolded(lowering, *arguments):
+            found.append(lowering.values(*arguments).values[graph.outputs])
+            return found[0]
+
+        with mock.patch.object(Lowering, "outputs", unfolded):
+            program = values_program(Model.of(graph), None)
         self._program, step = program, program.layout.step
         self.instructions = program.code[step + 1 :][: 6 * program.code[step]].reshape(-1, 6)
         # The node's own slots, since the copies at the segment's end have a further allowance.
-        self.slots = program.code[self.instructions[-1, running.CODE] + 1 :: 2][: min(n, len(node))]
+        self.slots = found[0][: len(node)]
 
     def run(self, rng, centres, rows, loose, owners=(), narrow=False):
         """Returns whether it succeeded, and points within the forms: their symbols, and the sources' values."""
@@ -71,19 +81,6 @@ class Operation:
         if succeeded:
             assert_encloses(self.tape, self.slots, shares, results)
         return succeeded
-
-
-def random_forms(rng, n, size, trial):
-    """Wide, narrow or off-centre; with or without loose parts; with rows of any length, and own symbols."""
-    width, owners = rng.choice([1, 3, 6, 9]), [[], range(n), range(0, n, 2), range(n)][trial % 4]
-    centres = size * rng.normal(size=n) * rng.choice([1, 1, 1, 0])
-    spread = size * rng.choice([1, 1, 1e-3, 1e-15, 0])
-    rows = spread * rng.normal(size=(n, width)) * (np.arange(width) < rng.integers(0, width + 2, (n, 1)))
-    own = np.zeros((n, n))
-    columns = np.arange(n) if trial % 8 in (1, 2, 5) else rng.permutation(n)
-    own[owners, columns[owners]] = (spread or size) * rng.uniform(0.1, 1, len(owners))
-    loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
-    return centres, np.c_[rows, own] if len(owners) else rows, loose, owners
 
 
 def exactly_affine(node):

@@ -15,11 +15,14 @@ from verify._check.compiler.primitives import (
     inlined,
     kernel,
     load,
+    maxima,
+    minima,
     multiply_add,
     prefetch,
     splat,
     store,
     total,
+    totals,
 )
 
 __all__ = [
@@ -34,9 +37,12 @@ __all__ = [
     "interpreting",
     "kernel",
     "load",
+    "maxima",
+    "minima",
     "multiply_add",
     "prefetch",
     "splat",
     "store",
     "total",
+    "totals",
 ]

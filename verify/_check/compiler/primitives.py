@@ -59,8 +59,21 @@ def multiply_add(left: Vector, right: Vector, addend: Vector) -> Vector:
     return left * right + addend
 
 
+def maxima(first: Vector, second: Vector) -> Vector:
+    """In each lane the second, unless the first is greater. So a NaN is kept only in second place."""
+    return np.where(first > second, first, second)
+
+
+def minima(first: Vector, second: Vector) -> Vector:
+    return np.where(first < second, first, second)
+
+
 def total(vector: Vector) -> float:
     return (vector[0] + vector[2]) + (vector[1] + vector[3])
+
+
+def totals(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
+    return np.array([total(a), total(b), total(c), total(d)])
 
 
 def bits_of(number: float) -> int:
@@ -123,6 +136,14 @@ def _total(builder: Any, vector: Any) -> Any:
     return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
 
+def _totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def folded(first: Any, second: Any, *orders: list[int]) -> Any:
+        return builder.fadd(*(builder.shuffle_vector(first, second, ir.VectorType(_LANE, LANES)(x)) for x in orders))
+
+    halves = [0, 1, 4, 5], [2, 3, 6, 7]
+    return folded(folded(a, c, *halves), folded(b, d, *halves), [0, 4, 2, 6], [1, 5, 3, 7])
+
+
 # `min` and `max` take whole numbers only, and `abs` takes none.
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
     at: lambda builder, pointer, offset: builder.gep(pointer, [offset]),
@@ -131,7 +152,10 @@ PRIMITIVES: dict[Any, Callable[..., Any]] = {
     prefetch: _prefetch,
     splat: _splat,
     multiply_add: _intrinsic("fmuladd"),
+    maxima: lambda builder, first, second: builder.select(builder.fcmp_ordered(">", first, second), first, second),
+    minima: lambda builder, first, second: builder.select(builder.fcmp_ordered("<", first, second), first, second),
     total: _total,
+    totals: _totals,
     bits_of: lambda builder, number: builder.bitcast(number, INT),
     float_of: lambda builder, bits: builder.bitcast(bits, FLOAT),
     abs: _intrinsic("fabs"),

@@ -11,10 +11,14 @@ from scipy.sparse.csgraph import connected_components
 
 from torch_sa._shared import Floats, Slots
 from verify._check.compiler import LANES
-from verify._check.engine import running
+from verify._check.engine import hidden, running, units
+from verify._check.engine.rows import padded
+from verify._check.engine.sums import BLOCK, RANGES, in_blocks
 
 # Rows that read at least this many sources, and this share of those that their group reads, form a dense block.
 _FEWEST_SOURCES, _DENSITY = 4, 0.4
+# Errors beyond this many in a step get no symbol.
+MOST_ERRORS = 1024
 
 
 class Terms(NamedTuple):
@@ -29,10 +33,14 @@ class Terms(NamedTuple):
 
 
 class Assembler:
-    """The code starts with an empty segment, so the place 0 stands for no segment."""
+    """The code starts with an empty segment, so the place 0 stands for no segment.
 
-    def __init__(self) -> None:
-        self.n_slots = self.n_errors = self.widest = self.largest_layer = self.cost = 0
+    `room` is the work space that the instructions need, and `n_sides` the number of a cell's sides.
+    """
+
+    def __init__(self, n_sides: int) -> None:
+        self._n_sides = n_sides
+        self.n_slots = self.n_errors = self.room = self.cost = 0
         self._code: list[int] = [0]
         self._numbers: list[Floats] = []
         self._n_numbers = 0
@@ -61,13 +69,14 @@ class Assembler:
         return self.code([len(instructions), *np.ravel(instructions).tolist()]) if instructions else 0
 
     def arrays(self) -> tuple[Slots, Floats]:
-        return np.array(self._code, dtype=np.int64), np.concatenate([*self._numbers, np.zeros(8)])
+        numbers = np.concatenate([*self._numbers, np.zeros(8)], out=aligned(self._n_numbers + 8))
+        return np.array(self._code, dtype=np.int64), numbers
 
     def _emit(self, operation: int, count: int, code: int, numbers: int = 0, sources: int = 0, room: int = 0) -> Slots:
         slots = self.reserve(room or count)
         if count:
             self._instructions.append([operation, int(slots[0]), count, code, numbers, sources])
-        self.widest = max(self.widest, sources, count)
+        self.room = max(self.room, count)
         return slots
 
     def affine(self, terms: Terms) -> Slots:
@@ -81,7 +90,13 @@ class Assembler:
         return slots
 
     def block(self, sources: Slots) -> Slots:
-        """Neighbouring copies of the slots, with no symbols of their own. A source of -1 is zero."""
+        """Neighbouring copies of the slots, with no symbols of their own. A source of -1 is zero.
+
+        Sums that were written last, and so have no reader, are such a block already.
+        """
+        operation, first, count = self._instructions[-1][:3] if self._instructions else (-1, 0, 0)
+        if operation == running.AFFINE and np.array_equal(sources, first + np.arange(count)):
+            return sources
         rows, zeros = np.flatnonzero(sources >= 0), np.zeros(len(sources))
         return self._sparse(Terms(rows, sources[rows], np.ones(len(rows)), zeros, zeros), np.arange(len(sources)))
 
@@ -101,14 +116,31 @@ class Assembler:
         return self._emit(running.AFFINE, len(rows), self.code(code), self.numbers(numbers))
 
     def _dense(self, terms: Terms, rows: Slots) -> Slots:
-        own = np.isin(terms.rows, rows)
-        sources, columns = np.unique(terms.sources[own], return_inverse=True)
-        height, width = (-(-count // LANES) * LANES for count in (len(rows), len(sources)))
-        matrix, offsets = np.zeros((height, width)), np.zeros((2, height))
-        matrix[np.searchsorted(rows, terms.rows[own]), columns] = terms.weights[own]
-        offsets[:, : len(rows)] = terms.bias[rows], terms.doubts[rows]
-        data = np.r_[terms.weight_doubt, offsets.ravel(), matrix.T[: len(sources)].ravel(), matrix.ravel()]
-        return self._emit(running.DENSE, height, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
+        sources, data = _matrix_of(terms, rows)
+        self.room = max(self.room, RANGES * (len(sources) + len(rows) + 2 * BLOCK))
+        n_rows = padded(len(rows))
+        return self._emit(running.DENSE, n_rows, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
+
+    def network(self, inputs: Slots, layers: Sequence[Terms], functions: Sequence[Sequence[Sequence[int]]]) -> Slots:
+        """The slots of the last layer's sums. Each other layer has neurons, and each reads the one before by index."""
+        counts = [len(inputs), *(len(terms.bias) for terms in layers)]
+        matrices = [
+            self.numbers(_matrix_of(terms, np.arange(len(terms.bias)), np.arange(count))[1])
+            for terms, count in zip(layers, counts, strict=False)
+        ]
+        height, n_neurons = in_blocks(max(counts)), sum(counts[1:-1])
+        most = in_blocks(len(inputs) + min(n_neurons, MOST_ERRORS) + BLOCK)
+        code = [len(inputs), len(functions), height, most, self._n_sides, *inputs.tolist()]
+        for records, matrix in zip(functions, matrices, strict=False):
+            kind = min(record[units.KIND] for record in records)  # a root is one of a size only if all are
+            code += [len(records), matrix, kind, records[0][units.DATA], *(record[units.ANCHOR] for record in records)]
+        traces = len(functions) * (2 + self._n_sides + LANES)
+        self.room = max(self.room, (hidden.VECTORS + 2 * most + traces) * height + hidden.LISTS * most)
+        self.n_errors += counts[-1] + n_neurons * (counts[-1] > 1)
+        self.cost += len(inputs) * (n_neurons + counts[-1]) + 8 * n_neurons + sum(len(t.rows) for t in layers[1:])
+        return self._emit(running.NETWORK, counts[-1], self.code([*code, matrices[-1]]), room=padded(counts[-1]) + 1)[
+            : counts[-1]
+        ]
 
     def products(self, left: Slots, right: Slots) -> Slots:
         self.n_errors += len(left)
@@ -128,8 +160,26 @@ class Assembler:
         self._emit(running.IMPLICIT, m, code, self.numbers(np.c_[feedback, np.ones(m)]), room=3 * m)
         self.n_errors += m
         self.cost += 10 * m * m * (2 + m // 8)
-        self.largest_layer = max(self.largest_layer, m)
+        self.room = max(self.room, m * (2 * m + 5))
         return y, z
+
+
+def aligned(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector of a row straddles two."""
+    room = np.zeros(count + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + count]
+
+
+def _matrix_of(terms: Terms, rows: Slots, sources: Slots | None = None) -> tuple[Slots, Floats]:
+    """These rows as `weigh` reads them, and then row by row; and their sources, by default those that they read."""
+    own = np.isin(terms.rows, rows)
+    sources = np.unique(terms.sources[own]) if sources is None else sources
+    matrix, offsets = np.zeros((in_blocks(len(rows)), in_blocks(len(sources)))), np.zeros((2, in_blocks(len(rows))))
+    matrix[np.searchsorted(rows, terms.rows[own]), np.searchsorted(sources, terms.sources[own])] = terms.weights[own]
+    offsets[:, : len(rows)] = terms.bias[rows], terms.doubts[rows]
+    head = np.r_[terms.weight_doubt, np.zeros(BLOCK - 1), offsets.ravel()]
+    return sources, np.r_[head, matrix.T[: len(sources)].ravel(), matrix.ravel()]
 
 
 def _dense_blocks(terms: Terms) -> list[Slots]:

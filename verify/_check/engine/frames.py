@@ -56,21 +56,24 @@ def is_covered(tape: Tape, layout: Layout, pavings: Pavings, index: int) -> bool
     width = layout.n_states + layout.n_parameters
     box = at(pavings.boxes, 2 * width * index)
     data = at(pavings.changes, (MAPS + (width + 2) * layout.n_states) * index)
-    if not _is_centre_inside(tape, layout, data, box):
+    centre, root = tape.work, pavings.roots[index]
+    if not _is_centre_inside(tape, layout, data, box, centre):
+        return False
+    if not _is_proved(pavings, root, centre, centre, tape.places):
         return False
     for i in range(width):
         change(tape, layout, data, layout.spare + i, 0, i)
         if not (box[2 * i] <= tape.low[layout.spare + i] and tape.high[layout.spare + i] <= box[2 * i + 1]):
             return False
-    return _is_proved(
-        pavings, pavings.roots[index], at(tape.low, layout.spare), at(tape.high, layout.spare), tape.places
-    )
+    return _is_proved(pavings, root, at(tape.low, layout.spare), at(tape.high, layout.spare), tape.places)
 
 
 @inlined
-def _is_centre_inside(tape: Tape, layout: Layout, data: Pointer, box: Pointer) -> bool:
-    """A cheap test that spares the real one."""
+def _is_centre_inside(tape: Tape, layout: Layout, data: Pointer, box: Pointer, centre: Pointer) -> bool:
+    """Finds about the coordinates of the set's centre, for cheap tests that spare the real one."""
     width = layout.n_states + layout.n_parameters
+    for i in range(width):
+        centre[i] = (tape.low[i] + tape.high[i]) / 2
     for i in range(0 if data[IS_IDENTITY] else layout.n_states):
         row = at(data, MAPS + (width + 2) * i)
         coordinate = row[0]
@@ -78,6 +81,7 @@ def _is_centre_inside(tape: Tape, layout: Layout, data: Pointer, box: Pointer) -
             coordinate += row[2 + j] * tape.centre[j]
         if not box[2 * i] <= coordinate <= box[2 * i + 1]:
             return False
+        centre[i] = coordinate
     return True
 
 

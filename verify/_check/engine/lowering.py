@@ -20,11 +20,11 @@ from torch_sa._shared import (
 )
 from verify._check.engine import scalar, tables, units
 from verify._check.engine.assembly import Assembler, Terms
+from verify._check.engine.folding import all_terms, folded_terms, terms_of
 from verify._check.engine.functions import WITH_TABLES, data_of, kind_of
+from verify._check.engine.layers import Layer, networks_of
 from verify._check.matrices import Balls
 from verify._check.precision import exclusive_precision, middle_of
-
-_LEAST_NORMAL = 2.0**-1022
 
 # Makes the record of a node's neuron i, which reads the given slot.
 Recorder = Callable[[int, int], list[int]]
@@ -65,22 +65,64 @@ class Lowering:
 
     def values(self, graph: Graph, inputs: Slots, typical: Floats | None = None) -> Lowered:
         """The graph's values. They are tightest near the `typical` inputs."""
+        return self._values(graph, inputs, typical, all_terms(graph), inputs[:0], [])
+
+    def outputs(self, graph: Graph, inputs: Slots, typical: Floats | None) -> Slots:
+        """The values of the outputs alone, which take less work. They are written last."""
+        n = len(graph.outputs)
+        copies = Affine(np.arange(n), graph.outputs, np.ones(n), np.zeros(n), np.ones(n))
+        graph = Graph(graph.n_inputs, (*graph.nodes, copies), graph.starts[-1] + np.arange(n))
+        networks = networks_of(graph)
+        fixed = [np.r_[layer.arguments, layer.readers] for layers in networks for layer in layers]
+        sums, unread = folded_terms(graph, np.concatenate([inputs[:0], *fixed]))
+        return self._values(graph, inputs, typical, sums, unread, networks).values[graph.outputs]
+
+    def _values(
+        self,
+        graph: Graph,
+        inputs: Slots,
+        typical: Floats | None,
+        sums: Terms,
+        unread: Slots,
+        networks: list[list[Layer]],
+    ) -> Lowered:
+        """Each network is written where its last neurons are, and leaves to its readers only their other terms."""
         values, arguments = np.full((2, graph.starts[-1]), -1)
         values[: graph.n_inputs], is_size, anchors = inputs, _sizes(graph), _anchors(graph, typical)
+        is_done = np.isin(np.arange(len(values)), unread)
+        shares = np.zeros((2, 0), dtype=np.int64)  # each a reader, and the slot with a network's part of it
+        for layer in (layer for layers in networks for layer in layers):
+            is_done[layer.arguments] = is_done[layer.neurons] = True
+
+        def records(functions: Sequence[Nonlinearity], neurons: Slots, sources: Slots) -> list[list[int]]:
+            triples = zip(functions, anchors[neurons], is_size[sources], strict=True)
+            return [self._record(units.VALUE, *triple) for triple in triples]
+
         for node, start in zip(graph.nodes, graph.starts, strict=False):
-            written, sources = slice(start, start + len(node)), values[node.sources]
+            kept = np.flatnonzero(~is_done[start : start + len(node)])
+            written = start + kept
             if isinstance(node, Affine):
-                values[written] = self._out.affine(_terms(node, sources, node.bias))
+                values[written] = self._out.affine(
+                    _with_shares(sums._replace(sources=values[sums.sources]), written, *shares)
+                )
             elif isinstance(node, Product):
-                values[written] = self._out.products(*sources)
-            else:
-                records = [
-                    self._record(units.VALUE, function, anchor, of_size)
-                    for function, anchor, of_size in zip(
-                        functions_of(node), anchors[written], is_size[node.sources], strict=True
-                    )
-                ]
-                values[written], arguments[written] = self._layer(node, sources, records, None)
+                values[written] = self._out.products(*values[node.sources])
+            elif len(kept):
+                sources = node.sources[kept]
+                neurons = records(functions_of(node)[: len(kept)], written, sources)
+                values[written], arguments[written] = self._layer(node, values[sources], neurons, None)
+            for layers in (layers for layers in networks if layers[-1].node is node):
+                last = layers[-1]
+                is_whole = ~np.isin(last.readers, sums.rows[~np.isin(sums.sources, last.neurons)])
+                matrices = [_part(sums, layer.arguments, layer.sources) for layer in layers]
+                readers = _part(sums, last.readers, last.neurons)
+                slots = self._out.network(
+                    values[layers[0].sources],
+                    [*matrices, readers._replace(bias=np.where(is_whole, readers.bias, 0.0))],
+                    [records([x.node.function] * len(x.neurons), x.neurons, x.arguments) for x in layers],
+                )
+                values[last.readers[is_whole]], is_done[last.readers[is_whole]] = slots[is_whole], True
+                shares = np.c_[shares, np.array([last.readers, slots])[:, ~is_whole]]
         return Lowered(values, arguments)
 
     def differences(self, graph: Graph, inputs: Slots, ranges: Lowered, typical: Floats | None) -> Slots:
@@ -132,7 +174,7 @@ class Lowering:
             if (sources < 0).all():
                 continue
             if isinstance(node, Affine):
-                deviations[written] = self._sums(_terms(node, sources, np.zeros(len(node))))
+                deviations[written] = self._sums(terms_of(node, sources, np.zeros(len(node))))
             elif isinstance(node, Product):
                 deviations[written] = self._product_rule(sources, base.values[node.sources], t)
             else:
@@ -203,12 +245,28 @@ class Lowering:
         return outputs, arguments
 
 
-def _terms(node: Affine, sources: Slots, bias: Floats) -> Terms:
-    """The quotients by the divisor round once, or underflow by less than the least normal number."""
-    with np.errstate(all="ignore"):
-        weights, offsets = node.weights / node.divisor[node.rows], bias / node.divisor
-    underflows = ((np.abs(weights) < _LEAST_NORMAL) & (node.weights != 0)).any()
-    return Terms(node.rows, sources, weights, offsets, np.zeros(len(node)), _LEAST_NORMAL * underflows)
+def _part(terms: Terms, rows: Slots, sources: Slots) -> Terms:
+    """The terms of these rows in these sources, which are sorted. Both are numbered anew."""
+    places = np.full(len(terms.bias), -1)
+    places[rows] = np.arange(len(rows))
+    kept = (places[terms.rows] >= 0) & np.isin(terms.sources, sources)
+    columns = np.searchsorted(sources, terms.sources[kept])
+    return Terms(
+        places[terms.rows[kept]], columns, terms.weights[kept], terms.bias[rows], terms.doubts[rows], terms.weight_doubt
+    )
+
+
+def _with_shares(terms: Terms, rows: Slots, readers: Slots, shares: Slots) -> Terms:
+    """These sorted rows alone. Their terms in neurons without a slot give way to the networks' shares."""
+    kept, added = np.isin(terms.rows, rows) & (terms.sources >= 0), np.isin(readers, rows)
+    return Terms(
+        np.searchsorted(rows, np.r_[terms.rows[kept], readers[added]]),
+        np.r_[terms.sources[kept], shares[added]],
+        np.r_[terms.weights[kept], np.ones(added.sum())],
+        terms.bias[rows],
+        terms.doubts[rows],
+        terms.weight_doubt,
+    )
 
 
 def _anchors(graph: Graph, typical: Floats | None) -> Floats:

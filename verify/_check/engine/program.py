@@ -10,7 +10,7 @@ import numpy as np
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Slots
 from verify._check.certificate import Rejected
 from verify._check.compiler import LANES
-from verify._check.engine.assembly import Assembler
+from verify._check.engine.assembly import MOST_ERRORS, Assembler, aligned
 from verify._check.engine.functions import WITH_TABLES, kind_of
 from verify._check.engine.lowering import Lowered, Lowering, functions_of
 from verify._check.engine.reduction import Reduction
@@ -25,8 +25,7 @@ from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.precision import exclusive_precision
 from verify._problem.model import Model
 
-# Errors beyond this many in a step get no symbol.
-_MOST_ERRORS, MOST_STATES, MOST_GENERATORS = 1024, 256, 4096
+MOST_STATES, MOST_GENERATORS = 256, 4096
 # `GROWTH` covers the sum of so many entries.
 _LONGEST_ROW = 2**16
 _TABLE_UNITS = 5e8
@@ -57,7 +56,8 @@ class Program:
         return (self.width + generators + self.n_errors + 2 * self.layout.n_carried + 24) // 8 * 8 | 8
 
     def pay_for_room(self, generators: int) -> None:
-        spend("the size of its tape", 0, 8 * (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators))
+        rows = (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators)
+        spend("the size of its tape", 0, 8 * (rows + 2 * self.room))
 
     def units(self, generators: int) -> float:
         """About the nanoseconds that a step takes."""
@@ -69,14 +69,14 @@ class Program:
         if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
             raise Rejected("the number of generators, or of held values, is out of range")
         tape = Tape(
-            rows=_aligned(self.n_slots * stride),
+            rows=aligned(self.n_slots * stride),
             stride=stride,
             **{name: np.zeros(self.n_slots) for name in ("centre", "radius", "loose", "own", "low", "high")},
             length=np.zeros(self.n_slots, dtype=np.int64),
             column=np.zeros(self.n_slots, dtype=np.int64),
             counters=np.zeros(2, dtype=np.int64),
             causes=np.zeros(2 * stride, dtype=np.int64),
-            work=_aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),
+            work=aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),
             places=np.zeros(self.room + stride + 512, dtype=np.int64),
         )
         plan = Reduction(
@@ -99,13 +99,6 @@ class Program:
         )
 
 
-def _aligned(count: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector of a row straddles two."""
-    room = np.zeros(count + 8)
-    first = -room.ctypes.data % 64 // 8
-    return room[first : first + count]
-
-
 def values_program(
     model: Model, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
 ) -> Program:
@@ -113,7 +106,7 @@ def values_program(
     builder = _Builder(model, 1, typical, quantities)
 
     def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
-        return [builder.values(graph, inputs[0]).values[graph.outputs]]
+        return [builder.lowering.outputs(graph, inputs[0], builder.typical(graph))]
 
     return builder.finish(stage, [builder.uncertain], substeps, quantities)
 
@@ -178,9 +171,9 @@ def _require_fitting(model: Model, quantities: Sequence[Graph]) -> None:
 class _Builder:
     def __init__(self, model: Model, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()) -> None:
         _require_fitting(model, quantities)
-        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * _MOST_ERRORS:
+        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * MOST_ERRORS:
             raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
-        self._model, self._out = model, Assembler()
+        self._model, self._out = model, Assembler(copies * model.n_states + len(model.parameters))
         self._states = list(self._out.reserve(copies * model.n_states).reshape(copies, -1))
         self.uncertain = self._out.reserve(len(model.parameters) + len(model.disturbances))
         self.lowering = Lowering(self._out)
@@ -238,15 +231,14 @@ class _Builder:
             )
             cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
         code, numbers = out.arrays()
-        room = 4 * out.widest + 32 + out.largest_layer * (2 * out.largest_layer + 5)
-        n_errors = min(out.n_errors + len(model.disturbances), _MOST_ERRORS)
+        n_errors = min(out.n_errors + len(model.disturbances), MOST_ERRORS)
         return Program(
             code,
             numbers,
             layout,
             out.n_slots,
             n_errors + (2 + 2 * layout.substeps.bit_length()) * layout.n_moving,
-            room,
+            out.room,
             cost + 16,
         )
 

@@ -13,11 +13,12 @@ from verify._check.engine.rows import (
     add_scaled,
     add_sizes,
     clear,
-    dots,
-    norm,
+    dot_each,
     padded,
     set_scaled,
+    set_sum,
 )
+from verify._check.engine.sums import in_blocks
 from verify._check.engine.tape import SYMBOLS, Tape, extend, finish, new_symbol, row_of
 
 # A slot's loose part gets a symbol once it is this share of the radius; and what is left of a row is dropped into it.
@@ -98,12 +99,16 @@ def _blame(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> N
     clear(effects, 0, width)
     for i in range(count):
         add_sizes(effects, plan.weights[i], at(row_of(tape, first + i), fresh), width)
+    causes, effect = at(tape.causes, 2 * fresh), 0.0
     for k in range(width):
-        cause, other = tape.causes[2 * (fresh + k)], tape.causes[2 * (fresh + k) + 1]
+        cause, other, effect = causes[2 * k], causes[2 * k + 1], effect + effects[k]
+        if k + 1 < width and cause == causes[2 * k + 2] and other == causes[2 * k + 3]:
+            continue
         if cause >= 0:
-            _accuse(tape, plan, cause, effects[k] if other != cause else 2 * effects[k])
+            _accuse(tape, plan, cause, effect if other != cause else 2 * effect)
         if other != cause:
-            _accuse(tape, plan, other, effects[k])
+            _accuse(tape, plan, other, effect)
+        effect = 0.0
 
 
 @inlined
@@ -121,25 +126,31 @@ def merge(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> No
     width = tape.counters[SYMBOLS] - fresh
     stride, work = padded(width), tape.work
     sizes, floors, losses, generators = work, at(work, count), at(work, 2 * count), at(work, 3 * count)
-    rest = at(generators, count * count)
+    products, places = at(generators, count * count), tape.places
+    rest = at(work, in_blocks(count * (count + 4) + LANES))
     for i in range(count):
-        set_scaled(at(rest, i * stride), 1.0, at(row_of(tape, first + i), fresh), 0, width)
-        sizes[i] = norm(at(rest, i * stride), width)
+        sizes[i] = set_sum(at(rest, i * stride), 1.0, at(row_of(tape, first + i), fresh), stride, 0.0, rest, 0)
         floors[i], losses[i] = _NEGLIGIBLE * sizes[i] + TINY, 0.0
     made, pivot = 0, _largest(sizes, floors, plan.weights, count)
     while pivot >= 0:
         if made + 1 >= width:  # as many generators as before would only be wider
             return
         size, direction, generator = sizes[pivot], at(rest, pivot * stride), at(generators, made * count)
-        square, sizes[pivot] = dots(direction, direction, width)[0], 0.0
+        sizes[pivot], places[0], live = 0.0, pivot * stride, 1
         for i in range(count):
-            row, generator[i] = at(rest, i * stride), 0.0
-            share = dots(row, direction, width)[0] / square if sizes[i] > floors[i] else 0.0
-            if 0 < abs(share) * size < 1e3 * sizes[i]:
-                add_scaled(row, -share, direction, width)
-                generator[i] = share * size
-                losses[i] += ROUNDING * (sizes[i] + abs(generator[i])) + TINY
-                sizes[i] = norm(row, width)
+            places[live], generator[i] = i * stride, 0.0
+            live += sizes[i] > floors[i]
+        places[live] = places[live + 1] = places[live + 2] = 0
+        dot_each(products, direction, rest, places, live, width)
+        live = 0
+        for i in range(count):
+            if sizes[i] > floors[i]:
+                live += 1
+                row, share = at(rest, i * stride), products[live] / products[0]
+                if 0 < abs(share) * size < 1e3 * sizes[i]:
+                    generator[i] = share * size
+                    losses[i] += ROUNDING * (sizes[i] + abs(generator[i])) + TINY
+                    sizes[i] = set_sum(row, 1.0, row, stride, -share, direction, stride)
         generator[pivot] = size
         made, pivot = made + 1, _largest(sizes, floors, plan.weights, count)
     for i in range(count):

@@ -2,7 +2,20 @@
 
 from __future__ import annotations
 
-from verify._check.compiler import LANES, Pointer, inlined, kernel, load, multiply_add, splat, store, total
+from verify._check.compiler import (
+    LANES,
+    Pointer,
+    Vector,
+    at,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    splat,
+    store,
+    total,
+    totals,
+)
 
 # The relative rounding error of one operation is at most half of this.
 EPSILON = 2.0**-52
@@ -53,12 +66,58 @@ def add_scaled(row: Pointer, weight: float, source: Pointer, stop: int) -> None:
 
 
 @inlined
+def set_sum(row: Pointer, a: float, left: Pointer, long: int, b: float, right: Pointer, short: int) -> float:
+    """row = a left + b right, for rows of these lengths. Returns its `norm`."""
+    if long < short:
+        a, left, long, b, right, short = b, right, short, a, left, long
+    sums = others = splat(0.0)
+    for column in range(0, short, LANES):
+        entries = multiply_add(splat(a), load(left, column), splat(b) * load(right, column))
+        store(row, column, entries)
+        sums, others = others, sums + abs(entries)
+    for column in range(short, long, LANES):
+        entries = splat(a) * load(left, column)
+        store(row, column, entries)
+        sums, others = others, sums + abs(entries)
+    return total(sums + others) * GROWTH
+
+
+@inlined
+def set_long_sum(
+    row: Pointer, rows: Pointer, stride: int, sources: Pointer, weights: Pointer, count: int, stop: int
+) -> float:
+    """`set_sum` for many rows of one length."""
+    sums, whole = splat(0.0), stop & -4 * LANES
+    for column in range(0, whole, 4 * LANES):
+        a = b = c = d = splat(0.0)
+        for k in range(count):
+            weight, part = splat(weights[k]), at(rows, sources[k] * stride + column)
+            a, b = multiply_add(weight, load(part, 0), a), multiply_add(weight, load(part, LANES), b)
+            c, d = multiply_add(weight, load(part, 2 * LANES), c), multiply_add(weight, load(part, 3 * LANES), d)
+        store_four(at(row, column), LANES, a, b, c, d)
+        sums = sums + ((abs(a) + abs(b)) + (abs(c) + abs(d)))
+    for column in range(whole, stop, LANES):
+        a = splat(0.0)
+        for k in range(count):
+            a = multiply_add(splat(weights[k]), load(rows, sources[k] * stride + column), a)
+        store(row, column, a)
+        sums = sums + abs(a)
+    return total(sums) * GROWTH
+
+
+@inlined
 def add_sizes(row: Pointer, weight: float, source: Pointer, stop: int) -> None:
     """row += weight * |source|."""
     column = 0
     while column < stop:
         store(row, column, multiply_add(splat(weight), abs(load(source, column)), load(row, column)))
         column += LANES
+
+
+@inlined
+def set_products(row: Pointer, left: Pointer, right: Pointer, stop: int) -> None:
+    for column in range(0, stop, LANES):
+        store(row, column, load(left, column) * load(right, column))
 
 
 @inlined
@@ -90,43 +149,65 @@ def dots(left: Pointer, right: Pointer, stop: int) -> tuple[float, float]:
     return total(signed), total(sizes)
 
 
-@kernel
-def combine(rows: Pointer, target: int, stride: int, weights: Pointer, pairs: Pointer, count: int, stop: int) -> None:
-    """Write four rows from `target` on, each a weighted sum of `count` others.
-
-    `pairs` gives for each source the place of its row, and that of its four weights.
-    """
-    column = 0
-    while column + LANES < stop:
-        a = b = c = d = e = f = g = h = splat(0.0)
-        for k in range(count):
-            source, place = pairs[2 * k] + column, pairs[2 * k + 1]
-            left, right = load(rows, source), load(rows, source + LANES)
-            weight = splat(weights[place])
-            a, e = multiply_add(weight, left, a), multiply_add(weight, right, e)
-            weight = splat(weights[place + 1])
-            b, f = multiply_add(weight, left, b), multiply_add(weight, right, f)
-            weight = splat(weights[place + 2])
-            c, g = multiply_add(weight, left, c), multiply_add(weight, right, g)
-            weight = splat(weights[place + 3])
-            d, h = multiply_add(weight, left, d), multiply_add(weight, right, h)
-        _store_four(rows, target + column, stride, a, b, c, d)
-        _store_four(rows, target + column + LANES, stride, e, f, g, h)
-        column += 2 * LANES
-    if column < stop:
-        a = b = c = d = splat(0.0)
-        for k in range(count):
-            left, place = load(rows, pairs[2 * k] + column), pairs[2 * k + 1]
-            a = multiply_add(splat(weights[place]), left, a)
-            b = multiply_add(splat(weights[place + 1]), left, b)
-            c = multiply_add(splat(weights[place + 2]), left, c)
-            d = multiply_add(splat(weights[place + 3]), left, d)
-        _store_four(rows, target + column, stride, a, b, c, d)
+@inlined
+def dot(left: Pointer, right: Pointer, stop: int) -> float:
+    """The rounded sum of the products."""
+    sums = splat(0.0)
+    for column in range(0, stop, LANES):
+        sums = multiply_add(load(left, column), load(right, column), sums)
+    return total(sums)
 
 
 @inlined
-def _store_four(rows: Pointer, place: int, stride: int, a: Pointer, b: Pointer, c: Pointer, d: Pointer) -> None:
-    store(rows, place, a)
-    store(rows, place + stride, b)
-    store(rows, place + 2 * stride, c)
-    store(rows, place + 3 * stride, d)
+def dot_each(found: Pointer, left: Pointer, rows: Pointer, places: Pointer, count: int, stop: int) -> None:
+    """`dot` with the row at each place. Up to three more are written, for places that must be valid too."""
+    for k in range(0, count, LANES):
+        a = b = c = d = splat(0.0)
+        for column in range(0, stop, LANES):
+            entries, parts = load(left, column), at(rows, column)
+            a, b = (
+                multiply_add(entries, load(parts, places[k]), a),
+                multiply_add(entries, load(parts, places[k + 1]), b),
+            )
+            c = multiply_add(entries, load(parts, places[k + 2]), c)
+            d = multiply_add(entries, load(parts, places[k + 3]), d)
+        store(found, k, totals(a, b, c, d))
+
+
+@inlined
+def weighted_sums(rows: Pointer, weights: Pointer, step: int, pairs: Pointer, count: int) -> tuple[Vector, ...]:
+    """The first vector of each of four weighted sums of `count` rows, and then the second of each.
+
+    `pairs` gives for each row its place, and that of its four weights, which lie `step` apart.
+    """
+    a = b = c = d = e = f = g = h = splat(0.0)
+    for k in range(count):
+        left, right, place = load(rows, pairs[2 * k]), load(rows, pairs[2 * k] + LANES), pairs[2 * k + 1]
+        weight = splat(weights[place])
+        a, e = multiply_add(weight, left, a), multiply_add(weight, right, e)
+        weight = splat(at(weights, step)[place])
+        b, f = multiply_add(weight, left, b), multiply_add(weight, right, f)
+        weight = splat(at(weights, 2 * step)[place])
+        c, g = multiply_add(weight, left, c), multiply_add(weight, right, g)
+        weight = splat(at(weights, 3 * step)[place])
+        d, h = multiply_add(weight, left, d), multiply_add(weight, right, h)
+    return a, b, c, d, e, f, g, h
+
+
+@kernel
+def combine(
+    target: Pointer, stride: int, rows: Pointer, weights: Pointer, step: int, pairs: Pointer, count: int, stop: int
+) -> None:
+    """Write the four `weighted_sums` in full, and up to a vector beyond."""
+    for column in range(0, stop, 2 * LANES):
+        a, b, c, d, e, f, g, h = weighted_sums(at(rows, column), weights, step, pairs, count)
+        store_four(at(target, column), stride, a, b, c, d)
+        store_four(at(target, column + LANES), stride, e, f, g, h)
+
+
+@inlined
+def store_four(target: Pointer, stride: int, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    store(target, 0, a)
+    store(target, stride, b)
+    store(target, 2 * stride, c)
+    store(target, 3 * stride, d)

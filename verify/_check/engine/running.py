@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import Pointer, at, inlined, kernel
+from verify._check.compiler import Pointer, at, kernel
+from verify._check.engine.dense import dense
+from verify._check.engine.network import network
 from verify._check.engine.rows import ROUNDING, larger, set_scaled
 from verify._check.engine.tape import (
     FAILED,
     SYMBOLS,
     Tape,
     affine,
-    dense,
     extend,
     finish,
     product,
@@ -24,7 +25,7 @@ from verify._check.engine.units import activate, implicit
 # number of its sources. A segment is the number of its instructions, and then those.
 OPERATION, FIRST, COUNT, CODE, NUMBERS, SOURCES = range(6)
 INSTRUCTION = 6
-AFFINE, DENSE, PRODUCT, NEURONS, IMPLICIT = range(5)
+AFFINE, DENSE, PRODUCT, NEURONS, IMPLICIT, NETWORK = range(6)
 # The start of the work space is left to the lines of the neurons.
 LINE_WORK = 1024
 
@@ -48,16 +49,23 @@ def run(tape: Tape, program: Code, segment: int) -> bool:
         elif instruction[OPERATION] == DENSE:
             dense(tape, first, count, code, instruction[SOURCES], numbers)
         elif instruction[OPERATION] == PRODUCT:
-            for i in range(count):
-                product(tape, first + i, code[2 * i], code[2 * i + 1])
+            _products(tape, first, count, code)
         elif instruction[OPERATION] == NEURONS:
             activate(tape, first, count, code, program.numbers)
+        elif instruction[OPERATION] == NETWORK:
+            network(tape, first, count, code, program.numbers, at(tape.work, LINE_WORK))
         else:
             implicit(tape, first, count, code, program.numbers, numbers, at(tape.work, LINE_WORK))
     return not tape.counters[FAILED]
 
 
-@inlined
+@kernel
+def _products(tape: Tape, first: int, count: int, factors: Pointer) -> None:
+    for i in range(count):
+        product(tape, first + i, factors[2 * i], factors[2 * i + 1])
+
+
+@kernel
 def _affine_rows(tape: Tape, first: int, count: int, code: Pointer, numbers: Pointer) -> None:
     """After the weights' doubt, each row has its length and sources in the code, and its bias, doubt and weights."""
     weight_doubt, numbers = numbers[0], at(numbers, 1)

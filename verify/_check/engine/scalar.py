@@ -22,7 +22,7 @@ _PERIOD, _LOG_2 = 2 * math.pi, math.log(2)
 @kernel
 def line_of(kind: int, data: Pointer, anchor: Pointer, low: float, high: float, work: Pointer) -> Line:
     if kind == PIECEWISE:
-        return _piecewise(data, low, high, work)
+        return piecewise_line(data, low, high, work)
     if kind == RECIPROCAL:
         return _reciprocal(low, high)
     if ROOT <= kind <= ROOT_OF_SIZE:
@@ -133,7 +133,7 @@ def _pieces_met(data: Pointer, low: float, high: float) -> tuple[int, int]:
 
 
 @inlined
-def _piecewise(data: Pointer, low: float, high: float, work: Pointer) -> Line:
+def piecewise_line(data: Pointer, low: float, high: float, work: Pointer) -> Line:
     """The function less a line is extreme at an end or a knot."""
     first, last = _pieces_met(data, low, high)
     if first == last:

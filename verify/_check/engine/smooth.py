@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from verify._check.compiler import Entry, Pointer, at, bits_of, float_of, inlined, kernel
+from verify._check.compiler import Entry, Pointer, at, bits_of, float_of, inlined, kernel, prefetch
 from verify._check.engine import tables
 from verify._check.engine.lines import Line, band, best_slope, level
 from verify._check.engine.rows import ROUNDING, TINY, larger, smaller
@@ -91,6 +91,15 @@ def ready_line(table: Pointer, low: float, high: float) -> int:
 
 
 @inlined
+def fetched_line(table: Pointer, low: float, high: float) -> int:
+    """`ready_line`, which is also asked for from memory."""
+    place = ready_line(table, low, high)
+    prefetch(table, place)
+    prefetch(table, place + 4)
+    return place
+
+
+@inlined
 def line_at(table: Pointer, place: int) -> Line:
     return Line(0.0, table[place], table[place + 1], table[place + 2], table[place + 3], table[place + 4])
 
@@ -114,12 +123,15 @@ def fill_lines(table: Pointer, no_anchor: Pointer, work: Pointer) -> int:
     return 0
 
 
-@kernel
+@inlined
 def tabulated_line(table: Pointer, anchor: Pointer, low: float, high: float, work: Pointer) -> Line:
-    """A ready line; or by Taylor's theorem if the curvature is nearly even; and else through points of the graph."""
     place = ready_line(table, low, high)
-    if place:
-        return line_at(table, place)
+    return line_at(table, place) if place else worked_line(table, anchor, low, high, work)
+
+
+@inlined
+def worked_line(table: Pointer, anchor: Pointer, low: float, high: float, work: Pointer) -> Line:
+    """By Taylor's theorem if the curvature is nearly even, and else through points of the graph."""
     first, last = _bin(low), _bin(high)
     concave, convex = _extremes(at(table, tables.CURVATURES), first, last)
     if concave + convex < math.inf and (last - first <= 2 or concave + convex <= _EVEN * larger(concave, convex)):

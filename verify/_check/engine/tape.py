@@ -11,29 +11,28 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Pointer, at, inlined, kernel, load, multiply_add, splat, store
+from verify._check.compiler import LANES, Pointer, at, inlined, kernel
 from verify._check.engine.lines import Line
 from verify._check.engine.rows import (
     EPSILON,
     GROWTH,
     ROUNDING,
     TINY,
-    add_products,
-    add_scaled,
     clear,
-    combine,
     dots,
     larger,
     norm,
     padded,
+    set_long_sum,
     set_scaled,
+    set_sum,
     smaller,
 )
 
 # The counters: the symbols in use, and whether some slot has failed to be finite or is empty.
 SYMBOLS, FAILED = range(2)
 # An error below this share of its slot's radius gets no symbol.
-_SLIGHT = 2.0**-24
+SLIGHT = 2.0**-24
 
 
 class Tape(NamedTuple):
@@ -81,15 +80,47 @@ def start(tape: Tape, slot: int) -> None:
 
 
 @inlined
-def add(tape: Tape, slot: int, weight: float, source: int) -> None:
-    """Add a multiple of the source's symbols to the slot's row."""
-    row, have, length = row_of(tape, slot), tape.length[slot], tape.length[source]
-    add_scaled(row, weight, row_of(tape, source), min(have, length))
-    set_scaled(row, weight, row_of(tape, source), have, length)
-    tape.length[slot] = max(have, length)
-    if tape.own[source] > 0:
-        extend(tape, slot, tape.column[source] + 1)
-        row[tape.column[source]] += weight * tape.own[source]
+def _add_own(tape: Tape, slot: int, weight: float, source: int) -> float:
+    """Add a multiple of the source's own symbol. Returns by how much the norm grows, or infinity if it may cancel."""
+    if not tape.own[source] > 0:
+        return 0.0
+    row, column, entry = row_of(tape, slot), tape.column[source], weight * tape.own[source]
+    extend(tape, slot, column + 1)
+    before = row[column]
+    row[column] = before + entry
+    return abs(entry) if before == 0 else math.inf
+
+
+@inlined
+def _set_sum(tape: Tape, slot: int, a: float, left: int, b: float, right: int) -> float:
+    """Make the row the weighted sum of two others. Returns its `norm`."""
+    long, short = tape.length[left], tape.length[right] if b != 0 else 0
+    tape.length[slot], tape.own[slot] = max(long, short), 0.0
+    return set_sum(row_of(tape, slot), a, row_of(tape, left), long, b, row_of(tape, right), short)
+
+
+@inlined
+def _set_row(tape: Tape, slot: int, sources: Pointer, weights: Pointer, count: int) -> float:
+    if 0 < count <= 2:
+        return _set_sum(tape, slot, weights[0], sources[0], weights[1] if count == 2 else 0.0, sources[count - 1])
+    tape.length[slot], tape.own[slot] = align(tape, sources, count), 0.0
+    return set_long_sum(row_of(tape, slot), tape.rows, tape.stride, sources, weights, count, tape.length[slot])
+
+
+@inlined
+def align(tape: Tape, slots: Pointer, count: int) -> int:
+    """Extend the rows to the length of the longest, and return it."""
+    length = 0
+    for k in range(count):
+        length = max(length, tape.length[slots[k]])
+    for k in range(count):
+        extend(tape, slots[k], length)
+    return length
+
+
+@inlined
+def _known_norm(tape: Tape, slot: int, spread: float) -> float:
+    return spread if spread < math.inf else norm(row_of(tape, slot), tape.length[slot])
 
 
 @inlined
@@ -117,12 +148,12 @@ def new_symbol(tape: Tape, cause: int, other_cause: int) -> int:
 
 
 @inlined
-def _settle_error(
+def settle_error(
     tape: Tape, slot: int, centre: float, spread: float, error: float, low: float, high: float, a: int, b: int
 ) -> None:
     """Complete a slot, with a symbol of its own for its error if that is worth one and there is room."""
     if (
-        error > _SLIGHT * spread + 4 * ROUNDING * abs(centre) + 16 * TINY
+        error > SLIGHT * spread + 4 * ROUNDING * abs(centre) + 16 * TINY
         and tape.counters[SYMBOLS] < tape.stride - 2 * LANES
     ):
         tape.own[slot], tape.column[slot] = error, new_symbol(tape, a, b)
@@ -136,10 +167,10 @@ def set_interval(tape: Tape, slot: int, low: float, high: float) -> None:
     """Any value between the limits, whatever the other slots are."""
     centre = (low + high) / 2
     start(tape, slot)
-    _settle_error(tape, slot, centre, 0.0, larger(high - centre, centre - low) * (1 + ROUNDING), low, high, -1, -1)
+    settle_error(tape, slot, centre, 0.0, larger(high - centre, centre - low) * (1 + ROUNDING), low, high, -1, -1)
 
 
-@kernel
+@inlined
 def affine(
     tape: Tape,
     slot: int,
@@ -154,97 +185,23 @@ def affine(
 
     Each number may also be off by one rounding of its own.
     """
-    start(tape, slot)
+    spread = _set_row(tape, slot, sources, weights, count)
     centre = low = high = bias
     loose, size, sizes = 0.0, abs(bias), 0.0
     for k in range(count):
         source, weight = sources[k], weights[k]
+        spread += _add_own(tape, slot, weight, source)
         sizes += size_of(tape, source)
-        if weight != 0:
-            add(tape, slot, weight, source)
-            centre += weight * tape.centre[source]
-            loose += abs(weight) * tape.loose[source]
-            size += abs(weight) * size_of(tape, source)
-            low += weight * (tape.low[source] if weight > 0 else tape.high[source])
-            high += weight * (tape.high[source] if weight > 0 else tape.low[source])
+        centre += weight * tape.centre[source]
+        loose += abs(weight) * tape.loose[source]
+        size += abs(weight) * size_of(tape, source)
+        low += smaller(weight * tape.low[source], weight * tape.high[source])
+        high += larger(weight * tape.low[source], weight * tape.high[source])
     rounding = (count + 8) * EPSILON
     slack = rounding * size + 2 * (doubt + weight_doubt * sizes) + TINY
-    finish(tape, slot, centre, loose * (1 + rounding) + slack, low - slack, high + slack)
-
-
-@kernel
-def dense(tape: Tape, first: int, height: int, sources: Pointer, count: int, data: Pointer) -> None:
-    """`affine` for `height` slots, a multiple of four, that read the same sources.
-
-    The data are the weights' doubt, the biases, their doubts, and the matrix by columns and then by padded rows.
-    """
-    columns = at(data, 1 + 2 * height)
-    length = active = 0
-    for k in range(count):
-        length = max(length, tape.length[sources[k]])
-    for k in range(count):
-        if tape.length[sources[k]]:
-            extend(tape, sources[k], length)
-            tape.places[2 * active], tape.places[2 * active + 1] = sources[k] * tape.stride, k * height
-            active += 1
-    for i in range(0, height, LANES):
-        combine(tape.rows, (first + i) * tape.stride, tape.stride, at(columns, i), tape.places, active, length)
-    for i in range(height):
-        tape.length[first + i], tape.own[first + i] = length, 0.0
-    _add_own_errors(tape, first, height, sources, count, at(columns, count * height))
-    _finish_dense(tape, first, height, sources, count, data)
-
-
-@inlined
-def _add_own_errors(tape: Tape, first: int, height: int, sources: Pointer, count: int, matrix: Pointer) -> None:
-    errors, erring, base = tape.work, tape.places, tape.column[sources[0]]
-    n_erring, end, are_adjacent = 0, 0, True
-    for k in range(count):
-        errors[k] = tape.own[sources[k]]
-        are_adjacent &= errors[k] > 0 and tape.column[sources[k]] == base + k
-        if errors[k] > 0:
-            erring[2 * n_erring], erring[2 * n_erring + 1] = k, tape.column[sources[k]]
-            n_erring, end = n_erring + 1, max(end, tape.column[sources[k]] + 1)
-    store(errors, count, splat(0.0))
-    for i in range(height if n_erring else 0):
-        row, weights = row_of(tape, first + i), at(matrix, i * padded(count))
-        extend(tape, first + i, end)
-        if are_adjacent:
-            add_products(at(row, base), weights, errors, count & -LANES)
-        for j in range(count & -LANES if are_adjacent else 0, n_erring):
-            row[erring[2 * j + 1]] += weights[erring[2 * j]] * errors[erring[2 * j]]
-
-
-@inlined
-def _finish_dense(tape: Tape, first: int, height: int, sources: Pointer, count: int, data: Pointer) -> None:
-    """The sums of `affine`, four slots at a time. An interval is carried as its middle and its radius."""
-    rounding, sizes, work = (count + 8) * EPSILON, 0.0, tape.work
-    for k in range(count):
-        source = sources[k]
-        sizes += size_of(tape, source)
-        slack = rounding * size_of(tape, source)
-        work[4 * k], work[4 * k + 1] = tape.centre[source], tape.loose[source] + slack
-        work[4 * k + 2] = (tape.low[source] + tape.high[source]) / 2
-        work[4 * k + 3] = (tape.high[source] - tape.low[source]) / 2 + 2 * slack
-    sums = at(work, 4 * count)
-    for i in range(0, height, LANES):
-        centres = middles = load(data, 1 + i)
-        loose = radii = splat(2.0) * (load(data, 1 + height + i) + splat(data[0] * sizes)) + splat(rounding) * abs(
-            centres
-        )
-        for k in range(count):
-            weights = load(data, 1 + (2 + k) * height + i)
-            centres = multiply_add(weights, splat(work[4 * k]), centres)
-            loose = multiply_add(abs(weights), splat(work[4 * k + 1]), loose)
-            middles = multiply_add(weights, splat(work[4 * k + 2]), middles)
-            radii = multiply_add(abs(weights), splat(work[4 * k + 3]), radii)
-        store(sums, 0, centres)
-        store(sums, LANES, loose * splat(1 + rounding) + splat(TINY))
-        store(sums, 2 * LANES, middles)
-        store(sums, 3 * LANES, radii * splat(1 + rounding) + splat(TINY))
-        for j in range(LANES):
-            middle, radius = sums[2 * LANES + j], sums[3 * LANES + j]
-            finish(tape, first + i + j, sums[j], sums[LANES + j], middle - radius, middle + radius)
+    settle(
+        tape, slot, centre, _known_norm(tape, slot, spread), loose * (1 + rounding) + slack, low - slack, high + slack
+    )
 
 
 @inlined
@@ -252,7 +209,9 @@ def apply_line(tape: Tape, slot: int, source: int, line: Line, cause: int) -> No
     """slot = f(source), for a line that encloses f on the source's interval."""
     start(tape, slot)
     if line.slope != 0:
-        add(tape, slot, line.slope, source)
+        tape.length[slot] = tape.length[source]
+        set_scaled(row_of(tape, slot), line.slope, row_of(tape, source), 0, tape.length[source])
+        _add_own(tape, slot, line.slope, source)
     steepness, offset = abs(line.slope), tape.centre[source] - line.pivot
     rounding = ROUNDING * (abs(line.value) + steepness * (abs(offset) + tape.radius[source]) + line.error) + TINY
     spread = steepness * (tape.radius[source] - tape.loose[source]) + rounding
@@ -260,21 +219,19 @@ def apply_line(tape: Tape, slot: int, source: int, line: Line, cause: int) -> No
     before, after = line.slope * (tape.low[source] - line.pivot), line.slope * (tape.high[source] - line.pivot)
     low = larger(line.least, line.value + smaller(before, after) - line.error - rounding)
     high = smaller(line.most, line.value + larger(before, after) + line.error + rounding)
-    _settle_error(tape, slot, line.value + line.slope * offset, spread, error, low, high, cause, cause)
+    settle_error(tape, slot, line.value + line.slope * offset, spread, error, low, high, cause, cause)
 
 
-@kernel
+@inlined
 def product(tape: Tape, slot: int, a: int, b: int) -> None:
     """a b = q a + p b - p q + (a - p) (b - q), for whichever pivots p and q leave the last term the less doubt."""
     p, q, shift, error = _pivots(tape, a, b)
-    start(tape, slot)
-    add(tape, slot, q, a)
-    add(tape, slot, p, b)
+    spread = _set_sum(tape, slot, q, a, p, b) + _add_own(tape, slot, q, a) + _add_own(tape, slot, p, b)
     rounding = ROUNDING * size_of(tape, a) * size_of(tape, b) + TINY
     error += abs(q) * tape.loose[a] + abs(p) * tape.loose[b] + rounding
     low, high = _interval_product(tape, a, b)
-    centre, spread = q * tape.centre[a] + p * (tape.centre[b] - q) + shift, norm(row_of(tape, slot), tape.length[slot])
-    _settle_error(tape, slot, centre, spread, error, low, high, a, b)
+    centre = q * tape.centre[a] + p * (tape.centre[b] - q) + shift
+    settle_error(tape, slot, centre, _known_norm(tape, slot, spread), error, low, high, a, b)
 
 
 @inlined

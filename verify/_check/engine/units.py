@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-from verify._check.compiler import Pointer, at, inlined, kernel, prefetch
+from verify._check.compiler import Pointer, at, inlined, kernel
 from verify._check.engine.lines import Line
 from verify._check.engine.rows import EPSILON, TINY, larger
 from verify._check.engine.scalar import PERIODIC, gain_line, line_of, sector_line, slopes_of
-from verify._check.engine.smooth import line_at, ready_line
+from verify._check.engine.smooth import fetched_line, line_at
 from verify._check.engine.tape import FAILED, SYMBOLS, Tape, affine, apply_line, finish, size_of
 
 # A neuron is what it computes from its source, the kind of its function, the places of that function's data and of its
@@ -43,10 +43,7 @@ def activate(tape: Tape, first: int, count: int, neurons: Pointer, numbers: Poin
     for i in range(count):
         neuron, places[i] = at(neurons, NEURON * i), 0
         if neuron[RULE] == VALUE and neuron[KIND] <= PERIODIC:
-            table = at(numbers, neuron[DATA])
-            places[i] = ready_line(table, tape.low[neuron[SOURCE]], tape.high[neuron[SOURCE]])
-            prefetch(table, places[i])
-            prefetch(table, places[i] + 4)
+            places[i] = fetched_line(at(numbers, neuron[DATA]), tape.low[neuron[SOURCE]], tape.high[neuron[SOURCE]])
     for i in range(count):
         neuron = at(neurons, NEURON * i)
         source = neuron[SOURCE]
