@@ -192,7 +192,7 @@ def report(results: list[Outcome]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--loops", type=int, default=512)
+    parser.add_argument("--loops", type=int, default=32 * len(FAMILIES) * len(METHODS))
     parser.add_argument("--first", type=int, default=0, help="the first loop's seed")
     parser.add_argument("--time-limit", type=float, default=4.0, help="seconds of search for each loop")
     parser.add_argument("--rounds", type=int, default=4, help="checked regions after which a search is stopped")

@@ -287,6 +287,29 @@ def nearby_pole(rng: Random, kind: str, n: int) -> Loop:
     return loop
 
 
+def wide_network(rng: Random, kind: str, n: int) -> Loop:
+    """A fixed point that is planted through dense layers, wide enough for the engine to run them as one."""
+    loop, point = _calm(rng, kind, n)
+    before, size = loop.step(point), float(np.linalg.norm(point))
+    while True:
+        widths, layers = [n, *rng.integers(5, 12, rng.integers(1, 4)).tolist()], list[nn.Module]()
+        for inputs, outputs in pairwise(widths):
+            layers += [nn.Linear(inputs, outputs), copy.deepcopy(ACTIVATIONS[kind])]
+            nn.init.normal_(layers[-2].weight, std=2 / inputs**0.5)
+        network = nn.Sequential(*layers, nn.Linear(widths[-1], int(rng.integers(1, 3)))).double().requires_grad_(False)
+
+        def fault(x: Tensor, network: nn.Module = network) -> Tensor:
+            change = network(x / size) - network(torch.zeros_like(x))
+            return change[..., :1] * change[..., -1:]
+
+        if abs(height := fault(torch.from_numpy(point))) > 1e-3:
+            break
+    loop.controller.fault, gap = fault, torch.from_numpy(point - before) / height
+    loop.terms.append(lambda x, u: gap * u[..., 1:])
+    loop.traps = [point]
+    return loop
+
+
 _MEMORYLESS = (*ACTIVATIONS, IMPLICIT)
 _ANY = (*_MEMORYLESS, RECURRENT, RECURRENT)
 # Each family, with the kinds of controller that it can be built on.
@@ -299,6 +322,7 @@ FAMILIES: dict[str, tuple[Callable[[Random, str, int], Loop], tuple[str, ...]]] 
     "thin spike": (thin_spike, _MEMORYLESS),
     "thin cone": (thin_cone, tuple(ACTIVATIONS)),
     "pole nearby": (nearby_pole, _ANY),
+    "wide network": (wide_network, tuple(ACTIVATIONS)),
 }
 METHODS = ("lifted", "split")
 

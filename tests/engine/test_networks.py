@@ -6,14 +6,25 @@ import numpy as np
 import pytest
 from flint import ctx
 from graphs import RELU, Tape, precise_tape
-from zonotopes import EXACT, above, assert_encloses, below, follow, in_cube, random_forms, run_segment, write_forms
+from zonotopes import (
+    EXACT,
+    above,
+    assert_encloses,
+    at_most,
+    below,
+    follow,
+    in_cube,
+    random_forms,
+    run_segment,
+    write_forms,
+)
 
 from torch_sa._graph.elementary import Log, Sin, Sqrt
 from torch_sa._graph.nodes import Activation, Affine, Builder, Product
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check.engine import assembly, lowering, running
+from verify._check.engine import assembly, hidden, lowering, network, running, units
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS
 from verify._problem.model import Model
@@ -62,8 +73,8 @@ class Step:
         self.instructions = code[step + 1 :][: 6 * code[step]].reshape(-1, 6)
         self.networks = self.instructions[self.instructions[:, running.OPERATION] == running.NETWORK]
 
-    def run(self, centres, rows, loose, owners=(), narrow=False, slots=None):
-        """Whether it succeeds. If so, the slots must hold the outputs, by default as the next states."""
+    def enter(self, centres, rows, loose, owners=(), narrow=False):
+        """Whether the step succeeds, and points within the forms: their symbols, and the inputs' values."""
         rng, n, rows = np.random.default_rng(0), self.graph.n_inputs, np.array(rows, dtype=float)
         machine = self.program.machine(np.eye(n), 32)
         self.tape = tape = machine.tape
@@ -75,12 +86,17 @@ class Step:
             values += balls(rng.choice([-1.0, 1.0], (len(shares), n)) * loose)
             for slot, column in enumerate(values.T if narrow else ()):
                 tape.low[slot], tape.high[slot] = below(min(column)), above(max(column))
-        if not run_segment(tape, machine.program, machine.layout.step):
+        return run_segment(tape, machine.program, machine.layout.step), shares, values
+
+    def run(self, *forms, slots=None, **options):
+        """Whether it succeeds. If so, the slots must hold the outputs, by default as the next states."""
+        succeeded, shares, values = self.enter(*forms, **options)
+        if not succeeded:
             return False
-        self.slots = machine.layout.carried + np.arange(n) if slots is None else slots
+        self.slots = self.program.layout.carried + np.arange(self.graph.n_inputs) if slots is None else slots
         with mock.patch("graphs.PRECISE", 2400):
             outputs = np.array([precise_tape(self.graph, point)[self.graph.outputs] for point in values])
-        assert_encloses(tape, self.slots, shares, outputs[:, : len(self.slots)])
+        assert_encloses(self.tape, self.slots, shares, outputs[:, : len(self.slots)])
         return True
 
     def run_network(self, *forms, **options):
@@ -145,19 +161,81 @@ def test_a_layer_of_roots_takes_zero_only_if_no_argument_can_be_negative(effort)
         assert step.run([0.0], [[1.0]], [0.0]) == holds
 
 
-@pytest.mark.parametrize("function", [RELU, Tanh()], ids=repr)
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_a_network_is_as_tight_as_its_neurons_one_by_one(shape, function, monkeypatch):
+@pytest.fixture
+def arguments(monkeypatch):
+    """The limits on the arguments of each layer that Python runs."""
+    seen = []
+
+    def watched(room, layer, *others):
+        seen.append((room.before.low[: layer.count].copy(), room.before.high[: layer.count].copy()))
+        hidden.find_lines(room, layer, *others)
+
+    monkeypatch.setattr(network, "find_lines", watched)
+    return seen
+
+
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+@pytest.mark.parametrize("function", [LeakyReLU(-0.3), Tanh()], ids=repr)
+@pytest.mark.parametrize("shape", [(2, [17], 1), (2, [9, 14], 1), (5, [6, 17, 13], 5)], ids=str)
+def test_a_network_is_as_tight_as_its_neurons_one_by_one(shape, function, arguments, effort, monkeypatch):
     graph, n = chain(*shape, function), shape[0]
     fused = values_program(Model.of(graph), None)
     monkeypatch.setattr(lowering, "networks_of", lambda graph: [])
-    for widths in 1e-2 * np.arange(1, n + 1), 10.0 / np.arange(1, n + 1):
-        ours, plain = (
-            follow(p, [0.1 - widths, 0.1 + widths], 1) for p in (fused, values_program(Model.of(graph), None))
-        )
+    plain = Step(graph)
+    layers = plain.instructions[plain.instructions[:, running.OPERATION] == running.NEURONS]
+    for widths in 0.1 / np.arange(1, n + 1) ** 2, 10.0 / np.arange(1, n + 1):
+        arguments.clear()
+        ours, theirs = (follow(program, [0.1 - widths, 0.1 + widths], 1) for program in (fused, plain.program))
+        for limits, (count, code) in zip(arguments, layers[:, [running.COUNT, running.CODE]], strict=True):
+            slots = plain.program.code[code + units.SOURCE :: units.NEURON][:count]
+            np.testing.assert_allclose(limits, [theirs.tape.low[slots], theirs.tape.high[slots]], rtol=1e-6)
         for name in "centre", "radius", "low", "high":
-            np.testing.assert_allclose(*(getattr(x.tape, name)[:n] for x in (ours, plain)), rtol=1e-6, atol=1e-12)
-        np.testing.assert_allclose(ours.blame, plain.blame, rtol=0.2, atol=1e-9)
+            np.testing.assert_allclose(getattr(ours.tape, name)[:n], getattr(theirs.tape, name)[:n], rtol=1e-6)
+        np.testing.assert_allclose(ours.blame, theirs.blame, rtol=1e-6 if shape[2] == 1 else 0.1)
+
+
+@pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
+def test_exact_lines_pass_a_network_with_room_for_their_roundings(effort, monkeypatch):
+    """Each neuron is a line of its own, so every limit is met at a corner, and only the allowances are to spare."""
+    rng, seen = np.random.default_rng(0), []
+
+    def exact_lines(room, layer, *_):
+        numbers = rng.normal(size=(3, layer.height)) * rng.choice([0, 1, 1, 1e6], (3, 1))
+        for field, vector in zip(room.lines, [*numbers, 0.0, -np.inf, np.inf], strict=True):
+            field[: layer.height] = vector
+        seen.append([x[: layer.count].copy() for x in (room.before.low, room.before.high, *numbers)])
+
+    monkeypatch.setattr(network, "find_lines", exact_lines)
+    for trial in range(40):
+        n, size = 1 + trial % 2, rng.choice([1e-305, 1.0, 1.0, 1e-8])
+        step = Step(chain(n, [7, 7][: 1 + trial % 3], n, LINEAR, trial, bias=size * rng.choice([0, 1, 1e8])))
+        seen.clear()
+        succeeded, shares, values = step.enter(*random_forms(rng, n, size, trial), narrow=trial % 5 == 0)
+        assert succeeded
+        with ctx.workprec(EXACT):
+            *layers, outputs = (node for node in step.graph.nodes if isinstance(node, Affine))
+            for node, (low, high, pivot, value, slope) in zip(layers, seen, strict=True):
+                sums = sums_of(node, values)
+                assert at_most(low, sums)
+                assert at_most(sums, high)
+                values = balls(value) + balls(slope) * (sums - balls(pivot))
+            slots = step.networks[0, running.FIRST] + np.arange(n)
+            assert_encloses(step.tape, slots, shares, sums_of(outputs, values))
+
+
+def sums_of(layer, values):
+    return values @ balls(layer.weights.reshape(len(layer), -1)).T + balls(layer.bias)
+
+
+@pytest.mark.parametrize("long", ["inputs", "neurons"])
+def test_a_long_sum_whose_roundings_all_go_one_way(long, effort):
+    """Each small term is lost when it is added to the first."""
+    n, count = (120, 5) if long == "inputs" else (1, 1200)
+    first, last = np.ones((count, n)), np.ones((1, count))
+    (first if long == "inputs" else last)[:, 1:] = 1e-16
+    step = Step(by_matrices(n, LINEAR, first, last))
+    assert step.run_network(np.ones(n), np.zeros((n, 1)), np.zeros(n))
+    assert step.run_network(np.zeros(n), np.ones((n, 1)), np.zeros(n))
 
 
 def test_errors_beyond_the_room_for_symbols_are_loose(effort, monkeypatch):
