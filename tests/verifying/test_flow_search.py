@@ -9,8 +9,8 @@ from torch import nn
 
 from verify import Plant
 from verify._check.checker import check_ledger
+from verify._check.flow.cells import Cells
 from verify._check.flow.tree import Tree
-from verify._check.flow.tubes import Cells
 from verify._problem.closing import close_loop
 from verify._problem.question import Question
 from verify._runtime.deadline import Deadline

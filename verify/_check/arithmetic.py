@@ -47,6 +47,7 @@ def ieee_arithmetic() -> Iterator[None]:
 class _SingleThreadedBlas:
     """Keeps matrix products on the thread that asks for them, since the mode of the BLAS's own threads is unknown.
 
+    Simulation is also several times faster so, as those threads and PyTorch's each spin while the others work.
     The setting is global, so the last block to end puts it back.
     """
 

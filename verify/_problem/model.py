@@ -48,5 +48,10 @@ class Model:
         return any(isinstance(node, Activation) and not node.function.is_continuous for node in nodes)
 
     @property
+    def is_disturbed(self) -> bool:
+        """Whether any disturbance is more than a rounding of the controller's."""
+        return len(self.disturbances) > self.n_roundings
+
+    @property
     def is_uncertain(self) -> bool:
         return bool(len(self.parameters) or len(self.disturbances))

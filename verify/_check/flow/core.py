@@ -10,11 +10,12 @@ from torch_sa._shared import Floats, balls
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.evaluation import frame_inverse
+from verify._check.flow.cells import Cells
 from verify._check.flow.certificate import Convergence, Core
 from verify._check.flow.loop import SHRUNK, FlowLoop, cube
 from verify._check.flow.stationary import stationary_state
 from verify._check.flow.tree import bisect
-from verify._check.flow.tubes import Allowance, Cells, Tubes, TubeTest, over_all_steps, sides_to_cut
+from verify._check.flow.tubes import Allowance, Tubes, TubeTest, over_all_steps, sides_to_cut
 from verify._check.precision import exclusive_precision, limits_of
 from verify._check.region import Ending
 

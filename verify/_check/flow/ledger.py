@@ -10,10 +10,11 @@ import numpy as np
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.coordinates import Frame
+from verify._check.flow.cells import Cells
 from verify._check.flow.certificate import Core, Paving
 from verify._check.flow.core import ProvedCore, check_core
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.tubes import Allowance, Cells, Tubes, TubeTest, empty_hull, hull_of, over_all_steps, widen
+from verify._check.flow.tubes import Allowance, Tubes, TubeTest, empty_hull, hull_of, over_all_steps, widen
 from verify._check.meter import CALL, spend
 
 # A tube has at most so many rows, unless the specification asks for more.

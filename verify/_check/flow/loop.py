@@ -14,10 +14,11 @@ from verify._check.certificate import Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.limits import Limits
 from verify._check.engine.program import MOST_STATES, contraction_program, values_program
+from verify._check.flow.cells import Cells, pavings_of
 from verify._check.flow.certificate import Paving, Settings
 from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tree import Tree
-from verify._check.flow.tubes import Cells, Recipe, TubeTest, pavings_of
+from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
 from verify._problem.model import Model
 from verify._problem.specification import Specification

@@ -16,10 +16,11 @@ from scipy.stats import qmc
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.limits import no_limits
+from verify._check.flow.cells import Cells, are_held, pavings_of
 from verify._check.flow.certificate import FlowCertificate, Settings
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop, cube
-from verify._check.flow.tubes import LONGEST, Cells, TubeTest, pavings_of
+from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region
 from verify._problem.geometry import directions
@@ -132,11 +133,9 @@ class FlowRegion(Region):
 
     def _is_in_cells(self, points: Floats) -> np.ndarray:
         assert self.bounds is not None
-        states, inside = points[:, : self._loop.n], np.zeros(len(points), dtype=bool)
-        rows = np.flatnonzero(((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1))
-        for cells in self._cells[::-1]:
-            inside[rows] = cells.holds(points[rows])
-            rows = rows[~inside[rows]]
+        states = points[:, : self._loop.n]
+        inside = np.asarray(((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1))
+        inside[inside] = are_held(points[inside], self._cells)
         return inside
 
     def _depth(self, states: Floats) -> Floats:
@@ -198,8 +197,8 @@ class FlowRegion(Region):
         """Samples of the region and its volume, from points drawn evenly in the proved cells, however thin they are."""
         rng, n = np.random.default_rng(0), self._loop.n
         spread = qmc.Sobol(len(self._core.cells.tree.box), rng=0)
-        leaves = [_proved_boxes(cells) for cells in self._cells]
-        sizes = [_log_volumes(cells, boxes, n) for cells, boxes in zip(self._cells, leaves, strict=True)]
+        leaves = [cells.proved_boxes() for cells in self._cells]
+        sizes = [cells.log_volumes(boxes) for cells, boxes in zip(self._cells, leaves, strict=True)]
         ends = np.cumsum(np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes))))
         found, shares, limit = [self.equilibrium[None]], np.zeros(0), self._simulated + self._sampling_units
         while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
@@ -215,7 +214,7 @@ class FlowRegion(Region):
         """That of the terminal set, for when no sample hits the region."""
         if self._model.is_uncertain:
             return 0.0
-        return float(np.exp(_log_volumes(self._terminal_set, self._terminal_set.tree.box.T[None], self._loop.n)[0]))
+        return float(np.exp(self._terminal_set.log_volumes(self._terminal_set.proved_boxes())[0]))
 
     @property
     def volume(self) -> float:
@@ -232,19 +231,6 @@ def _wants_more(shares: Floats, has_work_left: bool) -> bool:
         return len(shares) < 8 * _SAMPLES
     error = shares.std() / shares.mean() / math.sqrt(len(shares))
     return bool(error > (_FINE if has_work_left else _ROUGH))
-
-
-def _proved_boxes(cells: Cells) -> Floats:
-    """The largest nodes that are proved."""
-    tree = cells.tree
-    return tree.cells(np.flatnonzero(tree.is_proved & ~np.r_[False, tree.is_proved[tree.parents[1:]]]))
-
-
-def _log_volumes(cells: Cells, boxes: Floats, n: int) -> Floats:
-    """Each box's volume in the states, times its share of the parameters' ranges."""
-    widths, whole = boxes[:, 1] - boxes[:, 0], np.ptp(cells.tree.box[n:], axis=1)
-    widths[:, n:] = np.divide(widths[:, n:], whole, out=np.ones_like(widths[:, n:]), where=whole > 0)
-    return np.log(np.maximum(widths, 1e-300)).sum(axis=1) + np.linalg.slogdet(cells.frame.matrix[:, :n])[1]
 
 
 def _drawn(pavings: list[Cells], boxes: list[Floats], picks: Slots, shares: Floats) -> Floats:

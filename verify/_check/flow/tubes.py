@@ -19,7 +19,8 @@ from verify._check.engine.frames import Pavings
 from verify._check.engine.limits import DOUBTFUL, HOLDS, Limits, no_limits
 from verify._check.engine.program import MOST_GENERATORS, Program
 from verify._check.engine.tubes import CALLED_OFF, Course, Outcomes, follow_cells
-from verify._check.flow.tree import Tree, bisect
+from verify._check.flow.cells import pavings_of
+from verify._check.flow.tree import bisect
 from verify._check.meter import CALL, CELLS, spend
 
 LONGEST = 10**6
@@ -52,39 +53,6 @@ class Recipe:
 def _rewritten(source: bytes) -> Recipe:
     write, arguments = pickle.loads(source)
     return Recipe(write, *arguments)
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """A tree of cells in a frame."""
-
-    frame: Frame
-    tree: Tree
-
-    def holds(self, points: Floats) -> np.ndarray:
-        """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
-        local, box = self.frame.local(points), self.tree.box
-        inside = np.asarray(((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1))
-        inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
-        return inside
-
-
-def pavings_of(groups: Sequence[Cells]) -> Pavings:
-    """The trees as they are now, in the engine's form."""
-    trees = [group.tree for group in groups]
-    sizes = [1 if tree.is_proved[0] else len(tree) for tree in trees]
-    roots = np.cumsum([0, *sizes], dtype=np.int64)
-    children = [tree.pruned()[:size] for tree, size in zip(trees, sizes, strict=True)]
-    return Pavings(
-        roots=roots,
-        boxes=np.concatenate([np.zeros(0), *(tree.box.ravel() for tree in trees)]),
-        changes=np.concatenate([np.zeros(0), *(group.frame.exit for group in groups)]),
-        children=np.concatenate(
-            [roots[:0], *(np.where(c < 0, c, c + r) for c, r in zip(children, roots, strict=False))]
-        ),
-        axes=np.concatenate([roots[:0], *(tree.axes[:size] for tree, size in zip(trees, sizes, strict=True))]),
-        cuts=np.concatenate([np.zeros(0), *(tree.cuts[:size] for tree, size in zip(trees, sizes, strict=True))]),
-    )
 
 
 @dataclass(frozen=True, eq=False)

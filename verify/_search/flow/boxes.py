@@ -74,7 +74,7 @@ class BoxSearch:
 
     def _open(self, share: float) -> Refiner:
         loop = self.effort.ledger.loop
-        recursive = len(loop.model.disturbances) > loop.model.n_roundings or loop.model.has_jumps
+        recursive = loop.model.is_disturbed or loop.model.has_jumps
         return Refiner(self.effort, loop.identity, loop.specification.shrunk(share), timed=True, recursive=recursive)
 
     def _keep(self, share: float) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
+from verify._check.flow.cells import Cells
 from verify._check.flow.ledger import Ledger
-from verify._check.flow.tubes import Cells
 from verify._search.flow.refining import Effort, Refiner
 from verify._search.flow.staying import Staying
 
@@ -19,11 +21,13 @@ _BAND, _FEWEST = 8.0, 64
 _STALLED, _PROBES = 4, 32
 
 
-class Covering:
+class Covering(ABC):
+    """The open cells of a box, and the samples that still need them. A subclass sets the order."""
+
     def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
         self._effort, self._refiner = effort, Refiner(effort, frame, box, recursive=True)
         self.frame, self.box, self.tree = frame, box, self._refiner.tree
-        self._nodes, self._inherited = self.tree.leaves, np.zeros(1)
+        self._nodes = self.tree.leaves
         self._size_at_gain, self._is_hopeless = _FEWEST, False
         self.resample(staying)
 
@@ -52,18 +56,9 @@ class Covering:
         """Whether no open cell that is worth cutting holds a sample."""
         return self._is_hopeless or not np.isin(self._places, self._nodes).any()
 
+    @abstractmethod
     def round(self) -> None:
-        weights = self._weights()
-        order = np.argsort(-weights, kind="stable")
-        heavy = int(np.count_nonzero(weights >= weights.max() / _BAND))
-        count = min(max(heavy, _FEWEST), self._effort.round_size, int(np.count_nonzero(weights)))
-        chosen, waiting = np.split(order, [count])
-        done = self._refiner.round(self._nodes[chosen])
-        parents = chosen[np.isin(self._nodes[chosen], done.cut)]
-        self._nodes = np.r_[self._nodes[waiting], done.halves]
-        self._inherited = np.r_[self._inherited[waiting], np.repeat(_INHERITED * weights[parents], 2)]
-        self._follow_points()
-        self._watch_for_a_stall()
+        """Try some of the open cells, and cut some that fail."""
 
     def _watch_for_a_stall(self) -> None:
         if len(self.tree) > _STALLED * self._size_at_gain:
@@ -74,20 +69,41 @@ class Covering:
         probes = self._points[:: 1 + len(self._points) // _PROBES]
         return bool(self._refiner.foresee(np.stack([probes, probes], axis=1)).any())
 
-    def _weights(self) -> Floats:
-        """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
-        shares = 1 / (self.staying.count * self._still_needed() ** 2)
-        return self._inherited + np.bincount(self._places, shares, len(self.tree))[self._nodes] / 2
-
     def _still_needed(self) -> Slots:
         """For each point, how many its trajectory needs from there on."""
         return np.cumsum(np.bincount(self._owners))[self._owners] - np.arange(len(self._owners))
 
     def _follow_points(self) -> None:
         is_open = ~self.tree.is_proved[self._nodes] & (self.tree.children[self._nodes] < 0)
-        self._nodes, self._inherited = self._nodes[is_open], self._inherited[is_open]
+        self._nodes = self._nodes[is_open]
         places = self.tree.locate(self._points, self._places)
         needed = ~self.tree.is_proved[places]
         if not needed.all():
             self._size_at_gain = max(len(self.tree), _FEWEST)
         self._points, self._owners, self._places = self._points[needed], self._owners[needed], places[needed]
+
+
+class HeaviestFirst(Covering):
+    """A cell weighs what it would add to the region."""
+
+    def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
+        super().__init__(effort, frame, box, staying)
+        self._inherited = np.zeros(len(self.tree))
+
+    def round(self) -> None:
+        weights = self._weights()
+        order = np.argsort(-weights, kind="stable")
+        heavy = int(np.count_nonzero(weights >= weights.max() / _BAND))
+        count = min(max(heavy, _FEWEST), self._effort.round_size, int(np.count_nonzero(weights)))
+        chosen, waiting = np.split(order, [count])
+        done = self._refiner.round(self._nodes[chosen])
+        parents = chosen[np.isin(self._nodes[chosen], done.cut)]
+        self._nodes = np.r_[self._nodes[waiting], done.halves]
+        self._inherited = np.r_[self._inherited, np.repeat(_INHERITED * weights[parents], 2)]
+        self._follow_points()
+        self._watch_for_a_stall()
+
+    def _weights(self) -> Floats:
+        """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
+        shares = 1 / (self.staying.count * self._still_needed() ** 2)
+        return (self._inherited + np.bincount(self._places, shares, len(self.tree)) / 2)[self._nodes]

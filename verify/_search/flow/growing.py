@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.flow.cells import Cells
 from verify._search.flow.covering import Covering
 from verify._search.flow.frames import box_in
 from verify._search.flow.refining import Effort
@@ -54,11 +55,8 @@ class Growing:
     @property
     def paved(self) -> float:
         """The volume of the present box's proved cells."""
-        tree, n = self._covering.tree, len(self._covering.box)
-        sides = np.ptp(tree.cells(tree.leaves[tree.is_proved[tree.leaves]]), axis=1)
-        whole = np.ptp(tree.box, axis=1)
-        shares = np.divide(sides, whole, out=np.ones_like(sides), where=whole > 0).prod(axis=1)
-        return float(shares.sum() * whole[:n].prod() * abs(np.linalg.det(self._sample.frame.matrix[:, :n])))
+        cells = Cells(self._covering.frame, self._covering.tree)
+        return float(np.exp(cells.log_volumes(cells.proved_boxes())).sum())
 
     def run(self, seconds: float) -> None:
         """At least one step, and more until the seconds have passed."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from torch_sa._shared import Floats
+from verify._check.arithmetic import single_threaded_blas
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample, Settings
 from verify._check.flow.ledger import Ledger
@@ -63,7 +64,7 @@ class ReachSearch:
         """The best checked answer, and why the search went no further."""
         cause = None
         try:
-            with interruptible(self.deadline.require_in_time):
+            with interruptible(self.deadline.require_in_time), single_threaded_blas:
                 self._search()
         except OutOfTime:
             cause = reasons.OUT_OF_TIME
@@ -178,7 +179,7 @@ class ReachSearch:
             self.obstacle = reasons.no_core(model.is_uncertain)
             return
         self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
-        if len(model.disturbances) > model.n_roundings and not self._is_settled:
+        if model.is_disturbed and not self._is_settled:
             self._behind_a_front(dynamics, falsifier)
 
     def _behind_a_front(self, dynamics: Dynamics, falsifier: Falsifier) -> None:

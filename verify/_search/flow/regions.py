@@ -10,13 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.arithmetic import single_threaded_blas
 from verify._check.checker import Checked, check_ledger
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.region import loop_of
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
 from verify._search.flow.core import find_core
-from verify._search.flow.covering import Covering
+from verify._search.flow.covering import HeaviestFirst
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.frames import region_frame, state_frame
 from verify._search.flow.growing import LARGEST, Growing
@@ -65,7 +66,7 @@ class RegionSearch:
     def run(self, seconds: float = math.inf) -> None:
         """Go on for so long, or until the region stops growing. What is proved is offered after each turn."""
         end = time.monotonic() + seconds
-        with self._search.stage("following cells until they reach what is proved"):
+        with self._search.stage("following cells until they reach what is proved"), single_threaded_blas:
             if self._ways or self._start():
                 while choice := self._next_turn():
                     if time.monotonic() > end or self._spare_seconds <= 0:
@@ -150,7 +151,7 @@ class RegionSearch:
         n = len(dynamics.centre)
         stretch = np.exp(np.linalg.slogdet(frame.inverse @ core.matrix[:, :n])[1] / n)
         first = 1.2 * max(size, 2 * sampler.near) * float(stretch)
-        self._ways.append(_Way(Growing(self._effort, self._sample, first, Covering, search.report)))
+        self._ways.append(_Way(Growing(self._effort, self._sample, first, HeaviestFirst, search.report)))
         return True
 
     def _scales(self) -> Floats:

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
-from verify._check.flow.tubes import Cells
+from verify._check.flow.cells import Cells, are_held
 from verify._problem.simulation import Scenarios
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers, cores
@@ -142,7 +142,7 @@ class Sampler:
             if now == due:
                 has_visit[:], due = False, now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
             if len(open_ := np.flatnonzero(going & ~has_visit[rows])):
-                open_ = open_[_unproved(points[open_], proved)] if is_thorough else open_
+                open_ = open_[~are_held(points[open_], proved)] if is_thorough else open_
                 visits.append((points[open_], rows[open_]))
                 has_visit[rows[open_]] = True
             # What is still on its way long after the last arrival has settled elsewhere.
@@ -154,7 +154,7 @@ class Sampler:
         points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
         needed = np.argsort(owners, kind="stable")
         needed = needed[arrivals[owners[needed]] >= 0]
-        needed = needed[_unproved(points[needed], proved)]
+        needed = needed[~are_held(points[needed], proved)]
         numbers = np.cumsum(arrivals >= 0) - 1
         return Staying(
             self.frame.local(points[needed]),
@@ -163,13 +163,6 @@ class Sampler:
             0.0,
             int(arrivals.max(initial=0)),
         )
-
-
-def _unproved(points: Floats, proved: Sequence[Cells]) -> Slots:
-    rows = np.arange(len(points))
-    for cells in proved[::-1]:
-        rows = rows[~cells.holds(points[rows])] if len(rows) else rows
-    return rows
 
 
 def _within(points: Floats, box: Floats) -> np.ndarray:

@@ -12,8 +12,9 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
+from verify._check.flow.cells import Cells
 from verify._check.flow.ledger import Ledger
-from verify._check.flow.tubes import Cells, Tubes
+from verify._check.flow.tubes import Tubes
 from verify._search.flow.covering import Covering
 from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Staying
@@ -51,7 +52,6 @@ class Sweeping(Covering):
         if tubes is not None and not (has_gained or self._is_front):
             done = self._refiner.cut(self._sweep, tubes)
             self._nodes = np.r_[np.setdiff1d(self._nodes, done.hopeless), done.halves]
-            self._inherited = np.zeros(len(self._nodes))
             self._follow_points()
             self._watch_for_a_stall()
         self._is_front, self._position, self._tubes = has_gained, 0, []

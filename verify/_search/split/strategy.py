@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import cache, partial
 
 import numpy as np
 
 from torch_sa._shared import Polynomial
+from verify._check.arithmetic import single_threaded_blas
 from verify._search.split.fitting import PLANE, Fit, require_room
 from verify._search.split.refining import Refinement, refine
 from verify._search.split.survey import Survey, survey
@@ -26,7 +28,7 @@ _REFINING_SHARE = 0.7
 def search_by_splitting(search: Search) -> float:
     """Find as large a region as the time allows. Returns its share of what converges in simulation."""
     found = None
-    with search.stage("simulating to find where the loop converges"):
+    with search.stage("simulating to find where the loop converges"), single_threaded_blas:
         require_room(len(search.bounds), search.degree or 2)
         if found := survey(search):
             search.report(f"about {found.volume:.4g} converges in simulation")
@@ -36,10 +38,10 @@ def search_by_splitting(search: Search) -> float:
 
 def _rounds(search: Search, found: Survey) -> None:
     n = len(found.frame)
-    ball = Polynomial.quadratic(np.eye(n))
+    ball, richer = Polynomial.quadratic(np.eye(n)), cache(partial(_richer, search, found))
     fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
     if fits[0].predicted_volume < min(_WORTH_PROVING * search.volume, found.volume / 2):
-        fits += _richer(search, found, fits[0])
+        fits += richer(fits[0])
     while fits:
         fewest = min(fit.steps for fit in fits)
         fits.sort(key=lambda fit: -fit.predicted_volume / _LEAST_GAIN ** (fit.steps > fewest))
@@ -54,7 +56,7 @@ def _rounds(search: Search, found: Survey) -> None:
                     return
         if search.volume * _LEAST_GAIN > found.volume:
             return
-        fits = _richer(search, found, fit)
+        fits = list(richer(fit))
 
 
 def _richer(search: Search, found: Survey, fit: Fit) -> list[Fit]:
