@@ -24,7 +24,8 @@ from torch_sa._graph.nodes import Activation, Affine, Builder, Product
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check.engine import assembly, hidden, lowering, network, running, units
+from verify._check.certificate import Rejected
+from verify._check.engine import assembly, hidden, network, running, schedule, units
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS
 from verify._problem.model import Model
@@ -180,7 +181,7 @@ def arguments(monkeypatch):
 def test_a_network_is_as_tight_as_its_neurons_one_by_one(shape, function, arguments, effort, monkeypatch):
     graph, n = chain(*shape, function), shape[0]
     fused = values_program(Model.of(graph), None)
-    monkeypatch.setattr(lowering, "networks_of", lambda graph: [])
+    monkeypatch.setattr(schedule, "networks_of", lambda graph: [])
     plain = Step(graph)
     layers = plain.instructions[plain.instructions[:, running.OPERATION] == running.NEURONS]
     for widths in 0.1 / np.arange(1, n + 1) ** 2, 10.0 / np.arange(1, n + 1):
@@ -201,12 +202,15 @@ def test_exact_lines_pass_a_network_with_room_for_their_roundings(effort, monkey
 
     def exact_lines(room, layer, *_):
         numbers = rng.normal(size=(3, layer.height)) * rng.choice([0, 1, 1, 1e6], (3, 1))
+        pivot, value, slope = numbers  # large terms that cancel leave the later allowances small
+        pivot[:] = np.where(rng.random() < 0.3, room.before.centre[: layer.height], pivot)
+        value[:] = np.where(rng.random() < 0.4, slope * (pivot - room.before.centre[: layer.height]), value)
         for field, vector in zip(room.lines, [*numbers, 0.0, -np.inf, np.inf], strict=True):
             field[: layer.height] = vector
         seen.append([x[: layer.count].copy() for x in (room.before.low, room.before.high, *numbers)])
 
     monkeypatch.setattr(network, "find_lines", exact_lines)
-    for trial in range(40):
+    for trial in range(80):
         n, size = 1 + trial % 2, rng.choice([1e-305, 1.0, 1.0, 1e-8])
         step = Step(chain(n, [7, 7][: 1 + trial % 3], n, LINEAR, trial, bias=size * rng.choice([0, 1, 1e8])))
         seen.clear()
@@ -275,6 +279,21 @@ def with_inputs_to_each_layer(net):
     return net.sums(net.layer(np.r_[net.layer(net.inputs, 8), net.inputs], 6), 2)
 
 
+def with_a_later_value_to_a_layer(net):
+    neurons = net.layer(net.inputs, 8)
+    return net.sums(net.layer(np.r_[neurons, net.add(Product(net.inputs[:, None]))], 6), 2)
+
+
+def with_a_layer_and_an_output_as_readers(net):
+    neurons = net.layer(net.inputs, 8)
+    return np.r_[net.sums(neurons, 1), net.sums(net.layer(neurons, 6), 1)]
+
+
+def with_an_argument_as_a_factor(net):
+    arguments = net.sums(net.inputs, 6)
+    return np.r_[net.add(Product(arguments[[[0], [0]]])), net.sums(net.add(Activation(RELU, arguments)), 1)]
+
+
 def with_a_neuron_as_a_factor(net):
     neurons = net.layer(net.inputs, 7)
     return np.r_[net.add(Product(neurons[:2, None])), net.sums(neurons, 1)]
@@ -309,6 +328,9 @@ WIRINGS = {
     in_a_row: 2,
     with_late_readers: 1,
     with_inputs_to_each_layer: 1,
+    with_a_later_value_to_a_layer: 1,
+    with_a_layer_and_an_output_as_readers: 1,
+    with_an_argument_as_a_factor: 1,
     with_a_neuron_as_a_factor: 1,
     with_an_argument_as_an_output: 1,
     with_a_neuron_read_twice: 1,
@@ -343,6 +365,14 @@ def test_graphs_that_are_wired_at_random():
     rng, steps = np.random.default_rng(0), [Step(random_graph(seed)) for seed in range(60)]
     assert all(step.run(*random_forms(rng, 2, 1.0, trial)) for trial, step in enumerate(steps))
     assert sum(len(step.networks) for step in steps) >= 15
+
+
+def test_a_value_without_a_slot_is_never_read():
+    terms = assembly.Terms(np.array([0]), np.array([-1]), np.ones(1), np.zeros(1), np.zeros(1))
+    with pytest.raises(Rejected, match="no slot"):
+        assembly.Assembler(1).affine(terms)
+    with pytest.raises(Rejected, match="no slot"):
+        assembly.Assembler(1).network(terms.sources, [], [])
 
 
 def test_folded_sums_cancel_exactly(effort):

@@ -2,8 +2,10 @@
 
 import base64
 import json
+import math
 import zlib
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,6 +25,8 @@ from verify._check.meter import CELLS
 from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.cover import batches, leaves, roots
 from verify._problem.closing import close_loop
+from verify._search.split import refining, strategy
+from verify._search.split.refining import refine
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 
@@ -43,6 +47,25 @@ def saved(tmp_path_factory):
     result.save(path := tmp_path_factory.mktemp("cells") / "loop.cert")
     assert load(path).volume() == result.volume()
     return path.read_text()
+
+
+def test_cells_that_are_cut_short_go_on_where_they_stopped(monkeypatch):
+    outcomes = []
+
+    def in_single_rounds(search, candidate, _):
+        outcomes.extend(refine(search, candidate, 1.0))
+        with monkeypatch.context() as patch:
+            patch.setattr(refining, "time", SimpleNamespace(monotonic=lambda: math.inf))
+            outcomes.extend(refine(search, candidate, 1.0))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(strategy, "refine", in_single_rounds)
+    verify(*LOOP, bounds=[(-8, 8), (-3, 3)], method="split", progress=False)
+    at_once, *short, last = outcomes
+    assert len(short) > 3
+    assert all(outcome.is_cut_short for outcome in short)
+    assert not last.is_cut_short
+    assert np.array_equal(last.certificate.cuts, at_once.certificate.cuts)
 
 
 def recut(change, key="cuts"):

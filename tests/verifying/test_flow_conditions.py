@@ -733,6 +733,12 @@ class TestMeter:
         with pytest.raises(OverLimit, match="its cells"):
             check_reach(certificate, limit_factor=1)
 
+    def test_dear_spare_tubes_are_few_enough_to_be_paid_for(self):
+        model = Model.of(linear(0.5 * np.eye(4)))
+        certificate = claim(asking(model, *[1] * 4), cones(model, *[1] * 4), paving(model, *[1] * 4, timed=True))
+        certificate = replace(certificate, settings=replace(certificate.settings, longest=9 * 10**5, generators=4096))
+        assert check_reach(certificate, limit_factor=0.06).certified
+
     def test_so_is_the_room_for_a_counterexample(self):
         model = Model(1, 1, box(), box(*[1] * 4000), (), linear(np.ones((1, 4001))), n_roundings=4000)
         with pytest.raises(OverLimit, match="its counterexample"):

@@ -7,7 +7,7 @@ import pytest
 from loops import linear
 from torch import nn
 
-from verify import Plant
+from verify import Plant, reach
 from verify._check.checker import check_ledger
 from verify._check.flow.cells import Cells
 from verify._check.flow.tree import Tree
@@ -15,6 +15,7 @@ from verify._problem.closing import close_loop
 from verify._problem.question import Question
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
+from verify._search.flow import reaching
 from verify._search.flow.regions import RegionSearch
 from verify._search.state import Search
 
@@ -84,3 +85,27 @@ def test_bounds_in_which_no_sample_stays_do_not_make_the_search_complete():
     flow._ways[1].boxes.run(np.inf)
     assert not flow._has_nearly_all
     assert flow.ceiling == np.inf
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e12])
+def test_vast_bounds_are_scales_only_for_a_loop_that_is_as_vast(unit):
+    plant = Plant.from_equations(["x1 + 0.1*x2", f"x2 - 0.1*({unit}*sin(x1/{unit}) + x2)"])
+    search, flow = started(None, plant, [(-1e12, 1e12)] * 2)
+    assert unit <= flow._sample.dynamics.scales.max() <= 1e6 * unit
+    assert search.volume > 1e-4 * unit**2
+
+
+def test_reach_proves_a_disturbed_box_behind_a_front(monkeypatch):
+    """The first try is held to a tenth of the box, as if the disturbance had spread its tubes too far."""
+    lines = []
+    monkeypatch.setattr(reaching.ReachSearch, "_grow", first_in_vain(reaching.ReachSearch._grow))
+    plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
+    assert reach(linear([[-0.7]]), plant, [(-3.8, 3.8)], bounds=[(-8, 8)], progress=lines.append).certified
+    assert any("sweeping" in line for line in lines)
+
+
+def first_in_vain(grow):
+    def limited(search, effort, falsifier, ceiling):
+        grow(search, effort, falsifier, ceiling if search._searches else 0.1)
+
+    return limited

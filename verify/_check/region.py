@@ -91,12 +91,16 @@ def pay_for_enclosed_tape(graph: Graph) -> None:
     spend("enclosing its neurons", _SAMPLES * (entries + len(graph.nodes) * graph.starts[-1]), BALL_BYTES * entries)
 
 
-def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
-    """Pay for a region's volume, where a sample takes the polynomial and so many steps of the loop."""
+def units_to_simulate(graph: Graph) -> int:
+    """A generous count of the work for one point in floating point."""
     weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     implicit = sum(10 * len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
-    sample = max(steps, 1) * 10 * len(polynomial) * (polynomial.degree + 1)
-    sample += steps * (20 * graph.starts[-1] + weights + implicit)
+    return 20 * graph.starts[-1] + weights + implicit
+
+
+def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
+    """Pay for a region's volume, where a sample takes the polynomial and so many steps of the loop."""
+    sample = max(steps, 1) * 10 * len(polynomial) * (polynomial.degree + 1) + steps * units_to_simulate(graph)
     numbers = 8 * len(polynomial) + 12 * graph.starts[-1] * bool(steps) + 32 * graph.n_inputs
     spend("measuring its region", _SAMPLES * sample, 8 * _CHUNK * numbers)
 

@@ -61,7 +61,8 @@ class Linearisation:
         n, radius = len(self.jacobian), self.spectral_radius
         decay = (1 + radius) / 2 if radius < 1 - 1e-12 else 1.1 * radius
         # Balancing keeps the states' units from shaping the ellipsoid. The diagonal says nothing of them.
-        couplings = self.jacobian * (1 - np.eye(n)) * (np.abs(self.jacobian) > 1e-12)
+        sizes = np.abs(self.jacobian)
+        couplings = self.jacobian * (1 - np.eye(n)) * (sizes * np.maximum(sizes.T, 1) > 1e-12)
         _, (units, _) = matrix_balance(couplings, permute=False, separate=True)
         energy = solve_discrete_lyapunov((self.jacobian * units / units[:, None]).T / decay, np.eye(n))
         energy += 1e-12 * np.diag(energy.diagonal())

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torch_sa._shared import Floats, Slots
+from verify._check.certificate import Rejected
 from verify._check.compiler import LANES
 from verify._check.engine import hidden, running, units
 from verify._check.engine.rows import padded
@@ -35,12 +36,13 @@ class Terms(NamedTuple):
 class Assembler:
     """The code starts with an empty segment, so the place 0 stands for no segment.
 
-    `room` is the work space that the instructions need, and `n_sides` the number of a cell's sides.
+    `room` is the work space that the instructions need, and `n_sides` the number of a cell's sides. The costs are
+    those of `Program`.
     """
 
     def __init__(self, n_sides: int) -> None:
         self._n_sides = n_sides
-        self.n_slots = self.n_errors = self.room = self.cost = 0
+        self.n_slots = self.n_errors = self.room = self.cost = self.plain_cost = 0
         self._code: list[int] = [0]
         self._numbers: list[Floats] = []
         self._n_numbers = 0
@@ -82,6 +84,7 @@ class Assembler:
     def affine(self, terms: Terms) -> Slots:
         """The slots of the rows, which need not be neighbours."""
         slots = np.full(len(terms.bias), -1)
+        _require_slots(terms.sources)
         self.cost += len(terms.rows) + len(slots)
         for rows in _dense_blocks(terms):
             slots[rows] = self._dense(terms, rows)
@@ -123,6 +126,7 @@ class Assembler:
 
     def network(self, inputs: Slots, layers: Sequence[Terms], functions: Sequence[Sequence[Sequence[int]]]) -> Slots:
         """The slots of the last layer's sums. Each other layer has neurons, and each reads the one before by index."""
+        _require_slots(inputs)
         counts = [len(inputs), *(len(terms.bias) for terms in layers)]
         matrices = [
             self.numbers(_matrix_of(terms, np.arange(len(terms.bias)), np.arange(count))[1])
@@ -137,7 +141,9 @@ class Assembler:
         traces = len(functions) * (2 + self._n_sides + LANES)
         self.room = max(self.room, (hidden.VECTORS + 2 * most + traces) * height + hidden.LISTS * most)
         self.n_errors += counts[-1] + n_neurons * (counts[-1] > 1)
-        self.cost += len(inputs) * (n_neurons + counts[-1]) + 8 * n_neurons + sum(len(t.rows) for t in layers[1:])
+        self.cost += len(inputs) * (n_neurons + counts[-1]) // 2 + 8 * counts[-1]
+        carried = np.minimum(np.cumsum(counts[:-2]), most)
+        self.plain_cost += 30 * n_neurons + int((carried + 8) @ np.multiply(counts[1:-1], counts[2:])) // 12
         return self._emit(running.NETWORK, counts[-1], self.code([*code, matrices[-1]]), room=padded(counts[-1]) + 1)[
             : counts[-1]
         ]
@@ -169,6 +175,11 @@ def aligned(count: int) -> Floats:
     room = np.zeros(count + 8)
     first = -room.ctypes.data % 64 // 8
     return room[first : first + count]
+
+
+def _require_slots(sources: Slots) -> None:
+    if (sources < 0).any():
+        raise Rejected("the program reads a value that has no slot")
 
 
 def _matrix_of(terms: Terms, rows: Slots, sources: Slots | None = None) -> tuple[Slots, Floats]:

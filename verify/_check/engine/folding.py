@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +12,7 @@ from verify._check.engine.assembly import Terms
 
 _LEAST_NORMAL = 2.0**-1022
 # A folded row has at most so many terms, and exact numbers of at most so many bits, which so round to normal floats.
-_MOST_TERMS, _MOST_BITS = 8, 900
+MOST_TERMS, _MOST_BITS = 8, 900
 _BIAS = -1
 
 # The exact weight of each source, and the bias.
@@ -39,24 +39,18 @@ def all_terms(graph: Graph) -> Terms:
     return Terms(rows, sources, weights, bias, np.zeros(len(bias)), max(part.weight_doubt for part in parts))
 
 
-def folded_terms(graph: Graph, fixed: Slots) -> tuple[Terms, Slots]:
+def folded_terms(graph: Graph, fixed: Sequence[int]) -> tuple[Terms, Slots]:
     """`all_terms`, and the rows that nothing reads any more. The `fixed` rows stay as they are.
 
     A row is put into its reader if it has no other, or only one term. That is exact, and each number rounds once.
     """
-    terms, rows = all_terms(graph), _short_rows(graph, fixed)
-    reads = np.bincount(np.concatenate([graph.outputs, *(node.sources.ravel() for node in graph.nodes)]))
-    reads, changed, emptied = defaultdict(int, enumerate(reads.tolist())), {}, set()
+    terms, rows, changed = all_terms(graph), _short_rows(graph, fixed), {}
+    read = np.concatenate([graph.outputs, *(node.sources.ravel() for node in graph.nodes)])
+    reads = np.bincount(read, minlength=graph.starts[-1])
     for slot in rows:
         for source in [source for source in rows[slot] if source in rows]:
             if (reads[source] == 1 or len(rows[source]) <= 2) and (row := _with(rows[slot], source, rows[source])):
                 rows[slot] = changed[slot] = row
-                reads[source] -= 1
-                if reads[source]:
-                    for other in rows[source]:
-                        reads[other] += 1
-                else:
-                    emptied.add(source)
     kept, bias = ~np.isin(terms.rows, list(changed)), terms.bias.copy()
     bias[list(changed)] = [float(row[_BIAS]) for row in changed.values()]
     pairs = np.array([(slot, source) for slot, row in changed.items() for source in row if source != _BIAS], np.int64)
@@ -67,16 +61,21 @@ def folded_terms(graph: Graph, fixed: Slots) -> tuple[Terms, Slots]:
         weights=np.r_[terms.weights[kept], [float(changed[slot][source]) for slot, source in pairs.tolist()]],
         bias=bias,
     )
-    return folded, np.array(sorted(emptied), dtype=np.int64)
+    reads -= np.bincount(terms.sources[np.isin(terms.rows, list(rows))], minlength=len(reads))
+    for slot in reversed(rows):
+        if reads[slot]:
+            reads[[source for source in rows[slot] if source != _BIAS]] += 1
+    return folded, np.array([slot for slot in rows if not reads[slot]], dtype=np.int64)
 
 
-def _short_rows(graph: Graph, fixed: Slots) -> dict[int, _Row]:
+def _short_rows(graph: Graph, fixed: Sequence[int]) -> dict[int, _Row]:
     """In the order of their slots."""
     rows: dict[int, _Row] = {}
+    is_free = ~np.isin(np.arange(graph.starts[-1]), fixed)
     for node, start in zip(graph.nodes, graph.starts, strict=False):
         if isinstance(node, Affine):
-            is_short = np.bincount(node.rows, minlength=len(node)) <= _MOST_TERMS
-            is_short &= ~np.isin(start + np.arange(len(node)), fixed)
+            is_short = np.bincount(node.rows, minlength=len(node)) <= MOST_TERMS
+            is_short &= is_free[start : start + len(node)]
             for i in np.flatnonzero(is_short).tolist():
                 rows[start + i] = {_BIAS: Fraction(node.bias[i]) / Fraction(node.divisor[i])}
             for k in np.flatnonzero(is_short[node.rows]).tolist():
@@ -92,4 +91,4 @@ def _with(row: _Row, source: int, inner: _Row) -> _Row | None:
     for other, weight in inner.items():
         merged[other] = merged.get(other, 0) + row[source] * weight
     bits = max(part.bit_length() for weight in merged.values() for part in weight.as_integer_ratio())
-    return merged if len(merged) <= _MOST_TERMS + 1 and bits <= _MOST_BITS else None
+    return merged if len(merged) <= MOST_TERMS + 1 and bits <= _MOST_BITS else None

@@ -14,6 +14,8 @@ from torch_sa._shared import Activation, Affine, Graph, Slots
 _FEWEST_NEURONS, _DENSITY = 5, 0.4
 # `GROWTH` must cover a sum over a network's inputs and errors.
 _MOST_SOURCES = 2**15
+# Further layers are left to run neuron by neuron, which bounds the work of writing a program.
+MOST_LAYERS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ def networks_of(graph: Graph) -> list[list[Layer]]:
     """In each, a layer feeds the next. The last has no more readers than neurons, and none is a layer's argument."""
     chains: list[list[Layer]] = []
     ends: dict[int, list[Layer]] = {}
-    for layer in _layers_of(graph):
+    for layer in _layers_of(graph)[:MOST_LAYERS]:
         chain = ends.get(int(layer.sources[0]))
         if chain is None or not chain[-1].feeds(layer):
             chains.append(chain := [])

@@ -20,9 +20,9 @@ from torch_sa._shared import (
 )
 from verify._check.engine import scalar, tables, units
 from verify._check.engine.assembly import Assembler, Terms
-from verify._check.engine.folding import all_terms, folded_terms, terms_of
+from verify._check.engine.folding import terms_of
 from verify._check.engine.functions import WITH_TABLES, data_of, kind_of
-from verify._check.engine.layers import Layer, networks_of
+from verify._check.engine.schedule import Schedule, fused_schedule, part_of, plain_schedule
 from verify._check.matrices import Balls
 from verify._check.precision import exclusive_precision, middle_of
 
@@ -65,64 +65,38 @@ class Lowering:
 
     def values(self, graph: Graph, inputs: Slots, typical: Floats | None = None) -> Lowered:
         """The graph's values. They are tightest near the `typical` inputs."""
-        return self._values(graph, inputs, typical, all_terms(graph), inputs[:0], [])
+        return self._values(graph, inputs, typical, plain_schedule(graph))
 
     def outputs(self, graph: Graph, inputs: Slots, typical: Floats | None) -> Slots:
         """The values of the outputs alone, which take less work. They are written last."""
         n = len(graph.outputs)
         copies = Affine(np.arange(n), graph.outputs, np.ones(n), np.zeros(n), np.ones(n))
         graph = Graph(graph.n_inputs, (*graph.nodes, copies), graph.starts[-1] + np.arange(n))
-        networks = networks_of(graph)
-        fixed = [np.r_[layer.arguments, layer.readers] for layers in networks for layer in layers]
-        sums, unread = folded_terms(graph, np.concatenate([inputs[:0], *fixed]))
-        return self._values(graph, inputs, typical, sums, unread, networks).values[graph.outputs]
+        return self._values(graph, inputs, typical, fused_schedule(graph)).values[graph.outputs]
 
-    def _values(
-        self,
-        graph: Graph,
-        inputs: Slots,
-        typical: Floats | None,
-        sums: Terms,
-        unread: Slots,
-        networks: list[list[Layer]],
-    ) -> Lowered:
-        """Each network is written where its last neurons are, and leaves to its readers only their other terms."""
-        values, arguments = np.full((2, graph.starts[-1]), -1)
+    def _values(self, graph: Graph, inputs: Slots, typical: Floats | None, schedule: Schedule) -> Lowered:
+        values, arguments = np.full((2, len(schedule.is_skipped)), -1)
         values[: graph.n_inputs], is_size, anchors = inputs, _sizes(graph), _anchors(graph, typical)
-        is_done = np.isin(np.arange(len(values)), unread)
-        shares = np.zeros((2, 0), dtype=np.int64)  # each a reader, and the slot with a network's part of it
-        for layer in (layer for layers in networks for layer in layers):
-            is_done[layer.arguments] = is_done[layer.neurons] = True
 
-        def records(functions: Sequence[Nonlinearity], neurons: Slots, sources: Slots) -> list[list[int]]:
-            triples = zip(functions, anchors[neurons], is_size[sources], strict=True)
+        def records(node: Activation | Implicit, neurons: Slots, sources: Slots) -> list[list[int]]:
+            triples = zip(functions_of(node), anchors[neurons], is_size[sources], strict=False)
             return [self._record(units.VALUE, *triple) for triple in triples]
 
         for node, start in zip(graph.nodes, graph.starts, strict=False):
-            kept = np.flatnonzero(~is_done[start : start + len(node)])
+            kept = np.flatnonzero(~schedule.is_skipped[start : start + len(node)])
             written = start + kept
             if isinstance(node, Affine):
-                values[written] = self._out.affine(
-                    _with_shares(sums._replace(sources=values[sums.sources]), written, *shares)
-                )
+                terms, sources = part_of(schedule.sums, written)
+                values[written] = self._out.affine(terms._replace(sources=values[sources][terms.sources]))
             elif isinstance(node, Product):
                 values[written] = self._out.products(*values[node.sources])
             elif len(kept):
-                sources = node.sources[kept]
-                neurons = records(functions_of(node)[: len(kept)], written, sources)
-                values[written], arguments[written] = self._layer(node, values[sources], neurons, None)
-            for layers in (layers for layers in networks if layers[-1].node is node):
-                last = layers[-1]
-                is_whole = ~np.isin(last.readers, sums.rows[~np.isin(sums.sources, last.neurons)])
-                matrices = [_part(sums, layer.arguments, layer.sources) for layer in layers]
-                readers = _part(sums, last.readers, last.neurons)
-                slots = self._out.network(
-                    values[layers[0].sources],
-                    [*matrices, readers._replace(bias=np.where(is_whole, readers.bias, 0.0))],
-                    [records([x.node.function] * len(x.neurons), x.neurons, x.arguments) for x in layers],
-                )
-                values[last.readers[is_whole]], is_done[last.readers[is_whole]] = slots[is_whole], True
-                shares = np.c_[shares, np.array([last.readers, slots])[:, ~is_whole]]
+                neurons = records(node, written, node.sources[kept])
+                values[written], arguments[written] = self._layer(node, values[node.sources[kept]], neurons, None)
+            for network in schedule.networks.get(start, ()):
+                functions = [records(layer.node, layer.neurons, layer.arguments) for layer in network.layers]
+                inputs = values[network.layers[0].sources]
+                values[network.outputs] = self._out.network(inputs, network.matrices, functions)
         return Lowered(values, arguments)
 
     def differences(self, graph: Graph, inputs: Slots, ranges: Lowered, typical: Floats | None) -> Slots:
@@ -243,30 +217,6 @@ class Lowering:
             (arguments[i],) = self._out.affine(terms)
             (outputs[i],) = self._out.neurons([complete(i, int(arguments[i]))])
         return outputs, arguments
-
-
-def _part(terms: Terms, rows: Slots, sources: Slots) -> Terms:
-    """The terms of these rows in these sources, which are sorted. Both are numbered anew."""
-    places = np.full(len(terms.bias), -1)
-    places[rows] = np.arange(len(rows))
-    kept = (places[terms.rows] >= 0) & np.isin(terms.sources, sources)
-    columns = np.searchsorted(sources, terms.sources[kept])
-    return Terms(
-        places[terms.rows[kept]], columns, terms.weights[kept], terms.bias[rows], terms.doubts[rows], terms.weight_doubt
-    )
-
-
-def _with_shares(terms: Terms, rows: Slots, readers: Slots, shares: Slots) -> Terms:
-    """These sorted rows alone. Their terms in neurons without a slot give way to the networks' shares."""
-    kept, added = np.isin(terms.rows, rows) & (terms.sources >= 0), np.isin(readers, rows)
-    return Terms(
-        np.searchsorted(rows, np.r_[terms.rows[kept], readers[added]]),
-        np.r_[terms.sources[kept], shares[added]],
-        np.r_[terms.weights[kept], np.ones(added.sum())],
-        terms.bias[rows],
-        terms.doubts[rows],
-        terms.weight_doubt,
-    )
 
 
 def _anchors(graph: Graph, typical: Floats | None) -> Floats:

@@ -11,7 +11,9 @@ from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Slots
 from verify._check.certificate import Rejected
 from verify._check.compiler import LANES
 from verify._check.engine.assembly import MOST_ERRORS, Assembler, aligned
+from verify._check.engine.folding import MOST_TERMS
 from verify._check.engine.functions import WITH_TABLES, kind_of
+from verify._check.engine.layers import MOST_LAYERS
 from verify._check.engine.lowering import Lowered, Lowering, functions_of
 from verify._check.engine.reduction import Reduction
 from verify._check.engine.running import LINE_WORK, Code
@@ -36,7 +38,7 @@ Stage = Callable[[Graph, list[Slots]], list[Slots]]
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """`cost` is about the number of operations on rows in one step."""
+    """`cost` is about the number of operations on rows in one step, and `plain_cost` the nanoseconds of all others."""
 
     code: Slots
     numbers: Floats
@@ -45,6 +47,7 @@ class Program:
     n_errors: int
     room: int
     cost: int
+    plain_cost: int
 
     @property
     def width(self) -> int:
@@ -61,7 +64,7 @@ class Program:
 
     def units(self, generators: int) -> float:
         """About the nanoseconds that a step takes."""
-        return self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
+        return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
 
     def machine(self, metric: Floats, generators: int) -> Machine:
         """Room to run with at most so many generators for errors. `metric` says which of them are small."""
@@ -152,6 +155,8 @@ def pay_for_writing(graph: Graph) -> None:
     weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     neurons = [f for node in graph.nodes if isinstance(node, Activation | Implicit) for f in functions_of(node)]
     spend(GRAPH, BALL * weights + 100 * CALL * (len(graph.nodes) + len(neurons)), 100 * weights)
+    passes = len(graph.nodes) + min(len(neurons), 4 * MOST_LAYERS)  # each node and layer picks its terms from all
+    spend(GRAPH, 20 * passes * (weights + graph.starts[-1]) + 5 * CALL * min(weights, MOST_TERMS * graph.starts[-1]))
     count = sum(kind_of(function) in WITH_TABLES for function in set(neurons))
     spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
 
@@ -208,7 +213,7 @@ class _Builder:
         else:
             following = [np.r_[own[:n_plant], found[:n_own]] for own, found in zip(self._states, outputs, strict=True)]
             carried = out.block(np.concatenate([*following, *(found[n_own:] for found in outputs)]))
-        step, cost = out.end_segment(), out.cost + len(carried) ** 2
+        step, cost, plain_cost = out.end_segment(), out.cost + len(carried) ** 2, out.plain_cost
         layout = Layout(
             n_states=len(states),
             n_parameters=len(model.parameters),
@@ -230,6 +235,7 @@ class _Builder:
                 layout._replace(substeps=substeps, substep=model.dt / substeps), stage, held, quantities
             )
             cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
+            plain_cost += 2 * substeps * (out.plain_cost - plain_cost)
         code, numbers = out.arrays()
         n_errors = min(out.n_errors + len(model.disturbances), MOST_ERRORS)
         return Program(
@@ -240,6 +246,7 @@ class _Builder:
             n_errors + (2 + 2 * layout.substeps.bit_length()) * layout.n_moving,
             out.room,
             cost + 16,
+            plain_cost,
         )
 
     def _with_rates(self, layout: Layout, stage: Stage, held: Slots, quantities: Sequence[Graph]) -> Layout:

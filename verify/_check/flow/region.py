@@ -22,7 +22,7 @@ from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
-from verify._check.region import Ending, Region
+from verify._check.region import Ending, Region, units_to_simulate
 from verify._problem.geometry import directions
 from verify._problem.question import Question
 from verify._problem.simulation import simulator_for
@@ -162,9 +162,10 @@ class FlowRegion(Region):
             path.append(self._step(path[-1]))
         return np.array(path)
 
-    @property
+    @cached_property
     def _units_a_step(self) -> float:
-        return self._test_of_starts.units / 8 + 200
+        step, *rates = map(units_to_simulate, self._model.graphs)
+        return (step + 4 * self._step.substeps * sum(rates)) / 3 + 200
 
     @property
     def _batch(self) -> int:

@@ -21,7 +21,7 @@ from verify._runtime.deadline import Deadline
 
 # An integration's error in one step, as a share of the motion in it.
 _INTEGRATION_ERROR, MOST_SUBSTEPS = 2e-3, 2**14
-_NUDGE = 1e-6
+_NUDGE, _VAST = 1e-6, 1e3
 _SCENARIOS, _MOST_STEPS = 64, 2000
 
 
@@ -105,7 +105,19 @@ class Dynamics:
         """`known` has a typical deviation for each state, or where none is known, 0 or infinity."""
         is_known = np.isfinite(known) & (known > 0)
         rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)), deadline)
-        return rough if is_known.all() else cls._at(model, centre, scales_of(rough.step, centre, known), deadline)
+        rough = rough._narrowed(deadline)
+        if is_known.all():
+            return rough
+        return cls._at(model, centre, scales_of(rough.step, centre, np.where(is_known, rough.scales, 0)), deadline)
+
+    def _narrowed(self, deadline: Deadline) -> Dynamics:
+        """Bounds that only stand for infinity are no scales: even a nudge in them leaves the linear range."""
+        moderate, found = np.minimum(self.scales, _VAST * np.maximum(np.abs(self.centre), 1)), self
+        if (moderate < self.scales).any():
+            radius = self._at(self.model, self.centre, moderate, deadline).spectral_radius
+            while (moderate < found.scales).any() and abs(found.spectral_radius - radius) > 0.02 * abs(1 - radius):
+                found = self._at(self.model, self.centre, np.maximum(found.scales / _VAST, moderate), deadline)
+        return found
 
     @classmethod
     def _at(cls, model: Model, centre: Floats, scales: Floats, deadline: Deadline) -> Dynamics:
