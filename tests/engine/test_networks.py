@@ -78,8 +78,8 @@ class Step:
         """Whether the step succeeds, and points within the forms: their symbols, and the inputs' values."""
         rng, n, rows = np.random.default_rng(0), self.graph.n_inputs, np.array(rows, dtype=float)
         machine = self.program.machine(np.eye(n), 32)
-        self.tape = tape = machine.tape
-        tape.work[:] = np.nan
+        room = self.program.room  # Python then checks that no instruction needs more than it has asked for
+        self.tape = tape = machine.tape._replace(work=np.full(running.LINE_WORK + room, np.nan))
         write_forms(tape, centres, rows, loose, owners)
         shares = in_cube(rng, rows.shape[1], 8)[-3 if narrow else 0 :]
         with ctx.workprec(EXACT):
@@ -209,7 +209,12 @@ def test_exact_lines_pass_a_network_with_room_for_their_roundings(effort, monkey
             field[: layer.height] = vector
         seen.append([x[: layer.count].copy() for x in (room.before.low, room.before.high, *numbers)])
 
+    def sizes_seen(room, layer, *others):
+        seen[-1].append(room.after.size[: layer.count].copy())
+        return hidden.give_symbols(room, layer, *others)
+
     monkeypatch.setattr(network, "find_lines", exact_lines)
+    monkeypatch.setattr(network, "give_symbols", sizes_seen)
     for trial in range(80):
         n, size = 1 + trial % 2, rng.choice([1e-305, 1.0, 1.0, 1e-8])
         step = Step(chain(n, [7, 7][: 1 + trial % 3], n, LINEAR, trial, bias=size * rng.choice([0, 1, 1e8])))
@@ -218,11 +223,12 @@ def test_exact_lines_pass_a_network_with_room_for_their_roundings(effort, monkey
         assert succeeded
         with ctx.workprec(EXACT):
             *layers, outputs = (node for node in step.graph.nodes if isinstance(node, Affine))
-            for node, (low, high, pivot, value, slope) in zip(layers, seen, strict=True):
+            for node, (low, high, pivot, value, slope, sizes) in zip(layers, seen, strict=True):
                 sums = sums_of(node, values)
                 assert at_most(low, sums)
                 assert at_most(sums, high)
                 values = balls(value) + balls(slope) * (sums - balls(pivot))
+                assert at_most(abs(values), sizes)
             slots = step.networks[0, running.FIRST] + np.arange(n)
             assert_encloses(step.tape, slots, shares, sums_of(outputs, values))
 
@@ -234,7 +240,7 @@ def sums_of(layer, values):
 @pytest.mark.parametrize("long", ["inputs", "neurons"])
 def test_a_long_sum_whose_roundings_all_go_one_way(long, effort):
     """Each small term is lost when it is added to the first."""
-    n, count = (120, 5) if long == "inputs" else (1, 1200)
+    n, count = (120, 5) if long == "inputs" else (1, 6000)
     first, last = np.ones((count, n)), np.ones((1, count))
     (first if long == "inputs" else last)[:, 1:] = 1e-16
     step = Step(by_matrices(n, LINEAR, first, last))

@@ -64,6 +64,7 @@ class Operation:
         """Returns whether it succeeded, and points within the forms: their symbols, and the sources' values."""
         machine = self._program.machine(np.eye(self.n), 32)
         self.tape = tape = machine.tape
+        tape.work[:] = np.nan
         write_forms(tape, centres, rows, loose, owners)
         shares = in_cube(rng, rows.shape[1], 8)
         shares = shares[-3:] if narrow else shares
@@ -108,6 +109,15 @@ def test_affine_maps(height, n, operation, effort):
         found = Operation(n, node)
         assert found.instructions[0, running.OPERATION] == operation
         assert found.check(rng, exactly_affine(node), *random_forms(rng, n, size, trial), narrow=trial % 3 == 0)
+
+
+@pytest.mark.parametrize("width", [16, 23, 32])
+@pytest.mark.parametrize("height", [1, 5])
+def test_affine_maps_of_long_rows(height, width, effort):
+    rng, n = np.random.default_rng(0), 9
+    node = Affine.dense(rng.normal(size=(height, n)), np.arange(n))
+    forms = rng.normal(size=n), rng.normal(size=(n, width)), np.zeros(n)
+    assert Operation(n, node).check(rng, exactly_affine(node), *forms)
 
 
 @pytest.mark.parametrize("n", [2, 4])
