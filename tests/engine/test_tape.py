@@ -120,10 +120,10 @@ def test_affine_maps_of_long_rows(height, width, effort):
     assert Operation(n, node).check(rng, exactly_affine(node), *forms)
 
 
-@pytest.mark.parametrize("n", [2, 4])
-def test_weights_that_underflow_when_they_are_divided(n, effort):
+@pytest.mark.parametrize(("n", "first"), [(2, -1.0), (2, 1e-200), (4, -1.0)])
+def test_weights_that_underflow_when_they_are_divided(n, first, effort):
     rng, (rows, sources) = np.random.default_rng(0), np.nonzero(np.ones((n, n)))
-    node = Affine(rows, sources, np.where(rows, 1e-200, -1.0), np.zeros(n), np.full(n, 1e150))
+    node = Affine(rows, sources, np.where(rows, 1e-200, first), np.zeros(n), np.full(n, 1e150))
     assert Operation(n, node).check(rng, exactly_affine(node), np.full(n, -1e300), np.full((n, 1), 1e299), np.zeros(n))
 
 

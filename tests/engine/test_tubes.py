@@ -187,10 +187,11 @@ def test_a_point_on_a_cut_needs_a_proved_cell(effort):
 
 
 def test_a_home_is_covered_just_if_every_branch_is_proved(effort):
-    for lacking in range(5):
-        a, b, c, d = (OPEN if k == lacking else PROVED for k in range(4))
-        pavings = pavings_of((Frame.identity(1, 0), [[0, 4]], (0, 2, (0, 1, a, b), (0, 3, c, d))))
-        assert (follow(doubling(), [0, 4], 0, n_homes=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 4)
+    for lacking in range(9):
+        leaves = [OPEN if k == lacking else PROVED for k in range(8)]
+        a, b, c, d = ((0, k + 1, *leaves[k : k + 2]) for k in range(0, 8, 2))
+        pavings = pavings_of((Frame.identity(1, 0), [[0, 8]], (0, 4, (0, 2, a, b), (0, 6, c, d))))
+        assert (follow(doubling(), [0, 8], 0, n_homes=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 8)
 
 
 @pytest.mark.parametrize("side", [2, 3])
