@@ -1,6 +1,6 @@
-"""How time and memory grow with neurons and with states, for both methods.
+"""How time and memory grow with neurons and with states.
 
-    python benchmarks/scaling.py [--time-limit 45]
+    python benchmarks/scaling.py [--method auto] [--time-limit 45]
 
 Each plant is a row of coupled unstable oscillators with saturated inputs, so no proof is global. Each controller has
 two hidden ReLU layers and is fitted to the plant's LQR.
@@ -18,7 +18,6 @@ from torch import nn
 from verify import Plant, verify
 
 SIZES = [(2, 32), (2, 100), (2, 320), (4, 32), (6, 32), (10, 32), (20, 100), (40, 320)]
-MOST_STATES_TO_SPLIT = 6
 
 
 def loop(n_states: int, n_neurons: int) -> tuple[nn.Module, Plant]:
@@ -57,12 +56,12 @@ def measure(n_states: int, n_neurons: int, method: str, time_limit: float) -> li
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--time-limit", type=float, default=45)
-    time_limit = parser.parse_args().time_limit
-    print_table_head("States", "Neurons", "Method", "First region", "Side of an equal cube", "Time", "Memory")
+    parser.add_argument("--method", default="auto")
+    args = parser.parse_args()
+    print_table_head("States", "Neurons", "First region", "Side of an equal cube", "Time", "Memory")
     for n_states, n_neurons in SIZES:
-        for method in ["lifted", "split"][: 1 + (n_states <= MOST_STATES_TO_SPLIT)]:
-            cells, gigabytes = isolated(measure, n_states, n_neurons, method, time_limit)
-            print_row(n_states, n_neurons, method, *cells, f"{gigabytes:.2f} GB")
+        cells, gigabytes = isolated(measure, n_states, n_neurons, args.method, args.time_limit)
+        print_row(n_states, n_neurons, *cells, f"{gigabytes:.2f} GB")
 
 
 if __name__ == "__main__":

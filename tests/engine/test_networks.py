@@ -168,7 +168,7 @@ def arguments(monkeypatch):
     seen = []
 
     def watched(room, layer, *others):
-        seen.append((room.before.low[: layer.count].copy(), room.before.high[: layer.count].copy()))
+        seen.append((room.before.low[: layer.n_neurons].copy(), room.before.high[: layer.n_neurons].copy()))
         hidden.find_lines(room, layer, *others)
 
     monkeypatch.setattr(network, "find_lines", watched)
@@ -207,10 +207,10 @@ def test_exact_lines_pass_a_network_with_room_for_their_roundings(effort, monkey
         value[:] = np.where(rng.random() < 0.4, slope * (pivot - room.before.centre[: layer.height]), value)
         for field, vector in zip(room.lines, [*numbers, 0.0, -np.inf, np.inf], strict=True):
             field[: layer.height] = vector
-        seen.append([x[: layer.count].copy() for x in (room.before.low, room.before.high, *numbers)])
+        seen.append([x[: layer.n_neurons].copy() for x in (room.before.low, room.before.high, *numbers)])
 
     def sizes_seen(room, layer, *others):
-        seen[-1].append(room.after.size[: layer.count].copy())
+        seen[-1].append(room.after.size[: layer.n_neurons].copy())
         return hidden.give_symbols(room, layer, *others)
 
     monkeypatch.setattr(network, "find_lines", exact_lines)

@@ -143,7 +143,7 @@ class Assembler:
         self.n_errors += counts[-1] + n_neurons * (counts[-1] > 1)
         self.cost += len(inputs) * (n_neurons + counts[-1]) // 2 + 8 * counts[-1]
         carried = np.minimum(np.cumsum(counts[:-2]), most)
-        self.plain_cost += 30 * n_neurons + int((carried + 8) @ np.multiply(counts[1:-1], counts[2:])) // 12
+        self.plain_cost += 50 * n_neurons + int((carried + 8) @ np.multiply(counts[1:-1], counts[2:])) // 12
         return self._emit(running.NETWORK, counts[-1], self.code([*code, matrices[-1]]), room=padded(counts[-1]) + 1)[
             : counts[-1]
         ]

@@ -49,20 +49,32 @@ from verify._check.engine.tape import (
 INPUTS, LAYERS, HEIGHT, MOST_SYMBOLS, SIDES, HEADER = range(6)
 # A layer is its number of neurons, the place of its matrix, its function's kind and data, and each neuron's anchor.
 NEURONS, MATRIX, KIND, DATA, ANCHORS = range(5)
-VECTORS, LISTS = 2 * RANGES + len(Line._fields) + 1, 3
+VECTORS, LISTS = 3 * RANGES + 1, 3
+
+
+class _Lines(NamedTuple):
+    """Each number of `Line` for the neurons of a layer, side by side."""
+
+    pivot: Pointer
+    value: Pointer
+    slope: Pointer
+    error: Pointer
+    least: Pointer
+    most: Pointer
 
 
 class Room(NamedTuple):
-    """`before` and `after` are a layer's arguments and values, and `lines` holds a vector for each field of `Line`.
+    """`before` and `after` are a layer's arguments and values.
 
-    The columns of the newest errors are those of the layer's matrix at `fresh`; all others are in `carried`.
+    `rests` has the part of each magnitude that no row on the tape stands for. `newest` lists the layer's own neurons
+    that have a symbol. Those of the layer before have their columns in the matrix, at `fresh`; all others in `carried`.
     `traces` has for each layer its radii, the effects of its errors and its parts in the cell's sides. No proof rests
     on those, nor on `origins`, the place of each error's effect.
     """
 
     before: Ranges
     after: Ranges
-    lines: Line
+    lines: _Lines
     gains: Pointer
     magnitudes: Pointer
     rests: Pointer
@@ -81,7 +93,7 @@ class Room(NamedTuple):
 class Stage(NamedTuple):
     """A layer's first `n_carried` symbols have their columns in `columns`, the rest in `weights`."""
 
-    count: int
+    n_neurons: int
     height: int
     weights: Pointer
     columns: Pointer
@@ -92,11 +104,11 @@ class Stage(NamedTuple):
 @inlined
 def room_for(code: Pointer, work: Pointer, places: Pointer) -> Room:
     height, most = code[HEIGHT], code[MOST_SYMBOLS]
-    lines, lists = ranges_at(at(work, 2 * RANGES * height), height), at(work, VECTORS * height)
+    (a, b, c, d, e, f), lists = ranges_at(at(work, 2 * RANGES * height), height), at(work, VECTORS * height)
     return Room(
         ranges_at(work, height),
         ranges_at(at(work, RANGES * height), height),
-        Line(lines[0], lines[1], lines[2], lines[3], lines[4], lines[5]),
+        _Lines(a, b, c, d, e, f),
         at(work, (VECTORS - 1) * height),
         lists,
         at(lists, most),
@@ -128,7 +140,7 @@ def carry(room: Room, layer: Stage, weights: Pointer, height: int, n_symbols: in
     for k in range(n_symbols - layer.n_symbols):
         room.fresh[k] = room.newest[k] * height
     active = 0
-    for j in range(layer.count):
+    for j in range(layer.n_neurons):
         room.pairs[2 * active], room.pairs[2 * active + 1] = j * height, j
         active += room.lines.slope[j] != 0
     for c in range(0, layer.n_symbols, LANES):
@@ -199,25 +211,25 @@ def find_lines(room: Room, layer: Stage, entry: Pointer, numbers: Pointer, work:
     low, high, lines, places = room.before.low, room.before.high, room.lines, room.pairs
     kind, data, anchors = entry[KIND], at(numbers, entry[DATA]), at(entry, ANCHORS)
     if kind == TABULATED:
-        for i in range(layer.count):
+        for i in range(layer.n_neurons):
             places[i] = fetched_line(data, low[i], high[i])
-        for i in range(layer.count):
+        for i in range(layer.n_neurons):
             if places[i]:
                 _put_line(lines, i, line_at(data, places[i]))
             else:
                 _put_line(lines, i, worked_line(data, at(numbers, anchors[i]), low[i], high[i], work))
     elif kind == PIECEWISE:
-        for i in range(layer.count):
+        for i in range(layer.n_neurons):
             _put_line(lines, i, piecewise_line(data, low[i], high[i], work))
     else:
-        for i in range(layer.count):
+        for i in range(layer.n_neurons):
             _put_line(lines, i, line_of(kind, data, at(numbers, anchors[i]), low[i], high[i], work))
-    for i in range(layer.count, layer.height):
+    for i in range(layer.n_neurons, layer.height):
         _put_line(lines, i, Line(0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
 
 
 @inlined
-def _put_line(lines: Line, i: int, line: Line) -> None:
+def _put_line(lines: _Lines, i: int, line: Line) -> None:
     lines.pivot[i], lines.value[i], lines.slope[i], lines.error[i], lines.least[i], lines.most[i] = line
 
 
@@ -252,7 +264,7 @@ def give_symbols(room: Room, layer: Stage, most: int, origin: int) -> int:
     after, count = room.after, layer.n_symbols
     clear(after.own, 0, layer.height)
     clear(room.traces, origin, origin + layer.height)
-    for j in range(layer.count if count < most else 0):
+    for j in range(layer.n_neurons if count < most else 0):
         error = after.loose[j]
         if error > room.gains[j] and count < most:
             room.magnitudes[count], room.origins[count], room.newest[count - layer.n_symbols] = error, origin + j, j

@@ -77,7 +77,7 @@ def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Poin
         count, matrix = entry[NEURONS], at(numbers, entry[MATRIX])
         height, trace = in_blocks(count), at(room.traces, depth * room.trace)
         weights = columns_of(matrix, height)
-        weigh(matrix, height, layer.count, room.after, room.before, floor)
+        weigh(matrix, height, layer.n_neurons, room.after, room.before, floor)
         if depth:
             carry(room, layer, weights, height, n_symbols)
         layer = Stage(count, height, weights, room.carried if depth else weights, layer.n_symbols, n_symbols)
@@ -132,7 +132,7 @@ def _leave(
     shared = max(min(n_errors, tape.stride - 3 * LANES - base), 0) if n_outputs > 1 else 0
     for _ in range(shared):
         new_symbol(tape, blamed, blamed)
-    weigh_rows(matrix, n_outputs, layer.count, room.after, room.before, n_inputs, floor)
+    weigh_rows(matrix, n_outputs, layer.n_neurons, room.after, room.before, n_inputs, floor)
     _pull_back(room, layer, n_symbols, matrix, n_outputs, most, at(room.traces, (code[LAYERS] - 1) * room.trace))
     for c in range(n_inputs):
         room.pairs[2 * c], room.pairs[2 * c + 1] = sources[c] * tape.stride, c
@@ -179,7 +179,7 @@ def _pull_back(
     for k in range(n_fresh, padded(n_fresh)):
         room.fresh[k] = 0
     for i in range(n_outputs):
-        found, weights = at(room.passed, i * most), row_in(matrix, n_outputs, layer.count, i)
+        found, weights = at(room.passed, i * most), row_in(matrix, n_outputs, layer.n_neurons, i)
         set_products(room.gains, weights, room.after.loose, height)
         add_sizes(at(trace, height), 1.0, room.gains, height)
         set_products(room.gains, weights, room.lines.slope, height)
