@@ -3,7 +3,7 @@
     python benchmarks/engine.py FOLDER [--release af17201]
 
 Run it in a clone, from which the earlier release is unpacked. Both engines take the same cells through the same steps.
-They take turns, so that other load on the machine slows both, and each is given its median time.
+They take many short turns, and each is given its least time, since other load on the machine slows them unequally.
 """
 
 import argparse
@@ -35,8 +35,8 @@ from verify._runtime.workers import Workers
 
 NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadrotor_relu", "quadrotor_tanh")
 # The cells lie in this share of the bounds, are this share as wide, and take so many steps.
-_SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 4096
-_TURNS = 9
+_SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 1024
+_TURNS = 60
 
 _EARLIER = """
 import pickle, sys, time
@@ -74,14 +74,14 @@ def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
 
 def seconds_for(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
     started = time.perf_counter()
-    tubes = test.on(cells, workers.test_cells if workers else map, _STEPS)
+    tubes = test.on(cells, workers.test_cells if workers else map, test.latest)
     if not tubes.hold.all() or (workers and workers.failure):
         raise RuntimeError("a cell did not take all its steps")
     return time.perf_counter() - started
 
 
 def least_seconds(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
-    return min(seconds_for(test, cells, workers) for _ in range(3))
+    return min(seconds_for(test, cells, workers) for _ in range(5))
 
 
 def against_release(folder: Path, release: str) -> None:
@@ -104,13 +104,13 @@ def against_release(folder: Path, release: str) -> None:
                     earlier.stdin.write(b"\n")
                     earlier.stdin.flush()
                     times.append((float(earlier.stdout.readline()), seconds_for(test, cells)))
-            theirs, ours = 1e6 * np.median(times, axis=0) / _CELLS / _STEPS
+            theirs, ours = 1e6 * np.min(times, axis=0) / _CELLS / _STEPS
             print_row(f"A cell-step of {name}", f"{ours:.3g} µs", f"{release}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
 
 
 def on_two_cores(folder: Path) -> None:
     test, cells = tubes_of(Case.read(folder / "planar_quadrotor_relu.json"), 16)
-    test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (4, 1, 1))
+    test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (16, 1, 1))
     one = least_seconds(test, cells)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for way, executor in ("by default", None), ("with a `ProcessPoolExecutor`", pool):

@@ -38,7 +38,7 @@ _SLOW_GAIN, _TRAILING_SHARE, _BARREN_SHARE = 0.25, 0.2, 0.05
 
 @dataclass(eq=False)
 class _Way:
-    """`rate` is the volume that its last turn gained in a second."""
+    """`rate` is the volume that its last turn gained in a second. `seconds` count from when it had a rival."""
 
     boxes: Growing
     seconds: float = 0.0
@@ -59,7 +59,7 @@ class RegionSearch:
 
     def __init__(self, search: Search) -> None:
         self._search, self.is_finished, self._ways = search, False, list[_Way]()
-        self._on_offer, self._offered_cells, self._volume = 0.0, -1, 0.0
+        self._on_offer, self._offered_cells, self._volume, self._spent = 0.0, -1, 0.0, 0.0
         self._polishing_end = time.monotonic() + _POLISHING_SHARE * search.deadline.remaining()
         self._offered: Checked | None = None
 
@@ -103,18 +103,17 @@ class RegionSearch:
         """The way that gains most, unless the other is owed time; and for how long."""
         if self._has_nearly_all and time.monotonic() > self._polishing_end:
             return None
-        spent = sum(way.seconds for way in self._ways)
-        seconds = max(_TURN * spent, _OFFERS_IN_A_TURN * self._on_offer)
+        seconds = max(_TURN * self._spent, _OFFERS_IN_A_TURN * self._on_offer)
         if len(self._ways) == 1 and self._wants_sweeps(self._ways[0], seconds):
             self._begin_sweeps()
         ways = sorted((way for way in self._ways if not way.boxes.is_finished), key=lambda way: -way.rate)
         if len(ways) < 2:
             return (ways[0], seconds) if ways else None
         leading, trailing = ways
-        if not leading.seconds:
+        if leading.rate == math.inf:
             return leading, seconds / 4
         owed = _TRAILING_SHARE if trailing.boxes.paved else _BARREN_SHARE
-        return (trailing, owed * spent) if trailing.seconds < owed * leading.seconds else (leading, seconds)
+        return (trailing, owed * self._spent) if trailing.seconds < owed * leading.seconds else (leading, seconds)
 
     def _wants_sweeps(self, first: _Way, seconds: float) -> bool:
         is_slow = first.boxes.is_finished or first.rate * seconds < _SLOW_GAIN * self._volume
@@ -122,17 +121,19 @@ class RegionSearch:
 
     def _begin_sweeps(self) -> None:
         sampler = replace(self._sample, frame=state_frame(self._sample.dynamics))
+        self._ways[0].seconds = 0.0
         self._ways.append(_Way(Growing(self._effort, sampler, LARGEST, Sweeping, self._search.report)))
 
     def _turn(self, way: _Way, seconds: float, end: float) -> None:
-        """Sweeps must first catch up with the region, and that counts as a gain too."""
-        begun, before, is_sweeping = time.monotonic(), self._volume, way is not self._ways[0]
-        paved = way.boxes.paved if is_sweeping else 0.0
+        """Cells that rest on no others must first catch up with the region, and that counts as a gain too."""
+        begun, before = time.monotonic(), self._volume
+        starts_afresh = way is not self._ways[0] and len(self._sample.dynamics.model.disturbances) > 0
+        paved = way.boxes.paved if starts_afresh else 0.0
         way.boxes.run(min(seconds, end - begun, self._spare_seconds))
         took = time.monotonic() - begun
         self._offer()
-        caught_up = min(way.boxes.paved, before) - paved if is_sweeping else 0.0
-        way.seconds += took
+        caught_up = min(way.boxes.paved, before) - paved if starts_afresh else 0.0
+        way.seconds, self._spent = way.seconds + took, self._spent + took
         way.rate = (self._volume - before + max(caught_up, 0)) / max(took, 1e-3)
 
     def _start(self) -> bool:
