@@ -15,8 +15,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from subprocess import PIPE
 
@@ -26,7 +28,7 @@ from measuring import print_row, print_table_head
 
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop, cube
-from verify._check.flow.tubes import TubeTest
+from verify._check.flow.tubes import Tubes, TubeTest
 from verify._problem.closing import close_loop
 from verify._problem.model import Model
 from verify._problem.specification import Specification
@@ -35,8 +37,8 @@ from verify._runtime.workers import Workers
 
 NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadrotor_relu", "quadrotor_tanh")
 # The cells lie in this share of the bounds, are this share as wide, and take so many steps.
-_SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 1024
-_TURNS = 60
+_SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 2048
+_TURNS = 20
 
 _EARLIER = """
 import pickle, sys, time
@@ -72,16 +74,11 @@ def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
     return loop.tubes(loop.identity, [], _STEPS), middles[:, None] + _WIDTH * widths * [[-0.5], [0.5]]
 
 
-def seconds_for(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
+def seconds_for(follow: Callable[[], Tubes]) -> float:
     started = time.perf_counter()
-    tubes = test.on(cells, workers.test_cells if workers else map, test.latest)
-    if not tubes.hold.all() or (workers and workers.failure):
+    if not follow().hold.all():
         raise RuntimeError("a cell did not take all its steps")
     return time.perf_counter() - started
-
-
-def least_seconds(test: TubeTest, cells: np.ndarray, workers: Workers | None = None) -> float:
-    return min(seconds_for(test, cells, workers) for _ in range(5))
 
 
 def against_release(folder: Path, release: str) -> None:
@@ -103,27 +100,30 @@ def against_release(folder: Path, release: str) -> None:
                 for _ in range(_TURNS):
                     earlier.stdin.write(b"\n")
                     earlier.stdin.flush()
-                    times.append((float(earlier.stdout.readline()), seconds_for(test, cells)))
+                    times.append((float(earlier.stdout.readline()), seconds_for(partial(test, cells))))
             theirs, ours = 1e6 * np.min(times, axis=0) / _CELLS / _STEPS
             print_row(f"A cell-step of {name}", f"{ours:.3g} µs", f"{release}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
 
 
 def on_two_cores(folder: Path) -> None:
     test, cells = tubes_of(Case.read(folder / "planar_quadrotor_relu.json"), 16)
-    test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (16, 1, 1))
-    one = least_seconds(test, cells)
+    test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (8, 1, 1))
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for way, executor in ("by default", None), ("with a `ProcessPoolExecutor`", pool):
-            two = least_seconds(test, cells, Workers(Deadline(), executor))
-            print_row(
-                f"{len(cells)} tubes on 2 cores, {way}", f"{two:.3g} s", f"1 core: {one:.3g} s", f"{one / two:.3g}"
-            )
+        ways = {"by default": Workers(Deadline()), "with a `ProcessPoolExecutor`": Workers(Deadline(), pool)}
+        mappers = [map, *(workers.test_cells for workers in ways.values())]
+        times = [[seconds_for(partial(test.on, cells, mapper, test.latest)) for mapper in mappers] for _ in range(8)]
+    one, *others = np.min(times, axis=0)
+    for (way, workers), two in zip(ways.items(), others, strict=True):
+        if workers.failure:
+            raise RuntimeError(workers.failure)
+        print_row(f"{len(cells)} tubes on 2 cores, {way}", f"{two:.3g} s", f"1 core: {one:.3g} s", f"{one / two:.3g}")
 
 
 def on_first_use() -> None:
     call = (
         "import time; from verify import Plant, reach; started = time.perf_counter(); "
-        "plant = Plant.from_equations(['0.5*tanh(x1)']); assert reach(None, plant, [(-1, 1)]).certified; "
+        "plant = Plant.from_equations(['0.5*tanh(x1)']); "
+        "assert reach(None, plant, [(-1, 1)], progress=False).certified; "
         "print(time.perf_counter() - started)"
     )
     with tempfile.TemporaryDirectory() as cache:
