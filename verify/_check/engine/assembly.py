@@ -32,6 +32,18 @@ class Terms(NamedTuple):
     doubts: Floats
     weight_doubt: float = 0.0
 
+    def only(self, kept: np.ndarray) -> Terms:
+        return self._replace(rows=self.rows[kept], sources=self.sources[kept], weights=self.weights[kept])
+
+    def part(self, rows: Slots) -> tuple[Terms, Slots]:
+        """These rows, numbered in this order; and the sources that they read, by whose index they now do."""
+        places = np.full(len(self.bias), -1)
+        places[rows] = np.arange(len(rows))
+        own = self.only(places[self.rows] >= 0)
+        sources, columns = np.unique(own.sources, return_inverse=True)
+        renumbered = own._replace(rows=places[own.rows], sources=columns, bias=own.bias[rows], doubts=own.doubts[rows])
+        return renumbered, sources
+
 
 class Assembler:
     """The code starts with an empty segment, so the place 0 stands for no segment.
@@ -119,7 +131,8 @@ class Assembler:
         return self._emit(running.AFFINE, len(rows), self.code(code), self.numbers(numbers))
 
     def _dense(self, terms: Terms, rows: Slots) -> Slots:
-        sources, data = _matrix_of(terms, rows)
+        own, sources = terms.part(rows)
+        data = _matrix_of(own, len(sources))
         self.room = max(self.room, RANGES * (len(sources) + len(rows) + 2 * BLOCK))
         n_rows = padded(len(rows))
         return self._emit(running.DENSE, n_rows, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
@@ -128,10 +141,7 @@ class Assembler:
         """The slots of the last layer's sums. Each other layer has neurons, and each reads the one before by index."""
         _require_slots(inputs)
         counts = [len(inputs), *(len(terms.bias) for terms in layers)]
-        matrices = [
-            self.numbers(_matrix_of(terms, np.arange(len(terms.bias)), np.arange(count))[1])
-            for terms, count in zip(layers, counts, strict=False)
-        ]
+        matrices = [self.numbers(_matrix_of(terms, count)) for terms, count in zip(layers, counts, strict=False)]
         height, n_neurons = in_blocks(max(counts)), sum(counts[1:-1])
         most = in_blocks(len(inputs) + min(n_neurons, MOST_ERRORS) + BLOCK)
         code = [len(inputs), len(functions), height, most, self._n_sides, *inputs.tolist()]
@@ -182,15 +192,14 @@ def _require_slots(sources: Slots) -> None:
         raise Rejected("the program reads a value that has no slot")
 
 
-def _matrix_of(terms: Terms, rows: Slots, sources: Slots | None = None) -> tuple[Slots, Floats]:
-    """These rows as `weigh` reads them, and then row by row; and their sources, by default those that they read."""
-    own = np.isin(terms.rows, rows)
-    sources = np.unique(terms.sources[own]) if sources is None else sources
-    matrix, offsets = np.zeros((in_blocks(len(rows)), in_blocks(len(sources)))), np.zeros((2, in_blocks(len(rows))))
-    matrix[np.searchsorted(rows, terms.rows[own]), np.searchsorted(sources, terms.sources[own])] = terms.weights[own]
-    offsets[:, : len(rows)] = terms.bias[rows], terms.doubts[rows]
+def _matrix_of(terms: Terms, n_sources: int) -> Floats:
+    """Terms that read their sources by index, as `weigh` reads them, and then row by row."""
+    n_rows = len(terms.bias)
+    matrix, offsets = np.zeros((in_blocks(n_rows), in_blocks(n_sources))), np.zeros((2, in_blocks(n_rows)))
+    matrix[terms.rows, terms.sources] = terms.weights
+    offsets[:, :n_rows] = terms.bias, terms.doubts
     head = np.r_[terms.weight_doubt, np.zeros(BLOCK - 1), offsets.ravel()]
-    return sources, np.r_[head, matrix.T[: len(sources)].ravel(), matrix.ravel()]
+    return np.r_[head, matrix.T[:n_sources].ravel(), matrix.ravel()]
 
 
 def _dense_blocks(terms: Terms) -> list[Slots]:

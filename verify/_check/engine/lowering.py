@@ -22,7 +22,7 @@ from verify._check.engine import scalar, tables, units
 from verify._check.engine.assembly import Assembler, Terms
 from verify._check.engine.folding import terms_of
 from verify._check.engine.functions import WITH_TABLES, data_of, kind_of
-from verify._check.engine.schedule import Schedule, fused_schedule, part_of, plain_schedule
+from verify._check.engine.schedule import Schedule, fused_schedule, plain_schedule
 from verify._check.matrices import Balls
 from verify._check.precision import exclusive_precision, middle_of
 
@@ -86,7 +86,7 @@ class Lowering:
             kept = np.flatnonzero(~schedule.is_skipped[start : start + len(node)])
             written = start + kept
             if isinstance(node, Affine):
-                terms, sources = part_of(schedule.sums, written)
+                terms, sources = schedule.sums.part(written)
                 values[written] = self._out.affine(terms._replace(sources=values[sources][terms.sources]))
             elif isinstance(node, Product):
                 values[written] = self._out.products(*values[node.sources])

@@ -45,12 +45,12 @@ def fused_schedule(graph: Graph) -> Schedule:
     for chain in chains:
         last, is_inside = chain[-1], np.isin(sums.sources, chain[-1].neurons)
         is_whole = ~np.isin(last.readers, sums.rows[~is_inside])
-        matrices = [part_of(sums, layer.arguments)[0] for layer in chain]
-        readers = part_of(_with_terms(sums, is_inside), last.readers)[0]
+        matrices = [sums.part(layer.arguments)[0] for layer in chain]
+        readers = sums.only(is_inside).part(last.readers)[0]
         outputs = np.where(is_whole, last.readers, size + np.arange(len(is_whole)))
         network = Network(chain, [*matrices, readers._replace(bias=np.where(is_whole, readers.bias, 0.0))], outputs)
         networks[graph.starts[graph.nodes.index(last.node)]].append(network)
-        others = _with_terms(sums, ~is_inside)
+        others = sums.only(~is_inside)
         sums = others._replace(
             rows=np.r_[others.rows, last.readers[~is_whole]],
             sources=np.r_[others.sources, outputs[~is_whole]],
@@ -58,16 +58,3 @@ def fused_schedule(graph: Graph) -> Schedule:
         )
         skipped, size = [*skipped, *last.readers[is_whole]], size + len(outputs)
     return Schedule(sums, np.isin(np.arange(size), skipped), networks)
-
-
-def part_of(terms: Terms, rows: Slots) -> tuple[Terms, Slots]:
-    """These rows, numbered in this order; and the sources that they read, by whose index they now do."""
-    places = np.full(len(terms.bias), -1)
-    places[rows] = np.arange(len(rows))
-    own = _with_terms(terms, places[terms.rows] >= 0)
-    sources, columns = np.unique(own.sources, return_inverse=True)
-    return own._replace(rows=places[own.rows], sources=columns, bias=own.bias[rows], doubts=own.doubts[rows]), sources
-
-
-def _with_terms(terms: Terms, kept: np.ndarray) -> Terms:
-    return terms._replace(rows=terms.rows[kept], sources=terms.sources[kept], weights=terms.weights[kept])
