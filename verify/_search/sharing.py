@@ -1,7 +1,8 @@
 """How "auto" shares its time between the methods.
 
 Flow leads, since it proves a region at once and can go on at any time. If that leaves much to gain, the other methods
-get trials against it. A trial is made longer each time that it beats the best region. Flow gets the time that is left.
+get trials against it. A trial is made longer each time that it beats the best region, and from then on each time that
+it predicts a better one. Flow gets the time that is left.
 """
 
 from __future__ import annotations
@@ -18,8 +19,8 @@ from verify._search.state import Search
 
 # Shares of the time left, which counts as no more than _LONGEST_PLAN seconds.
 _FIRST_TURN, _SPLIT_TRIAL, _LIFTED_TRIAL, _LONGEST_PLAN = 1 / 8, 1 / 3, 1 / 16, 1200.0
-# A trial that gains this factor goes on for so many times as long as it has run.
-_GAIN, _EXTENSION = 1.05, 3.0
+# A trial that gains this factor goes on for so many times as long as it has run, or the third if it only predicts to.
+_GAIN, _EXTENSION, _CREDIT = 1.05, 3.0, 1.0
 # With this share of what stays in simulation, flow goes on without a rival while it gains. With the second, no method
 # has much to add. With less than the third, split's trial is twice as long.
 _MOST, _NEARLY_ALL, _LITTLE = 0.4, 0.97, 0.1
@@ -75,17 +76,25 @@ class _Contest:
 
         with self._timed(name), search.deadline.turn(seconds) as extend:
 
+            def go_on(factor: float) -> None:
+                spent = time.monotonic() - begun
+                extend(min(factor * spent, longest * remaining - spent))
+
             def on_gain() -> None:
                 nonlocal best
                 if search.volume > _GAIN * best:
-                    best, spent = search.volume, time.monotonic() - begun
-                    extend(min(_EXTENSION * spent, longest * remaining - spent))
+                    best = search.volume
+                    go_on(_EXTENSION)
 
-            search.on_gain = on_gain
+            def on_prediction(volume: float) -> None:
+                if best > first and volume > _GAIN * search.volume:
+                    go_on(_CREDIT)
+
+            search.on_gain, search.on_prediction = on_gain, on_prediction
             try:
                 method(search)
             finally:
-                search.on_gain = None
+                search.on_gain = search.on_prediction = None
         return best > first and not flow.is_finished
 
     @contextmanager

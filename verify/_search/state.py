@@ -47,6 +47,7 @@ class Search:
     n_plant_states: int | None = None
     history: list[Answer] = field(default_factory=list)
     on_gain: Callable[[], None] | None = None
+    on_prediction: Callable[[float], None] | None = None
     obstacle: str | None = None
     failure: str | None = None
     rejection: str | None = None

@@ -49,6 +49,8 @@ def _rounds(search: Search, found: Survey) -> None:
         for rank, contender in enumerate(fits):  # the runner-up gets its turn if the favourite falls well short
             before = search.volume
             if contender.predicted_volume > _LEAST_GAIN ** (1 + 5 * rank) * before:
+                if search.on_prediction:
+                    search.on_prediction(contender.predicted_volume)
                 in_time = _prove(search, contender)
                 fit = contender if search.volume > before else fit
                 if not in_time and search.volume == before > 0:
