@@ -1,6 +1,6 @@
 """Verify seeded random loops, and try to contradict every certificate.
 
-    python benchmarks/soundness.py [--loops 512] [--first 0] [--time-limit 4] [--rounds 4] [--processes 2] [--verbose]
+    python benchmarks/soundness.py [--loops 576] [--first 0] [--time-limit 4] [--rounds 4] [--processes 2] [--verbose]
 
 The same attack also runs on claims that are false by construction, to show what it can find. The exit status is 1 if a
 certificate is contradicted or a loop crashes. It is 1 too if the run shows little: if more than one in twenty of the
@@ -47,6 +47,10 @@ class Outcome:
     inflated: bool | None = None
     reason: str = ""
     seconds: float = 0.0
+
+    def __str__(self) -> str:
+        verdict = self.contradiction or self.crash or ("certified" if self.certified else self.reason)
+        return f"{self.seed} ({', '.join(plan(self.seed))}), {self.seconds:.1f} s: {verdict}"
 
 
 def interrupt_after(rounds: int) -> Callable[[str], None]:
@@ -140,7 +144,7 @@ def trial(seed: int, time_limit: float, rounds: int) -> Outcome:
     return outcome
 
 
-def outcomes(seeds: range, run: Callable[[int], Any], processes: int, kind: type = Outcome) -> Iterator[Any]:
+def outcomes(seeds: range, run: Callable[[int], Any], processes: int, kind: type) -> Iterator[Any]:
     """Each seed's outcome, in order. If a process dies, the seeds left unfinished count as crashed."""
     pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
     try:
@@ -190,27 +194,44 @@ def report(results: list[Outcome]) -> bool:
     return is_telling and not any(o.contradiction or o.crash for o in results)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--loops", type=int, default=32 * len(FAMILIES) * len(METHODS))
-    parser.add_argument("--first", type=int, default=0, help="the first loop's seed")
-    parser.add_argument("--time-limit", type=float, default=4.0, help="seconds of search for each loop")
-    parser.add_argument("--rounds", type=int, default=4, help="checked regions after which a search is stopped")
-    parser.add_argument("--processes", type=int, default=2)
+def campaign_parser(description: str | None, loops: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--loops", type=positive(int), default=loops)
+    parser.add_argument("--first", type=positive(int, or_zero=True), default=0, help="the first loop's seed")
+    parser.add_argument("--time-limit", type=positive(float), default=4.0, help="seconds of search for each loop")
+    parser.add_argument("--processes", type=positive(int), default=2)
     parser.add_argument("--verbose", action="store_true", help="print each loop's verdict to standard error")
-    options = parser.parse_args()
-    seeds = range(options.first, options.first + options.loops)
-    if not seeds or min(seeds) < 0 or min(options.time_limit, options.rounds, options.processes) <= 0:
-        parser.error("the first seed must be 0 or above, and the other numbers positive")
-    results, started = [], time.monotonic()
-    for o in outcomes(seeds, partial(trial, time_limit=options.time_limit, rounds=options.rounds), options.processes):
-        results.append(o)
+    return parser
+
+
+def positive(kind: Callable[[str], float], or_zero: bool = False) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not ((value := kind(text)) > 0 or (or_zero and value == 0)):
+            raise argparse.ArgumentTypeError(f"must be positive{' or 0' * or_zero}, not {text}")
+        return value
+
+    return number
+
+
+def campaign(
+    options: argparse.Namespace, run: Callable[[int], Any], kind: type, judge: Callable[[list[Any]], bool]
+) -> int:
+    """Run and report the seeds that the options name. Returns the exit status."""
+    seeds, results, started = range(options.first, options.first + options.loops), [], time.monotonic()
+    for outcome in outcomes(seeds, run, options.processes, kind):
+        results.append(outcome)
         if options.verbose:
-            verdict = o.contradiction or o.crash or ("certified" if o.certified else o.reason)
-            print(f"{o.seed} ({', '.join(plan(o.seed))}), {o.seconds:.1f} s: {verdict}", file=sys.stderr)
-    is_well = report(results)
+            print(outcome, file=sys.stderr)
+    is_well = judge(results)
     print(f"Seeds {seeds[0]} to {seeds[-1]} took {time.monotonic() - started:.0f} s.")
     return 0 if is_well else 1
+
+
+def main() -> int:
+    parser = campaign_parser(__doc__, 32 * len(FAMILIES) * len(METHODS))
+    parser.add_argument("--rounds", type=positive(int), default=4, help="checked regions after which a search stops")
+    options = parser.parse_args()
+    return campaign(options, partial(trial, time_limit=options.time_limit, rounds=options.rounds), Outcome, report)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,12 @@
 """Ask `reach` and `verify` about seeded random loops of up to 8 states, and try to contradict every answer.
 
-    python benchmarks/soundness_flow.py [--loops 168] [--first 0] [--time-limit 4] [--processes 2] [--verbose]
+    python benchmarks/soundness_flow.py [--loops 176] [--first 0] [--time-limit 4] [--processes 2] [--verbose]
 
-Any 42 consecutive seeds have every family. A limit for `reach` lies just beyond or just short of the worst trajectory
+Any 44 consecutive seeds have every family. A limit for `reach` lies just beyond or just short of the worst trajectory
 that an attack finds. The exit status is 1 if an answer is contradicted, if a loop crashes, or if under half of the
 loops get a proof or a counterexample.
 """
 
-import argparse
 import sys
 import tempfile
 import time
@@ -22,7 +21,7 @@ from typing import Any
 import numpy as np
 import torch
 from measuring import print_row, print_table_head
-from soundness import caught, known_fault, outcomes
+from soundness import campaign, campaign_parser, caught, known_fault
 from soundness_attack import Claim, attack, quick_attack
 from soundness_loops import FAMILIES, Floats, Random, unit
 from soundness_runs import (
@@ -72,6 +71,10 @@ class Outcome:
     n_states: int = 0
     search_seconds: float = 0.0
     seconds: float = 0.0
+
+    def __str__(self) -> str:
+        loop = f"{', '.join(plan(self.seed))}, {self.n_states} states"
+        return f"{self.seed} ({loop}), {self.search_seconds:.1f} of {self.seconds:.1f} s: {verdict(self)}"
 
 
 def plan(seed: int) -> tuple[str, str]:
@@ -264,24 +267,8 @@ def verdict(o: Outcome) -> str:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--loops", type=int, default=4 * len(PLAN))
-    parser.add_argument("--first", type=int, default=0, help="the first loop's seed")
-    parser.add_argument("--time-limit", type=float, default=4.0, help="seconds of search for each loop")
-    parser.add_argument("--processes", type=int, default=2)
-    parser.add_argument("--verbose", action="store_true", help="print each loop's verdict to standard error")
-    options = parser.parse_args()
-    if options.first < 0 or min(options.loops, options.time_limit, options.processes) <= 0:
-        parser.error("the first seed must be 0 or above, and the other numbers positive")
-    seeds, results, started = range(options.first, options.first + options.loops), [], time.monotonic()
-    for o in outcomes(seeds, partial(trial, time_limit=options.time_limit), options.processes, Outcome):
-        results.append(o)
-        if options.verbose:
-            facts = f"{', '.join(plan(o.seed))}, {o.n_states} states), {o.search_seconds:.1f} of {o.seconds:.1f} s"
-            print(f"{o.seed} ({facts}: {verdict(o)}", file=sys.stderr)
-    is_well = report(results)
-    print(f"Seeds {seeds[0]} to {seeds[-1]} took {time.monotonic() - started:.0f} s.")
-    return 0 if is_well else 1
+    options = campaign_parser(__doc__, 4 * len(PLAN)).parse_args()
+    return campaign(options, partial(trial, time_limit=options.time_limit), Outcome, report)
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Rejected
 from verify._check.compiler import LANES
 from verify._check.engine import hidden, running, units
+from verify._check.engine.layers import connected_rows
 from verify._check.engine.rows import padded
 from verify._check.engine.sums import BLOCK, RANGES, in_blocks
 
@@ -210,14 +210,10 @@ def _dense_blocks(terms: Terms) -> list[Slots]:
     counts = sparse.csr_array((np.ones(len(columns)), (terms.rows, columns)), (len(terms.bias), len(sources)))
     lengths = np.bincount(terms.rows, minlength=len(terms.bias))
     rows = np.flatnonzero((lengths >= _FEWEST_SOURCES) & (lengths == np.diff(counts.indptr)))
-    if not len(rows):
-        return []
-    reads = counts[rows]
-    labels = connected_components(sparse.bmat([[None, reads], [reads.T, None]]), directed=False)[1]
-    groups = [rows[labels[: len(rows)] == label] for label in np.unique(labels[: len(rows)])]
-    widths = np.bincount(labels[len(rows) :])
+    groups = [rows[group] for group in connected_rows(counts[rows])]
+    areas = [len(group) * len(np.unique(counts[group].indices)) for group in groups]
     return [
         group
-        for group, label in zip(groups, np.unique(labels[: len(rows)]), strict=True)
-        if lengths[group].sum() >= max(_DENSITY * len(group) * widths[label], 3 * _FEWEST_SOURCES)
+        for group, area in zip(groups, areas, strict=True)
+        if lengths[group].sum() >= max(_DENSITY * area, 3 * _FEWEST_SOURCES)
     ]

@@ -73,7 +73,7 @@ def _layers_of(graph: Graph) -> list[Layer]:
     for node, start in nodes:
         if isinstance(node, Activation) and len(node) >= _FEWEST_NEURONS:
             fitting = np.flatnonzero(is_argument[node.sources] & is_neuron[start : start + len(node)])
-            for group in _connected(read_by[start + fitting]):
+            for group in connected_rows(read_by[start + fitting], _FEWEST_NEURONS):
                 arguments, neurons = node.sources[fitting[group]], start + fitting[group]
                 read, readers = (
                     np.unique(part.indices).astype(np.int64) for part in (reads[arguments], read_by[neurons])
@@ -83,11 +83,11 @@ def _layers_of(graph: Graph) -> list[Layer]:
     return layers
 
 
-def _connected(links: sparse.csr_array) -> list[Slots]:
-    """The large groups of rows that shared columns connect."""
+def connected_rows(links: sparse.csr_array, fewest: int = 1) -> list[Slots]:
+    """The groups of at least so many rows that shared columns connect."""
     count = links.shape[0]
-    if count < _FEWEST_NEURONS:
+    if count < fewest:
         return []
     links = links[:, np.unique(links.indices)]
     labels = connected_components(sparse.bmat([[None, links], [links.T, None]]), directed=False)[1][:count]
-    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) >= _FEWEST_NEURONS)]
+    return [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) >= fewest)]

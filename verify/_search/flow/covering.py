@@ -8,7 +8,6 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
-from verify._check.flow.cells import Cells
 from verify._check.flow.ledger import Ledger
 from verify._search.flow.refining import Effort, Refiner
 from verify._search.flow.staying import Staying
@@ -32,9 +31,9 @@ class Covering(ABC):
         self.resample(staying)
 
     @staticmethod
-    def rests_on(ledger: Ledger) -> list[Cells]:
-        """The proved cells within which no more are needed."""
-        return ledger.proved_cells()
+    def starts_afresh(ledger: Ledger) -> bool:
+        """Whether cells are needed even where other pavings have proved some."""
+        return False
 
     def resample(self, staying: Staying) -> None:
         self.staying, self._points, self._owners = staying, staying.points, staying.owners

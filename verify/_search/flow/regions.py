@@ -126,8 +126,7 @@ class RegionSearch:
 
     def _turn(self, way: _Way, seconds: float, end: float) -> None:
         """Cells that rest on no others must first catch up with the region, and that counts as a gain too."""
-        begun, before = time.monotonic(), self._volume
-        starts_afresh = way is not self._ways[0] and len(self._sample.dynamics.model.disturbances) > 0
+        begun, before, starts_afresh = time.monotonic(), self._volume, way.boxes.starts_afresh
         paved = way.boxes.paved if starts_afresh else 0.0
         way.boxes.run(min(seconds, end - begun, self._spare_seconds))
         took = time.monotonic() - begun

@@ -12,7 +12,6 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
-from verify._check.flow.cells import Cells
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.tubes import Tubes
 from verify._search.flow.covering import Covering
@@ -32,9 +31,9 @@ class Sweeping(Covering):
         self._is_front = False
 
     @staticmethod
-    def rests_on(ledger: Ledger) -> list[Cells]:
+    def starts_afresh(ledger: Ledger) -> bool:
         """A tube must end within one paving, and a disturbed one is too wide for a strip beside the others."""
-        return [] if len(ledger.loop.model.disturbances) else ledger.proved_cells()
+        return len(ledger.loop.model.disturbances) > 0
 
     def round(self) -> None:
         if self._position >= len(self._sweep):
