@@ -18,23 +18,21 @@ from torch_sa._shared import Floats, Polynomial, evaluate, monomials_in
 from verify._check.split.certificate import Candidate
 from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
 from verify._check.split.taylor import MOST_MONOMIALS, MOST_STATES
-from verify._problem.geometry import directions, in_cube
 from verify._runtime.memory import TooLarge, require
 from verify._search.split.loss import HEIGHT, Loss
+from verify._search.split.sampling import PLANE, draw
 from verify._search.split.survey import Survey
 from verify._search.state import Search
 
 # How far states must stay from the domain's faces, as a share of the way there.
 _CLEARANCE = 0.005
-# Up to this many states cells are cheap: they settle a slight decrease, and find faults sooner than descent does.
-PLANE = 2
 # The decrease demanded, as a share of the linearisation's. Beyond the plane a slow loop must give up to _MOST_DECREASE,
 # so that W decreases by about _STEP_DECREASE in a step.
 _LEAST_DECREASE, _MOST_DECREASE, _STEP_DECREASE = 0.02, 0.15, 1e-3
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 _ITERATIONS = 20
-_DRAWS = 4
-_LONGEST_PATH = 64
+# A fit is tested so many times, or up to the second number while the samples bear out less than this level.
+_DRAWS, _MOST_DRAWS, _SOUND_LEVEL = 4, 10, 0.8
 _MOST_ADDED = 6000
 # The prediction overlooks this many samples, since refitting usually removes a few faults at little cost.
 _OVERLOOKED = 8
@@ -82,9 +80,9 @@ class Fit:
         self._add(points)
         self._add(survey.failing, failing=True)
         self._solve(_PENALTIES)
-        for remaining in reversed(range(_DRAWS)):
+        for drawn in range(1, _MOST_DRAWS + 1):
             faults, level = self._test()
-            if not (remaining and len(faults)):
+            if not len(faults) or drawn >= (_DRAWS if n <= PLANE or level >= _SOUND_LEVEL else _MOST_DRAWS):
                 break
             self.refit(faults)
         self.start = self.candidate.lyapunov * (1 / level) if level > 0.01 else start
@@ -150,21 +148,8 @@ class Fit:
         return (decrease + decrease.swapaxes(0, 1)) / (2 * self._rate)
 
     def _draw(self, count: int) -> Floats:
-        """New points: all over the box, on the faces, at every scale about the equilibrium, and along trajectories."""
         self._draws += 1
-        cube = in_cube(self._n + 1, count, self._draws)
-        points, few = self._survey.spread(cube[:, 1:]), count // 4
-        inner = points[:few] * 10 ** (-5 * cube[:few, :1] ** 2)
-        rim = points[:few] / np.maximum(1 + self._region.excess(points[:few]), 1e-9)[:, None]
-        # Trajectories gather on thin sets that even samples miss, and there the decrease is slowest.
-        moving, passed = np.concatenate([points[: few // 16], inner[: few // 16]]), []
-        with np.errstate(all="ignore"):
-            for step in range(1, _LONGEST_PATH + 1):
-                moving = self._region.step(moving[self._region.excess(moving) <= 0])
-                passed += [moving[self._region.excess(moving) <= 0]] * (step.bit_count() == 1)
-        visited = np.concatenate(passed)
-        visited = visited[np.abs(visited).max(axis=1) > 1e-6]
-        return np.concatenate([points, inner, rim, visited, 1e-6 * directions(self._n, 64)])
+        return draw(self._survey, self._region, self.candidate.lyapunov, count, self._draws)
 
     def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[np.ndarray, Floats, np.ndarray]:
         """The rows that stay near the domain for K states, their K-th next states, and whether those leave it."""

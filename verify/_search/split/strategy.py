@@ -9,8 +9,9 @@ import numpy as np
 
 from torch_sa._shared import Polynomial
 from verify._check.arithmetic import single_threaded_blas
-from verify._search.split.fitting import PLANE, Fit, require_room
+from verify._search.split.fitting import Fit, require_room
 from verify._search.split.refining import Refinement, refine
+from verify._search.split.sampling import PLANE
 from verify._search.split.survey import Survey, survey
 from verify._search.state import Search
 
@@ -18,9 +19,11 @@ _HIGHEST_DEGREE, _MOST_MONOMIALS = 12, 220
 _MORE_STEPS, _MOST_STEPS = 4, 16
 # A round must predict this factor in volume. More steps make `contains` dearer, so they must beat a degree by it too.
 _LEAST_GAIN = 1.02
-_REFITS = 6
+_PASSES = 6
 # A first fit that leaves much out is proved at once only if it predicts so many times the region at hand.
 _WORTH_PROVING = 10.0
+# One that predicts less than this share of what converges is not refitted before richer ones have been tried.
+_MEAGRE = 0.02
 # The rest of the time is for the check, which tests only the last of the cells.
 _REFINING_SHARE = 0.7
 
@@ -40,7 +43,10 @@ def _rounds(search: Search, found: Survey) -> None:
     n = len(found.frame)
     ball, richer = Polynomial.quadratic(np.eye(n)), cache(partial(_richer, search, found))
     fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
-    if fits[0].predicted_volume < min(_WORTH_PROVING * search.volume, found.volume / 2):
+    predicted = fits[0].predicted_volume
+    if predicted < min(_WORTH_PROVING * search.volume, found.volume / 2):
+        fits += richer(fits[0])
+    elif predicted < _MEAGRE * found.volume and _prove(search, fits[0], passes=1):
         fits += richer(fits[0])
     while fits:
         fewest = min(fit.steps for fit in fits)
@@ -79,10 +85,10 @@ def _fitted(search: Search, found: Survey, options: list[tuple[int, int]], start
     return fits
 
 
-def _prove(search: Search, fit: Fit) -> bool:
+def _prove(search: Search, fit: Fit, passes: int = _PASSES) -> bool:
     """Refine the cells and offer the result, refitting W while they find it false. False if time ran short."""
     reached, faults = 0.0, fit.candidate.frame[:0]
-    for _ in range(_REFITS):
+    for _ in range(passes):
         if len(search.bounds) > PLANE:
             fit.falsify(faults)
         outcome = _refined(search, fit)
