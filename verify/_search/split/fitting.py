@@ -36,7 +36,7 @@ _DRAWS, _MOST_DRAWS, _SOUND_LEVEL = 4, 10, 0.8
 _MOST_ADDED = 6000
 # The prediction overlooks this many samples, since refitting usually removes a few faults at little cost.
 _OVERLOOKED = 8
-_FALSIFICATIONS, _DESCENTS = 8, 12
+_FALSIFICATIONS, _DESCENTS = 8, 40
 _MANY_STARTS, _STARTS = 2**13, 192
 _BYTES_A_MONOMIAL = 4e6
 
@@ -100,9 +100,12 @@ class Fit:
 
     def falsify(self, suspects: Floats) -> None:
         """Refit on the counterexamples that descent finds from the weakest samples, far cheaper than cells."""
-        for _ in range(_FALSIFICATIONS):
+        for done in range(2 * _FALSIFICATIONS):
             points, decreases = self._descend(np.concatenate([suspects, self._draw(_MANY_STARTS)]))
-            if not (decreases < self._least_decrease / 2).any():
+            is_weak = decreases < self._least_decrease / 2
+            if done >= _FALSIFICATIONS:  # each refit may bring new faults, so the last W should be a tested one
+                is_weak = (decreases < self._least_decrease / 8) & (self.candidate.lyapunov(points) < _SOUND_LEVEL)
+            if not is_weak.any():
                 return
             suspects = points[decreases < self._least_decrease]
             self.refit(suspects)
