@@ -21,12 +21,16 @@ from torch_sa._polynomial import Polynomial
 from verify import Plant, load, verify
 from verify._check.certificate import Rejected
 from verify._check.checker import check
+from verify._check.loop import shifted_loop
 from verify._check.meter import CELLS
 from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.cover import batches, leaves, roots
+from verify._check.split.region import SplitRegion
 from verify._problem.closing import close_loop
+from verify._problem.question import Question
 from verify._search.split import refining, strategy
 from verify._search.split.refining import refine
+from verify._search.split.sampling import on_faces
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 
@@ -35,6 +39,28 @@ def test_the_cells_fill_the_box():
     box = np.array([[-1.0, 2.0], [0.0, 1.0]])
     cells = leaves(roots(box, cones=False), np.array([1, 2, 0, 0, 1, 0, 0], dtype=np.uint8))
     assert np.ptp(cells, axis=0).prod(axis=0).tolist() == [1.5, 0.75, 0.375, 0.375]
+
+
+@pytest.mark.parametrize(("n", "level"), [(8, 1e-8), (8, 0.5), (12, 1e-3), (3, 1e-30)])
+def test_a_thin_region_has_its_volume_and_extent(n, level):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0] * np.geomspace(1, 1e-3, n)
+    graph = close_loop(linear(np.zeros((1, n))), Plant.linear(np.eye(n) / 2, np.ones(n))).graph
+    box, gauge = np.tile([-1.0, 1.0], (n, 1)), Polynomial.quadratic(np.linalg.inv(axes @ axes.T))
+    candidate = Candidate(np.zeros(n), 2 * np.eye(n), np.eye(n), box, 2 * box, gauge, 1, level)
+    region = SplitRegion(shifted_loop(Question(graph, 2 * box, np.zeros(n))), candidate)
+    ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+    assert region.volume / (ball * abs(np.linalg.det(2 * level**0.5 * axes))) == pytest.approx(1, rel=0.02)
+    assert region.extent[:, 1] / (2 * level**0.5 * np.linalg.norm(axes, axis=1)) == pytest.approx(0.85, abs=0.16)
+
+
+def test_samples_reach_the_faces_of_every_dimension():
+    faces = np.c_[np.eye(4), -np.eye(4) / 2, np.ones(4) / 2]
+    reached = (on_faces(faces, 500, np.random.default_rng(0)) @ faces).reshape(4, 500, -1)
+    assert reached.max() <= 1
+    are_met = reached > 1 - 1e-6
+    assert (are_met.sum(axis=2).T >= [1, 2, 3, 4]).all()
+    assert are_met.sum(axis=2).min(axis=1).tolist() == [1, 2, 3, 4]
+    assert are_met[-1].any(axis=0).all()
 
 
 LOOP = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.1], [0, 1.05]], [0, 0.1], -1, 1)

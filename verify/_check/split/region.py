@@ -12,9 +12,11 @@ from verify._check.loop import ShiftedLoop
 from verify._check.region import Region
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
-from verify._problem.geometry import in_cube
+from verify._problem.geometry import Outline, in_cube
 
 ROUGH_SAMPLES = 2**13
+# With fewer samples in it, a region is measured along rays, out to this multiple of its quadratic part's ellipsoid.
+_TELLING, _FARTHEST = 100, 4.0
 
 
 class SplitRegion(Region):
@@ -86,8 +88,22 @@ class SplitRegion(Region):
             if len(states) > self._samples / 50 or np.ptp(narrow, axis=1).prod() > np.ptp(box, axis=1).prod() / 2:
                 break
             box = narrow
+        if len(states) < _TELLING:
+            return self._along_rays()
         size = abs(np.linalg.det(self.frame)) * np.ptp(box, axis=1).prod()
         return states, float(size * (len(states) - 1) / self._samples)
+
+    def _along_rays(self) -> tuple[Floats, float]:
+        """The same for a region that samples miss, from rays in the axes of W's quadratic part."""
+        candidate, n = self.candidate, len(self.frame)
+        quadratic, form = candidate.lyapunov.part(2, 2), np.zeros((n, n))
+        if len(quadratic):
+            np.add.at(form, tuple(quadratic.monomials[:, :2].T - 1), quadratic.coefficients)
+        values, axes = np.linalg.eigh((form + form.T) / 2)
+        least = candidate.level / (np.abs(candidate.box).max(axis=1) ** 2).sum()
+        axes = axes * np.sqrt(candidate.level / np.maximum(values, least))
+        outline = Outline.of(lambda points: 1 - self.depth(self.states(points @ axes.T)), n, _FARTHEST)
+        return self.states(outline.points @ axes.T), float(abs(np.linalg.det(self.frame @ axes)) * outline.volume)
 
     @property
     def volume(self) -> float:

@@ -44,9 +44,8 @@ def _rounds(search: Search, found: Survey) -> None:
     ball, richer = Polynomial.quadratic(np.eye(n)), cache(partial(_richer, search, found))
     fits = _fitted(search, found, [(search.degree or 2, 1)], ball)
     predicted = fits[0].predicted_volume
-    if predicted < min(_WORTH_PROVING * search.volume, found.volume / 2):
-        fits += richer(fits[0])
-    elif predicted < _MEAGRE * found.volume and _prove(search, fits[0], passes=1):
+    can_wait = predicted < min(_WORTH_PROVING * search.volume, found.volume / 2)
+    if can_wait or (predicted < _MEAGRE * found.volume and _prove(search, fits[0], passes=1)):
         fits += richer(fits[0])
     while fits:
         fewest = min(fit.steps for fit in fits)
