@@ -26,7 +26,7 @@ def seconds_of(monkeypatch, split, lifted=(), flow_volume=20.0):
         search.keep(SimpleNamespace(region=SimpleNamespace(volume=volume)), "a region")
 
     def scripted(script):
-        actions = {"work": work, "prove": prove, "predict": lambda volume: search.on_prediction(volume)}
+        actions = {"work": work, "prove": prove, "predict": search.predict}
         return lambda search: [actions[action](amount) for action, amount in script]
 
     flow = SimpleNamespace(is_finished=False, is_complete=False, expected=STAYING, ceiling=STAYING)
@@ -57,7 +57,7 @@ def test_a_trial_that_gains_goes_on(monkeypatch):
 
 @pytest.mark.parametrize(
     ("proved", "predicted", "seconds"),
-    [(40, 60, 120), (40, 41, 70), (10, 60, 70)],
+    [(40, 60, 180), (40, 41, 70), (10, 60, 70)],
     ids=["leading", "predicting little", "trailing"],
 )
 def test_only_a_leading_trial_gets_time_for_what_it_predicts(monkeypatch, proved, predicted, seconds):

@@ -20,7 +20,7 @@ from verify._search.state import Search
 # Shares of the time left, which counts as no more than _LONGEST_PLAN seconds.
 _FIRST_TURN, _SPLIT_TRIAL, _LIFTED_TRIAL, _LONGEST_PLAN = 1 / 8, 1 / 3, 1 / 16, 1200.0
 # A trial that gains this factor goes on for so many times as long as it has run, or the third if it only predicts to.
-_GAIN, _EXTENSION, _CREDIT = 1.05, 3.0, 1.0
+_GAIN, _EXTENSION, _CREDIT = 1.05, 3.0, 2.0
 # With this share of what stays in simulation, flow goes on without a rival while it gains. With the second, no method
 # has much to add. With less than the third, split's trial is twice as long.
 _MOST, _NEARLY_ALL, _LITTLE = 0.4, 0.97, 0.1

@@ -124,6 +124,11 @@ class Search:
             if self.on_gain:
                 self.on_gain()
 
+    def predict(self, volume: float) -> None:
+        """Say what the next piece of work is meant to reach."""
+        if self.on_prediction:
+            self.on_prediction(volume)
+
     @contextmanager
     def stage(self, description: str) -> Iterator[None]:
         """A part of the search. A numerical failure or a lack of memory ends it, and is kept for the reason."""

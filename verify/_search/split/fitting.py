@@ -20,23 +20,25 @@ from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
 from verify._check.split.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._runtime.memory import TooLarge, require
 from verify._search.split.loss import HEIGHT, Loss
-from verify._search.split.sampling import PLANE, draw
+from verify._search.split.sampling import draw
 from verify._search.split.survey import Survey
 from verify._search.state import Search
 
 # How far states must stay from the domain's faces, as a share of the way there.
 _CLEARANCE = 0.005
+# Up to this many states cells are cheap: they settle a slight decrease, and find faults sooner than descent does.
+PLANE = 2
 # The decrease demanded, as a share of the linearisation's. Beyond the plane a slow loop must give up to _MOST_DECREASE,
 # so that W decreases by about _STEP_DECREASE in a step.
 _LEAST_DECREASE, _MOST_DECREASE, _STEP_DECREASE = 0.02, 0.15, 1e-3
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 _ITERATIONS = 20
-# A fit is tested so many times, or up to the second number while the samples bear out less than this level.
+# A fit is tested so many times; a thorough one up to the second number while the samples bear out less than this level.
 _DRAWS, _MOST_DRAWS, _SOUND_LEVEL = 4, 10, 0.8
 _MOST_ADDED = 6000
 # The prediction overlooks this many samples, since refitting usually removes a few faults at little cost.
 _OVERLOOKED = 8
-_FALSIFICATIONS, _DESCENTS = 8, 40
+_FALSIFICATIONS, _DESCENTS, _THOROUGH_DESCENTS = 8, 12, 40
 _MANY_STARTS, _STARTS = 2**13, 192
 _BYTES_A_MONOMIAL = 4e6
 
@@ -68,7 +70,8 @@ class Fit:
             else float(np.clip(_STEP_DECREASE / search.linearisation.rate, _LEAST_DECREASE, _MOST_DECREASE))
         )
         self._monomials = monomials_in(range(n), 2, degree)
-        self._draws = 0
+        # Beyond the plane, a W of a higher degree bends around its samples, and its cells are dear.
+        self._draws, self._is_thorough = 0, n > PLANE and degree > 2
 
         # Features that are orthonormal over the box keep the steps well conditioned at any degree.
         points = self._draw(2 ** min(11 + n, 15))
@@ -82,7 +85,7 @@ class Fit:
         self._solve(_PENALTIES)
         for drawn in range(1, _MOST_DRAWS + 1):
             faults, level = self._test()
-            if not len(faults) or drawn >= (_DRAWS if n <= PLANE or level >= _SOUND_LEVEL else _MOST_DRAWS):
+            if not len(faults) or drawn >= (_MOST_DRAWS if self._is_thorough and level < _SOUND_LEVEL else _DRAWS):
                 break
             self.refit(faults)
         self.start = self.candidate.lyapunov * (1 / level) if level > 0.01 else start
@@ -100,10 +103,10 @@ class Fit:
 
     def falsify(self, suspects: Floats) -> None:
         """Refit on the counterexamples that descent finds from the weakest samples, far cheaper than cells."""
-        for done in range(2 * _FALSIFICATIONS):
+        for done in range(_FALSIFICATIONS * (1 + self._is_thorough)):
             points, decreases = self._descend(np.concatenate([suspects, self._draw(_MANY_STARTS)]))
             is_weak = decreases < self._least_decrease / 2
-            if done >= _FALSIFICATIONS:  # each refit may bring new faults, so the last W should be a tested one
+            if self._is_thorough and done >= _FALSIFICATIONS / 2:  # a refit may bring faults, so end on a tested W
                 is_weak = (decreases < self._least_decrease / 8) & (self.candidate.lyapunov(points) < _SOUND_LEVEL)
             if not is_weak.any():
                 return
@@ -118,7 +121,8 @@ class Fit:
         ]
         chosen = np.r_[order[:_STARTS], rng.permutation(order[_STARTS:])[:_STARTS]]
         points, decreases, columns = points[chosen], decreases[chosen], np.arange(len(chosen))
-        for _ in range(_DESCENTS if len(chosen) else 0):
+        descents = _THOROUGH_DESCENTS if self._is_thorough else _DESCENTS
+        for _ in range(descents if len(chosen) else 0):
             lengths = np.linalg.norm(points, axis=1)[:, None] * 10 ** rng.uniform(-2.5, -0.5, (8, len(points), 1))
             trials = points + lengths * rng.normal(size=(8, *points.shape))
             found = np.r_[[decreases], self._decreases(trials.reshape(-1, self._n)).reshape(8, -1)]
@@ -152,7 +156,8 @@ class Fit:
 
     def _draw(self, count: int) -> Floats:
         self._draws += 1
-        return draw(self._survey, self._region, self.candidate.lyapunov, count, self._draws)
+        bending = self.candidate.lyapunov if self._is_thorough else None
+        return draw(self._survey, self._region, count, self._draws, bending)
 
     def _follow(self, points: Floats, leeway: float = 2 * _CLEARANCE) -> tuple[np.ndarray, Floats, np.ndarray]:
         """The rows that stay near the domain for K states, their K-th next states, and whether those leave it."""

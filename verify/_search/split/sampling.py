@@ -10,14 +10,15 @@ from verify._check.split.region import SplitRegion
 from verify._problem.geometry import directions, in_cube
 from verify._search.split.survey import Survey
 
-# Up to this many states cells are cheap: they settle a slight decrease, and find faults sooner than samples do.
-PLANE = 2
 _LONGEST_PATH = 64
 _MOST_ON_FACES = 2**16
 
 
-def draw(survey: Survey, region: SplitRegion, lyapunov: Polynomial, count: int, seed: int) -> Floats:
-    """Points all over the box, on the domain's faces, at every scale about the equilibrium, and along trajectories."""
+def draw(survey: Survey, region: SplitRegion, count: int, seed: int, bending: Polynomial | None) -> Floats:
+    """Points all over the box, on the domain's faces, at every scale about the equilibrium, and along trajectories.
+
+    A polynomial that is `bending` around those gets more. It dips where faces meet, and one island ruins every level.
+    """
     n, few, rng = len(survey.frame), count // 4, np.random.default_rng(seed)
     cube = in_cube(n + 1, count, seed)
     points = survey.spread(cube[:, 1:])
@@ -25,10 +26,9 @@ def draw(survey: Survey, region: SplitRegion, lyapunov: Polynomial, count: int, 
     rim = points[:few] / np.maximum(1 + region.excess(points[:few]), 1e-9)[:, None]
     visited = _visited(region, np.concatenate([points[: few // 16], inner[: few // 16]]))
     parts = [points, inner, rim, visited, 1e-6 * directions(n, 64)]
-    if n > PLANE:
-        # A polynomial that is fitted to even samples dips where faces meet, and one such island ruins every level.
+    if bending is not None:
         edges = on_faces(region.faces, min(4 * count, _MOST_ON_FACES) // n, rng)
-        lowest, others = np.split(edges[np.argsort(lyapunov(edges))], [few])
+        lowest, others = np.split(edges[np.argsort(bending(edges))], [few])
         parts += [lowest, rng.permutation(others)[: few // 2], _beside(visited, few, rng)]
     return np.concatenate(parts)
 

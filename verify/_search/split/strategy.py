@@ -9,9 +9,8 @@ import numpy as np
 
 from torch_sa._shared import Polynomial
 from verify._check.arithmetic import single_threaded_blas
-from verify._search.split.fitting import Fit, require_room
+from verify._search.split.fitting import PLANE, Fit, require_room
 from verify._search.split.refining import Refinement, refine
-from verify._search.split.sampling import PLANE
 from verify._search.split.survey import Survey, survey
 from verify._search.state import Search
 
@@ -54,8 +53,7 @@ def _rounds(search: Search, found: Survey) -> None:
         for rank, contender in enumerate(fits):  # the runner-up gets its turn if the favourite falls well short
             before = search.volume
             if contender.predicted_volume > _LEAST_GAIN ** (1 + 5 * rank) * before:
-                if search.on_prediction:
-                    search.on_prediction(contender.predicted_volume)
+                search.predict(contender.predicted_volume)
                 in_time = _prove(search, contender)
                 fit = contender if search.volume > before else fit
                 if not in_time and search.volume == before > 0:
@@ -63,6 +61,7 @@ def _rounds(search: Search, found: Survey) -> None:
                     return
         if search.volume * _LEAST_GAIN > found.volume:
             return
+        search.predict(found.volume)
         fits = list(richer(fit))
 
 
