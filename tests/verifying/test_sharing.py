@@ -56,12 +56,12 @@ def test_a_trial_that_gains_goes_on(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("proved", "predicted", "seconds"),
-    [(40, 60, 180), (40, 41, 70), (10, 60, 70)],
-    ids=["leading", "predicting little", "trailing"],
+    ("first", "proved", "predicted", "seconds"),
+    [(40, 40, 60, 180), (40, 40, 41, 70), (10, 10, 60, 180), (40, 10, 60, 70)],
+    ids=["leading", "predicting little", "a first promise", "after a broken promise"],
 )
-def test_only_a_leading_trial_gets_time_for_what_it_predicts(monkeypatch, proved, predicted, seconds):
-    script = [("work", 5), ("prove", proved), ("work", 55), ("predict", predicted), ENDLESS]
+def test_a_trial_gets_time_for_what_it_predicts(monkeypatch, first, proved, predicted, seconds):
+    script = [("predict", first), ("work", 5), ("prove", proved), ("work", 55), ("predict", predicted), ENDLESS]
     assert seconds_of(monkeypatch, script)["split"] == seconds
 
 

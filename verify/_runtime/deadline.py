@@ -28,6 +28,10 @@ class Deadline:
             raise OutOfTime
         return seconds
 
+    def remaining_in_all(self) -> float:
+        """The same, but to the whole call's limit, which a turn may be extended to."""
+        return self.remaining() + (self._last - self._end if self._end < self._last else 0.0)
+
     def require_in_time(self) -> None:
         """For a check, whose result is worth finishing: raises OutOfTime only a little after the whole call's limit."""
         if time.monotonic() > self._last + _GRACE:

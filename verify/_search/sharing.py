@@ -1,8 +1,8 @@
 """How "auto" shares its time between the methods.
 
 Flow leads, since it proves a region at once and can go on at any time. If that leaves much to gain, the other methods
-get trials against it. A trial is made longer each time that it beats the best region, and from then on each time that
-it predicts a better one. Flow gets the time that is left.
+get trials against it. A trial is made longer each time that it beats the best region, or predicts to; but only once on
+a prediction alone. Flow gets the time that is left.
 """
 
 from __future__ import annotations
@@ -72,7 +72,7 @@ class _Contest:
         first = best = search.volume
         if flow.is_finished or first <= 0:
             share, longest = (1 if name == "lifted" else max(share, 1 / 8)), 1
-        seconds, remaining = self._share(share), search.deadline.remaining()
+        seconds, remaining, has_promised = self._share(share), search.deadline.remaining(), False
 
         with self._timed(name), search.deadline.turn(seconds) as extend:
 
@@ -87,7 +87,9 @@ class _Contest:
                     go_on(_EXTENSION)
 
             def on_prediction(volume: float) -> None:
-                if best > first and volume > _GAIN * search.volume:
+                nonlocal has_promised
+                if volume > _GAIN * search.volume and (best > first or not has_promised):
+                    has_promised = True
                     go_on(_CREDIT)
 
             search.on_gain, search.on_prediction = on_gain, on_prediction

@@ -49,7 +49,7 @@ def _rounds(search: Search, found: Survey) -> None:
     while fits:
         fewest = min(fit.steps for fit in fits)
         fits.sort(key=lambda fit: -fit.predicted_volume / _LEAST_GAIN ** (fit.steps > fewest))
-        fit = fits[0]
+        fit, held = fits[0], search.volume
         for rank, contender in enumerate(fits):  # the runner-up gets its turn if the favourite falls well short
             before = search.volume
             if contender.predicted_volume > _LEAST_GAIN ** (1 + 5 * rank) * before:
@@ -61,7 +61,9 @@ def _rounds(search: Search, found: Survey) -> None:
                     return
         if search.volume * _LEAST_GAIN > found.volume:
             return
-        search.predict(found.volume)
+        # Richer fits aim at all that converges. Without a gain so far, they promise only to rise as the last did.
+        rise, predicted = fit.predicted_volume / predicted if predicted else 1.0, fit.predicted_volume
+        search.predict(found.volume if search.volume > held else min(rise * predicted, found.volume))
         fits = list(richer(fit))
 
 
