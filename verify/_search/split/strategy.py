@@ -21,7 +21,7 @@ _LEAST_GAIN = 1.02
 _PASSES = 6
 # A first fit that leaves much out is proved at once only if it predicts so many times the region at hand.
 _WORTH_PROVING = 10.0
-# One that predicts less than this share of what converges is not refitted before richer ones have been tried.
+# One that predicts less than this share of what converges gets only one pass before richer ones have been tried.
 _MEAGRE = 0.02
 # The rest of the time is for the check, which tests only the last of the cells.
 _REFINING_SHARE = 0.7
