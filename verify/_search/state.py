@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
+from threading import Lock
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -22,6 +23,8 @@ from verify._runtime.memory import TooLarge
 from verify._runtime.workers import Workers
 from verify._search.linearisation import Linearisation
 from verify._search.sos.solvers import Solver, SolverFailure
+
+_COUNTING = Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class Search:
     started: float
     n_plant_states: int | None = None
     history: list[Answer] = field(default_factory=list)
+    work: int = 0
     on_gain: Callable[[], None] | None = None
     on_prediction: Callable[[float], None] | None = None
     obstacle: str | None = None
@@ -101,6 +105,12 @@ class Search:
     @property
     def volume(self) -> float:
         return self.history[-1].checked.region.volume if self.history else -1.0
+
+    def spend(self, units: float) -> None:
+        """Count work, from any thread. Raises `OutOfTime` if the call must stop."""
+        with _COUNTING:
+            self.work += int(units)
+        self.deadline.remaining()
 
     def offer(self, certificate: Certificate, description: str) -> bool:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
