@@ -29,9 +29,9 @@ from measuring import print_row, print_table_head
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import Tubes, TubeTest
-from verify._problem.closing import close_loop
-from verify._problem.model import Model
-from verify._problem.specification import Specification
+from verify._model.closing import close_loop
+from verify._model.model import Model
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 

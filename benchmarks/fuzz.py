@@ -27,7 +27,7 @@ import torch
 with atheris.instrument_imports(include=["verify", "torch_sa"]):
     from torch_sa._graph.nonlinearities import REGISTRY
     from verify import Plant, Result, load
-    from verify._problem.formulas import FUNCTIONS
+    from verify._model.formulas.tree import FUNCTIONS
     from verify._result.storage.split import _write_cuts
 
 STORED = Path(__file__).parents[1] / "tests" / "verifying" / "stored"

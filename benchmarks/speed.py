@@ -22,13 +22,13 @@ from measuring import isolated, print_row, print_table_head, seconds_to_check, s
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import Result, verify
 from verify._check.loop import ShiftedLoop
-from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.geometry import in_ball
+from verify._model.closing import close_loop
 from verify._search.lifted.relaxation import Relaxation, Setting
 from verify._search.sos import backends
 from verify._search.sos.positivity import Hypotheses, Positivity
 from verify._search.sos.program import Program
+from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.geometry import in_ball
 
 # Seconds after which the plain matrix inequality is stopped.
 PATIENCE = 90

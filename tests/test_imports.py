@@ -10,14 +10,15 @@ ROOT = Path(__file__).parents[1]
 
 # Each part of `verify`, with the other parts that it may import.
 MAY_IMPORT = {
-    "_problem": set(),
-    "_check": {"_problem"},
-    "_runtime": {"_problem", "_check"},
-    "_search": {"_problem", "_check", "_runtime"},
-    "_result": {"_problem", "_check", "_runtime"},
-    "_api": {"_problem", "_check", "_runtime", "_search", "_result"},
-    "_cli": {"_problem", "_runtime", "_search", "_result", "_api"},
-    "_shared": {"_problem", "_runtime", "_search"},
+    "_model": set(),
+    "_simulation": {"_model"},
+    "_check": {"_model", "_simulation"},
+    "_runtime": {"_model", "_simulation", "_check"},
+    "_search": {"_model", "_simulation", "_check", "_runtime"},
+    "_result": {"_model", "_simulation", "_check", "_runtime"},
+    "_api": {"_model", "_simulation", "_check", "_runtime", "_search", "_result"},
+    "_cli": {"_model", "_simulation", "_runtime", "_search", "_result", "_api"},
+    "_shared": {"_model", "_simulation", "_runtime", "_search"},
 }
 
 

@@ -7,17 +7,17 @@ __all__ = ["Answer", "Plant", "Requirement", "Result", "load", "reach", "verify"
 
 if TYPE_CHECKING:
     from verify._api import load, reach, verify
-    from verify._problem.plant import Plant
-    from verify._problem.requirements import Requirement
+    from verify._model.plants.plant import Plant
+    from verify._model.requirements import Requirement
     from verify._result.answer import Answer
     from verify._result.result import Result
 else:
     # Each name is imported on first use, so that the command line starts without torch.
     _HOMES = {
         "Answer": "_result.answer",
-        "Requirement": "_problem.requirements",
+        "Requirement": "_model.requirements",
         "reach": "_api",
-        "Plant": "_problem.plant",
+        "Plant": "_model.plants.plant",
         "Result": "_result.result",
         "load": "_api",
         "verify": "_api",

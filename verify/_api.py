@@ -20,13 +20,12 @@ from verify._check.checker import check
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import check_reach
 from verify._check.meter import OverLimit
-from verify._problem import arguments
-from verify._problem.closing import Loop, close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.names import plain, show
-from verify._problem.plant import Plant
-from verify._problem.question import Question
-from verify._problem.requirements import Requirement, read_specification
+from verify._model import arguments
+from verify._model.closing import Loop, close_loop
+from verify._model.names import plain, show
+from verify._model.plants.plant import Plant
+from verify._model.question import Question
+from verify._model.requirements import Requirement, read_specification
 from verify._result.answer import Answer
 from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
@@ -38,6 +37,7 @@ from verify._search import methods, reasons
 from verify._search.flow.reaching import ReachSearch
 from verify._search.sos.solvers import Solver
 from verify._search.state import Search
+from verify._simulation.equilibrium import nearest_equilibrium
 
 _NEGLIGIBLE_OFFSET = 1e-7
 _CONFIRMED = "the checker confirms the certificate"

@@ -1,16 +1,16 @@
 """All that `training` uses of this package beyond its public names."""
 
-from verify._problem.arguments import check_options, read_bounds, read_guess, reporter, require_inside
-from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.geometry import in_cube
-from verify._problem.names import show
-from verify._problem.plant import input_limits
-from verify._problem.requirements import read_specification
+from verify._model.arguments import check_options, read_bounds, read_guess, reporter, require_inside
+from verify._model.closing import close_loop
+from verify._model.names import show
+from verify._model.plants.plant import input_limits
+from verify._model.requirements import read_specification
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._runtime.workers import Workers
 from verify._search.methods import require_method
 from verify._search.sos.solvers import Solver
+from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.geometry import in_cube
 
 __all__ = [
     "Deadline",

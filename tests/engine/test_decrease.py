@@ -15,7 +15,7 @@ from verify._check.loop import ShiftedLoop
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import taylor_of, with_room
-from verify._problem.model import Model
+from verify._model.model import Model
 
 
 def exact_value(polynomial, points):

@@ -28,7 +28,7 @@ from verify._check.certificate import Rejected
 from verify._check.engine import assembly, hidden, network, running, schedule, units
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS
-from verify._problem.model import Model
+from verify._model.model import Model
 
 LINEAR = LeakyReLU(1.0)
 

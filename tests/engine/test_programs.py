@@ -25,9 +25,9 @@ from verify._check.engine.program import cone_program, contraction_program, valu
 from verify._check.engine.running import LINE_WORK
 from verify._check.equilibrium import _tape
 from verify._check.loop import ShiftedLoop
-from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.model import Model
+from verify._model.closing import close_loop
+from verify._model.model import Model
+from verify._simulation.equilibrium import nearest_equilibrium
 
 NONE = np.zeros((0, 2))
 

@@ -39,7 +39,7 @@ from verify._check.engine.lines import Line
 from verify._check.engine.lowering import Lowering
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS, apply_line
-from verify._problem.model import Model
+from verify._model.model import Model
 
 
 class Operation:

@@ -12,7 +12,7 @@ from verify._check.engine.coordinates import Frame
 from verify._check.engine.frames import OPEN, PROVED, Pavings
 from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits
 from verify._check.engine.program import values_program
-from verify._problem.model import Model
+from verify._model.model import Model
 
 NONE, ANY = np.zeros((0, 2)), (-math.inf, math.inf, 0, math.inf)
 

@@ -12,7 +12,7 @@ import torch
 from loops import assert_holds
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
 
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 
 PAGE = Path(__file__).parents[2] / "docs" / "importing.md"
 

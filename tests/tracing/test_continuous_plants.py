@@ -9,7 +9,7 @@ from scipy import integrate, signal
 
 from training._imitation.task import plant_limits
 from verify import Plant
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 
 A, B, C = [[0, 1], [-2, -0.5]], [[0], [1]], [[1, 0]]
 ORDERS = {"euler": 1, "midpoint": 2, "heun": 2, "rk4": 4}

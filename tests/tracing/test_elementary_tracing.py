@@ -9,8 +9,8 @@ from torch_sa import export
 from torch_sa._graph.nodes import Activation
 from torch_sa._trace.errors import TraceError
 from torch_sa._trace.tracer import trace
-from verify._problem.closing import close_loop
-from verify._problem.plant import Plant
+from verify._model.closing import close_loop
+from verify._model.plants.plant import Plant
 
 
 def points(low=-3.0, high=3.0, width=2):

@@ -7,8 +7,8 @@ from torch import nn
 
 from torch_sa import REN
 from torch_sa._graph.nodes import Activation, Affine
-from verify._problem.closing import close_loop
-from verify._problem.plant import Plant
+from verify._model.closing import close_loop
+from verify._model.plants.plant import Plant
 
 A, B = [[1.0, 0.1], [0.0, 1.05]], [[0.0], [0.1]]
 

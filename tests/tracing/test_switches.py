@@ -17,7 +17,7 @@ from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import Expressions
 from torch_sa._trace.tracer import trace
 from verify import Plant
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 
 # On this grid float64 is exact, and every kind of tie occurs.
 GRID = torch.tensor([*itertools.product(np.arange(-2.5, 2.6, 0.5), repeat=3)])

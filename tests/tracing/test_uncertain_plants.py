@@ -11,9 +11,9 @@ from torch import nn
 from torch_sa import REN
 from torch_sa._graph.nodes import Activation
 from verify import Plant
-from verify._problem.closing import close_loop
-from verify._problem.quantities import quantity_graph
-from verify._problem.question import identical
+from verify._model.closing import close_loop
+from verify._model.quantities import quantity_graph
+from verify._model.question import identical
 
 UNCERTAIN = {"parameters": {"m": (1, 3)}, "disturbances": {"w": (-0.5, 1)}}
 GAIN = [-1.0, -0.5]

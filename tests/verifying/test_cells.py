@@ -26,8 +26,8 @@ from verify._check.meter import CELLS
 from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.cover import batches, leaves, roots
 from verify._check.split.region import SplitRegion
-from verify._problem.closing import close_loop
-from verify._problem.question import Question
+from verify._model.closing import close_loop
+from verify._model.question import Question
 from verify._search.split import refining, strategy
 from verify._search.split.refining import refine
 from verify._search.split.sampling import on_faces

@@ -22,10 +22,10 @@ from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges
 from verify._check.loop import ShiftedLoop
 from verify._check.matrices import is_positive_definite
-from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.geometry import in_ball
+from verify._model.closing import close_loop
 from verify._search.lifted.relaxation import narrowest_cut
+from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.geometry import in_ball
 
 LOOPS = {
     "global": (lambda: (nn.Sequential(SATanh(), linear([[0.4]])), scalar_plant(0.5)), {}),

@@ -18,10 +18,10 @@ from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges, require_defined
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Multiplied
-from verify._problem.closing import close_loop
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.geometry import in_ball
+from verify._model.closing import close_loop
 from verify._search.lifted.relaxation import narrowest_cut
+from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.geometry import in_ball
 
 QUICK = {"method": "lifted", "degree": 2}
 X = Polynomial.variable(0)

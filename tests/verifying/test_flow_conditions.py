@@ -27,9 +27,9 @@ from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
 from verify._check.meter import OverLimit
 from verify._check.region import Ending
-from verify._problem.model import Model
-from verify._problem.question import Question
-from verify._problem.specification import Limit, Specification
+from verify._model.model import Model
+from verify._model.question import Question
+from verify._model.specification import Limit, Specification
 from verify._result.storage.file import Contents, write_certificate
 
 HALVES, QUARTERS = (1, 0, 0), (1, 1, 1, 0, 0, 0, 0)

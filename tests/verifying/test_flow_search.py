@@ -11,8 +11,8 @@ from verify import Plant, reach
 from verify._check.checker import check_ledger
 from verify._check.flow.cells import Cells
 from verify._check.flow.tree import Tree
-from verify._problem.closing import close_loop
-from verify._problem.question import Question
+from verify._model.closing import close_loop
+from verify._model.question import Question
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 from verify._search.flow import reaching

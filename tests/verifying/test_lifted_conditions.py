@@ -14,7 +14,7 @@ from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, P
 from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.identity import confirm
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._problem.question import Question
+from verify._model.question import Question
 
 CHART = Chart(np.zeros(1), np.eye(1))
 PROOFS = {"positive": proof(), "decrease": proof()}

@@ -7,9 +7,9 @@ from loops import linear
 from matplotlib import pyplot
 
 from verify import Plant, load, verify
-from verify._problem.arguments import read_bounds, read_guess
-from verify._problem.closing import close_loop
-from verify._problem.names import labels
+from verify._model.arguments import read_bounds, read_guess
+from verify._model.closing import close_loop
+from verify._model.names import labels
 from verify._result.plot import _slice_extent
 
 NAMES = ["angle", r"cost in $\nonsense{$", "\x1b[2J\nCertified"]

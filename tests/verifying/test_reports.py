@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 from verify import Plant, load, verify
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 
 INTEGRATOR = Plant.linear([[0, 1], [0, 0]], [0, 1], dt=0.1, discretisation="zoh")
 SQUARE = [(-1, 1)] * 2

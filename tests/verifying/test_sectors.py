@@ -12,7 +12,7 @@ from torch_sa import EquilibriumLayer, SASoftplus, SATanh
 from verify import Plant, load, verify
 from verify._check.certificate import Rejected
 from verify._check.checker import check
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 from verify._search.lifted.sectors import DESCRIPTION
 from verify._search.sos.inequality import MatrixInequality
 from verify._search.sos.solvers import Solver

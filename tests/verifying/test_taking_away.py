@@ -20,7 +20,7 @@ from verify._check.lifted.certificate import Chart
 from verify._check.lifted.lifting import Lifting
 from verify._check.loop import ShiftedLoop
 from verify._check.split.region import SplitRegion
-from verify._problem.closing import close_loop
+from verify._model.closing import close_loop
 from verify._result.monitor.layers import Program, step_of
 from verify._result.monitor.monitor import monitor_of
 from verify._result.monitor.neurons import own_variables

@@ -26,7 +26,7 @@ from verify._check.region import Region
 from verify._check.split.certificate import SplitCertificate
 from verify._check.split.cover import check_cells
 from verify._check.split.region import SplitRegion
-from verify._problem.question import Question, identical
+from verify._model.question import Question, identical
 
 _WORST_CONDITION = 1e10
 

@@ -13,7 +13,7 @@ from verify._check.certificate import Rejected
 from verify._check.equilibrium import enclose_equilibrium
 from verify._check.implicit import WellPosed
 from verify._check.units import Multiplied, Unit, neuron
-from verify._problem.question import Question
+from verify._model.question import Question
 
 BITS = 128
 

@@ -14,8 +14,8 @@ from verify._cli.folder import Folder
 from verify._cli.matching import mismatch
 from verify._cli.outcome import Outcome, Status, reading
 from verify._cli.problem import read_problem
-from verify._problem.discretisation import with_reading
-from verify._problem.names import labels, plain
+from verify._model.names import labels, plain
+from verify._model.plants.discretisation import with_reading
 from verify._result.answer import Answer
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from verify._cli.problem import Problem
-from verify._problem.names import labels, show
-from verify._problem.question import identical
-from verify._problem.specification import Limit, Specification
+from verify._model.names import labels, show
+from verify._model.question import identical
+from verify._model.specification import Limit, Specification
 from verify._result.answer import Answer
 from verify._result.result import Result
 

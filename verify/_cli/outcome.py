@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
-from verify._problem.names import plain
+from verify._model.names import plain
 
 
 class Status(IntEnum):

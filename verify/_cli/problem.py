@@ -14,17 +14,17 @@ from torch_sa import load_onnx
 from torch_sa._shared import Floats
 from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
-from verify._problem import arguments
-from verify._problem.closing import Loop, close_loop
-from verify._problem.equations import Parser
-from verify._problem.equilibrium import nearest_equilibrium
-from verify._problem.names import suggestion
-from verify._problem.numbers import number
-from verify._problem.plant import Plant
-from verify._problem.requirements import Requirement, read_specification
-from verify._problem.specification import Specification
+from verify._model import arguments
+from verify._model.closing import Loop, close_loop
+from verify._model.formulas.equations import Parser
+from verify._model.names import suggestion
+from verify._model.numbers import number
+from verify._model.plants.plant import Plant
+from verify._model.requirements import Requirement, read_specification
+from verify._model.specification import Specification
 from verify._runtime.memory import require, require_room_to_trace
 from verify._search.methods import require_method
+from verify._simulation.equilibrium import nearest_equilibrium
 
 _OF_VERIFY = ("method", "degree", "solver")
 _OF_REACH = ("initial", "avoid", "require", "steps")

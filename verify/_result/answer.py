@@ -16,16 +16,16 @@ from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
-from verify._problem.closing import close_loop
-from verify._problem.model import Model
-from verify._problem.names import labels, show
-from verify._problem.plant import Plant
-from verify._problem.question import identical
-from verify._problem.simulation import Simulator, simulator_for
-from verify._problem.specification import Specification
+from verify._model.closing import close_loop
+from verify._model.model import Model
+from verify._model.names import labels, show
+from verify._model.plants.plant import Plant
+from verify._model.question import identical
+from verify._model.specification import Specification
 from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
+from verify._simulation.rollouts import Simulator, simulator_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

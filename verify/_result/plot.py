@@ -17,10 +17,10 @@ from matplotlib.patches import Patch, Rectangle
 from torch_sa._shared import Floats
 from verify._check.flow.region import FlowRegion
 from verify._check.region import Ending, Region
-from verify._problem.model import Model
-from verify._problem.names import plain, suggestion
-from verify._problem.simulation import Simulator, simulator_for
+from verify._model.model import Model
+from verify._model.names import plain, suggestion
 from verify._result.trajectories import Fate, Trajectory, simulate
+from verify._simulation.rollouts import Simulator, simulator_for
 
 T = TypeVar("T")
 

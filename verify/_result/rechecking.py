@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
 from verify._check.certificate import Rejected
-from verify._problem.names import plain
+from verify._model.names import plain
 
 Claim = TypeVar("Claim")
 Verdict = TypeVar("Verdict")

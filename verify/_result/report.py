@@ -8,9 +8,9 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.region import Ending
-from verify._problem.discretisation import with_reading
-from verify._problem.model import Model
-from verify._problem.names import plain
+from verify._model.model import Model
+from verify._model.names import plain
+from verify._model.plants.discretisation import with_reading
 
 
 def spans(box: Floats, names: Sequence[str]) -> str:

@@ -16,12 +16,12 @@ from verify._check.arithmetic import ieee_arithmetic
 from verify._check.certificate import Certificate
 from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region
-from verify._problem.closing import close_loop
-from verify._problem.model import Model
-from verify._problem.names import labels, show
-from verify._problem.numbers import floats
-from verify._problem.plant import Plant
-from verify._problem.question import identical
+from verify._model.closing import close_loop
+from verify._model.model import Model
+from verify._model.names import labels, show
+from verify._model.numbers import floats
+from verify._model.plants.plant import Plant
+from verify._model.question import identical
 from verify._result.coefficients import coefficients_of
 from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked

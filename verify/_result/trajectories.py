@@ -9,7 +9,7 @@ from enum import Enum
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._problem.simulation import Scenarios, Simulator
+from verify._simulation.rollouts import Scenarios, Simulator
 
 _STRIDE, _MOST_STEPS, _MOST_SECONDS = 25, 30_000, 3.0
 # In widths of the view: how near counts as arrived, how far as gone for good, and how short a step as at rest.

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Counterexample
-from verify._problem.names import plain
-from verify._problem.simulation import Scenarios, Simulator
-from verify._problem.specification import Limit, Specification
+from verify._model.names import plain
+from verify._model.specification import Limit, Specification
 from verify._result.plot import indices
+from verify._simulation.rollouts import Scenarios, Simulator
 
 _STYLES: dict[str, dict[str, Any]] = {
     "tube": {"facecolor": "#cfe6d4", "edgecolor": "#cfe6d4", "zorder": 0},

@@ -12,9 +12,9 @@ from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Hinged
-from verify._problem.geometry import directions
-from verify._problem.names import show
+from verify._model.names import show
 from verify._search.forms import linearised, next_state_forms
+from verify._simulation.geometry import directions
 
 _SIMULATION_STEPS = 100_000
 _SIMULATION_SECONDS = 2.0

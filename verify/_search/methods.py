@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from verify._check.meter import interruptible
-from verify._problem.names import suggestion
+from verify._model.names import suggestion
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
 from verify._search.flow.regions import search_by_flow

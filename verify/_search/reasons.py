@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from torch_sa._shared import Floats
-from verify._problem.names import show
+from verify._model.names import show
 from verify._search.linearisation import Linearisation
 from verify._search.state import Search
 

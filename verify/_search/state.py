@@ -17,7 +17,7 @@ from torch_sa._shared import Floats
 from verify._check.certificate import Certificate, Rejected
 from verify._check.checker import Checked, check
 from verify._check.loop import ShiftedLoop, shifted_loop
-from verify._problem.question import Question
+from verify._model.question import Question
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import TooLarge
 from verify._runtime.workers import Workers

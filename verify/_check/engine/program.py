@@ -25,7 +25,7 @@ from verify._check.loop import require_lipschitz
 from verify._check.matrices import Balls
 from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.precision import exclusive_precision
-from verify._problem.model import Model
+from verify._model.model import Model
 
 MOST_STATES, MOST_GENERATORS = 256, 4096
 # `GROWTH` covers the sum of so many entries.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats
-from verify._problem.question import Question
-from verify._problem.specification import Specification
+from verify._model.question import Question
+from verify._model.specification import Specification
 
 Cuts = NDArray[np.uint8]
 

@@ -20,8 +20,8 @@ from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
-from verify._problem.model import Model
-from verify._problem.specification import Specification
+from verify._model.model import Model
+from verify._model.specification import Specification
 
 # A set must shrink to this share to have contracted.
 SHRUNK = 1 - 2.0**-10

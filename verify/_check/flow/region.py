@@ -23,10 +23,10 @@ from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
-from verify._problem.geometry import directions
-from verify._problem.question import Question
-from verify._problem.simulation import simulator_for
-from verify._problem.specification import Specification
+from verify._model.question import Question
+from verify._model.specification import Specification
+from verify._simulation.geometry import directions
+from verify._simulation.rollouts import simulator_for
 
 # The volume is sampled to the first relative error while the work allows, and to the second in any case. That work is a
 # share of the proof's, and at least so many units.

@@ -14,7 +14,7 @@ from verify._check.equilibrium import enclose_equilibrium, enclose_tape, pay_for
 from verify._check.loop import require_lipschitz
 from verify._check.matrices import Balls
 from verify._check.precision import exclusive_precision
-from verify._problem.model import Model
+from verify._model.model import Model
 
 
 def stationary_state(model: Model, guess: Floats) -> Balls:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats, Graph, Monomials, Polynomial
-from verify._problem.question import Question
+from verify._model.question import Question
 
 
 @dataclass(frozen=True, eq=False)

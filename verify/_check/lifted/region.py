@@ -16,7 +16,7 @@ from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, spend
 from verify._check.precision import exclusive_precision
 from verify._check.region import Region, pay_for_enclosed_tape, pay_for_measuring
-from verify._problem.geometry import Outline
+from verify._simulation.geometry import Outline
 
 # Where floats leave q more in doubt than this, and so leave open whether a state is inside, balls decide.
 _WIDEST = 1e-4

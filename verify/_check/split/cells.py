@@ -24,7 +24,7 @@ from verify._check.meter import CELLS, spend
 from verify._check.precision import exclusive_precision, limits_of
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import taylor_of, with_room
-from verify._problem.model import Model
+from verify._model.model import Model
 
 _MOST_STEPS = 256
 # For each state, so many generators are kept for errors.

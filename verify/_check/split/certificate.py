@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats, Graph, Polynomial
-from verify._problem.question import Question
+from verify._model.question import Question
 
 # Holds the memory that the cells of a certificate take to about 2 GB.
 MOST_CUTS = 2**24

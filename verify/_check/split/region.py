@@ -12,7 +12,7 @@ from verify._check.loop import ShiftedLoop
 from verify._check.region import Region
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
-from verify._problem.geometry import Outline, in_cube
+from verify._simulation.geometry import Outline, in_cube
 
 ROUGH_SAMPLES = 2**13
 # With fewer samples in it, a region is measured along rays, out to this multiple of its quadratic part's ellipsoid.

@@ -17,7 +17,7 @@ from verify._check.lifted.region import LiftedRegion
 from verify._check.lifted.variables import reads_neurons
 from verify._check.region import Region
 from verify._check.split.region import SplitRegion
-from verify._problem.question import Question
+from verify._model.question import Question
 from verify._result.monitor.cells import InCells
 from verify._result.monitor.layers import Constants, Program, is_within, sides, step_of
 from verify._result.monitor.neurons import own_variables

@@ -14,7 +14,7 @@ from pathlib import Path
 from verify._check.certificate import Certificate
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.meter import Meter, OverLimit
-from verify._problem.names import plain, read_names
+from verify._model.names import plain, read_names
 from verify._result.storage.fields import Fields
 from verify._result.storage.kinds import model_of, read_body, write_body
 from verify._result.storage.text import parse, read_text, require_small

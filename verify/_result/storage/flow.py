@@ -16,9 +16,9 @@ from verify._check.flow.certificate import (
     ReachCertificate,
     Settings,
 )
-from verify._problem.model import Model
-from verify._problem.question import Question
-from verify._problem.specification import Limit, Specification
+from verify._model.model import Model
+from verify._model.question import Question
+from verify._model.specification import Limit, Specification
 from verify._result.storage.fields import Fields
 from verify._result.storage.records import (
     Record,

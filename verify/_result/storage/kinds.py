@@ -11,7 +11,7 @@ from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.split.certificate import SplitCertificate
-from verify._problem.model import Model
+from verify._model.model import Model
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, write_lifted

@@ -17,7 +17,7 @@ from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.stationary import stationary_state
 from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Tubes, over_all_steps
-from verify._problem.specification import Specification
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 from verify._search.flow.cutting import Bisection

@@ -14,10 +14,10 @@ from verify._check.engine.coordinates import Frame
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import LONGEST
-from verify._problem.model import Model
-from verify._problem.simulation import Scenarios, Simulator, simulator_for
-from verify._problem.specification import Specification
+from verify._model.model import Model
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
+from verify._simulation.rollouts import Scenarios, Simulator, simulator_for
 
 # An integration's error in one step, as a share of the motion in it.
 _INTEGRATION_ERROR, MOST_SUBSTEPS = 2e-3, 2**14

@@ -10,9 +10,9 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Counterexample
-from verify._problem.simulation import Scenarios, Simulator
-from verify._problem.specification import Specification
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
+from verify._simulation.rollouts import Scenarios, Simulator
 
 _POPULATION, _PARENTS, _GENERATIONS = 256, 16, 24
 # Disturbances are chosen freely for so many steps, and then repeat.

@@ -18,9 +18,8 @@ from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.reach import CheckedReach, breach_of, conclude
 from verify._check.meter import interruptible
-from verify._problem.names import show
-from verify._problem.simulation import Simulator, simulator_for
-from verify._problem.specification import Specification
+from verify._model.names import show
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._runtime.workers import Workers
 from verify._search import reasons
@@ -34,6 +33,7 @@ from verify._search.flow.ladder import climb
 from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Sampler
 from verify._search.flow.sweeping import Sweeping
+from verify._simulation.rollouts import Simulator, simulator_for
 
 # The centre's own tube may be this share as wide as the spread of the trajectories.
 _INTEGRATION_SHARE = 0.04

@@ -12,11 +12,11 @@ from numpy.random import Generator
 from torch_sa._shared import Floats, Slots
 from verify._check.engine.coordinates import Frame
 from verify._check.flow.cells import Cells, are_held
-from verify._problem.simulation import Scenarios
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers, cores
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.refining import Effort
+from verify._simulation.rollouts import Scenarios
 
 # Starts are drawn until enough lie within the bounds, but no more often than this.
 _MOST_DRAWS = 32

@@ -8,10 +8,10 @@ where V has mean 1 on the unit ball and m are the Gram bases. Any t > 0 is a pro
 from __future__ import annotations
 
 from verify._check.lifted.certificate import LiftedCertificate
-from verify._problem.geometry import in_ball
 from verify._search.lifted.relaxation import Relaxation, Setting
 from verify._search.sos.program import Program
 from verify._search.state import Search
+from verify._simulation.geometry import in_ball
 
 
 def global_setting(search: Search, relaxation: Relaxation) -> Setting:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats, Polynomial, monomials_in
-from verify._problem.geometry import Outline, least_on_sphere
+from verify._simulation.geometry import Outline, least_on_sphere
 
 _REACH = 3.0
 _CLEARANCE = 1e-3

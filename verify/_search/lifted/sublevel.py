@@ -15,13 +15,13 @@ import numpy as np
 from torch_sa._shared import Floats, stack
 from verify._check.lifted.certificate import Domain, LiftedCertificate
 from verify._check.lifted.ranges import Ranges
-from verify._problem.geometry import in_ball
 from verify._search.lifted.containment import prove_inside, unit_faces
 from verify._search.lifted.relaxation import Relaxation, Setting
 from verify._search.sos.expression import Expression
 from verify._search.sos.positivity import ONE, Positivity
 from verify._search.sos.program import Program
 from verify._search.state import Search
+from verify._simulation.geometry import in_ball
 
 _MARGIN_SHARE = 0.02
 _BELOW_THE_LEVEL = 0.995

@@ -7,8 +7,8 @@ from numpy.random import Generator
 
 from torch_sa._shared import Floats, Polynomial
 from verify._check.split.region import SplitRegion
-from verify._problem.geometry import directions, in_cube
 from verify._search.split.survey import Survey
+from verify._simulation.geometry import directions, in_cube
 
 _LONGEST_PATH = 64
 _MOST_ON_FACES = 2**16

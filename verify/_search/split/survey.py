@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._problem.geometry import in_cube
 from verify._search.state import Search
+from verify._simulation.geometry import in_cube
 
 _FIRST_STEPS, _MOST_STEPS = 50, 5000
 _SECONDS = 2.0

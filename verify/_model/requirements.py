@@ -13,13 +13,13 @@ import numpy as np
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from verify._problem.arguments import per_state, read_bounds
-from verify._problem.closing import Loop
-from verify._problem.model import Model
-from verify._problem.numbers import floats
-from verify._problem.plant import Plant
-from verify._problem.quantities import quantity_graph
-from verify._problem.specification import Limit, Specification
+from verify._model.arguments import per_state, read_bounds
+from verify._model.closing import Loop
+from verify._model.model import Model
+from verify._model.numbers import floats
+from verify._model.plants.plant import Plant
+from verify._model.quantities import quantity_graph
+from verify._model.specification import Limit, Specification
 
 MOST_STEPS = 500_000
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._problem.closing import Loop
-from verify._problem.names import labels, show
-from verify._problem.numbers import floats
+from verify._model.closing import Loop
+from verify._model.names import labels, show
+from verify._model.numbers import floats
 
 _QUIET_SECONDS = 5.0
 # How near a face of the bounds, as a share of their size, rounding may leave an equilibrium that lies on it.

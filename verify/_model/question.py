@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats, Graph, Node, Nonlinearity
-from verify._problem.model import Model
+from verify._model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torch_sa._shared import Graph, trace
-from verify._problem.equations import Parser
-from verify._problem.plant import Plant
+from verify._model.formulas.equations import Parser
+from verify._model.plants.plant import Plant
 
 
 def quantity_graph(quantity: str | Callable[[Tensor], Tensor], plant: Plant) -> Graph:

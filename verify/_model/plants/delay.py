@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from verify._problem.uncertainty import in_one_batch
+from verify._model.plants.uncertainty import in_one_batch
 
 _LONGEST = 1000
 

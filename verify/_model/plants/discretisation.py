@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from verify._problem.integration import Rate, integrate
-from verify._problem.names import suggestion
-from verify._problem.numbers import number
-from verify._problem.uncertainty import in_one_batch, real_type
+from verify._model.names import suggestion
+from verify._model.numbers import number
+from verify._model.plants.integration import Rate, integrate
+from verify._model.plants.uncertainty import in_one_batch, real_type
 
 Dynamics = Callable[..., Tensor]
 

@@ -10,15 +10,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from verify._problem import systems
-from verify._problem.delay import Delayed, OfOwnStates, read_delay, waiting_names
-from verify._problem.discretisation import EXACT, LINEAR_SCHEMES, Dynamics, Rates, Stepped, read_step
-from verify._problem.equations import Parser, read_texts
-from verify._problem.formulas import Measurement
-from verify._problem.linear import Linear, read_linear
-from verify._problem.names import labels, read_names
-from verify._problem.numbers import count, finite
-from verify._problem.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values, real_type
+from verify._model.formulas.equations import Parser, read_texts
+from verify._model.formulas.tree import Measurement
+from verify._model.names import labels, read_names
+from verify._model.numbers import count, finite
+from verify._model.plants import systems
+from verify._model.plants.delay import Delayed, OfOwnStates, read_delay, waiting_names
+from verify._model.plants.discretisation import EXACT, LINEAR_SCHEMES, Dynamics, Rates, Stepped, read_step
+from verify._model.plants.linear import Linear, read_linear
+from verify._model.plants.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values, real_type
 
 Numbers = ArrayLike | Tensor
 Output = Callable[..., Tensor] | Numbers | None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats, Graph
-from verify._problem.model import Model
+from verify._model.model import Model
 
 
 @dataclass(frozen=True, eq=False)

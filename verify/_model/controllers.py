@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from verify._problem import systems
-from verify._problem.numbers import finite, floats
-from verify._problem.plant import Plant
+from verify._model.numbers import finite, floats
+from verify._model.plants import systems
+from verify._model.plants.plant import Plant
 
 _SIGN = "No minus sign is added."
 

@@ -10,8 +10,8 @@ from functools import reduce
 from itertools import pairwise
 from typing import Any
 
-from verify._problem.formulas import FUNCTIONS, Call, Formula, Kind, Variable, both, choose, either, opposite, total
-from verify._problem.spelling import Text, decimal_comma, function_meant, short
+from verify._model.formulas.spelling import Text, decimal_comma, function_meant, short
+from verify._model.formulas.tree import FUNCTIONS, Call, Formula, Kind, Variable, both, choose, either, opposite, total
 
 _OPERATORS = {ast.Mult: operator.mul, ast.Div: operator.truediv, ast.Pow: operator.pow, ast.Mod: operator.mod}
 _COMPARISONS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}

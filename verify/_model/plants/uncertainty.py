@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats
-from verify._problem.names import LONGEST_NAME, is_identifier, suggestion
-from verify._problem.numbers import finite, floats
+from verify._model.names import LONGEST_NAME, is_identifier, suggestion
+from verify._model.numbers import finite, floats
 
 Ranges = dict[str, tuple[float, float]]
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from verify._problem.formulas import Equations, Formula, Kind, Measurement, Variable
-from verify._problem.grammar import Reader, is_condition
-from verify._problem.names import is_identifier, plain, suggestion
-from verify._problem.numbers import number
-from verify._problem.spelling import Text, short
+from verify._model.formulas.grammar import Reader, is_condition
+from verify._model.formulas.spelling import Text, short
+from verify._model.formulas.tree import Equations, Formula, Kind, Measurement, Variable
+from verify._model.names import is_identifier, plain, suggestion
+from verify._model.numbers import number
 
 _NUMBERED = re.compile(r"([xu])([0-9]+)")
 _PLAIN_NUMBER = re.compile(r"[-+]?[\d.,]+")

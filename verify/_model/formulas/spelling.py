@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterable
 from itertools import groupby
 
-from verify._problem.formulas import FUNCTIONS
-from verify._problem.names import is_identifier
+from verify._model.formulas.tree import FUNCTIONS
+from verify._model.names import is_identifier
 
 _TYPOGRAPHY = str.maketrans(
     {"^": "**", "\N{LESS-THAN OR EQUAL TO}": "<=", "\N{GREATER-THAN OR EQUAL TO}": ">="}

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from verify._problem.uncertainty import real_type
+from verify._model.plants.uncertainty import real_type
 
 
 class Kind(Enum):

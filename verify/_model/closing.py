@@ -10,12 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, replay, to_graph, trace
-from verify._problem.controllers import read_controller
-from verify._problem.discretisation import reading
-from verify._problem.holding import split_rates
-from verify._problem.model import Model
-from verify._problem.plant import Plant
-from verify._problem.uncertainty import noise_on
+from verify._model.controllers import read_controller
+from verify._model.holding import split_rates
+from verify._model.model import Model
+from verify._model.plants.discretisation import reading
+from verify._model.plants.plant import Plant
+from verify._model.plants.uncertainty import noise_on
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from verify._problem.numbers import floats
+from verify._model.numbers import floats
 
 
 def is_system(candidate: Any) -> bool:

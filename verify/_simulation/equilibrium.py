@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torch_sa._shared import Floats, Graph
-from verify._problem.geometry import directions
+from verify._simulation.geometry import directions
 
 _NEWTON_STEPS = 60
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from verify._problem.discretisation import step_matrices
-from verify._problem.equations import Parser
-from verify._problem.formulas import Call, Equations, Formula, Kind, Variable, total
-from verify._problem.numbers import finite, floats
-from verify._problem.uncertainty import Uncertainty, real_type
+from verify._model.formulas.equations import Parser
+from verify._model.formulas.tree import Call, Equations, Formula, Kind, Variable, total
+from verify._model.numbers import finite, floats
+from verify._model.plants.discretisation import step_matrices
+from verify._model.plants.uncertainty import Uncertainty, real_type
 
 
 @dataclass(frozen=True, eq=False)

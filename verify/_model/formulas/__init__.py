@@ -1,0 +1,1 @@
+"""Dynamics, outputs and quantities that are written as text."""

@@ -1,0 +1,1 @@
+"""Plants, in the forms in which users have them."""

@@ -1,1 +1,0 @@
-"""The problem: plants, the closed loop, and the question that is asked of it."""

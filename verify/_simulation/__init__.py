@@ -1,0 +1,1 @@
+"""Experiments in floating point. They steer searches, estimate volumes and draw pictures; no proof trusts them."""
