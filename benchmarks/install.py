@@ -1,6 +1,6 @@
 """Install the committed HEAD as a new user would, and use it outside the checkout.
 
-    python benchmarks/install.py [--tests] [wheel] [git] [lowest]
+    python -m benchmarks.install [--tests] [wheel] [git] [lowest]
 
 Each route gets a clean environment: `wheel` takes a built wheel, `git` a local git URL, and `lowest` the wheel with the
 lowest version of every dependency that pyproject.toml claims. Each runs the README's first example without any extra,

@@ -1,0 +1,1 @@
+"""Small changes to the trusted code, which the tests must notice."""

@@ -1,0 +1,1 @@
+"""What is proved, how fast, and how well the recipes train."""

@@ -1,0 +1,152 @@
+"""The speed of the cell engine: against that of an earlier release, on two cores, and on first use.
+
+    python -m benchmarks.performance.engine [FOLDER] [--release af17201]
+
+Run it in a clone, from which the earlier release is unpacked. Both engines take the same cells through the same steps.
+They take many short turns, and each is given its least time, since other load on the machine slows them unequally.
+"""
+
+import argparse
+import math
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from subprocess import PIPE
+
+import numpy as np
+
+from benchmarks.cases import Case, add_folder
+from benchmarks.measuring import print_row, print_table_head
+from verify._check.flow.certificate import Settings
+from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.tubes import Tubes, TubeTest
+from verify._model.closing import close_loop
+from verify._model.model import Model
+from verify._model.specification import Specification
+from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
+
+NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadrotor_relu", "quadrotor_tanh")
+# The cells lie in this share of the bounds, are this share as wide, and take so many steps.
+_SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 2048
+_TURNS = 20
+
+_EARLIER = """
+import pickle, sys, time
+import numpy as np
+from verify._check.cells.settling import batch_size
+from verify._check.cells.stepping import Stepper
+from verify._check.lifting import Rest
+
+graph, centre, cells, steps = pickle.load(sys.stdin.buffer)
+n = len(centre)
+rest = Rest(graph, centre)
+step = Stepper(rest, np.eye(n), np.eye(n))
+while sys.stdin.buffer.readline():
+    started = time.perf_counter()
+    for batch in np.array_split(cells, -(-len(cells) // batch_size(step.width))):
+        middle, radius = batch.mean(axis=1).T - rest.state[:, None], np.ptp(batch, axis=1).T / 2
+        terms, errors = np.concatenate([middle[None], np.eye(n)[..., None] * radius]), np.zeros((0, n, len(batch)))
+        for _ in range(steps):
+            terms, errors, _ = step(terms, errors)
+    print(time.perf_counter() - started, flush=True)
+"""
+
+
+def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
+    graph, centre, widths = (
+        close_loop(case.controller, case.plant).graph,
+        np.array(case.equilibrium),
+        np.ptp(case.bounds, axis=1),
+    )
+    settings = Settings(generators_each * len(centre), np.diag(1 / widths), centre, 0, 1)
+    loop = FlowLoop(Specification.within(Model.of(graph), cube(len(centre), math.inf)), settings)
+    middles = centre + _SPREAD * widths * np.random.default_rng(0).uniform(-0.5, 0.5, (_CELLS, len(centre)))
+    return loop.tubes(loop.identity, [], _STEPS), middles[:, None] + _WIDTH * widths * [[-0.5], [0.5]]
+
+
+def seconds_for(follow: Callable[[], Tubes]) -> float:
+    started = time.perf_counter()
+    if not follow().hold.all():
+        raise RuntimeError("a cell did not take all its steps")
+    return time.perf_counter() - started
+
+
+def against_release(folder: Path, release: str) -> None:
+    with tempfile.TemporaryDirectory() as unpacked:
+        archive = subprocess.run(
+            ["git", "archive", release], capture_output=True, check=True, cwd=Path(__file__).parents[2]
+        )
+        subprocess.run(["tar", "-x", "-C", unpacked], input=archive.stdout, check=True)
+        for name in NAMES:
+            case = Case.read(folder / f"{name}.json")
+            test, cells = tubes_of(case, 5)  # as many as the split method keeps
+            job = pickle.dumps(
+                (close_loop(case.controller, case.plant).graph, np.array(case.equilibrium), cells, _STEPS)
+            )
+            environment = os.environ | {"PYTHONPATH": unpacked, "OMP_NUM_THREADS": "1"}
+            command, times = [sys.executable, "-c", _EARLIER], []
+            with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, cwd=unpacked, env=environment) as earlier:
+                earlier.stdin.write(job)
+                for _ in range(_TURNS):
+                    earlier.stdin.write(b"\n")
+                    earlier.stdin.flush()
+                    times.append((float(earlier.stdout.readline()), seconds_for(partial(test, cells))))
+            theirs, ours = 1e6 * np.min(times, axis=0) / _CELLS / _STEPS
+            print_row(f"A cell-step of {name}", f"{ours:.3g} µs", f"{release}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
+
+
+def on_two_cores(folder: Path) -> None:
+    test, cells = tubes_of(Case.read(folder / "planar_quadrotor_relu.json"), 16)
+    test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (8, 1, 1))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        ways = {"by default": Workers(Deadline()), "with a `ProcessPoolExecutor`": Workers(Deadline(), pool)}
+        mappers = [map, *(workers.test_cells for workers in ways.values())]
+        times = [[seconds_for(partial(test.on, cells, mapper, test.latest)) for mapper in mappers] for _ in range(8)]
+    one, *others = np.min(times, axis=0)
+    for (way, workers), two in zip(ways.items(), others, strict=True):
+        if workers.failure:
+            raise RuntimeError(workers.failure)
+        print_row(f"{len(cells)} tubes on 2 cores, {way}", f"{two:.3g} s", f"1 core: {one:.3g} s", f"{one / two:.3g}")
+
+
+def on_first_use() -> None:
+    call = (
+        "import time; from verify import Plant, reach; started = time.perf_counter(); "
+        "plant = Plant.from_equations(['0.5*tanh(x1)']); "
+        "assert reach(None, plant, [(-1, 1)], progress=False).certified; "
+        "print(time.perf_counter() - started)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"TORCH_SA_CACHE": cache}
+        first, later = (float(subprocess.check_output([sys.executable, "-c", call], env=environment)) for _ in range(2))
+    print_row(
+        "A small `reach` in a new process, from the cache",
+        f"{later:.2g} s",
+        f"compiling: {first:.2g} s",
+        f"{first / later:.3g}",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add_folder(parser)
+    parser.add_argument("--release", default="af17201", help="a commit with the engine that NumPy ran")
+    args = parser.parse_args()
+    print_table_head("Work", "Ours", "Baseline", "Times faster")
+    against_release(args.folder, args.release)
+    on_two_cores(args.folder)
+    on_first_use()
+
+
+if __name__ == "__main__":
+    main()

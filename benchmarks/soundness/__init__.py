@@ -1,0 +1,1 @@
+"""Attempts to contradict certificates of random loops, and to break the readers of files."""
