@@ -38,7 +38,7 @@ def check_verification(
     Solver(call.arguments["solver"])
     Workers(Deadline(), call.arguments["executor"])
     loop = close_loop(module, plant, call.arguments["precision"])
-    if loop.model is not None and call.arguments["method"] not in ("auto", "flow"):
+    if not loop.is_plain and call.arguments["method"] not in ("auto", "flow"):
         raise ValueError(
             f"the method {call.arguments['method']!r} covers no uncertainty, rounding or exact sampling; use 'flow'"
         )
@@ -54,9 +54,9 @@ def certifies(
     """Whether the result is a proof for exactly this loop, box and precision, at the equilibrium nearest the guess."""
     if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
         return False
-    if bool(precision) != bool(result._model and result._model.n_roundings) or not result.matches(module, plant):
+    if bool(precision) != bool(result._model.n_roundings) or not result.matches(module, plant):
         return False
-    return rests_at(result, nearest_equilibrium(result._graph, np.pad(guess, (0, len(box) - len(guess)))), box)
+    return rests_at(result, nearest_equilibrium(result._model.nominal, np.pad(guess, (0, len(box) - len(guess)))), box)
 
 
 def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:

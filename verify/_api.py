@@ -21,11 +21,12 @@ from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import check_reach
 from verify._check.meter import OverLimit
 from verify._model import arguments
-from verify._model.closing import Loop, close_loop
+from verify._model.closing import close_loop
+from verify._model.loop import ClosedLoop
 from verify._model.names import plain, show
 from verify._model.plants.plant import Plant
-from verify._model.question import Question
 from verify._model.requirements import Requirement, read_specification
+from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
@@ -97,17 +98,17 @@ def verify(
     loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
-    point = nearest_equilibrium(loop.graph, guess, box)
+    point = nearest_equilibrium(loop.nominal, guess, box)
     if point is None:
-        return Result(reasons.no_equilibrium(guess), (), loop.graph, None, box, loop.notes, loop.names, loop.model)
-    arguments.require_inside(point, box, loop.names)
+        return Result(reasons.no_equilibrium(guess), (), loop, None, box, loop.notes, loop.state_names)
+    arguments.require_inside(point, box, loop.state_names)
     notes = loop.notes + _offset_note(loop, point, guess, equilibrium)
-    question = Question(loop.graph, box, point, loop.model)
-    search = Search(question, degree, deadline, engine, workers, report, started, loop.n_plant_states)
+    specification = Specification.within(loop, box, point)
+    search = Search(specification, degree, deadline, engine, workers, report, started, loop.n_plant_states)
     reason = methods.run(search, method)
     notes += (*search.notes, *filter(None, [workers.failure]))
     history = tuple(Round._of(answer.checked, answer.seconds, answer.description) for answer in search.history)
-    return Result(reason, history, loop.graph, point, box, notes, loop.names, loop.model)
+    return Result(reason, history, loop, point, box, notes, loop.state_names)
 
 
 @ieee_arithmetic()
@@ -154,13 +155,13 @@ def reach(
     specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
     guess = arguments.read_guess(equilibrium, loop)
 
-    point = nearest_equilibrium(loop.graph, guess, specification.initial) if steps is None else None
+    point = nearest_equilibrium(loop.nominal, guess, specification.initial) if steps is None else None
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
     checked, reason = ReachSearch(specification, guess, point, deadline, workers, report)()
-    return Answer(reason, specification, checked, point, (*notes, *filter(None, [workers.failure])), loop.names)
+    return Answer(reason, specification, checked, point, (*notes, *filter(None, [workers.failure])), loop.state_names)
 
 
-def _offset_note(loop: Loop, point: Floats, guess: Floats, given: Any) -> tuple[str, ...]:
+def _offset_note(loop: ClosedLoop, point: Floats, guess: Floats, given: Any) -> tuple[str, ...]:
     """Warn if the equilibrium is not where the caller expects it."""
     offset = (point - guess)[: loop.n_plant_states]
     if not np.abs(offset).max() > _NEGLIGIBLE_OFFSET * max(1, np.abs(guess).max()):
@@ -194,8 +195,8 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Exe
 
 
 def _loaded_result(certificate: Certificate, contents: Contents, mapper: Map, limit_factor: float) -> Result:
-    started, question = time.monotonic(), certificate.question
-    unchecked = Result("", (), question.graph, None, None, contents.notes, contents.names, question.model)
+    started = time.monotonic()
+    unchecked = Result("", (), certificate.specification.model, None, None, contents.notes, contents.names)
     try:
         checked = check(certificate, mapper=mapper, limit_factor=limit_factor)
         with checked.meter.running():

@@ -30,7 +30,7 @@ from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import Tubes, TubeTest
 from verify._model.closing import close_loop
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
@@ -69,7 +69,7 @@ def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
         np.ptp(case.bounds, axis=1),
     )
     settings = Settings(generators_each * len(centre), np.diag(1 / widths), centre, 0, 1)
-    loop = FlowLoop(Specification.within(Model.of(graph), cube(len(centre), math.inf)), settings)
+    loop = FlowLoop(Specification.within(ClosedLoop.of(graph), cube(len(centre), math.inf)), settings)
     middles = centre + _SPREAD * widths * np.random.default_rng(0).uniform(-0.5, 0.5, (_CELLS, len(centre)))
     return loop.tubes(loop.identity, [], _STEPS), middles[:, None] + _WIDTH * widths * [[-0.5], [0.5]]
 

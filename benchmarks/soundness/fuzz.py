@@ -91,7 +91,7 @@ def require_decrease(result: Result) -> None:
     rng, centre = np.random.default_rng(0), result.equilibrium
     states = centre + rng.normal(size=(300, len(centre))) * np.geomspace(1e-2, 10, 300)[:, None]
     states = states[result.contains(states)]
-    before, after = result.lyapunov(states), result.lyapunov(result._graph(states))
+    before, after = result.lyapunov(states), result.lyapunov(result._model.nominal(states))
     assert not (after > before * (1 + 1e-6) + 1e-9).any(), "a certified Lyapunov function rises"
 
 

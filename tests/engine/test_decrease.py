@@ -15,7 +15,7 @@ from verify._check.loop import ShiftedLoop
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import taylor_of, with_room
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 
 def exact_value(polynomial, points):
@@ -36,7 +36,7 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
         n, degree, size = 1 + trial % 3, rng.choice([2, 2, 3, 5]), (1e-300, 1e-170, 1e-9, 1e40, 1, 1, 1, 1)[trial % 8]
         monomials = monomials_in(range(n), 2, degree)
         polynomial = Polynomial(monomials, rng.normal(size=len(monomials)) * (rng.random(len(monomials)) < 0.8) + 1e-9)
-        tape = values_program(Model.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8).tape
+        tape = values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8).tape
         centres = size * rng.normal(size=n) * rng.choice([0, 1, 1, 1], n)
         rows = (
             size * rng.normal(size=(n, n + 3)) * np.repeat([rng.choice([0, 1, 1, 1]), rng.choice([0, 1e-3, 1])], [n, 3])

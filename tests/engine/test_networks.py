@@ -28,7 +28,7 @@ from verify._check.certificate import Rejected
 from verify._check.engine import assembly, hidden, network, running, schedule, units
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 LINEAR = LeakyReLU(1.0)
 
@@ -69,7 +69,7 @@ class Step:
     """One step of a graph, on forms that a test chooses."""
 
     def __init__(self, graph):
-        self.graph, self.program = graph, values_program(Model.of(graph), None)
+        self.graph, self.program = graph, values_program(ClosedLoop.of(graph), None)
         code, step = self.program.code, self.program.layout.step
         self.instructions = code[step + 1 :][: 6 * code[step]].reshape(-1, 6)
         self.networks = self.instructions[self.instructions[:, running.OPERATION] == running.NETWORK]
@@ -180,7 +180,7 @@ def arguments(monkeypatch):
 @pytest.mark.parametrize("shape", [(2, [17], 1), (2, [9, 14], 1), (5, [6, 17, 13], 5)], ids=str)
 def test_a_network_is_as_tight_as_its_neurons_one_by_one(shape, function, arguments, effort, monkeypatch):
     graph, n = chain(*shape, function), shape[0]
-    fused = values_program(Model.of(graph), None)
+    fused = values_program(ClosedLoop.of(graph), None)
     monkeypatch.setattr(schedule, "networks_of", lambda graph: [])
     plain = Step(graph)
     layers = plain.instructions[plain.instructions[:, running.OPERATION] == running.NEURONS]

@@ -26,7 +26,7 @@ from verify._check.engine.running import LINE_WORK
 from verify._check.equilibrium import _tape
 from verify._check.loop import ShiftedLoop
 from verify._model.closing import close_loop
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._simulation.equilibrium import nearest_equilibrium
 
 NONE = np.zeros((0, 2))
@@ -66,7 +66,7 @@ def uncertain_loop():
     force = tape.times(tape.apply(Sin(), tape.times(p, x)), tape.apply(Exp(), tape.sum((0.3, v), (1.0, w))))
     rise = tape.sum((0.5, x), (0.3, z), (0.2, a), (0.3, tape.times(x, v)), divisor=1.1)
     fall = tape.sum((-0.4, force), (0.4, tape.apply(Clamp(-0.1, 0.2), b)), (0.2, tape.times(v, v)))
-    return Loop(Model(2, 2, np.array([[0.9, 1.0]]), np.array([[-0.05, 0.1]]), ("p", "w"), tape.graph(rise, fall)))
+    return Loop(ClosedLoop(2, 2, np.array([[0.9, 1.0]]), np.array([[-0.05, 0.1]]), ("p", "w"), tape.graph(rise, fall)))
 
 
 def sampled_loop():
@@ -81,13 +81,13 @@ def sampled_loop():
         return growth * x + (growth - 1) / p * (m - 2 * x.tanh() + w * x), x / 4
 
     limits = np.array([[0.5, 0.55]]), np.array([[-0.02, 0.01]])
-    return Loop(Model(2, 1, *limits, ("p", "w"), graph, rates.graph(rate), 0.25), step, 2)
+    return Loop(ClosedLoop(2, 1, *limits, ("p", "w"), graph, rates.graph(rate), 0.25), step, 2)
 
 
 def flow(n, rates, solution, dt, substeps):
     """A plant in continuous time that holds no input."""
     tape = Tape(n)
-    return Loop(Model(n, n, NONE, NONE, (), Tape(n).graph(), tape.graph(*rates(tape)), dt), solution, substeps)
+    return Loop(ClosedLoop(n, n, NONE, NONE, (), Tape(n).graph(), tape.graph(*rates(tape)), dt), solution, substeps)
 
 
 def rotation(dt, substeps):
@@ -196,7 +196,7 @@ def test_a_cone_holds_every_multiple_of_its_directions(name, scale, effort):
 def test_a_cone_through_one_neuron(function, centre, effort):
     tape = Tape(1)
     graph = tape.graph(tape.apply(function, 0))
-    program = cone_program(Model.of(graph), [precise_tape(graph, [centre])], 0.5)
+    program = cone_program(ClosedLoop.of(graph), [precise_tape(graph, [centre])], 0.5)
     for cell in np.array([[-1, 1], [0, 1], [-1, 0], [0.2, 0.3], [-0.7, -0.1], [-1e-9, 0.9], [-1e-30, 3e-30]])[
         ..., None
     ]:
@@ -213,7 +213,7 @@ def test_a_cone_through_one_neuron(function, centre, effort):
 @pytest.mark.parametrize("function", [Step(), Reciprocal(), Sqrt(), Log()], ids=repr)
 def test_no_difference_is_bounded_across_a_jump_or_a_pole(function, effort):
     tape = Tape(1)
-    program = contraction_program(Model.of(tape.graph(tape.apply(function, 0))), None, 0)
+    program = contraction_program(ClosedLoop.of(tape.graph(tape.apply(function, 0))), None, 0)
     assert follow(program, [[[0.1, -1], [0.2, 1]], [[0, -1], [0.2, 1]]], 1).verdicts == [HOLDS, DOUBTFUL]
 
 
@@ -263,7 +263,7 @@ def test_a_cone_through_an_implicit_layer_starts_from_its_neurons_arguments(effo
     """y = clamp(y / 2 + x) is min(2 x, 1), and x = 1/2 is its kink."""
     tape = Tape(1)
     graph = tape.graph(*tape.solve([Clamp(-1.0, 1.0)], [[0.5]], [0]))
-    program = cone_program(Model.of(graph), [balls([0.5, 1.0])], 0.01)
+    program = cone_program(ClosedLoop.of(graph), [balls([0.5, 1.0])], 0.01)
     for direction, slope in (1.0, 0.0), (-1.0, -2.0):
         tape = follow(program, [direction] * 2, 1).tape
         assert slope - 1e-9 < tape.low[0] <= slope <= tape.high[0] < slope + 1e-9
@@ -303,7 +303,7 @@ CONTROLLERS = {
 def test_three_steps_of_a_traced_controller_are_enclosed(name):
     torch.manual_seed(2)
     graph = close_loop(CONTROLLERS[name](), Plant.linear([[0.9, 0.4], [-0.3, 0.3]], [0.5, 1.4], -0.6, 0.5)).graph
-    rng, n, model = np.random.default_rng(0), graph.n_inputs, Model.of(graph)
+    rng, n, model = np.random.default_rng(0), graph.n_inputs, ClosedLoop.of(graph)
     shifted, loop = ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n))), Loop(model)
     loop._step = lambda *states: _tape(graph, np.array(states))[graph.outputs]
     for scale in None, 0.3, 1e-3:
@@ -329,21 +329,21 @@ def not_lipschitz():
 
 SAMPLED = sampled_loop().model
 UNFIT = {
-    "too few outputs": (Model(2, 2, NONE, NONE, (), Tape(2).graph(0)), 0, (), "do not fit"),
-    "too few inputs": (Model(1, 1, np.ones((1, 2)), NONE, ("p",), scaling(0.5)), 0, (), "do not fit"),
+    "too few outputs": (ClosedLoop(2, 2, NONE, NONE, (), Tape(2).graph(0)), 0, (), "do not fit"),
+    "too few inputs": (ClosedLoop(1, 1, np.ones((1, 2)), NONE, ("p",), scaling(0.5)), 0, (), "do not fit"),
     "other rates": (replace(SAMPLED, rates=Tape(3).graph(0, 1)), 1, (), "do not fit"),
     "no period": (replace(SAMPLED, dt=None), 1, (), "do not fit"),
-    "more plant states than states": (replace(Model.of(scaling(0.5)), n_plant_states=2), 0, (), "do not fit"),
+    "more plant states than states": (replace(ClosedLoop.of(scaling(0.5)), n_plant_states=2), 0, (), "do not fit"),
     "no substeps": (SAMPLED, 0, (), "power of two"),
     "substeps that do not divide exactly": (SAMPLED, 3, (), "power of two"),
     "a period that underflows": (replace(SAMPLED, dt=5e-324), 2, (), "too short"),
     "a negative period": (replace(SAMPLED, dt=-1.0), 1, (), "too short"),
     "a quantity of the controller": (SAMPLED, 1, [Tape(2).graph(1)], "a quantity"),
     "a quantity without a value": (SAMPLED, 1, [Tape(1).graph()], "a quantity"),
-    "an ill-posed loop": (Model.of(ill_posed()), 0, (), "well-posed"),
+    "an ill-posed loop": (ClosedLoop.of(ill_posed()), 0, (), "well-posed"),
     "an ill-posed quantity": (SAMPLED, 1, [ill_posed()], "well-posed"),
-    "a layer that is not Lipschitz": (Model.of(not_lipschitz()), 0, (), "Lipschitz"),
-    "too many states": (Model.of(Tape(257).graph(*range(257))), 0, (), "more than 256"),
+    "a layer that is not Lipschitz": (ClosedLoop.of(not_lipschitz()), 0, (), "Lipschitz"),
+    "too many states": (ClosedLoop.of(Tape(257).graph(*range(257))), 0, (), "more than 256"),
 }
 
 
@@ -357,12 +357,12 @@ def test_what_machine_code_would_misread_is_refused(name):
 def test_a_machine_has_the_room_that_the_kernels_write_to():
     tape, m = Tape(10), 40
     graph = tape.graph(tape.solve([RELU] * m, np.full((m, m), 0.01), [0] * m)[0])
-    program = values_program(Model(1, 1, np.zeros((9, 2)), NONE, tuple("abcdefghi"), graph), None)
+    program = values_program(ClosedLoop(1, 1, np.zeros((9, 2)), NONE, tuple("abcdefghi"), graph), None)
     assert len(program.machine(np.eye(1), 0).tape.work) >= LINE_WORK + 5 * m + 2 * m * m
     assert program.stride(2000) >= 10 + 2000 + m
     assert program.n_slots - program.layout.spare >= 10
     for generators in 0, 2000:
-        small = values_program(Model.of(scaling(0.5)), None).machine(np.eye(1), generators).tape
+        small = values_program(ClosedLoop.of(scaling(0.5)), None).machine(np.eye(1), generators).tape
         assert len(small.places) > max(small.stride, 256)
 
 

@@ -39,7 +39,7 @@ from verify._check.engine.lines import Line
 from verify._check.engine.lowering import Lowering
 from verify._check.engine.program import values_program
 from verify._check.engine.tape import SYMBOLS, apply_line
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 
 class Operation:
@@ -54,7 +54,7 @@ class Operation:
             return found[0]
 
         with mock.patch.object(Lowering, "outputs", unfolded):
-            program = values_program(Model.of(graph), None)
+            program = values_program(ClosedLoop.of(graph), None)
         self._program, step = program, program.layout.step
         self.instructions = program.code[step + 1 :][: 6 * program.code[step]].reshape(-1, 6)
         # The node's own slots, since the copies at the segment's end have a further allowance.
@@ -307,7 +307,7 @@ def assert_reduced(rng, machine, rows, loose, fresh):
 
 
 def machine_for(n, generators):
-    return values_program(Model.of(scaling(*[1.0] * n)), None).machine(np.eye(n) + 0.1, int(generators))
+    return values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n) + 0.1, int(generators))
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
@@ -344,7 +344,7 @@ def test_reduction_merges_a_line_into_one_generator_and_the_smallest_first(effor
 
 def test_cells_and_disturbances_are_covered_to_their_last_digit(effort):
     rng, tape = np.random.default_rng(0), Tape(2)
-    model = Model(1, 1, np.zeros((0, 2)), np.zeros((1, 2)), ("w",), tape.graph(0))
+    model = ClosedLoop(1, 1, np.zeros((0, 2)), np.zeros((1, 2)), ("w",), tape.graph(0))
     program = values_program(model, None)
     for size in (*SIZES, 5e-324) * 3 * effort:
         cell = np.sort(size * (rng.normal(size=2) * 10.0 ** rng.integers(-17, 2, 2) + rng.integers(-1, 2)))[:, None]
@@ -360,14 +360,14 @@ def test_cells_and_disturbances_are_covered_to_their_last_digit(effort):
 def test_a_cell_or_a_disturbance_that_is_empty_or_not_finite_fails(ends, effort):
     tape = Tape(2)
     graph = tape.graph(tape.apply(Tanh(), tape.sum((1.0, 0), (1.0, 1))))
-    program = values_program(Model(1, 1, np.zeros((0, 2)), np.zeros((1, 2)), ("w",), graph), None)
+    program = values_program(ClosedLoop(1, 1, np.zeros((0, 2)), np.zeros((1, 2)), ("w",), graph), None)
     assert follow(program, ends, 1, disturbances=(0, 0)).verdicts == [DOUBTFUL]
     assert follow(program, (0, 0), 1, disturbances=ends).verdicts == [DOUBTFUL]
 
 
 def test_a_frame_takes_a_cell_to_the_states(effort):
     rng, tape = np.random.default_rng(0), Tape(3)
-    program = values_program(Model(2, 2, np.zeros((1, 2)), np.zeros((0, 2)), ("p",), tape.graph(0, 1)), None)
+    program = values_program(ClosedLoop(2, 2, np.zeros((1, 2)), np.zeros((0, 2)), ("p",), tape.graph(0, 1)), None)
     for trial, size in enumerate(SIZES * effort):
         origin, cell = size * rng.normal(size=2), np.sort(rng.normal(size=(2, 3)), axis=0)
         doubt = size * (0, 1e-17, 0.1)[trial % 3]
@@ -414,7 +414,7 @@ def test_a_root_takes_zero_only_from_what_cannot_be_negative(effort):
     def holds(argument):
         tape = Tape(2)
         graph = tape.graph(tape.apply(Sqrt(), argument(tape)), 1)
-        return follow(values_program(Model.of(graph), None), [[-1, -1], [1, 1]], 1).verdicts == [HOLDS]
+        return follow(values_program(ClosedLoop.of(graph), None), [[-1, -1], [1, 1]], 1).verdicts == [HOLDS]
 
     assert holds(lambda tape: tape.sum((1.0, tape.times(0, 0)), (2.0, tape.apply(RELU, 1))))
     assert holds(lambda tape: tape.times(tape.apply(LeakyReLU(-1.0), 0), tape.apply(Clamp(0.0, 1.0), 1)))
@@ -429,5 +429,5 @@ def test_a_root_takes_zero_only_from_what_cannot_be_negative(effort):
 
 def test_only_a_root_is_a_root_of_a_size(effort):
     tape = Tape(1)
-    program = values_program(Model.of(tape.graph(tape.apply(Tanh(), tape.times(0, 0)))), None)
+    program = values_program(ClosedLoop.of(tape.graph(tape.apply(Tanh(), tape.times(0, 0)))), None)
     assert follow(program, [3, 3], 1).tape.high[0] < 1

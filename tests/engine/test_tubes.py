@@ -12,7 +12,7 @@ from verify._check.engine.coordinates import Frame
 from verify._check.engine.frames import OPEN, PROVED, Pavings
 from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits
 from verify._check.engine.program import values_program
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 NONE, ANY = np.zeros((0, 2)), (-math.inf, math.inf, 0, math.inf)
 
@@ -22,7 +22,7 @@ def limits_of(n, quantities=(), boxes=(), probes=False):
 
 
 def doubling(*quantities):
-    return values_program(Model.of(scaling(2.0)), None, 0, quantities)
+    return values_program(ClosedLoop.of(scaling(2.0)), None, 0, quantities)
 
 
 def outcomes(found):
@@ -56,7 +56,10 @@ def test_a_quantity_is_limited_and_must_be_defined(effort):
 
 
 def test_a_box_to_avoid_is_closed_and_needs_every_side(effort):
-    program, limits = values_program(Model.of(scaling(1, 1)), None), limits_of(2, boxes=[[7, 8, 7, 8], [0, 1, 2, 3]])
+    program, limits = (
+        values_program(ClosedLoop.of(scaling(1, 1)), None),
+        limits_of(2, boxes=[[7, 8, 7, 8], [0, 1, 2, 3]]),
+    )
     sides = [
         ([1.1, 2], [2, 3], HOLDS),
         ([0, 1], [1, 1.9], HOLDS),
@@ -80,7 +83,7 @@ def test_a_probe_goes_on_through_doubt_and_proves_nothing(effort):
 def thrown_ball():
     """From (0, v) the height is 0 again after the step if v is 1, and 1/4 half way."""
     rates, height = Tape(2), Tape(2)
-    model = Model(2, 2, NONE, NONE, (), Tape(2).graph(), rates.graph(1, rates.sum(bias=-2.0)), 1.0)
+    model = ClosedLoop(2, 2, NONE, NONE, (), Tape(2).graph(), rates.graph(1, rates.sum(bias=-2.0)), 1.0)
     return values_program(model, None, 4, [height.graph(height.sum((10.0, 0)))])
 
 
@@ -112,7 +115,7 @@ def test_limits_between_the_steps_count_from_the_present_one(effort):
 
 def test_a_probe_between_the_steps_reads_each_state_in_its_place(effort):
     rates = Tape(3)
-    model = Model(3, 3, NONE, NONE, (), Tape(3).graph(), rates.graph(*[rates.sum()] * 3), 1.0)
+    model = ClosedLoop(3, 3, NONE, NONE, (), Tape(3).graph(), rates.graph(*[rates.sum()] * 3), 1.0)
     limits = limits_of(3, [(k - 0.1, k + 0.1, 0, 9) for k in range(3)], probes=True)
     assert follow(values_program(model, None, 1), [range(3)] * 2, 1, limits=limits).verdicts == [DOUBTFUL]
 
@@ -120,13 +123,13 @@ def test_a_probe_between_the_steps_reads_each_state_in_its_place(effort):
 def test_each_step_has_its_own_disturbances_and_the_last_go_on(effort):
     tape = Tape(3)
     graph = tape.graph(tape.sum((1.0, 0), (1.0, 1), (10.0, 2)))
-    program = values_program(Model(1, 1, NONE, np.zeros((2, 2)), ("v", "w"), graph), None)
+    program = values_program(ClosedLoop(1, 1, NONE, np.zeros((2, 2)), ("v", "w"), graph), None)
     found = follow(program, [0, 0], 3, disturbances=[[[1, 2], [0, 0]], [[0, 0], [-1, 3]]], rows=4)
     np.testing.assert_allclose(found.tube[:, 0], [[0, 0], [1, 2], [-9, 32], [-19, 62]], atol=1e-9)
 
 
 def test_the_tube_holds_the_proved_cells_and_its_last_row_all_later_steps(effort):
-    program, limits = values_program(Model.of(scaling(2.0, -1.0)), None), limits_of(2, [(-9, 20, 0, 9)])
+    program, limits = values_program(ClosedLoop.of(scaling(2.0, -1.0)), None), limits_of(2, [(-9, 20, 0, 9)])
     cells = [[[1, 1], [2, 1]], [[6, 7], [6, 7]], [[-1, 2], [0, 2]]]
     found = follow(program, cells, 3, rows=3, limits=limits)
     assert found.verdicts == [HOLDS, BROKEN, HOLDS]
@@ -165,7 +168,11 @@ def random_tree(rng, box, depth, proved):
 
 
 def test_a_box_is_covered_just_if_all_its_points_lie_in_proved_cells(effort):
-    rng, program, box = np.random.default_rng(0), values_program(Model.of(scaling(1, 1)), None), np.array([[0, 8]] * 2)
+    rng, program, box = (
+        np.random.default_rng(0),
+        values_program(ClosedLoop.of(scaling(1, 1)), None),
+        np.array([[0, 8]] * 2),
+    )
     for _ in range(3 * effort):
         proved = np.zeros((8, 8), dtype=bool)
         pavings = pavings_of((Frame.identity(2, 0), box, random_tree(rng, box, 5, proved)))
@@ -205,7 +212,7 @@ def test_a_tree_too_deep_to_search_covers_nothing(side, effort):
 
 def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
     """The second paving is |x - 3 - p| <= 0.2 and |y - x + 3 + p| <= 0.1, for p from 0 to 1."""
-    program = values_program(Model(2, 2, np.array([[0.0, 1]]), NONE, ("p",), Tape(3).graph(0, 1)), None)
+    program = values_program(ClosedLoop(2, 2, np.array([[0.0, 1]]), NONE, ("p",), Tape(3).graph(0, 1)), None)
     frame = Frame(np.array([3.0, 0]), np.array([[2.0, 0, 1], [2, 1, 0]]))
     box = [[-0.1, 0.1], [-0.1, 0.1], [0, 1]]
     pavings = pavings_of((Frame.identity(2, 1), box, PROVED), (frame, box, PROVED))
@@ -217,7 +224,7 @@ def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
 
 
 def test_a_tube_must_stay_at_home_until_it_reaches_a_goal_in_time(effort):
-    program, frame = values_program(Model.of(scaling(0.5)), None), Frame.identity(1, 0)
+    program, frame = values_program(ClosedLoop.of(scaling(0.5)), None), Frame.identity(1, 0)
     homes = (frame, [[-9, 0]], PROVED), (frame, [[0, 9]], (0, 3, PROVED, (0, 4, OPEN, PROVED)))
     options = {"n_goals": 1, "n_homes": 2, "pavings": pavings_of((frame, [[-1, 1]], PROVED), *homes)}
     found = follow(

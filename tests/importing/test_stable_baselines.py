@@ -37,7 +37,7 @@ def assert_is_the_real_loop(graph, model, environment):
 
 
 def test_the_certified_loop_is_the_policy_in_its_environment(example):
-    assert_is_the_real_loop(example.result._graph, example.model, gymnasium.make("Pendulum-v1"))
+    assert_is_the_real_loop(example.result._model.nominal, example.model, gymnasium.make("Pendulum-v1"))
     assert_holds(example.result, copy.deepcopy(example.controller), example.plant)
 
 

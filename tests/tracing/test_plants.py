@@ -42,7 +42,7 @@ PLANTS = {
 def test_every_way_to_write_a_plant_gives_the_same_loop(name):
     controller, x = nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)).eval(), 20 * torch.randn(40, 2).double()
     loop = close_loop(controller, PLANTS[name])
-    assert (loop.n_plant_states, loop.model, len(loop.notes)) == (2, None, 1)
+    assert (loop.n_plant_states, loop.is_plain, len(loop.notes)) == (2, True, 1)
     np.testing.assert_allclose(loop.graph(x), by_hand(x, controller.double()(x)).detach(), atol=1e-13)
     weights = np.concatenate([node.weights for node in loop.graph.nodes if isinstance(node, Affine)])
     assert {0.1, 1.05} <= set(weights)

@@ -12,8 +12,8 @@ from torch_sa import REN
 from torch_sa._graph.nodes import Activation
 from verify import Plant
 from verify._model.closing import close_loop
+from verify._model.loop import identical
 from verify._model.quantities import quantity_graph
-from verify._model.question import identical
 
 UNCERTAIN = {"parameters": {"m": (1, 3)}, "disturbances": {"w": (-0.5, 1)}}
 GAIN = [-1.0, -0.5]
@@ -45,9 +45,9 @@ FORMS = {
 def test_every_form_gives_the_same_model(form):
     plant = FORMS[form](**UNCERTAIN, noise=[0, 0.25], dt=0.5, discretisation="euler")
     loop, points = close_loop(GAIN, plant), np.random.default_rng(0).uniform(1, 2, (9, 5)) * [1, -2, 1, 1, 1]
-    model = loop.model
+    model = loop
     assert (model.n_states, model.n_plant_states, model.rates, model.dt) == (2, 2, None, None)
-    assert model.names == ("m", "w", "noise on measurement 2")
+    assert model.value_names == ("m", "w", "noise on measurement 2")
     assert (model.parameters.tolist(), model.disturbances.tolist()) == ([[1, 3]], [[-0.5, 1], [-0.25, 0.25]])
 
     x, (m, w, error) = tensor(points[:, :2]), tensor(points[:, 2:].T)
@@ -56,7 +56,7 @@ def test_every_form_gives_the_same_model(form):
     np.testing.assert_allclose(model.graph(points), expected, atol=1e-14)
     torch.testing.assert_close(plant(x, u, m=m, w=w), expected)
     torch.testing.assert_close(plant(x, u), plant(x, u, m=2, w=0.25))
-    np.testing.assert_allclose(loop.graph(x), plant(x, x @ tensor(GAIN)), atol=1e-14)
+    np.testing.assert_allclose(loop.nominal(x), plant(x, x @ tensor(GAIN)), atol=1e-14)
 
 
 @pytest.mark.parametrize("options", [{}, {"dt": 0.1, "discretisation": "exact"}, {"delay": 1}])
@@ -70,8 +70,8 @@ def test_one_state_may_be_stepped_under_many_values(options):
 
 def test_no_uncertainty_and_no_noise_is_a_plain_plant():
     plain, empty = Plant.linear(1, 1), Plant.linear(1, 1, parameters={}, noise=0)
-    assert close_loop(-0.5, empty).model is None
-    assert identical(close_loop(-0.5, plain).graph, close_loop(-0.5, Plant.linear(1, 1, noise=0.1)).graph)
+    assert close_loop(-0.5, empty).is_plain
+    assert identical(close_loop(-0.5, plain).nominal, close_loop(-0.5, Plant.linear(1, 1, noise=0.1)).nominal)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_no_uncertainty_and_no_noise_is_a_plain_plant():
 )
 def test_a_set_point_reaches_the_controller_through_the_output(make):
     loop = close_loop(-0.5, make(parameters={"r": (0, 2)}))
-    assert (loop.model.graph([3, 2]), loop.graph([3])) == ([2.5], [2])
+    assert (loop.graph([3, 2]), loop.nominal([3])) == ([2.5], [2])
 
 
 def test_a_systems_disturbance_is_held_like_its_input():
@@ -101,7 +101,7 @@ def test_exact_rates_hold_only_what_moves():
     plant = Plant.from_equations(equations, **UNCERTAIN, output=["x1^2"], dt=0.1, discretisation="exact")
     controller = REN(1, 1, 3, 2).double()
     loop, points = close_loop(controller, plant), torch.randn(8, 7).double()
-    model, (x1, x2, _, _, _, m, w) = loop.model, points.T
+    model, (x1, x2, _, _, _, m, w) = loop, points.T
     assert (model.n_states, model.n_plant_states, model.dt, model.rates.n_inputs) == (5, 3, 0.1, 6)
     assert [node.function.name for node in model.rates.nodes if isinstance(node, Activation)] == ["sin"]
 
@@ -111,11 +111,11 @@ def test_exact_rates_hold_only_what_moves():
     sampled = model.graph(points)
     np.testing.assert_allclose(sampled[:, :2], memory, atol=1e-9)
     np.testing.assert_allclose(model.rates(np.c_[points[:, :3], sampled[:, 2:]]), rates, atol=1e-9)
-    np.testing.assert_allclose(loop.graph(points[:, :5])[:, 0], x1 + 0.1 * rates[:, 0])
+    np.testing.assert_allclose(loop.nominal(points[:, :5])[:, 0], x1 + 0.1 * rates[:, 0])
 
 
 def test_exact_rates_may_hold_nothing():
-    model = close_loop(None, Plant.from_equations(["-x1^3", "1"], dt=1, discretisation="exact")).model
+    model = close_loop(None, Plant.from_equations(["-x1^3", "1"], dt=1, discretisation="exact"))
     assert (model.graph([2, 0]).tolist(), model.rates([2, 0]).tolist()) == ([], [-8, 1])
 
 
@@ -169,12 +169,12 @@ def test_a_delayed_input_waits_among_the_states(form):
     expected = torch.cat([prompt(state[:2], state[2]), state[3:], u[None]])
     torch.testing.assert_close(late(state, u), expected)
     loop = close_loop(GAIN, late)
-    assert (loop.n_plant_states, loop.model.n_states) == (2, 4)
-    np.testing.assert_allclose(loop.graph(state), expected)
+    assert (loop.n_plant_states, loop.n_states) == (2, 4)
+    np.testing.assert_allclose(loop.nominal(state), expected)
 
 
 def test_an_exact_plant_holds_its_oldest_input():
-    model = close_loop(-2, Plant.linear(-1, 1, dt=0.1, discretisation="exact", delay=2)).model
+    model = close_loop(-2, Plant.linear(-1, 1, dt=0.1, discretisation="exact", delay=2))
     assert (model.n_states, model.n_plant_states) == (3, 1)
     assert model.graph([1, 5, 7]).tolist() == [7, -2, 5]
 

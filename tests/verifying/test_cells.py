@@ -27,7 +27,8 @@ from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.cover import batches, leaves, roots
 from verify._check.split.region import SplitRegion
 from verify._model.closing import close_loop
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
 from verify._search.split import refining, strategy
 from verify._search.split.refining import refine
 from verify._search.split.sampling import on_faces
@@ -47,7 +48,7 @@ def test_a_thin_region_has_its_volume_and_extent(n, level):
     graph = close_loop(linear(np.zeros((1, n))), Plant.linear(np.eye(n) / 2, np.ones(n))).graph
     box, gauge = np.tile([-1.0, 1.0], (n, 1)), Polynomial.quadratic(np.linalg.inv(axes @ axes.T))
     candidate = Candidate(np.zeros(n), 2 * np.eye(n), np.eye(n), box, 2 * box, gauge, 1, level)
-    region = SplitRegion(shifted_loop(Question(graph, 2 * box, np.zeros(n))), candidate)
+    region = SplitRegion(shifted_loop(Specification.within(ClosedLoop.of(graph), 2 * box, np.zeros(n))), candidate)
     ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
     assert region.volume / (ball * abs(np.linalg.det(2 * level**0.5 * axes))) == pytest.approx(1, rel=0.02)
     assert region.extent[:, 1] / (2 * level**0.5 * np.linalg.norm(axes, axis=1)) == pytest.approx(0.85, abs=0.16)

@@ -27,8 +27,7 @@ from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
 from verify._check.meter import OverLimit
 from verify._check.region import Ending
-from verify._model.model import Model
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.file import Contents, write_certificate
 
@@ -82,8 +81,8 @@ def model_of(*formulas, p=None, w=None, exact=False):
     ranges = [box() if side is None else box(side) for side in (p, w)]
     names = [*(f"x{i + 1}" for i in range(n)), *values]
     if exact:
-        return Model(n, n, *ranges, values, graph_of(values, names), graph_of(formulas, names), 1.0)
-    return Model(n, n, *ranges, values, graph_of(formulas, names))
+        return ClosedLoop(n, n, *ranges, values, graph_of(values, names), graph_of(formulas, names), 1.0)
+    return ClosedLoop(n, n, *ranges, values, graph_of(formulas, names))
 
 
 def linear(matrix):
@@ -91,11 +90,11 @@ def linear(matrix):
     return builder.finish(builder.add(Affine.dense(np.array(matrix, dtype=float), builder.inputs)))
 
 
-HALVING = Model.of(linear([[0.5]]))
+HALVING = ClosedLoop.of(linear([[0.5]]))
 # x1 peaks at 4.5 after one step from (1, 1).
-PEAKING = Model.of(linear([[0.5, 4], [0, 0.5]]))
-SHIFTED = Model(1, 1, box(0.1), box(), ("p",), linear([[0.5, 1]]))
-DISTURBED = Model(1, 1, box(), box(0.1), ("w",), linear([[0.5, 1]]))
+PEAKING = ClosedLoop.of(linear([[0.5, 4], [0, 0.5]]))
+SHIFTED = ClosedLoop(1, 1, box(0.1), box(), ("p",), linear([[0.5, 1]]))
+DISTURBED = ClosedLoop(1, 1, box(), box(0.1), ("w",), linear([[0.5, 1]]))
 
 
 def paving(model, *sides, cuts=(0,), ranks=None, origin=0.0, scale=1.0, shear=0.0, **flags):
@@ -149,8 +148,8 @@ def refutation(specification, start, steps=0, parameters=(), disturbances=None):
 def region_claim(model, core, *pavings, bounds=None, equilibrium=0.0, **settings):
     n = model.n_states
     bounds = box(*[math.inf] * n) if bounds is None else bounds
-    question = Question(linear(np.eye(n)), bounds, np.full(n, equilibrium), model)
-    return FlowCertificate(question, settings_for(model, **settings), core, pavings)
+    specification = Specification.within(model, bounds, np.full(n, equilibrium))
+    return FlowCertificate(specification, settings_for(model, **settings), core, pavings)
 
 
 def refused(words):
@@ -164,7 +163,7 @@ class TestCore:
             proved_core(DISTURBED, Core(paving(DISTURBED, 0.19), None, 0, box(9)))
 
     def test_it_returns_to_ranked_cells(self):
-        model = Model(1, 1, box(), box((0.6, 0.7)), ("w",), linear([[0, 1]]))
+        model = ClosedLoop(1, 1, box(), box((0.6, 0.7)), ("w",), linear([[0, 1]]))
         proved_core(model, Core(paving(model, 1, cuts=QUARTERS, ranks=[0, 1, 1, 1]), None, 0, box(9)))
         with refused("to return"):
             proved_core(model, Core(paving(model, 1, cuts=QUARTERS, ranks=[1, 1, 1, 0]), None, 0, box(9)))
@@ -264,7 +263,7 @@ class TestCones:
 
     def test_and_about_the_values_that_are_held_there(self):
         graph, rates = graph_of(["0.5*z", "x/2 - 0.5"], ["x", "z"]), graph_of(["0.75*x - 1 - 2*u^2"], ["x", "u"])
-        model, point = Model(2, 1, box(), box(), (), graph, rates, 1.0), np.array([2.0, 0.0])
+        model, point = ClosedLoop(2, 1, box(), box(), (), graph, rates, 1.0), np.array([2.0, 0.0])
         assert proved_core(model, cones(model, 0.1, 0.1, at=point, origin=point)).equilibrium.tolist() == [2, 0]
 
     def test_a_stated_box_holds_the_equilibrium(self):
@@ -312,7 +311,7 @@ class TestContraction:
     def test_rounding_errors_are_not_shared(self):
         proved_core(DISTURBED, contracting(DISTURBED, 1, 1))
         with refused("rounding"):
-            proved_core(replace(DISTURBED, names=(), n_roundings=1), contracting(DISTURBED, 1, 1))
+            proved_core(replace(DISTURBED, value_names=(), n_roundings=1), contracting(DISTURBED, 1, 1))
 
     @pytest.mark.parametrize("typical", [-1 - 1e-5, -0.5, 0.0])
     def test_the_stated_equilibrium_is_the_one_it_converges_to(self, typical):
@@ -386,14 +385,14 @@ class TestPavings:
             check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, 0.2, 2, 1)]), cones(HALVING, 2)))
 
     def test_a_tube_lasts_to_the_last_step(self):
-        model = Model.of(linear([[2]]))
+        model = ClosedLoop.of(linear([[2]]))
         assert check_reach(claim(asking(model, 1, bounds=box(9), steps=3), None)).tube.shape == (4, 1, 2)
         with refused("to keep the limits$"):
             check_reach(claim(asking(model, 1, bounds=box(9), steps=4), None))
 
     def test_only_a_claim_with_a_last_step_has_no_core(self):
         with refused("needs a core"):
-            check_reach(claim(asking(Model.of(linear([[2]])), 1), None))
+            check_reach(claim(asking(ClosedLoop.of(linear([[2]])), 1), None))
 
     def test_the_limits_hold_between_the_samples(self):
         model = model_of(*TURNING, exact=True)
@@ -494,7 +493,7 @@ class TestTube:
         """The start lies in an earlier paving at once or after some steps, and peaks only after that."""
         monkeypatch.setattr("verify._check.flow.ledger._MOST_ROWS", most_rows)
         matrix = np.array([[0.8, 4], [0, 0.8]])
-        model, start = Model.of(linear(matrix)), np.array([0.0, 1.0])
+        model, start = ClosedLoop.of(linear(matrix)), np.array([0.0, 1.0])
         pavings = [paving(model, 7.8, 0.55), paving(model, 6.5, 0.7), paving(model, 4.1, 0.9)][:earlier]
         last = paving(model, 0, (1, 1), timed=True)
         tube = check_reach(claim(asking(model, 0, (1, 1)), cones(model, 7, 0.55), *pavings, last)).tube
@@ -504,7 +503,7 @@ class TestTube:
         assert np.ptp(tube[0], axis=1).max() < 1e-9
 
     def test_it_goes_on_after_a_landing_in_the_same_paving(self):
-        model = Model(1, 1, box(), box((-1.01, -1)), ("w",), linear([[0.9, 1]]))
+        model = ClosedLoop(1, 1, box(), box((-1.01, -1)), ("w",), linear([[0.9, 1]]))
         cuts, core = (1,) * 31 + (0,) * 32, Core(paving(model, (-10.2, -5)), None, 0, box(99))
         cells = paving(model, (-6, 8), cuts=cuts, ranks=range(1, 33), timed=True, recursive=True)
         tube, state = check_reach(claim(asking(model, (-6, 8)), core, cells)).tube, 8.0
@@ -552,7 +551,7 @@ class TestCounterexample:
                 check_reach(false)
 
     def test_it_breaks_within_the_steps_in_question(self):
-        model = Model.of(linear([[2]]))
+        model = ClosedLoop.of(linear([[2]]))
         assert check_reach(refutation(asking(model, 1, bounds=box(9), steps=4), [1], 4)).breach == 4
         with refused("does not fit"):
             check_reach(refutation(asking(model, 1, bounds=box(9), steps=3), [1], 4))
@@ -568,7 +567,7 @@ class TestCounterexample:
         assert check_reach(refutation(specification, [0, 1], 1)).breach == 1
 
     def test_it_does_not_choose_the_rounding_errors(self):
-        specification = asking(replace(DISTURBED, names=(), n_roundings=1), 0, bounds=box(0.05))
+        specification = asking(replace(DISTURBED, value_names=(), n_roundings=1), 0, bounds=box(0.05))
         with refused("does not fit"):
             check_reach(refutation(specification, [0], disturbances=[0.1]))
         with refused("not proved to break"):
@@ -630,18 +629,18 @@ class TestRegion:
             region.lyapunov(np.zeros((1, 1)))
 
     def test_v_falls_beside_a_slow_mode(self):
-        model = Model.of(linear([[0, 0], [0, 0.999]]))
+        model = ClosedLoop.of(linear([[0, 0], [0, 0.999]]))
         region = check(region_claim(model, cones(model, 2, 2), longest=300)).region
         before, after = region.lyapunov(np.array([[1, 0.03], [0, 0.03 * 0.999]]))
         assert before - after == pytest.approx(1, rel=0.01)
 
     def test_a_ledger_answers_only_its_own_question(self):
         certificate = region_claim(DISTURBED, Core(paving(DISTURBED, 0.3), None, 0, box(9)))
-        ledger = Ledger(loop_of(certificate.question, certificate.settings), certificate.core, map)
-        assert check_ledger(ledger, certificate.question).region.ending is Ending.ULTIMATE_BOUND
+        ledger = Ledger(loop_of(certificate.specification, certificate.settings), certificate.core, map)
+        assert check_ledger(ledger, certificate.specification).region.ending is Ending.ULTIMATE_BOUND
         for change in {"bounds": box(0.1)}, {"model": replace(DISTURBED, disturbances=box(1))}:
             with refused("another loop, or within other bounds"):
-                check_ledger(ledger, replace(certificate.question, **change))
+                check_ledger(ledger, replace(certificate.specification, **change))
 
 
 class TestSizes:
@@ -734,13 +733,13 @@ class TestMeter:
             check_reach(certificate, limit_factor=1)
 
     def test_dear_spare_tubes_are_few_enough_to_be_paid_for(self):
-        model = Model.of(linear(0.5 * np.eye(4)))
+        model = ClosedLoop.of(linear(0.5 * np.eye(4)))
         certificate = claim(asking(model, *[1] * 4), cones(model, *[1] * 4), paving(model, *[1] * 4, timed=True))
         certificate = replace(certificate, settings=replace(certificate.settings, longest=9 * 10**5, generators=4096))
         assert check_reach(certificate, limit_factor=0.06).certified
 
     def test_so_is_the_room_for_a_counterexample(self):
-        model = Model(1, 1, box(), box(*[1] * 4000), (), linear(np.ones((1, 4001))), n_roundings=4000)
+        model = ClosedLoop(1, 1, box(), box(*[1] * 4000), (), linear(np.ones((1, 4001))), n_roundings=4000)
         with pytest.raises(OverLimit, match="its counterexample"):
             check_reach(refutation(asking(model, 1), [1], 10**6), limit_factor=1)
 

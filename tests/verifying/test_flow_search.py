@@ -12,7 +12,7 @@ from verify._check.checker import check_ledger
 from verify._check.flow.cells import Cells
 from verify._check.flow.tree import Tree
 from verify._model.closing import close_loop
-from verify._model.question import Question
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 from verify._search.flow import reaching
@@ -22,8 +22,8 @@ from verify._search.state import Search
 
 def started(controller, plant, bounds, n_plant_states=None):
     loop, deadline = close_loop(controller, plant), Deadline()
-    question = Question(loop.graph, np.array(bounds, dtype=float), np.zeros(len(bounds)), loop.model)
-    search = Search(question, None, deadline, None, Workers(deadline), lambda line: None, 0.0, n_plant_states)
+    specification = Specification.within(loop, np.array(bounds, dtype=float), np.zeros(len(bounds)))
+    search = Search(specification, None, deadline, None, Workers(deadline), lambda line: None, 0.0, n_plant_states)
     flow = RegionSearch(search)
     assert flow._start()
     return search, flow
@@ -36,7 +36,7 @@ def test_sweeps_approach_the_true_edge_under_a_disturbance():
     flow._begin_sweeps()
     for _ in range(150):
         flow._ways[1].boxes.run(0)
-    region = check_ledger(flow._effort.ledger, search.question).region
+    region = check_ledger(flow._effort.ledger, search.specification).region
     assert region.contains(np.array([[-3.9], [3.9], [-4.0], [4.0]])).tolist() == [True, True, False, False]
 
 
@@ -73,7 +73,7 @@ def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, sh
 def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():
     search, flow = started(linear([[-0.5]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
     first = search.history[-1].checked
-    search.keep(again := check_ledger(flow._effort.ledger, search.question), "the same")
+    search.keep(again := check_ledger(flow._effort.ledger, search.specification), "the same")
     assert search.history[-1].checked is first
     search.keep(again, "the same", includes=first)
     assert [answer.checked for answer in search.history] == [again]

@@ -14,7 +14,8 @@ from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, P
 from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.identity import confirm
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
 
 CHART = Chart(np.zeros(1), np.eye(1))
 PROOFS = {"positive": proof(), "decrease": proof()}
@@ -199,21 +200,21 @@ SPLIT = SplitCertificate(STABLE, CANDIDATE, np.uint8([1, 1, 1, 0, 0, 0, 0]), np.
 
 @pytest.mark.parametrize("certificate", [locally(STABLE, domain(-1.2, 1.2)), SPLIT], ids=["lifted", "split"])
 def test_a_certificate_must_answer_the_question_asked(certificate):
-    question = Question(scaling(0.5), BOX, np.zeros(1))
-    assert check(certificate, question).certificate is certificate
-    assert check(certificate, replace(question, bounds=2 * BOX)).certificate is certificate
+    specification = Specification.within(ClosedLoop.of(scaling(0.5)), BOX, np.zeros(1))
+    assert check(certificate, specification).certificate is certificate
+    assert check(certificate, replace(specification, bounds=2 * BOX)).certificate is certificate
     for change, fault in [
-        ({"graph": scaling(np.nextafter(0.5, 1))}, "another loop"),
+        ({"model": ClosedLoop.of(scaling(np.nextafter(0.5, 1)))}, "another loop"),
         ({"equilibrium": np.array([1e-9])}, "another equilibrium"),
         ({"bounds": np.array([[-1.1, 9]])}, "reach beyond"),
         ({"bounds": np.array([[-9, 1.1]])}, "reach beyond"),
     ]:
         with pytest.raises(Rejected, match=fault):
-            check(certificate, replace(question, **change))
+            check(certificate, replace(specification, **change))
 
 
 def test_a_global_region_is_not_within_bounds():
     certificate = everywhere(scaling(0.5, 0.5), SQUARE + Y * Y, PLANE, positive=proof([0, 1]), decrease=proof([0, 1]))
     assert check(certificate).region.is_global
     with pytest.raises(Rejected, match="reach beyond"):
-        check(certificate, replace(certificate.question, bounds=np.array([[-np.inf, np.inf], [-1, 1]])))
+        check(certificate, replace(certificate.specification, bounds=np.array([[-np.inf, np.inf], [-1, 1]])))

@@ -10,7 +10,7 @@ from torch import nn
 from torch_sa import REN, SATanh
 from verify import Plant, load, verify
 from verify._model.closing import close_loop
-from verify._model.question import identical
+from verify._model.loop import identical
 
 A, B = [[0.5, 0.1], [0, 0.4]], [0, 0.1]
 PLANT = Plant.linear(A, B, -1, 1)

@@ -226,7 +226,7 @@ def test_four_million_cells_of_16_steps_are_within_the_limits(n, widths, functio
     certificate, count = split_certificate(network(n, widths, function), 1, 16, degree), Meter(1)
     with count.running():
         pay_for_equilibrium(certificate.graph)
-        CellTest(shifted_loop(certificate.question), certificate.candidate).pay_for(2**22)
+        CellTest(shifted_loop(certificate.specification), certificate.candidate).pay_for(2**22)
     with pytest.raises(OverLimit, match="cells times"):
         count.require_within(0.1)
 
@@ -239,9 +239,9 @@ def test_a_network_of_a_tenth_of_the_largest_size_takes_a_hundredth_of_the_limit
 @pytest.mark.parametrize("text", [GLOBAL, LIFTED, SPLIT], ids=["global", "lifted", "split"])
 def test_the_count_does_not_depend_on_what_is_cached(opened, text):
     first = opened(text)._last._checked
-    question = first.certificate.question
+    specification = first.certificate.specification
     for _ in range(2):
-        again = check(first.certificate, question).meter
+        again = check(first.certificate, specification).meter
         assert again.work == first.meter.work
         assert again.memory == first.meter.memory
     assert (CELLS in first.meter.work) == (text is SPLIT)

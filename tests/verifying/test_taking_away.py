@@ -67,7 +67,7 @@ def at_the_edge(contains, result):
 
 def is_true_of(result, states):
     """Without uncertainty, the flow method's module stands for its cells within the bounds."""
-    if result._model is None and hasattr(result._region, "_cells"):
+    if result._model.is_plain and hasattr(result._region, "_cells"):
         return torch.from_numpy(result._region._is_in_cells(states.double().numpy()))
     return result.contains(states)
 
@@ -88,7 +88,7 @@ def test_the_module_gives_v_and_its_gradient(result):
     states = states[result.contains(states)][:40]
     values, inside = module(states.reshape(4, 10, -1))
     assert values.shape == inside.shape == (4, 10)
-    if result._model is not None:
+    if not result._model.is_plain:
         assert module.lyapunov is None
         assert values.isnan().all()
     else:

@@ -123,7 +123,7 @@ def _read_problem(
     environment = Environment(plant, state)
     policy = read_policy(module, environment.observe(state), plant.n_inputs)
     centre, held = trim(environment, state)
-    require_inside(centre[0].numpy(), box, loop.names)
+    require_inside(centre[0].numpy(), box, loop.state_names)
     goal = Goal(start, box, centre)
     learner = Learner(policy, environment, centre, held, goal.state_size, deadline)
     learner.pin()

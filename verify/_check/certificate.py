@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from verify._model.question import Question
+from verify._model.specification import Specification
 
 # Applies a test to batches of cells, and gives the results in their order. `map` is one.
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -17,5 +17,5 @@ class Rejected(Exception):
 
 class Certificate(Protocol):
     @property
-    def question(self) -> Question:
+    def specification(self) -> Specification:
         """The question that the certificate claims to answer."""

@@ -26,30 +26,31 @@ from verify._check.region import Region
 from verify._check.split.certificate import SplitCertificate
 from verify._check.split.cover import check_cells
 from verify._check.split.region import SplitRegion
-from verify._model.question import Question, identical
+from verify._model.loop import identical
+from verify._model.specification import Specification
 
 _WORST_CONDITION = 1e10
 
 
-def _lifted(certificate: LiftedCertificate, question: Question, _: Map) -> Region:
-    loop = _at_equilibrium(question, certificate.frame)
+def _lifted(certificate: LiftedCertificate, specification: Specification, _: Map) -> Region:
+    loop = _at_equilibrium(specification, certificate.frame)
     check_lifted(certificate, loop)
     return LiftedRegion(loop, certificate)
 
 
-def _split(certificate: SplitCertificate, question: Question, mapper: Map) -> Region:
-    pay_for_writing(question.graph)  # too large a graph is refused before its equilibrium is examined
-    loop = _at_equilibrium(question, certificate.frame)
+def _split(certificate: SplitCertificate, specification: Specification, mapper: Map) -> Region:
+    pay_for_writing(specification.model.graph)  # too large a graph is refused before its equilibrium is examined
+    loop = _at_equilibrium(specification, certificate.frame)
     check_cells(certificate, loop, mapper)
     return SplitRegion(loop, certificate.candidate)
 
 
-def _flow(certificate: FlowCertificate, _: Question, mapper: Map) -> Region:
+def _flow(certificate: FlowCertificate, _: Specification, mapper: Map) -> Region:
     return check_flow(certificate, mapper)
 
 
 # For each kind of certificate, the function that gives the region that it proves, or raises `Rejected`.
-KINDS: dict[type, Callable[[Any, Question, Map], Region]] = {
+KINDS: dict[type, Callable[[Any, Specification, Map], Region]] = {
     LiftedCertificate: _lifted,
     SplitCertificate: _split,
     FlowCertificate: _flow,
@@ -67,43 +68,46 @@ class Checked:
 
 @ieee_arithmetic()
 def check(
-    certificate: Certificate, question: Question | None = None, mapper: Map = map, limit_factor: float = math.inf
+    certificate: Certificate,
+    specification: Specification | None = None,
+    mapper: Map = map,
+    limit_factor: float = math.inf,
 ) -> Checked:
     """Confirm that the certificate answers the question, or raise `Rejected` with the first fault.
 
     The question is by default the certificate's own. `mapper` runs the batches of cells. Work beyond the limits times
     `limit_factor` raises `OverLimit`.
     """
-    question, meter = question or certificate.question, Meter(limit_factor)
-    _require_same_question(certificate.question, question)
+    specification, meter = specification or certificate.specification, Meter(limit_factor)
+    _require_same_question(certificate.specification, specification)
     with meter.running(), single_threaded_blas:
-        return Checked(certificate, KINDS[type(certificate)](certificate, question, mapper), meter)
+        return Checked(certificate, KINDS[type(certificate)](certificate, specification, mapper), meter)
 
 
-def check_ledger(ledger: Ledger, question: Question) -> Checked:
+def check_ledger(ledger: Ledger, specification: Specification) -> Checked:
     """What a ledger has proved so far, as an answer to the question. No tube is followed again."""
-    specification, asked = ledger.loop.specification, loop_of(question, ledger.loop.settings).specification
-    if not (identical(specification.model, asked.model) and np.array_equal(specification.bounds, asked.bounds)):
+    proved, asked = ledger.loop.specification, loop_of(specification, ledger.loop.settings).specification
+    if not (identical(proved.model, asked.model) and np.array_equal(proved.bounds, asked.bounds)):
         raise Rejected("the cells are proved for another loop, or within other bounds")
     assert ledger.core is not None
-    certificate = FlowCertificate(question, ledger.loop.settings, ledger.core, ledger.pavings())
-    return Checked(certificate, FlowRegion(ledger, question), Meter())
+    certificate = FlowCertificate(specification, ledger.loop.settings, ledger.core, ledger.pavings())
+    return Checked(certificate, FlowRegion(ledger, specification), Meter())
 
 
-def _at_equilibrium(question: Question, frame: Floats) -> ShiftedLoop:
-    pay_for_equilibrium(question.graph)
-    loop = shifted_loop(question)
-    _require_usable(frame, question.graph.n_inputs)
+def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:
+    pay_for_equilibrium(specification.model.graph)
+    loop = shifted_loop(specification)
+    _require_usable(frame, specification.model.n_states)
     return loop
 
 
-def _require_same_question(answered: Question, asked: Question) -> None:
+def _require_same_question(answered: Specification, asked: Specification) -> None:
     """The loop and the equilibrium must be the same. A region within narrower bounds is an answer too."""
-    if not (identical(answered.graph, asked.graph) and identical(answered.model, asked.model)):
+    if not identical(answered.model, asked.model):
         raise Rejected("the certificate is about another loop")
     if not np.array_equal(answered.equilibrium, asked.equilibrium):
         raise Rejected("the certificate is about another equilibrium")
-    if not answered.bounds.shape == asked.bounds.shape == (asked.graph.n_inputs, 2):
+    if not answered.bounds.shape == asked.bounds.shape == (asked.model.n_states, 2):
         raise Rejected("the certificate's bounds do not fit the loop")
     (low, high), (lowest, highest) = answered.bounds.T, asked.bounds.T
     if not ((lowest <= low) & (high <= highest)).all():

@@ -13,7 +13,7 @@ from verify._check.certificate import Rejected
 from verify._check.equilibrium import enclose_equilibrium
 from verify._check.implicit import WellPosed
 from verify._check.units import Multiplied, Unit, neuron
-from verify._model.question import Question
+from verify._model.specification import Specification
 
 BITS = 128
 
@@ -56,11 +56,11 @@ def require_lipschitz(graph: Graph) -> None:
             raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
 
 
-_LOOPS: WeakKeyDictionary[Question, ShiftedLoop] = WeakKeyDictionary()
+_LOOPS: WeakKeyDictionary[Specification, ShiftedLoop] = WeakKeyDictionary()
 
 
-def shifted_loop(question: Question) -> ShiftedLoop:
+def shifted_loop(specification: Specification) -> ShiftedLoop:
     """The question's loop at its equilibrium. That is proved once, however many certificates answer the question."""
-    if question not in _LOOPS:
-        _LOOPS[question] = ShiftedLoop(question.graph, question.equilibrium)
-    return _LOOPS[question]
+    if specification not in _LOOPS:
+        _LOOPS[specification] = ShiftedLoop(specification.model.nominal, specification.equilibrium)
+    return _LOOPS[specification]

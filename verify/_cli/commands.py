@@ -66,7 +66,7 @@ def _of_region(result: Result) -> dict[str, Any]:
     is_local = result.certified and not result.is_global
     return {
         "is_global": result.is_global,
-        "states": labels(result._names, result._graph.n_inputs),
+        "states": labels(result._names, result._model.n_states),
         "volume": result.volume() if is_local else None,
         "extent": result._region.extent.tolist() if is_local else None,
     }

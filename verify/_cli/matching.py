@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from verify._cli.problem import Problem
+from verify._model.loop import identical
 from verify._model.names import labels, show
-from verify._model.question import identical
-from verify._model.specification import Limit, Specification
+from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.result import Result
 
@@ -27,7 +27,7 @@ def mismatch(result: Result | Answer, problem: Problem) -> str | None:
 
 
 def _of_region(result: Result, problem: Problem) -> str | None:
-    if not (identical(result._graph, problem.loop.graph) and identical(result._model, problem.loop.model)):
+    if not identical(result._model, problem.loop):
         return _OTHER_LOOP
     if problem.equilibrium is None:
         return "no equilibrium is found from the problem's starting point"
@@ -43,27 +43,9 @@ def _of_region(result: Result, problem: Problem) -> str | None:
 
 
 def _of_questions(answered: Specification, asked: Specification) -> str | None:
-    """The order of the boxes to avoid and of the requirements does not count."""
-    if not identical(answered.model, asked.model):
+    if "loop" in (differing := answered.differences(asked)):
         return _OTHER_LOOP
-    agreements = {
-        "initial": np.array_equal(answered.initial, asked.initial),
-        "bounds": np.array_equal(answered.bounds, asked.bounds),
-        "avoid": {tuple(box.flat) for box in answered.avoid} == {tuple(box.flat) for box in asked.avoid},
-        "require": _are_among(answered.limits, asked.limits) and _are_among(asked.limits, answered.limits),
-        "steps": answered.steps == asked.steps,
-    }
-    differing = [key for key, agrees in agreements.items() if not agrees]
     return f"it answers a question that differs in {', '.join(differing)}" if differing else None
-
-
-def _are_among(limits: tuple[Limit, ...], others: tuple[Limit, ...]) -> bool:
-    return all(any(_is_same(limit, other) for other in others) for limit in limits)
-
-
-def _is_same(left: Limit, right: Limit) -> bool:
-    same_numbers = (left.low, left.high, left.first, left.last) == (right.low, right.high, right.first, right.last)
-    return same_numbers and identical(left.quantity, right.quantity)
 
 
 def _of_equilibria(answer: Answer, problem: Problem) -> str | None:

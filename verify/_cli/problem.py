@@ -15,8 +15,9 @@ from torch_sa._shared import Floats
 from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
 from verify._model import arguments
-from verify._model.closing import Loop, close_loop
+from verify._model.closing import close_loop
 from verify._model.formulas.equations import Parser
+from verify._model.loop import ClosedLoop
 from verify._model.names import suggestion
 from verify._model.numbers import number
 from verify._model.plants.plant import Plant
@@ -58,7 +59,7 @@ class Problem:
     options: Table
     bounds: Floats
     equilibrium: Floats | None
-    loop: Loop
+    loop: ClosedLoop
     specification: Specification | None = None
 
 
@@ -82,14 +83,14 @@ def read_problem(path: Path) -> Problem:
         guess = arguments.read_guess(options.get("equilibrium"), loop)
         asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
         specification = read_specification(loop, plant, *asked) if "initial" in options else None
-    point = None if "steps" in options else nearest_equilibrium(loop.graph, guess)
+    point = None if "steps" in options else nearest_equilibrium(loop.nominal, guess)
     if specification is not None:
         return Problem(controller, plant, options, box, point, loop, specification)
     with reading(path):
         if "equilibrium" in options:
-            arguments.require_inside(guess[: loop.n_plant_states], box, loop.names)
+            arguments.require_inside(guess[: loop.n_plant_states], box, loop.state_names)
         if point is not None:
-            arguments.require_inside(point, box, loop.names)
+            arguments.require_inside(point, box, loop.state_names)
     return Problem(controller, plant, options, box, point, loop)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._model.closing import Loop
+from verify._model.loop import ClosedLoop
 from verify._model.names import labels, show
 from verify._model.numbers import floats
 
@@ -43,14 +43,14 @@ def reporter(progress: Any, started: float) -> Callable[[str], None]:
     return report
 
 
-def read_bounds(bounds: Any, loop: Loop) -> Floats:
+def read_bounds(bounds: Any, loop: ClosedLoop) -> Floats:
     """An array of shape (n, 2), with infinite entries where nothing is given."""
-    box = np.tile([-np.inf, np.inf], (loop.graph.n_inputs, 1))
+    box = np.tile([-np.inf, np.inf], (loop.n_states, 1))
     if bounds is not None:
         given = per_state(bounds, "bounds", "a (low, high) pair", (2,), loop)
         for i, (low, high) in enumerate(given):
             if not low < high:
-                name = f" for {loop.names[i]!r}" if i < len(loop.names) else ""
+                name = f" for {loop.state_names[i]!r}" if i < len(loop.state_names) else ""
                 fault = "which is reversed: it" if low > high else "but"
                 raise ValueError(
                     f"bounds[{i}]{name} is ({low:g}, {high:g}), {fault} must be two numbers with low < high"
@@ -59,8 +59,8 @@ def read_bounds(bounds: Any, loop: Loop) -> Floats:
     return box
 
 
-def read_guess(equilibrium: Any, loop: Loop) -> Floats:
-    guess = np.zeros(loop.graph.n_inputs)
+def read_guess(equilibrium: Any, loop: ClosedLoop) -> Floats:
+    guess = np.zeros(loop.n_states)
     if equilibrium is not None:
         given = per_state(equilibrium, "equilibrium", "a number", (), loop)
         if not np.isfinite(given).all():
@@ -87,9 +87,9 @@ def require_inside(equilibrium: Floats, box: Floats, names: Sequence[str]) -> No
         )
 
 
-def per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: Loop) -> Floats:
+def per_state(value: Any, name: str, entry: str, shape: tuple[int, ...], loop: ClosedLoop) -> Floats:
     """One entry for each plant state, and optionally for each delayed input and each controller state."""
-    counts = sorted({loop.n_plant_states, loop.n_plant_states + loop.n_delayed, loop.graph.n_inputs})
+    counts = sorted({loop.n_plant_states, loop.n_plant_states + loop.n_delayed, loop.n_states})
     wanted = f"{name} must hold {entry} for each of the {' or '.join(map(str, counts))} states"
     try:
         array = floats(value, "it")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,33 +12,16 @@ from torch import Tensor
 from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, replay, to_graph, trace
 from verify._model.controllers import read_controller
 from verify._model.holding import split_rates
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.plants.discretisation import reading
 from verify._model.plants.plant import Plant
 from verify._model.plants.uncertainty import noise_on
 
 
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """The map from state to next state, and what to say of it.
-
-    The states are the plant's own, then `n_delayed` inputs that wait, then the controller's. If there is a `model`,
-    a proof must be about that. `graph` then only guides searches: it has the midpoint of each range, no noise, and
-    one Euler step in place of the differential equation.
-    """
-
-    graph: Graph
-    n_plant_states: int
-    notes: tuple[str, ...]
-    names: tuple[str, ...] = ()
-    model: Model | None = None
-    n_delayed: int = 0
-
-
-def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> Loop:
+def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> ClosedLoop:
     """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state).
 
-    With a `precision`, the model covers the controller's rounding in that type.
+    With a `precision`, it covers the controller's rounding in that type.
     """
     if precision not in (None, "float32"):
         raise ValueError(f"precision must be 'float32', or None for real arithmetic, not {precision!r}")
@@ -57,17 +40,19 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> L
     if policy.overwrites_input or sensor.overwrites_input:
         culprit = "controller" if policy.overwrites_input else "plant's output map"
         notes.append(f"The {culprit} overwrites its input; it is taken to work on a copy of the plant's state.")
-    model, deployed = None, policy
+    deployed = policy
     if precision:
         deployed = trace(
             function, [sensor.n_outputs], plant.n_inputs, role="controller", stateful=True, precision=precision
         )
         notes.append(f"The proof covers the controller's rounding in {precision}.")
+    nominal, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
+    loop = replace(ClosedLoop.of(nominal), n_plant_states=n)
     if precision or plant._uncertainty.ranges or noise.any() or plant._rates is not None:
         parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
-        model = _model(plant, *parts, deployed, noise)
-    graph, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
-    return Loop(graph, n, tuple(notes), plant.names or (), model, plant.n_states - n)
+        loop = replace(_model(plant, *parts, deployed, noise), guide=nominal)
+    names = plant.names or ()
+    return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
 
 
 class _ValuesLast:
@@ -122,7 +107,7 @@ def _nominal(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace) -> Gra
     return to_graph(len(states), following + decided[m:])
 
 
-def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: Floats) -> Model:
+def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: Floats) -> ClosedLoop:
     n, m, uncertainty = plant.n_states, plant.n_inputs, plant._uncertainty
     n_states, noisy = n + policy.n_states, np.flatnonzero(noise).tolist()
     names = (*uncertainty.ranges, *(f"noise on measurement {i + 1}" for i in noisy))
@@ -141,12 +126,12 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
         holding, rates = split_rates(dynamics.graph, plant._n_own_states)
         following, held = following[plant._n_own_states :], replay(holding, arguments, expressions)
     noises = [(-noise[i], noise[i]) for i in noisy]
-    return Model(
+    return ClosedLoop(
         n_states=n_states,
         n_plant_states=plant._n_own_states,
         parameters=_rows(uncertainty.parameters.values()),
         disturbances=_rows([*uncertainty.disturbances.values(), *noises, *[(-1.0, 1.0)] * len(roundings)]),
-        names=names,
+        value_names=names,
         graph=to_graph(len(inputs) + len(roundings), following + decided[m:] + held),
         rates=rates,
         dt=None if rates is None else plant.dt,

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torch_sa._shared import Floats
 from verify._model.arguments import per_state, read_bounds
-from verify._model.closing import Loop
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.numbers import floats
 from verify._model.plants.plant import Plant
 from verify._model.quantities import quantity_graph
@@ -80,7 +79,7 @@ def _is_step(value: Any) -> bool:
 
 
 def read_specification(
-    loop: Loop, plant: Plant, initial: Any, bounds: Any, avoid: Any, require: Any, steps: Any
+    loop: ClosedLoop, plant: Plant, initial: Any, bounds: Any, avoid: Any, require: Any, steps: Any
 ) -> Specification:
     if steps is not None and not (_is_step(steps) and steps >= 1):
         raise ValueError(f"steps must be None or a whole number from 1 to {MOST_STEPS}, not {steps!r}")
@@ -90,11 +89,10 @@ def read_specification(
     boxes = [_read_box(box, f"avoid[{i}]", loop, math.inf) for i, box in enumerate(_boxes(avoid))]
     limits = tuple(_read_limit(requirement, plant, steps) for requirement in _requirements(require))
     avoided = np.array(boxes).reshape(-1, *start.shape)
-    model = loop.model or Model.of(loop.graph)
-    return Specification(model, start, read_bounds(bounds, loop), avoided, limits, steps and int(steps))
+    return Specification(loop, start, read_bounds(bounds, loop), avoided, limits, steps and int(steps))
 
 
-def _read_box(value: Any, name: str, loop: Loop, absent: float) -> Floats:
+def _read_box(value: Any, name: str, loop: ClosedLoop, absent: float) -> Floats:
     """Sides may have no width. States that are left out lie within `absent` of zero, as do limits of None."""
     if absent and isinstance(value, list | tuple) and all(isinstance(pair, list | tuple) for pair in value):
         value = [
@@ -102,7 +100,7 @@ def _read_box(value: Any, name: str, loop: Loop, absent: float) -> Floats:
             for pair in value
         ]
     box, given = (
-        np.tile([-absent, absent], (loop.graph.n_inputs, 1)) + 0.0,
+        np.tile([-absent, absent], (loop.n_states, 1)) + 0.0,
         per_state(value, name, "a (low, high) pair", (2,), loop),
     )
     for i, (low, high) in enumerate(given):

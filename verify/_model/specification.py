@@ -1,14 +1,14 @@
-"""What `reach` is asked, as one value for the search and the checker."""
+"""What is asked of a loop, as one value for the search and the checker."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torch_sa._shared import Floats, Graph
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop, identical
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,26 +26,47 @@ class Limit:
     def is_permanent(self) -> bool:
         return self.first == 0 and self.last == math.inf
 
+    def is_same(self, other: Limit) -> bool:
+        numbers = [(limit.low, limit.high, limit.first, limit.last) for limit in (self, other)]
+        return numbers[0] == numbers[1] and identical(self.quantity, other.quantity)
+
 
 @dataclass(frozen=True, eq=False)
 class Specification:
     """From all of `initial`, does the loop stay within `bounds` and its `limits`, and out of each box to `avoid`?
 
     With `steps`, only so many are in question. Without, the loop must also converge or, if it cannot, settle.
-    A box has a row (low, high) for each state.
+    A box has a row (low, high) for each state. `verify` asks from how much of the bounds the loop converges, and
+    gives the `equilibrium`, a guess in floating point which the checker refines.
     """
 
-    model: Model
+    model: ClosedLoop
     initial: Floats
     bounds: Floats
     avoid: Floats
     limits: tuple[Limit, ...] = ()
     steps: int | None = None
+    equilibrium: Floats = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def within(cls, model: Model, bounds: Floats) -> Specification:
+    def within(cls, model: ClosedLoop, bounds: Floats, equilibrium: Floats | None = None) -> Specification:
         """Only the bounds, for wherever the loop may start."""
-        return cls(model, bounds, bounds, np.zeros((0, model.n_states, 2)))
+        point = np.zeros(0) if equilibrium is None else equilibrium
+        return cls(model, bounds, bounds, np.zeros((0, model.n_states, 2)), equilibrium=point)
+
+    def differences(self, other: Specification) -> list[str]:
+        """What differs, by exact comparison. The order of the boxes to avoid and of the limits does not count."""
+        sides = (self.limits, other.limits), (other.limits, self.limits)
+        agreements = {
+            "loop": identical(self.model, other.model),
+            "initial": np.array_equal(self.initial, other.initial),
+            "bounds": np.array_equal(self.bounds, other.bounds),
+            "avoid": {tuple(box.flat) for box in self.avoid} == {tuple(box.flat) for box in other.avoid},
+            "require": all(any(map(limit.is_same, theirs)) for ours, theirs in sides for limit in ours),
+            "steps": self.steps == other.steps,
+            "equilibrium": np.array_equal(self.equilibrium, other.equilibrium),
+        }
+        return [key for key, agrees in agreements.items() if not agrees]
 
     @property
     def last_timed_step(self) -> int:

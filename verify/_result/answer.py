@@ -17,10 +17,9 @@ from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._model.closing import close_loop
-from verify._model.model import Model
+from verify._model.loop import identical
 from verify._model.names import labels, show
 from verify._model.plants.plant import Plant
-from verify._model.question import identical
 from verify._model.specification import Specification
 from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
@@ -118,7 +117,9 @@ class Answer(Immutable):
             return None
         return dict(
             zip(
-                self._specification.model.names, [*found.parameters.tolist(), *found.disturbances.T.copy()], strict=True
+                self._specification.model.value_names,
+                [*found.parameters.tolist(), *found.disturbances.T.copy()],
+                strict=True,
             )
         )
 
@@ -147,7 +148,7 @@ class Answer(Immutable):
         """Whether this answer is about exactly this loop: it is traced again, and every stored number compared."""
         model = self._specification.model
         loop = close_loop(controller, plant, "float32" if model.n_roundings else None)
-        return identical(model, loop.model or Model.of(loop.graph))
+        return identical(model, loop)
 
     def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:
         """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`.

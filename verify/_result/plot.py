@@ -17,7 +17,7 @@ from matplotlib.patches import Patch, Rectangle
 from torch_sa._shared import Floats
 from verify._check.flow.region import FlowRegion
 from verify._check.region import Ending, Region
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.names import plain, suggestion
 from verify._result.trajectories import Fate, Trajectory, simulate
 from verify._simulation.rollouts import Simulator, simulator_for
@@ -48,7 +48,7 @@ def drawn_rounds(rounds: Sequence[T]) -> list[T]:
 
 
 def draw(
-    model: Model,
+    model: ClosedLoop,
     equilibrium: Floats | None,
     regions: Sequence[Region],
     bounds: Floats | None,

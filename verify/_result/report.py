@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.region import Ending
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.names import plain
 from verify._model.plants.discretisation import with_reading
 
@@ -18,11 +18,13 @@ def spans(box: Floats, names: Sequence[str]) -> str:
     return ", ".join(map("{} in {}".format, names, texts)) if names else " x ".join(texts)
 
 
-def ending_rows(model: Model, ending: Ending, settles_in: Floats, names: Sequence[str]) -> dict[str, str]:
+def ending_rows(model: ClosedLoop, ending: Ending, settles_in: Floats, names: Sequence[str]) -> dict[str, str]:
     """What is uncertain, and which of the three things is proved of where the loop ends up."""
     rows = {}
-    if model.names:
-        rows["for all"] = spans(np.r_[model.parameters, model.disturbances][: len(model.names)], model.names)
+    if model.value_names:
+        rows["for all"] = spans(
+            np.r_[model.parameters, model.disturbances][: len(model.value_names)], model.value_names
+        )
     if model.is_uncertain or ending is not Ending.EQUILIBRIUM:
         rows["in the end"] = ending.value
     if ending is not Ending.EQUILIBRIUM:

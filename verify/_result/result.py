@@ -11,17 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torch_sa._shared import Floats, Graph
+from torch_sa._shared import Floats
 from verify._check.arithmetic import ieee_arithmetic
 from verify._check.certificate import Certificate
 from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region
 from verify._model.closing import close_loop
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop, identical
 from verify._model.names import labels, show
 from verify._model.numbers import floats
 from verify._model.plants.plant import Plant
-from verify._model.question import identical
 from verify._result.coefficients import coefficients_of
 from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked
@@ -58,8 +57,8 @@ def _on_all_cores(function: Callable[[Floats], np.ndarray], states: Floats) -> n
     return np.concatenate([function(parts[0]), *Workers(Deadline()).map(function, parts[1:])])
 
 
-def _certified_title(region: Region, model: Model | None) -> str:
-    is_disturbed = model is not None and len(model.disturbances) > 0
+def _certified_title(region: Region, model: ClosedLoop) -> str:
+    is_disturbed = len(model.disturbances) > 0
     if region.ending is Ending.ULTIMATE_BOUND or (region.ending is Ending.CONTRACTION and is_disturbed):
         return "Certified: ultimately bounded"
     return "Certified: " + ("globally" if region.is_global else "locally") + " asymptotically stable"
@@ -124,12 +123,11 @@ class Result(Immutable):
 
     reason: str
     history: tuple[Round, ...]
-    _graph: Graph
+    _model: ClosedLoop
     _equilibrium: Floats | None = None
     _bounds: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
-    _model: Model | None = None
 
     @property
     def certified(self) -> bool:
@@ -172,7 +170,7 @@ class Result(Immutable):
     def contains(self, states: Any) -> Any:
         """Whether each state lies in the certified region; nowhere true if nothing is certified."""
         if not self.certified:
-            return _pointwise(lambda points: np.zeros(len(points), dtype=bool), states, self._graph.n_inputs)
+            return _pointwise(lambda points: np.zeros(len(points), dtype=bool), states, self._model.n_states)
         return self.history[-1].contains(states)
 
     def lyapunov(self, states: Any) -> Any:
@@ -180,7 +178,7 @@ class Result(Immutable):
 
         The region need not be one of its sublevel sets. Under uncertainty there is none, which is a ValueError.
         """
-        return _pointwise(partial(_on_all_cores, self._region.lyapunov), states, self._graph.n_inputs)
+        return _pointwise(partial(_on_all_cores, self._region.lyapunov), states, self._model.n_states)
 
     def coefficients(self) -> dict[tuple[int, ...], float] | None:
         """Those of `lyapunov`, by the power of each state, as in `{(2, 0): 1.5, (1, 1): 0.2, (0, 2): 0.8}`.
@@ -208,8 +206,8 @@ class Result(Immutable):
 
         That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
         """
-        loop = close_loop(controller, plant, "float32" if self._model and self._model.n_roundings else None)
-        return identical(self._graph, loop.graph) and identical(self._model, loop.model)
+        loop = close_loop(controller, plant, "float32" if self._model.n_roundings else None)
+        return identical(self._model, loop)
 
     def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:
         """Draw the region, the earlier rounds and simulated trajectories, and return the figure.
@@ -220,7 +218,7 @@ class Result(Immutable):
         from verify._result.plot import draw, drawn_rounds
 
         regions = [entry._region for entry in drawn_rounds(self.history)]
-        model, names = self._model or Model.of(self._graph), labels(self._names, self._graph.n_inputs)
+        model, names = self._model, labels(self._names, self._model.n_states)
         return draw(model, self.equilibrium, regions, self._bounds, names, states, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -229,7 +227,7 @@ class Result(Immutable):
         write_certificate(Contents(checked.certificate, self._notes, self._names), path, checked.meter)
 
     def __str__(self) -> str:
-        names = labels(self._names, self._graph.n_inputs) if self._names else []
+        names = labels(self._names, self._model.n_states) if self._names else []
         rows = {"states": f"({', '.join(names)})"} if names else {}
         if self.equilibrium is not None:
             rows["equilibrium"] = show(self.equilibrium)
@@ -238,9 +236,7 @@ class Result(Immutable):
             title = _certified_title(self._region, self._model)
             if not self.is_global:
                 rows |= {"volume": f"{self.volume():.4g}", "extent": spans(self._region.extent, names)}
-            rows |= ending_rows(
-                self._model or Model.of(self._graph), self._region.ending, self._region.settles_in, names
-            )
+            rows |= ending_rows(self._model, self._region.ending, self._region.settles_in, names)
             last = self.history[-1]
             rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
         return laid_out(title, rows, self.reason, self._notes)

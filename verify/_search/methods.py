@@ -32,7 +32,7 @@ def _run_flow(search: Search, method: str) -> str:
     """Only flow carries a model, and needs no proved equilibrium."""
     if method not in ("auto", "flow"):
         return reasons.needs_flow(search, method)
-    if search.question.model and not np.isfinite(search.bounds).any():
+    if not search.specification.model.is_plain and not np.isfinite(search.bounds).any():
         search.remarks.append(reasons.NO_GLOBAL_CLAIM)
     search_by_flow(search)
     return reasons.finished(search)

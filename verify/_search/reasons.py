@@ -28,7 +28,7 @@ def unproved_equilibrium(fault: str) -> str:
 
 
 def needs_flow(search: Search, method: str) -> str:
-    if search.question.model is None:
+    if search.specification.model.is_plain:
         return f"{unproved_equilibrium(str(search.unproved_equilibrium))}, or try method='flow'"
     return (
         f"the {method} method cannot carry parameters, disturbances, noise, rounding or exact sampling, and a proof "
@@ -82,7 +82,7 @@ def finished(search: Search) -> str:
     if search.history:
         return stopped(search, "the search ended early" if search.failure else "the region stopped growing")
     if not search.is_plain:
-        if search.question.model is None and search.obstacle != CHATTER:
+        if search.specification.model.is_plain and search.obstacle != CHATTER:
             return unproved_equilibrium(str(search.unproved_equilibrium))
         return stopped(search, search.obstacle or f"the checker refuses a step of the proof: {search.rejection}")
     if search.oversized:

@@ -17,7 +17,7 @@ from torch_sa._shared import Floats
 from verify._check.certificate import Certificate, Rejected
 from verify._check.checker import Checked, check
 from verify._check.loop import ShiftedLoop, shifted_loop
-from verify._model.question import Question
+from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import TooLarge
 from verify._runtime.workers import Workers
@@ -40,7 +40,7 @@ class Answer:
 class Search:
     """`history` holds the answers in order of rising volume. The first `n_plant_states` states are the plant's."""
 
-    question: Question
+    specification: Specification
     degree: int | None
     deadline: Deadline
     solver: Solver
@@ -62,13 +62,13 @@ class Search:
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        return Linearisation(shifted_loop(self.question))
+        return Linearisation(shifted_loop(self.specification))
 
     @cached_property
     def unproved_equilibrium(self) -> str | None:
         """Why the checker cannot enclose the equilibrium of the question's graph, if it cannot."""
         try:
-            shifted_loop(self.question)
+            shifted_loop(self.specification)
         except Rejected as fault:
             return str(fault)
         return None
@@ -76,7 +76,7 @@ class Search:
     @property
     def is_plain(self) -> bool:
         """Whether every method applies: the loop is its graph, and has a proved equilibrium."""
-        return self.question.model is None and self.unproved_equilibrium is None
+        return self.specification.model.is_plain and self.unproved_equilibrium is None
 
     @property
     def loop(self) -> ShiftedLoop:
@@ -84,7 +84,7 @@ class Search:
 
     @property
     def bounds(self) -> Floats:
-        return self.question.bounds
+        return self.specification.bounds
 
     @property
     def at_rest(self) -> np.ndarray:
@@ -116,7 +116,7 @@ class Search:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
         self.deadline.remaining()
         try:
-            checked = check(certificate, self.question, self.workers.test_cells)
+            checked = check(certificate, self.specification, self.workers.test_cells)
         except Rejected as fault:
             self.rejection = str(fault)
             self.report(f"{description}: refused by the checker, as {fault}")

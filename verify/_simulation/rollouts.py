@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 # A share of the motion in one step.
 _AGREEMENT = 1e-4
@@ -18,7 +18,7 @@ _AGREEMENT = 1e-4
 class Simulator:
     """States have shape (points, n). A plant in continuous time takes `substeps` steps of RK4 in each of the loop's."""
 
-    model: Model
+    model: ClosedLoop
     substeps: int = 1
 
     @property
@@ -52,7 +52,7 @@ class Simulator:
             yield np.hstack([x, states[:, n:] if remaining else own])
 
 
-def simulator_for(model: Model, states: Floats, most: int) -> Simulator:
+def simulator_for(model: ClosedLoop, states: Floats, most: int) -> Simulator:
     """One with the fewest substeps, up to about `most`, that twice as many agree with on most of these states."""
     simulator = Simulator(model)
     while model.rates is not None and simulator.substeps < most:
@@ -70,7 +70,7 @@ def simulator_for(model: Model, states: Floats, most: int) -> Simulator:
 class Scenarios:
     """Uncertain values for many trajectories: mostly extreme, with disturbances that switch at every rate."""
 
-    def __init__(self, model: Model, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, model: ClosedLoop, count: int, rng: np.random.Generator) -> None:
         self._ranges, self._rng, n_fixed = np.r_[model.parameters, model.disturbances], rng, len(model.parameters)
         self._shares = rng.integers(2, size=(count, len(self._ranges))).astype(float)
         self._shares[1::2, :n_fixed] = rng.random((count // 2, n_fixed))

@@ -25,7 +25,7 @@ from verify._check.loop import require_lipschitz
 from verify._check.matrices import Balls
 from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.precision import exclusive_precision
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 MOST_STATES, MOST_GENERATORS = 256, 4096
 # `GROWTH` covers the sum of so many entries.
@@ -103,7 +103,7 @@ class Program:
 
 
 def values_program(
-    model: Model, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
+    model: ClosedLoop, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
 ) -> Program:
     """The loop itself. It is tightest near the `typical` state. `quantities` are functions of the plant's states."""
     builder = _Builder(model, 1, typical, quantities)
@@ -114,7 +114,7 @@ def values_program(
     return builder.finish(stage, [builder.uncertain], substeps, quantities)
 
 
-def contraction_program(model: Model, typical: Floats | None, substeps: int) -> Program:
+def contraction_program(model: ClosedLoop, typical: Floats | None, substeps: int) -> Program:
     """The loop, and after its states the difference of two trajectories in one tube, with like uncertain values."""
     builder = _Builder(model, 2, typical)
 
@@ -126,7 +126,7 @@ def contraction_program(model: Model, typical: Floats | None, substeps: int) -> 
     return builder.finish(stage, [builder.uncertain, np.full_like(builder.uncertain, -1)], substeps)
 
 
-def cone_program(model: Model, tapes: Sequence[Balls], scale: float, substeps: int = 0) -> Program:
+def cone_program(model: ClosedLoop, tapes: Sequence[Balls], scale: float, substeps: int = 0) -> Program:
     """d -> (F(x + t d) - x) / t for all t in (0, scale], about a state x that no uncertain value moves.
 
     `tapes` hold the slots at x, for all those values: of the model's graph, and then of its rates.
@@ -161,7 +161,7 @@ def pay_for_writing(graph: Graph) -> None:
     spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
 
 
-def _require_fitting(model: Model, quantities: Sequence[Graph]) -> None:
+def _require_fitting(model: ClosedLoop, quantities: Sequence[Graph]) -> None:
     """Machine code checks no index, so each graph must read and write just the slots that are laid out for it."""
     n, n_plant = model.n_states, model.n_plant_states
     shapes = [(graph.n_inputs, len(graph.outputs)) for graph in model.graphs]
@@ -174,7 +174,9 @@ def _require_fitting(model: Model, quantities: Sequence[Graph]) -> None:
 
 
 class _Builder:
-    def __init__(self, model: Model, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()) -> None:
+    def __init__(
+        self, model: ClosedLoop, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()
+    ) -> None:
         _require_fitting(model, quantities)
         if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * MOST_ERRORS:
             raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")

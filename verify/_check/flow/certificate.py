@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats
-from verify._model.question import Question
 from verify._model.specification import Specification
 
 Cuts = NDArray[np.uint8]
@@ -77,7 +76,7 @@ class Core:
 class FlowCertificate:
     """A region for `verify`."""
 
-    question: Question
+    specification: Specification
     settings: Settings
     core: Core
     pavings: tuple[Paving, ...]

@@ -20,7 +20,7 @@ from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 
 # A set must shrink to this share to have contracted.
@@ -29,7 +29,7 @@ SHRUNK = 1 - 2.0**-10
 
 class FlowLoop:
     def __init__(self, specification: Specification, settings: Settings) -> None:
-        self.specification, self.settings, self.model = specification, settings, specification.model
+        self.specification, self.settings, self.model = specification, settings, specification.model.bare
         _require_consistent(specification, settings)
         self.n, self.identity = self.model.n_states, Frame.identity(self.model.n_states, len(self.model.parameters))
 
@@ -142,7 +142,7 @@ def _require_consistent(specification: Specification, settings: Settings) -> Non
             raise Rejected("a requirement that begins late must end")
 
 
-def _require_usable(model: Model) -> None:
+def _require_usable(model: ClosedLoop) -> None:
     """That the graphs fit the states is tested when a program is written."""
     ranges = np.r_[model.parameters, model.disturbances]
     if not (np.isfinite(ranges).all() and (ranges[:, 0] <= ranges[:, 1]).all()):

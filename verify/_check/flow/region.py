@@ -23,7 +23,6 @@ from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
-from verify._model.question import Question
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import simulator_for
@@ -40,30 +39,30 @@ _STEPS_AT_ONCE = 16
 _NEGLIGIBLE = 1e-9
 
 
-def loop_of(question: Question, settings: Settings) -> FlowLoop:
+def loop_of(specification: Specification, settings: Settings) -> FlowLoop:
     """Tubes may leave the bounds if the region's own definition keeps to them."""
-    model = question.whole_model
-    bounds = question.bounds if model.is_uncertain else cube(model.n_states, math.inf)
+    model = specification.model
+    bounds = specification.bounds if model.is_uncertain else cube(model.n_states, math.inf)
     return FlowLoop(Specification.within(model, bounds), settings)
 
 
 def check_flow(certificate: FlowCertificate, mapper: Map) -> FlowRegion:
-    ledger = Ledger(loop_of(certificate.question, certificate.settings), certificate.core, mapper)
+    ledger = Ledger(loop_of(certificate.specification, certificate.settings), certificate.core, mapper)
     ledger.replay(certificate.pavings)
-    return FlowRegion(ledger, certificate.question)
+    return FlowRegion(ledger, certificate.specification)
 
 
 class FlowRegion(Region):
     """The region of a ledger's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
 
-    def __init__(self, ledger: Ledger, question: Question) -> None:
+    def __init__(self, ledger: Ledger, specification: Specification) -> None:
         core, self._loop = ledger.proved_core, ledger.loop
         self._model, n = self._loop.model, self._loop.n
         if core is None or not (core.ending is Ending.EQUILIBRIUM or self._model.is_uncertain):
             raise Rejected("a loop without uncertainty must be proved to converge")
-        if not ((core.hull[:, 0] <= question.equilibrium) & (question.equilibrium <= core.hull[:, 1])).all():
+        if not ((core.hull[:, 0] <= specification.equilibrium) & (specification.equilibrium <= core.hull[:, 1])).all():
             raise Rejected("the core is about another equilibrium")
-        super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], question.bounds)
+        super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], specification.bounds)
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
         self._cells = [core.cells, *ledger.proved_cells()]
         self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)

@@ -14,22 +14,22 @@ from verify._check.equilibrium import enclose_equilibrium, enclose_tape, pay_for
 from verify._check.loop import require_lipschitz
 from verify._check.matrices import Balls
 from verify._check.precision import exclusive_precision
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 
-def stationary_state(model: Model, guess: Floats) -> Balls:
+def stationary_state(model: ClosedLoop, guess: Floats) -> Balls:
     """Balls that hold such a state near the guess. Under uncertainty it must be the guess itself."""
     if guess.shape != (model.n_states,):
         raise Rejected("the loop and its equilibrium differ in their number of states")
     return _tapes(model, tuple(guess.tolist()))[0][: model.n_states]
 
 
-def stationary_cone_program(model: Model, guess: Floats, scale: float, substeps: int) -> Program:
+def stationary_cone_program(model: ClosedLoop, guess: Floats, scale: float, substeps: int) -> Program:
     return cone_program(model, _tapes(model, tuple(guess.tolist())), scale, substeps)
 
 
 @lru_cache(2)
-def _tapes(model: Model, guess: tuple[float, ...]) -> list[Balls]:
+def _tapes(model: ClosedLoop, guess: tuple[float, ...]) -> list[Balls]:
     """Every slot of the model's graphs at that state, for all the uncertain values."""
     whole = _with_rates_added(model)
     pay_for_equilibrium(whole)
@@ -49,7 +49,7 @@ def _tapes(model: Model, guess: tuple[float, ...]) -> list[Balls]:
     return [tape[:end], np.r_[tape[: model.n_plant_states], tape[held], inner]]
 
 
-def _with_rates_added(model: Model) -> Graph:
+def _with_rates_added(model: ClosedLoop) -> Graph:
     """A graph whose fixed points are the model's equilibria: each of the plant's states gains its rate.
 
     Its tape starts with that of the model's graph, and goes on with the slots that the rates write.

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats, Graph, Monomials, Polynomial
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,11 @@ class LiftedCertificate:
     proofs: Mapping[str, Proof]
 
     @property
-    def question(self) -> Question:
+    def specification(self) -> Specification:
         everywhere = np.tile([-np.inf, np.inf], (self.graph.n_inputs, 1))
-        return Question(self.graph, everywhere if self.domain is None else self.domain.bounds, self.chart.equilibrium)
+        return Specification.within(
+            ClosedLoop.of(self.graph), everywhere if self.domain is None else self.domain.bounds, self.chart.equilibrium
+        )
 
     @property
     def frame(self) -> Floats:

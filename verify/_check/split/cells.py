@@ -24,7 +24,7 @@ from verify._check.meter import CELLS, spend
 from verify._check.precision import exclusive_precision, limits_of
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import taylor_of, with_room
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 
 _MOST_STEPS = 256
 # For each state, so many generators are kept for errors.
@@ -139,7 +139,7 @@ _PROGRAMS: WeakKeyDictionary[ShiftedLoop, dict[float | None, Program]] = WeakKey
 
 def _program(loop: ShiftedLoop, scale: float | None) -> Program:
     """The loop's program for cells, or for the cones of a core of this size. Each is written once."""
-    programs, model = _PROGRAMS.setdefault(loop, {}), Model.of(loop.graph)
+    programs, model = _PROGRAMS.setdefault(loop, {}), ClosedLoop.of(loop.graph)
     if scale in programs:
         pay_for_writing(loop.graph)  # the count must not depend on what is kept
     else:

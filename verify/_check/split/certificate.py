@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats, Graph, Polynomial
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
 
 # Holds the memory that the cells of a certificate take to about 2 GB.
 MOST_CUTS = 2**24
@@ -44,8 +45,8 @@ class SplitCertificate:
     core_cuts: NDArray[np.uint8]
 
     @property
-    def question(self) -> Question:
-        return Question(self.graph, self.candidate.bounds, self.candidate.equilibrium)
+    def specification(self) -> Specification:
+        return Specification.within(ClosedLoop.of(self.graph), self.candidate.bounds, self.candidate.equilibrium)
 
     @property
     def frame(self) -> Floats:

@@ -17,7 +17,7 @@ from verify._check.lifted.region import LiftedRegion
 from verify._check.lifted.variables import reads_neurons
 from verify._check.region import Region
 from verify._check.split.region import SplitRegion
-from verify._model.question import Question
+from verify._model.specification import Specification
 from verify._result.monitor.cells import InCells
 from verify._result.monitor.layers import Constants, Program, is_within, sides, step_of
 from verify._result.monitor.neurons import own_variables
@@ -100,7 +100,7 @@ def monitor_of(checked: Checked) -> Monitor:
         parts = _of_split(region)
     else:
         assert isinstance(region, FlowRegion)
-        parts = _of_flow(region, certificate.question)
+        parts = _of_flow(region, certificate.specification)
     return Monitor(len(region.equilibrium), *parts).eval()
 
 
@@ -127,9 +127,12 @@ def _of_split(region: SplitRegion) -> tuple[nn.Module | None, nn.Module]:
     return _summed(region, scaled, graph, candidate.steps), _Always(limited, graph, candidate.steps, **limits)
 
 
-def _of_flow(region: FlowRegion, question: Question) -> tuple[nn.Module | None, nn.Module]:
-    graph, contains = question.graph, InCells(region._cells, question.whole_model.parameters, question.bounds)
-    if question.model is not None or any(isinstance(node, Implicit) for node in graph.nodes):
+def _of_flow(region: FlowRegion, specification: Specification) -> tuple[nn.Module | None, nn.Module]:
+    graph, contains = (
+        specification.model.nominal,
+        InCells(region._cells, specification.model.parameters, specification.bounds),
+    )
+    if not specification.model.is_plain or any(isinstance(node, Implicit) for node in graph.nodes):
         return None, contains
     return _summed(region, Polynomial.quadratic(np.eye(graph.n_inputs)), graph, _terms(region, graph)), contains
 

@@ -16,7 +16,7 @@ from verify._check.flow.certificate import ReachCertificate
 from verify._check.meter import Meter, OverLimit
 from verify._model.names import plain, read_names
 from verify._result.storage.fields import Fields
-from verify._result.storage.kinds import model_of, read_body, write_body
+from verify._result.storage.kinds import read_body, write_body
 from verify._result.storage.text import parse, read_text, require_small
 
 _FORMAT = "torch-sa certificate"
@@ -100,6 +100,6 @@ def _read_contents(fields: Fields) -> Contents:
     names = read_names(fields.words("names"), "names") if "names" in fields else ()
     if len(notes) > _MOST_NOTES:
         raise fields.fault("notes", f"at most {_MOST_NOTES} lines")
-    if len(names) > model_of(certificate).n_states:
+    if len(names) > certificate.specification.model.n_states:
         raise fields.fault("names", "at most one name for each state")
     return Contents(certificate, notes, names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +17,7 @@ from verify._check.flow.certificate import (
     ReachCertificate,
     Settings,
 )
-from verify._model.model import Model
-from verify._model.question import Question
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.fields import Fields
 from verify._result.storage.records import (
@@ -35,26 +35,24 @@ _MOST_PAVINGS, _MOST_BYTES = 1000, 2**27
 
 
 def write_flow(certificate: FlowCertificate) -> Record:
-    question = certificate.question
+    specification, model = certificate.specification, certificate.specification.model
     return {
-        "model": question.model and _write_model(question.model) | {"graph": write_graph(question.model.graph)},
-        "bounds": write_bounds(question.bounds),
-        "equilibrium": question.equilibrium,
+        "model": None if model.is_plain else _write_model(model) | {"graph": write_graph(model.graph)},
+        "bounds": write_bounds(specification.bounds),
+        "equilibrium": specification.equilibrium,
         **_write_proof(certificate),
     }
 
 
 def read_flow(fields: Fields, graph: Graph) -> FlowCertificate:
-    model = (
-        None
-        if fields["model"] is None
-        else _read_model(part := fields.part("model"), read_graph(part.part("graph"), False))
-    )
-    question = Question(graph, read_bounds(fields), fields.numbers("equilibrium"), model)
-    if question.equilibrium.shape != (graph.n_inputs,) or question.whole_model.n_states != graph.n_inputs:
+    model = ClosedLoop.of(graph)
+    if fields["model"] is not None:
+        model = replace(_read_model(part := fields.part("model"), read_graph(part.part("graph"), False)), guide=graph)
+    specification = Specification.within(model, read_bounds(fields), fields.numbers("equilibrium"))
+    if specification.equilibrium.shape != (graph.n_inputs,) or model.n_states != graph.n_inputs:
         raise ValueError("the graph, the model and the equilibrium differ in their number of states")
     return FlowCertificate(
-        question, _read_settings(fields.part("settings")), _read_core(fields.part("core")), _read_pavings(fields)
+        specification, _read_settings(fields.part("settings")), _read_core(fields.part("core")), _read_pavings(fields)
     )
 
 
@@ -104,27 +102,27 @@ def _read_box(fields: Fields, key: str) -> Floats:
     return box
 
 
-def _write_model(model: Model) -> Record:
-    return {key: value for key, value in vars(model).items() if key != "graph"} | {
-        "rates": model.rates and write_graph(model.rates)
-    }
+def _write_model(model: ClosedLoop) -> Record:
+    stored = ("n_states", "n_plant_states", "parameters", "disturbances", "dt", "n_roundings")
+    rates = model.rates and write_graph(model.rates)
+    return {key: getattr(model, key) for key in stored} | {"names": model.value_names, "rates": rates}
 
 
-def _read_model(fields: Fields, graph: Graph) -> Model:
+def _read_model(fields: Fields, graph: Graph) -> ClosedLoop:
     is_continuous = fields["rates"] is not None
-    model = Model(
+    model = ClosedLoop(
         n_states=fields.index("n_states"),
         n_plant_states=fields.index("n_plant_states"),
         parameters=_read_box(fields, "parameters"),
         disturbances=_read_box(fields, "disturbances"),
-        names=fields.words("names"),
+        value_names=fields.words("names"),
         graph=graph,
         rates=read_graph(fields.part("rates"), False) if is_continuous else None,
         dt=fields.number("dt") if is_continuous else None,
         n_roundings=fields.index("n_roundings"),
     )
     n_values = len(model.parameters) + len(model.disturbances)
-    if model.n_roundings > len(model.disturbances) or len(model.names) != n_values - model.n_roundings:
+    if model.n_roundings > len(model.disturbances) or len(model.value_names) != n_values - model.n_roundings:
         raise fields.fault("names", "one name for each uncertain value but the roundings")
     if (
         graph.n_inputs != model.n_states + n_values
@@ -150,7 +148,7 @@ def _read_limit(fields: Fields) -> Limit:
     return Limit(fields.word("name"), read_graph(fields.part("graph"), False), low, high, fields.index("first"), last)
 
 
-def _read_counterexample(fields: Fields, model: Model) -> Counterexample:
+def _read_counterexample(fields: Fields, model: ClosedLoop) -> Counterexample:
     at_once = np.zeros((0, len(model.disturbances) - model.n_roundings))
     disturbances = at_once if fields["disturbances"] == [] else fields.numbers("disturbances", 2)
     return Counterexample(fields.numbers("start"), fields.numbers("parameters"), disturbances)

@@ -11,7 +11,6 @@ from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.split.certificate import SplitCertificate
-from verify._model.model import Model
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, write_lifted
@@ -37,20 +36,11 @@ FORMATS: dict[type, Format] = {
 }
 
 
-def model_of(certificate: Certificate | ReachCertificate) -> Model:
-    if isinstance(certificate, ReachCertificate):
-        return certificate.specification.model
-    return certificate.question.whole_model
-
-
 def write_body(certificate: Certificate | ReachCertificate) -> Record:
     """A file has the lowest version that can state its claim, so that the most releases read it."""
     stored = FORMATS[type(certificate)]
-    graph = (
-        certificate.specification.model.graph
-        if isinstance(certificate, ReachCertificate)
-        else certificate.question.graph
-    )
+    model = certificate.specification.model
+    graph = model.graph if isinstance(certificate, ReachCertificate) else model.nominal
     return {
         "version": stored.version,
         "method": stored.method,

@@ -14,7 +14,7 @@ from verify._check.engine.coordinates import Frame
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop, cube
 from verify._check.flow.tubes import LONGEST
-from verify._model.model import Model
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._simulation.rollouts import Scenarios, Simulator, simulator_for
@@ -25,12 +25,12 @@ _NUDGE, _VAST = 1e-6, 1e3
 _SCENARIOS, _MOST_STEPS = 64, 2000
 
 
-def generators_for(model: Model) -> int:
+def generators_for(model: ClosedLoop) -> int:
     """Far fewer widen the tubes by much, and far more only slow them."""
     return int(np.clip(16 * model.n_states, 64, 480)) if model.n_states < 160 else 3 * model.n_states
 
 
-def substeps_for(model: Model, points: Floats, scales: Floats, deadline: Deadline) -> int:
+def substeps_for(model: ClosedLoop, points: Floats, scales: Floats, deadline: Deadline) -> int:
     """The fewest substeps with which most of these states take an accurate step; 0 in discrete time."""
     if model.rates is None:
         return 0
@@ -93,7 +93,7 @@ def scales_of(step: Simulator, centre: Floats, known: Floats) -> Floats:
 class Dynamics:
     """A loop about the equilibrium of its nominal model. `scales` has a typical deviation for each state."""
 
-    model: Model
+    model: ClosedLoop
     centre: Floats
     scales: Floats
     substeps: int
@@ -101,7 +101,7 @@ class Dynamics:
     _excursions: list[Floats] = field(default_factory=list, init=False)
 
     @classmethod
-    def of(cls, model: Model, centre: Floats, known: Floats, deadline: Deadline) -> Dynamics:
+    def of(cls, model: ClosedLoop, centre: Floats, known: Floats, deadline: Deadline) -> Dynamics:
         """`known` has a typical deviation for each state, or where none is known, 0 or infinity."""
         is_known = np.isfinite(known) & (known > 0)
         rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)), deadline)
@@ -120,7 +120,7 @@ class Dynamics:
         return found
 
     @classmethod
-    def _at(cls, model: Model, centre: Floats, scales: Floats, deadline: Deadline) -> Dynamics:
+    def _at(cls, model: ClosedLoop, centre: Floats, scales: Floats, deadline: Deadline) -> Dynamics:
         points = centre + 0.3 * scales * np.random.default_rng(0).uniform(-1, 1, (7, len(centre)))
         substeps = substeps_for(model, points, scales, deadline)
         return cls(model, centre, scales, substeps, simulator_for(model, points, substeps))

@@ -136,16 +136,16 @@ class RegionSearch:
         way.rate = (self._volume - before + max(caught_up, 0)) / max(took, 1e-3)
 
     def _start(self) -> bool:
-        search, question = self._search, self._search.question
-        dynamics = Dynamics.of(question.whole_model, question.equilibrium, self._scales(), search.deadline)
+        search, specification = self._search, self._search.specification
+        dynamics = Dynamics.of(specification.model, specification.equilibrium, self._scales(), search.deadline)
         ledger = self._ledger(dynamics)
         if ledger is None or ledger.proved_core is None:
             return False
         self._effort, core = Effort.about(ledger, dynamics, search.deadline, 0), ledger.proved_core.cells.frame
-        size = climb(self._effort, 2.0 if np.isfinite(question.bounds).any() else LARGEST)
+        size = climb(self._effort, 2.0 if np.isfinite(specification.bounds).any() else LARGEST)
         self._offer()
         frame = region_frame(dynamics)
-        sampler = Sampler.about(self._effort, dynamics, question.bounds, frame, search.workers, size)
+        sampler = Sampler.about(self._effort, dynamics, specification.bounds, frame, search.workers, size)
         self._sample = replace(sampler, at_rest=search.at_rest)
         # The first box has about the volume of the last cube, and room for what does not count as arriving.
         n = len(dynamics.centre)
@@ -156,7 +156,7 @@ class RegionSearch:
 
     def _scales(self) -> Floats:
         search = self._search
-        limits = np.abs(search.bounds - search.question.equilibrium[:, None])
+        limits = np.abs(search.bounds - search.specification.equilibrium[:, None])
         known = np.where(np.isfinite(limits), limits, 0).max(axis=1)
         return known if known.any() or not search.is_plain else np.linalg.norm(search.linearisation.frame, axis=1)
 
@@ -168,7 +168,7 @@ class RegionSearch:
             search.obstacle = reasons.CHATTER
         else:
             settings = dynamics.settings(40 * dynamics.time_constant + 2000)
-            specification = loop_of(search.question, settings).specification
+            specification = loop_of(search.specification, settings).specification
             if ledger := find_core(specification, dynamics, settings, search.workers, search.deadline):
                 return ledger
             search.obstacle = reasons.no_core(model.is_uncertain)
@@ -179,7 +179,7 @@ class RegionSearch:
         count = 1 + sum(int(np.count_nonzero(account.cells.tree.ranks)) for account in ledger.accounts)
         if count == self._offered_cells:
             return
-        checked = check_ledger(ledger, self._search.question)
+        checked = check_ledger(ledger, self._search.specification)
         self._search.keep(checked, f"flow of {count} cells", includes=self._offered)
         self._offered, self._volume = checked, max(self._volume, checked.region.volume)
         self._on_offer, self._offered_cells = time.monotonic() - begun, count
