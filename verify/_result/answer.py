@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,7 @@ from verify._model.specification import Specification
 from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
+from verify._runtime.outcome import Finding, Reason
 from verify._simulation.rollouts import Simulator, simulator_for
 
 if TYPE_CHECKING:
@@ -47,6 +48,11 @@ class Answer(Immutable):
     _equilibrium: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _finding: Finding = Finding.UNDECIDED
+
+    def __post_init__(self) -> None:
+        if isinstance(self.reason, Reason):
+            vars(self).update(reason=str(self.reason), _finding=self.reason.finding)
 
     @cached_property
     def _checked(self) -> CheckedReach | None:
@@ -54,7 +60,7 @@ class Answer(Immutable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         proof = self._proof.certificate if isinstance(self._proof, CheckedReach) else self._proof
-        return Answer, (self.reason, self._specification, proof, self._equilibrium, self._notes, self._names)
+        return Answer, tuple(proof if field.name == "_proof" else getattr(self, field.name) for field in fields(self))
 
     @property
     def _core(self) -> ProvedCore | None:
@@ -183,7 +189,7 @@ class Answer(Immutable):
             return f"Certified: every start keeps the limits for {self._specification.steps} steps"
         if self._checked and self._checked.breach is not None:
             return "Refuted: a trajectory breaks a limit"
-        return "Not certified" + ": the equilibrium is unstable" * self.reason.startswith("unstable equilibrium")
+        return "Not certified, and not refuted" if self._finding is Finding.UNDECIDED else self._finding.value
 
     def __str__(self) -> str:
         model, core = self._specification.model, self._core

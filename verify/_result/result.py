@@ -27,6 +27,7 @@ from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import ending_rows, laid_out, spans
 from verify._result.storage.file import Contents, write_certificate
 from verify._runtime.deadline import Deadline
+from verify._runtime.outcome import Finding, Reason
 from verify._runtime.workers import Workers
 
 if TYPE_CHECKING:
@@ -62,14 +63,6 @@ def _certified_title(region: Region, model: ClosedLoop) -> str:
     if region.ending is Ending.ULTIMATE_BOUND or (region.ending is Ending.CONTRACTION and is_disturbed):
         return "Certified: ultimately bounded"
     return "Certified: " + ("globally" if region.is_global else "locally") + " asymptotically stable"
-
-
-def _uncertified_title(reason: str) -> str:
-    if reason.startswith("unstable equilibrium"):
-        return "Not certified: the equilibrium is unstable"
-    if reason.startswith("counterexample"):
-        return "Not certified: simulation shows that the loop does not converge"
-    return "Not certified, which does not mean unstable"
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +121,11 @@ class Result(Immutable):
     _bounds: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _finding: Finding = Finding.UNDECIDED
+
+    def __post_init__(self) -> None:
+        if isinstance(self.reason, Reason):
+            vars(self).update(reason=str(self.reason), _finding=self.reason.finding)
 
     @property
     def certified(self) -> bool:
@@ -231,7 +229,7 @@ class Result(Immutable):
         rows = {"states": f"({', '.join(names)})"} if names else {}
         if self.equilibrium is not None:
             rows["equilibrium"] = show(self.equilibrium)
-        title = _uncertified_title(self.reason)
+        title = self._finding.value
         if self.certified:
             title = _certified_title(self._region, self._model)
             if not self.is_global:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from torch_sa._shared import Floats
+from verify._model.loop import ClosedLoop
 from verify._model.names import show
+from verify._runtime.outcome import Finding, Reason, joined
+from verify._search.instability import Spectrum, spectrum_at
 from verify._search.linearisation import Linearisation
 from verify._search.state import Search
 
-# Eigenvalues of a defective matrix are only this accurate.
-_ON_THE_CIRCLE = 1e-7
 _RETRAIN = "retrain the controller, or pass another equilibrium"
+_HORIZON = "reach with steps= proves limits over a horizon, and needs no convergence"
 OUT_OF_TIME = "the time limit was reached; raise time_limit to search further"
 INTERRUPTED = "the search was interrupted"
 NO_GLOBAL_CLAIM = "global stability is not tried under uncertainty, exact sampling or rounding"
@@ -20,16 +24,16 @@ CHATTER = (
 
 
 def no_equilibrium(guess: Floats) -> str:
-    return f"no equilibrium was found near {show(guess)}; pass equilibrium= if you know one, or retrain the controller"
+    return f"no equilibrium was found near {show(guess)}; pass equilibrium= if you know one; {_HORIZON}"
 
 
 def unproved_equilibrium(fault: str) -> str:
-    return f"the loop could not be examined at its equilibrium, which may not be isolated: {fault}; {_RETRAIN}"
+    return f"the loop could not be examined at its equilibrium, which may not be isolated: {fault}; {_HORIZON}"
 
 
 def needs_flow(search: Search, method: str) -> str:
     if search.specification.model.is_plain:
-        return f"{unproved_equilibrium(str(search.unproved_equilibrium))}, or try method='flow'"
+        return f"{unproved_equilibrium(str(search.unproved_equilibrium))}; or try method='flow'"
     return (
         f"the {method} method cannot carry parameters, disturbances, noise, rounding or exact sampling, and a proof "
         "for the nominal plant would not answer the question; use method='flow' or 'auto'"
@@ -42,39 +46,82 @@ def too_large(fault: str) -> str:
 
 def hopeless(linearisation: Linearisation) -> str | None:
     """Why no certificate can exist, if the linearisation shows it."""
-    radius = linearisation.spectral_radius
-    if linearisation.is_kinked or radius < 1 - 1e-12:
+    if linearisation.is_kinked or linearisation.spectral_radius < 1 - 1e-12:
         return None
-    return unstable(radius)
+    if spectrum := spectrum_at(ClosedLoop.of(linearisation.loop.graph), linearisation.loop.equilibrium, np.zeros(0)):
+        return not_contracting(spectrum)
+    return strays(linearisation)
 
 
-def no_core(is_uncertain: bool) -> str:
-    claim = "the loop returns to for all the uncertain values" if is_uncertain else "the loop converges in"
-    return f"no neighbourhood of the equilibrium was found that {claim}; the loop may be unstable, or only just stable"
+def strays(linearisation: Linearisation) -> str | None:
+    found = linearisation.close_counterexample
+    return found and Reason(f"counterexample close to the equilibrium: {found}; {_RETRAIN}", Finding.STRAYS)
 
 
-def unstable(radius: float, parameters: Floats | None = None) -> str:
-    """For a smooth loop whose linearisation has this spectral radius, of about 1 or more."""
-    if radius > 1 + _ON_THE_CIRCLE:
-        case = "" if parameters is None else f" for the parameters {show(parameters)}"
-        return f"unstable equilibrium: the linearised loop has an eigenvalue of modulus {radius:.8g}{case}; {_RETRAIN}"
+def not_contracting(spectrum: Spectrum, parameters: str = "") -> str:
+    """For a differentiable loop whose spectral radius is about 1 or more, with these values of any parameters."""
+    loop = f"for {parameters}, " * bool(parameters) + "the linearised loop has an eigenvalue of modulus"
+    if spectrum.is_unstable:
+        remedy = "retrain the controller, or narrow the ranges" if parameters else _RETRAIN
+        finding = Finding.UNSTABLE_FOR_SOME if parameters else Finding.UNSTABLE
+        return Reason(f"unstable equilibrium: {loop} {spectrum.radius:.8g}; {remedy}", finding)
     return (
-        "marginal equilibrium: the linearised loop has an eigenvalue of modulus 1, so it is unstable or converges "
-        f"more slowly than any certificate here can show; {_RETRAIN}"
+        f"marginal equilibrium: {loop} 1, to within {spectrum.error:.0e}, and a certificate needs exponential "
+        f"convergence. The equilibrium may be one of many, as when a position is not fed back; {_HORIZON}"
     )
+
+
+def equilibrium_lost(parameters: str) -> str:
+    return (
+        f"no equilibrium was found for {parameters}, by continuation from the nominal one; an input may be at its "
+        f"limit there; {_HORIZON}"
+    )
+
+
+def no_terminal_set(is_uncertain: bool) -> str:
+    claim = "is proved to return to for all the uncertain values" if is_uncertain else "is proved to converge in"
+    return f"no neighbourhood of the equilibrium was found that the loop {claim}; {_HORIZON}"
+
+
+def limit_at_the_equilibrium(fault: str, place: str, state: Floats, parameters: str = "") -> str:
+    return Reason(
+        f"{fault} {place} the equilibrium {show(state)}{f' for {parameters}' * bool(parameters)}, and a proof for all "
+        f"time needs room about it; change that limit, or pass another equilibrium; {_HORIZON}",
+        Finding.LIMIT,
+    )
+
+
+def limit_near_the_excursions(fault: str) -> str:
+    return Reason(
+        f"no terminal set was found: {fault} within the box about the loop's lasting excursions, where a proof for "
+        f"all time must end; widen that limit, or narrow what is uncertain; {_HORIZON}",
+        Finding.LIMIT,
+    )
+
+
+def undefined_requirement(name: str, state: Floats, step: int) -> str:
+    return Reason(
+        f"the requirement on {name} is undefined at {show(state)}, which simulation reaches at step {step}; "
+        "write it so that it is defined wherever the loop goes",
+        Finding.LIMIT,
+    )
+
+
+def undefined_step(state: Floats, step: int) -> str:
+    return f"in simulation, the loop's step from {show(state)}, at step {step}, is undefined or overflows"
 
 
 def not_global(search: Search) -> str:
     if not search.loop.is_total:
         return "global stability was not tried, as the loop has a division, root or logarithm that may be undefined"
     if search.counterexample:
-        return f"not globally stable, by a counterexample: {search.counterexample}"
+        return f"global stability was not proved, as there is a counterexample: {search.counterexample}"
     return "global stability was not proved at the degrees tried"
 
 
 def stopped(search: Search, cause: str) -> str:
     failure = [f"solver failure: {search.failure}; try another solver"] if search.failure else []
-    return "; ".join([cause, *failure, *([too_large(search.oversized)] if search.oversized else []), *search.remarks])
+    return joined(cause, *failure, search.oversized and too_large(search.oversized), *search.remarks)
 
 
 def finished(search: Search) -> str:
@@ -87,8 +134,8 @@ def finished(search: Search) -> str:
         return stopped(search, search.obstacle or f"the checker refuses a step of the proof: {search.rejection}")
     if search.oversized:
         return too_large(search.oversized)
-    if counterexample := search.linearisation.close_counterexample:
-        return f"counterexample close to the equilibrium: {counterexample}; {_RETRAIN}"
+    if counterexample := strays(search.linearisation):
+        return counterexample
     if search.failure:
         return f"solver failure: {search.failure}; try another solver, such as solver='SCS' or 'CLARABEL'"
     if search.obstacle:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
 from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.tubes import Allowance
+from verify._check.flow.tubes import Allowance, TubeTest
 from verify._check.meter import Meter, spend
 from verify._check.region import Ending
 
@@ -29,6 +31,23 @@ class CheckedReach:
     tube: Floats | None
     breach: int | None
     meter: Meter
+
+    @cached_property
+    def broken_limit(self) -> int:
+        """Which limit the counterexample is proved to break: a state's bounds, a requirement, or a box to avoid."""
+        certificate = self.certificate
+        assert certificate.counterexample is not None
+        found = replace(certificate.counterexample, disturbances=certificate.counterexample.disturbances[: self.breach])
+        with ieee_arithmetic():
+            test, start = _probe(FlowLoop(certificate.specification, certificate.settings), found)
+        limits = test.limits
+
+        def is_among_the_first(count: int) -> bool:
+            n_boxes = max(count - limits.n_quantities, 0)
+            some = limits._replace(n_quantities=count - n_boxes, n_boxes=n_boxes)
+            return bool(replace(test, limits=some)(start).verdicts[0] == BROKEN)
+
+        return bisect_left(range(1, limits.n_quantities + limits.n_boxes), True, key=is_among_the_first)
 
     @property
     def certified(self) -> bool:
@@ -50,6 +69,8 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 def conclude(loop: FlowLoop, ledger: Ledger | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
+    if loop.specification.steps is not None and loop.specification.steps < 1:
+        raise Rejected("a horizon must have at least one step")
     breach = breach_of(loop, found) if found else None
     if ledger is None or box is None:
         return CheckedReach(
@@ -75,22 +96,30 @@ def breach_of(loop: FlowLoop, found: Counterexample) -> int:
     """The step by which the whole enclosure of the trajectory breaks a limit, however the controller rounds."""
     model, steps = loop.model, len(found.disturbances)
     n_chosen = len(model.disturbances) - model.n_roundings
+    horizon = math.inf if loop.specification.steps is None else loop.specification.steps
     shapes = found.start.shape, found.parameters.shape, found.disturbances.shape[1:]
-    if shapes != ((loop.n,), (len(model.parameters),), (n_chosen,)) or steps > (loop.specification.steps or math.inf):
+    if shapes != ((loop.n,), (len(model.parameters),), (n_chosen,)) or steps > horizon:
         raise Rejected("the counterexample does not fit the question")
     ranges = loop.specification.initial, model.parameters, model.disturbances[:n_chosen]
     if not all(map(_is_within, (found.start, found.parameters, found.disturbances), ranges)):
         raise Rejected("the counterexample starts outside the box, or uses a value outside its range")
     spend("its counterexample", 0, (steps + 1) * model.disturbances.nbytes)
-    signals = np.tile(model.disturbances, (steps + 1, 1, 1))
-    signals[:steps, :n_chosen] = found.disturbances[..., None]
-    test = loop.tubes(loop.identity, [], steps, timed=True)
-    test = replace(test, disturbances=signals, limits=test.limits._replace(probes=True))
+    test, start = _probe(loop, found)
     Allowance(test, 0)
-    tubes = test(np.tile(np.r_[found.start, found.parameters], (1, 2, 1)))
+    tubes = test(start)
     if tubes.verdicts[0] != BROKEN:
         raise Rejected("the counterexample is not proved to break a limit")
     return int(tubes.steps[0])
+
+
+def _probe(loop: FlowLoop, found: Counterexample) -> tuple[TubeTest, Floats]:
+    """The test that follows the counterexample in search of a breach, and its one cell."""
+    steps, n_chosen = found.disturbances.shape
+    signals = np.tile(loop.model.disturbances, (steps + 1, 1, 1))
+    signals[:steps, :n_chosen] = found.disturbances[..., None]
+    test = loop.tubes(loop.identity, [], steps, timed=True)
+    test = replace(test, disturbances=signals, limits=test.limits._replace(probes=True))
+    return test, np.tile(np.r_[found.start, found.parameters], (1, 2, 1))
 
 
 def _is_within(points: Floats, box: Floats) -> bool:

@@ -143,17 +143,6 @@ class Dynamics:
         near, far = (slopes(self.step, self.centre, size * nudges)[:, : len(self.centre)] for size in (1, 10))
         return bool(np.abs((near - far) * self.scales / self.scales[:, None]).max() > 1)
 
-    @cached_property
-    def is_nonsmooth(self) -> bool:
-        """Whether a jump, or a kink on the equilibrium, keeps the linearisation from deciding stability."""
-        moves = (
-            _NUDGE
-            * self.scales
-            * np.r_[np.eye(len(self.centre)), np.random.default_rng(0).normal(size=(8, len(self.centre)))]
-        )
-        bends = self.step(self.centre + moves) + self.step(self.centre - moves) - 2 * self.step(self.centre)
-        return self.model.has_jumps or bool(np.abs(bends / self.scales).max() > 1e-3 * _NUDGE)
-
     @property
     def jacobian(self) -> Floats:
         return self._slopes[0]
@@ -161,23 +150,6 @@ class Dynamics:
     @cached_property
     def spectral_radius(self) -> float:
         return float(np.abs(np.linalg.eigvals(self.jacobian)).max())
-
-    @cached_property
-    def instability(self) -> tuple[float, Floats | None] | None:
-        """A spectral radius of 1 or more at a smooth equilibrium, with its parameters unless they are nominal."""
-        if self.is_nonsmooth:
-            return None
-        if not self.is_stable:
-            return self.spectral_radius, None
-        count = len(self.model.parameters)
-        for values in Scenarios(self.model, 32, np.random.default_rng(0)).values if count else ():
-            if np.array_equal(self.step(self.centre, values), self.centre):
-                moved = self.step(self.centre + np.diag(_NUDGE * self.scales), values) - self.centre
-                if (
-                    radius := np.abs(np.linalg.eigvals(np.nan_to_num(moved.T / (_NUDGE * self.scales)))).max()
-                ) > 1 + 1e-5:
-                    return float(radius), values[:count]
-        return None
 
     @property
     def time_constant(self) -> float:

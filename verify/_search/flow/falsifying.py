@@ -58,7 +58,7 @@ class Falsifier:
         longest: int,
         deadline: Deadline,
     ) -> None:
-        self._specification, self._step, self._scales, self._deadline = specification, step, scales, deadline
+        self._specification, self.step, self._scales, self._deadline = specification, step, scales, deadline
         self._has_arrived, self._longest = has_arrived, specification.last_timed_step + longest
         self._rng, self._model = np.random.default_rng(0), specification.model
 
@@ -102,7 +102,7 @@ class Falsifier:
             )
             if not going.any():
                 break
-            states, rows, path = states[going], rows[going], list(self._step.path(states[going], values[going]))
+            states, rows, path = states[going], rows[going], list(self.step.path(states[going], values[going]))
             for k, states in enumerate(path, 1):
                 margins = self._margins(states, now + (k == len(path)), now + 1)
                 is_lower = margins < runs.margins[rows]

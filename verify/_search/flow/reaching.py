@@ -21,8 +21,10 @@ from verify._check.meter import interruptible
 from verify._model.names import show
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline, OutOfTime
+from verify._runtime.outcome import joined
 from verify._runtime.workers import Workers
 from verify._search import reasons
+from verify._search.diagnosis import Diagnosis, instability
 from verify._search.flow.boxes import BoxSearch, TooCoarse
 from verify._search.flow.core import arrival_test, find_core
 from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics, generators_for, substeps_for
@@ -55,10 +57,11 @@ class ReachSearch:
     workers: Workers
     report: Callable[[str], None]
     obstacle: str | None = None
+    _undefined: str | None = None
     _loop: FlowLoop | None = None
     _searches: list[BoxSearch] = field(default_factory=list)
     _counterexample: Counterexample | None = None
-    _failing: list[Floats] = field(default_factory=list)
+    _failing: list[str] = field(default_factory=list)
 
     def __call__(self) -> tuple[CheckedReach | None, str]:
         """The best checked answer, and why the search went no further."""
@@ -75,7 +78,7 @@ class ReachSearch:
         except (ArithmeticError, LinAlgError, MemoryError) as error:
             cause = f"the search failed numerically, or ran out of memory: {error}"
         if self._loop is None:
-            return None, cause or str(self.obstacle)
+            return None, joined(self.obstacle, cause)
         if boxes := max(self._searches, key=lambda search: search.share, default=None):
             answer = conclude(boxes.effort.ledger.loop, boxes.effort.ledger, boxes.box, self._counterexample)
         else:
@@ -85,12 +88,14 @@ class ReachSearch:
     def _reason(self, answer: CheckedReach, cause: str | None) -> str:
         if answer.certified:
             return "the whole box is proved"
-        if answer.breach is not None and self._counterexample:
-            start = show(self._counterexample.start)
-            return f"counterexample: the trajectory from {start} breaks a limit by step {answer.breach}"
-        failing = [f"in simulation, the trajectory from {show(start)} fails" for start in self._failing[:1]]
+        if answer.breach is not None and (found := self._counterexample):
+            return self._diagnosis.counterexample(found.start, found.parameters, answer.broken_limit, answer.breach)
         stuck = "some cells could not be proved however finely they were cut; a limit may be met exactly"
-        return "; ".join(filter(None, [self.obstacle, *failing, cause])) or stuck
+        return joined(self.obstacle, self._undefined, *self._failing, cause) or stuck
+
+    @property
+    def _diagnosis(self) -> Diagnosis:
+        return Diagnosis(self.specification)
 
     def _search(self) -> None:
         if self.specification.steps is not None:
@@ -153,14 +158,15 @@ class ReachSearch:
         dynamics = Dynamics.of(model, centre, extents, self.deadline)
         if self.equilibrium is None and not model.has_jumps:
             self.obstacle = reasons.no_equilibrium(centre)
-        elif dynamics.instability:
-            self.obstacle = reasons.unstable(*dynamics.instability)
+        else:
+            self.obstacle = instability(dynamics, self.deadline)
         self._loop = FlowLoop(specification, dynamics.settings())
         longest = min(self._loop.settings.longest, 1000) if self.obstacle else 20 * self._loop.settings.longest
         falsifier = Falsifier(
             specification, dynamics.step, dynamics.scales, arrival_test(dynamics, self.deadline), longest, self.deadline
         )
         ceiling, arrival = self._falsify(falsifier)
+        self.obstacle = self.obstacle or self._diagnosis.limit_at_the_equilibrium(dynamics)
         if not self.obstacle and ceiling > 0:
             with self._time_for_boxes():
                 self._towards_a_core(dynamics, falsifier, ceiling, arrival)
@@ -176,7 +182,7 @@ class ReachSearch:
             specification, dynamics, dynamics.settings(4 * arrival), self.workers, self.deadline, records=True
         )
         if ledger is None:
-            self.obstacle = reasons.no_core(model.is_uncertain)
+            self.obstacle = self._diagnosis.no_terminal_set(dynamics, self.deadline)
             return
         self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
         if model.is_disturbed and not self._is_settled:
@@ -212,6 +218,7 @@ class ReachSearch:
                     trials, runs = (bred, outcomes) if outcomes.margins.min() < 0 else (trials, runs)
             ceiling = self._learn(falsifier, trials, runs)
             ceiling = falsifier.ceiling(trials, runs)
+            self._undefined = self._diagnosis.undefined(falsifier.step, self.deadline)
         return ceiling, arrival
 
     def _learn(self, falsifier: Falsifier, trials: Trials, runs: Runs) -> float:
@@ -225,7 +232,12 @@ class ReachSearch:
             self._counterexample = replace(candidate, disturbances=candidate.disturbances[:breach])
             self.report(f"a counterexample from {show(candidate.start)} is confirmed")
             break
-        self._failing += list(trials.starts[runs.fail][:1])
+        if runs.fail.any() and not self._failing:
+            row = int(runs.margins.argmin() if runs.margins.min() < 0 else runs.fail.argmax())
+            breach_step = int(runs.worst_steps[row]) if runs.margins[row] < 0 else None
+            self._failing.append(
+                self._diagnosis.simulated_failure(falsifier.step, trials.starts[row], trials.values[row], breach_step)
+            )
         return float(falsifier.shares(trials.starts[runs.fail]).min(initial=math.inf))
 
     def _grow(self, effort: Effort, falsifier: Falsifier, ceiling: float) -> None:

@@ -16,6 +16,7 @@ from verify._check.flow.ledger import Ledger
 from verify._check.flow.region import loop_of
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
+from verify._search.diagnosis import Diagnosis, instability
 from verify._search.flow.core import find_core
 from verify._search.flow.covering import HeaviestFirst
 from verify._search.flow.dynamics import Dynamics
@@ -162,8 +163,8 @@ class RegionSearch:
 
     def _ledger(self, dynamics: Dynamics) -> Ledger | None:
         search, model = self._search, dynamics.model
-        if dynamics.instability:
-            search.obstacle = reasons.unstable(*dynamics.instability)
+        if obstacle := instability(dynamics, search.deadline):
+            search.obstacle = obstacle
         elif dynamics.is_on_a_jump and not model.is_uncertain:
             search.obstacle = reasons.CHATTER
         else:
@@ -171,7 +172,7 @@ class RegionSearch:
             specification = loop_of(search.specification, settings).specification
             if ledger := find_core(specification, dynamics, settings, search.workers, search.deadline):
                 return ledger
-            search.obstacle = reasons.no_core(model.is_uncertain)
+            search.obstacle = Diagnosis(specification).no_terminal_set(dynamics, search.deadline)
         return None
 
     def _offer(self) -> None:
