@@ -163,7 +163,8 @@ def no_pavings():
 def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, rows=0, sweeps=False, **options):
     """Follow cells, each its lower and its upper corner. The tape is left with the last one's last states."""
     n, cells = program.layout.n_states, np.array(cells, dtype=float, order="C").reshape(-1, 2, program.width)
-    budget, count = np.array(options.pop("budget", (10**9, 0))), len(cells)
+    budget, called_off = np.array(options.pop("budget", (10**9, 0)))[:, None]
+    count = len(cells)
     course = Course(
         earliest=steps,
         latest=steps,
@@ -177,7 +178,7 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
         limits=no_limits(),
         pavings=no_pavings(),
     )._replace(**options)
-    tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators)
+    tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators, called_off)
     numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan
     outcomes = Outcomes(*numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube))
     done = follow_cells(machine, course, cells, count, outcomes, budget)

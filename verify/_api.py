@@ -19,6 +19,7 @@ from verify._check.certificate import Certificate, Map
 from verify._check.checker import check
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import check_reach
+from verify._check.kernels import load_kernels
 from verify._check.meter import OverLimit
 from verify._model import arguments
 from verify._model.closing import close_loop
@@ -87,9 +88,10 @@ def verify(
         executor: a `concurrent.futures.Executor` that tests the cells of flow and split, such as a Dask cluster's; by
             default, the local cores. See docs/verify.md#cores-clusters-and-memory.
     """
-    started = time.monotonic()
     methods.require_method(method)
     arguments.check_options(degree, time_limit)
+    load_kernels()
+    started = time.monotonic()
     report = arguments.reporter(progress, started)
     deadline = Deadline(started + (time_limit or math.inf))
     engine = Solver(solver, deadline)
@@ -145,8 +147,9 @@ def reach(
         precision, progress, executor: as for `verify`.
         time_limit: seconds, or None. At the limit, and on Ctrl-C, the best answer that is already checked is returned.
     """
-    started = time.monotonic()
     arguments.check_options(None, time_limit)
+    load_kernels()
+    started = time.monotonic()
     report = arguments.reporter(progress, started)
     deadline = Deadline(started + (time_limit or math.inf))
     workers = Workers(deadline, executor)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from pathlib import Path
-
 import psutil
 from torch import nn
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from verify._runtime.quotas import memory_left
+
 _BYTES_A_WEIGHT = 600
 
 
@@ -18,11 +16,7 @@ class TooLarge(MemoryError):
 
 def available() -> float:
     """The bytes that are free, on this machine and in this container."""
-    free = float(psutil.virtual_memory().available)
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-    return free
+    return float(min(psutil.virtual_memory().available, memory_left()))
 
 
 def require(size: float, work: str, advice: str) -> None:

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from verify._check.arithmetic import single_threaded_blas
 from verify._runtime.deadline import Deadline, OutOfTime
+from verify._runtime.quotas import cpu_quota
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -23,7 +24,9 @@ _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 2.0, 30.0
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that the process may run on, and no more than its container's quota keeps busy."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, cpu_quota()))
 
 
 class Workers:
@@ -62,7 +65,7 @@ class Workers:
                     for verdicts in found:
                         left.popleft()
                         yield verdicts
-            except OutOfTime:
+            except (OutOfTime, KeyboardInterrupt):
                 getattr(test, "call_off", lambda: None)()
                 raise
             except Exception as error:

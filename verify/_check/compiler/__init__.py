@@ -7,6 +7,7 @@ as it stands. The compiler keeps every operation and its order; only `multiply_a
 from verify._check.compiler.linking import Entry, interpreting
 from verify._check.compiler.primitives import (
     LANES,
+    Integers,
     Pointer,
     Vector,
     at,
@@ -28,6 +29,7 @@ from verify._check.compiler.primitives import (
 __all__ = [
     "LANES",
     "Entry",
+    "Integers",
     "Pointer",
     "Vector",
     "at",

@@ -11,17 +11,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
-from verify._check.compiler.primitives import BOOL, FLOAT, INT, KERNELS
+from verify._check.compiler.primitives import BOOL, FLOAT, INT, KERNELS, Address, read
 from verify._check.compiler.translation import Translator, leaves, shaped_like
 
-_TYPES = {"bool": BOOL, "int": INT, "float": FLOAT, "int64": INT.as_pointer(), "float64": FLOAT.as_pointer()}
+_TYPES = {"bool": BOOL, "int": INT, "float": FLOAT, "int64": Address(INT), "float64": Address(FLOAT)}
 _SYMBOL = "entry"
 _compiling = threading.Lock()
 
@@ -48,29 +48,35 @@ class Entry:
             flat = (value.reshape(-1) if isinstance(value, np.ndarray) else value for value in values)
             with np.errstate(all="ignore"):
                 return self._function(*shaped_like(arguments, flat))
+        words = np.array([_word(value) for value in values], dtype=np.int64)
+        return self._compiled(arguments, kinds)(words.ctypes.data)
+
+    def load(self) -> None:
+        """Have the machine code ready for arguments of the annotated types."""
+        arguments = _blanks(self._function)
+        self._compiled(arguments, tuple(map(_kind, leaves(arguments))))
+
+    def _compiled(self, arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> Any:
         with _compiling:
             if kinds not in self._loaded:
+                _require_executable_memory()
                 self._loaded[kinds] = _load(self._machine_code(arguments, kinds))
-        words = np.array([_word(value) for value in values], dtype=np.int64)
-        return self._loaded[kinds][0](words.ctypes.data)
+        return self._loaded[kinds][0]
 
     def _machine_code(self, arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> bytes:
         """A file is named by all that its code depends on, and starts with a digest that shows it to be whole."""
         name = self._function.__module__, self._function.__qualname__
         key = repr((name, kinds, self._digest, llvmlite.__version__, _processor()))
-        path = _cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
+        file = f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
         with suppress(OSError):
-            stored = path.read_bytes()
+            stored = (_cache_folder() / file).read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():
                 return stored[32:]
         if _digest_of(self._folders) != self._digest:
             raise RuntimeError("the package's source files have changed since they were imported; restart Python")
         code = _optimised(_translated(self._function, arguments, kinds))
-        draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
         with suppress(OSError):
-            path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            draft.write_bytes(hashlib.sha256(code).digest() + code)
-            draft.replace(path)
+            _keep(_cache_folder() / file, hashlib.sha256(code).digest() + code)
         return code
 
 
@@ -90,8 +96,47 @@ def _digest_of(folders: list[Path]) -> bytes:
 
 
 def _cache_folder() -> Path:
-    chosen = os.environ.get("TORCH_SA_CACHE")
-    return Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torch-sa")
+    """Raises OSError if it would lie in a home folder and there is none."""
+    shared = os.environ.get("XDG_CACHE_HOME", "")
+    folder = Path(os.environ.get("TORCH_SA_CACHE") or Path(shared if os.path.isabs(shared) else "~/.cache", "torch-sa"))
+    if not str(folder).startswith("~"):
+        return folder
+    home = Path(os.path.expanduser(folder.parts[0]))
+    if not (home.is_absolute() and home.is_dir()):
+        raise FileNotFoundError("there is no home folder")
+    return home.joinpath(*folder.parts[1:])
+
+
+def _keep(path: Path, data: bytes) -> None:
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        draft.write_bytes(data)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _require_executable_memory() -> None:
+    """LLVM would load the code all the same, and the first call would end the process."""
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        raise PermissionError(
+            "the checker compiles its kernels as it runs, but this process may not make memory executable; "
+            "lift that restriction, such as systemd's MemoryDenyWriteExecute or SELinux's denial of execmem"
+        ) from None
+
+
+def _blanks(owner: Any) -> tuple[Any, ...]:
+    """A value of the annotated type for each parameter of a function, or each field of a named tuple."""
+
+    def blank(hint: Any) -> Any:
+        if get_args(hint):
+            return np.zeros(0, get_args(hint)[1])
+        return hint(*_blanks(hint)) if issubclass(hint, tuple) else hint()
+
+    return tuple(blank(hint) for name, hint in get_type_hints(owner, include_extras=True).items() if name != "return")
 
 
 def _kind(value: Any) -> str:
@@ -113,13 +158,13 @@ def _word(value: Any) -> int:
 def _translated(function: Callable[..., int], arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> Any:
     """A module whose one public function takes the arguments as an array of 64-bit words."""
     module = ir.Module()
-    entry = ir.Function(module, ir.FunctionType(INT, [INT.as_pointer()]), _SYMBOL)
+    entry = ir.Function(module, ir.FunctionType(INT, [Address(INT)]), _SYMBOL)
     start, body = entry.append_basic_block(), entry.append_basic_block()
     ir.IRBuilder(start).branch(body)
     builder, values = ir.IRBuilder(body), []
     for i, kind in enumerate(kinds):
         unpack = {"bool": builder.trunc, "int": builder.bitcast, "float": builder.bitcast}.get(kind, builder.inttoptr)
-        values.append(unpack(builder.load(builder.gep(entry.args[0], [INT(i)])), _TYPES[kind]))
+        values.append(unpack(read(builder, entry.args[0], INT(i)), _TYPES[kind]))
     builder.ret(Translator(module).call(builder, function, shaped_like(arguments, iter(values))))
     return module
 

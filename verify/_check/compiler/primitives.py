@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# In Python, a pointer is a flat array from that place on, and a vector an array of four doubles.
-Pointer = Any
+# In Python, a pointer to doubles or to integers is a flat array from that place on, and a vector is four doubles.
+Pointer = Annotated[Any, np.float64]
+Integers = Annotated[Any, np.int64]
 Vector = Any
 LANES = 4
 
@@ -21,6 +22,23 @@ _LANE = ir.IntType(32)
 
 # Each kernel, with how LLVM is to treat its calls.
 KERNELS: dict[Callable[..., Any], str] = {}
+
+
+class Address(ir.PointerType):
+    """The type of a pointer. LLVM's own does not say what it points to."""
+
+    def __init__(self, element: Any) -> None:
+        super().__init__()
+        self.element = element
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Address) and other.element == self.element
+
+    def __hash__(self) -> int:
+        return hash(self.element)
+
+    def as_pointer(self, addrspace: int = 0) -> Any:
+        return ir.PointerType()
 
 
 def kernel(function: F) -> F:
@@ -93,9 +111,7 @@ def convert(builder: Any, value: Any, kind: Any) -> Any:
         return compare("!=", value, value.type(0))
     if value.type == BOOL and kind in (INT, FLOAT):
         return convert(builder, builder.zext(value, INT), kind)
-    if value.type == INT and kind == FLOAT:
-        return builder.sitofp(value, FLOAT)
-    raise TypeError(f"{value.type} stands where {kind} is needed")
+    return builder.sitofp(value, FLOAT) if value.type == INT and kind == FLOAT else require_type(value, kind)
 
 
 def _intrinsic(name: str) -> Callable[..., Any]:
@@ -110,19 +126,41 @@ def _intrinsic(name: str) -> Callable[..., Any]:
     return emit
 
 
-def _vector_at(builder: Any, pointer: Any, offset: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
+def require_type(value: Any, kind: Any) -> Any:
+    if value.type != kind:
+        raise TypeError(f"{value.type} stands where {kind} is needed, or points to something else")
+    return value
+
+
+def address(builder: Any, pointer: Any, offset: Any) -> Any:
+    if not isinstance(pointer.type, Address):
+        raise TypeError(f"{pointer.type} is no pointer")
+    return builder.gep(pointer, [require_type(offset, INT)], source_etype=pointer.type.element)
+
+
+def read(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.load(address(builder, pointer, offset), typ=pointer.type.element)
+
+
+def write(builder: Any, pointer: Any, offset: Any, value: Any) -> None:
+    place = address(builder, pointer, offset)
+    builder.store(require_type(value, pointer.type.element), place)
+
+
+def _load(builder: Any, pointer: Any, offset: Any) -> Any:
+    return builder.load(address(builder, require_type(pointer, Address(FLOAT)), offset), align=8, typ=VECTOR)
 
 
 def _store(builder: Any, pointer: Any, offset: Any, vector: Any) -> tuple[()]:
-    builder.store(vector, _vector_at(builder, pointer, offset), align=8)
+    place = address(builder, require_type(pointer, Address(FLOAT)), offset)
+    builder.store(require_type(vector, VECTOR), place, align=8)
     return ()
 
 
 def _prefetch(builder: Any, pointer: Any, offset: Any) -> tuple[()]:
     signature, symbol = ir.FunctionType(ir.VoidType(), [pointer.type, *[_LANE] * 3]), "llvm.prefetch.p0"
     function = builder.module.globals.get(symbol) or ir.Function(builder.module, signature, symbol)
-    builder.call(function, [builder.gep(pointer, [offset]), _LANE(0), _LANE(3), _LANE(1)])
+    builder.call(function, [address(builder, pointer, offset), _LANE(0), _LANE(3), _LANE(1)])
     return ()
 
 
@@ -146,8 +184,8 @@ def _totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 # `min` and `max` take whole numbers only, and `abs` takes none.
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
-    at: lambda builder, pointer, offset: builder.gep(pointer, [offset]),
-    load: lambda builder, pointer, offset: builder.load(_vector_at(builder, pointer, offset), align=8),
+    at: address,
+    load: _load,
     store: _store,
     prefetch: _prefetch,
     splat: _splat,

@@ -11,7 +11,18 @@ from typing import Any
 
 from llvmlite import ir
 
-from verify._check.compiler.primitives import BOOL, FLOAT, INT, KERNELS, PRIMITIVES, VECTOR, convert
+from verify._check.compiler.primitives import (
+    BOOL,
+    FLOAT,
+    INT,
+    KERNELS,
+    PRIMITIVES,
+    VECTOR,
+    convert,
+    read,
+    require_type,
+    write,
+)
 
 _ON_FLOATS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _ON_BITS = {ast.BitAnd: "and_", ast.BitOr: "or_"}
@@ -47,14 +58,14 @@ class Translator:
         callee, result = self._done[function]
         with builder.goto_entry_block():
             room = builder.alloca(_record(result))
-        builder.call(callee, [builder.bitcast(room, INT.as_pointer()), *leaves(arguments)])
+        builder.call(callee, [room, *leaves(arguments)])
         record = builder.load(room)
         return shaped_like(result, (builder.extract_value(record, i) for i in range(len(leaves(result)))))
 
     def _translate(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Any]:
         (source,) = ast.parse(inspect.getsource(function)).body
         assert isinstance(source, ast.FunctionDef)
-        signature = ir.FunctionType(ir.VoidType(), [INT.as_pointer(), *(leaf.type for leaf in leaves(arguments))])
+        signature = ir.FunctionType(ir.VoidType(), [ir.PointerType(), *(leaf.type for leaf in leaves(arguments))])
         callee = ir.Function(self._module, signature, f"{function.__module__}.{function.__name__}")
         callee.linkage = "internal"
         callee.attributes.add(KERNELS[function])
@@ -95,7 +106,7 @@ class _Body:
             with self._out.goto_entry_block():
                 self._variables[name] = shaped_like(value, iter([self._out.alloca(x.type) for x in leaves(value)]))
         for leaf, place in zip(leaves(value), leaves(self._variables[name]), strict=True):
-            self._out.store(leaf, place)
+            self._out.store(require_type(leaf, place.allocated_type), place)
 
     def _read(self, name: Any) -> Any:
         return shaped_like(self._variables[name], map(self._out.load, leaves(self._variables[name])))
@@ -145,7 +156,7 @@ class _Body:
                 for part, item in zip(targets, value, strict=True):
                     self._assign(part, item)
             case ast.Subscript(pointer, index):
-                self._out.store(value, self._out.gep(self._value(pointer), [self._value(index)]))
+                write(self._out, self._value(pointer), self._value(index), value)
             case _:
                 raise TypeError("a kernel cannot assign to this")
 
@@ -155,7 +166,7 @@ class _Body:
         self._result, record = value, _record(value)(ir.Undefined)
         for i, leaf in enumerate(leaves(value)):
             record = self._out.insert_value(record, leaf, i)
-        self._out.store(record, self._out.bitcast(self._function.args[0], record.type.as_pointer()))
+        self._out.store(record, self._function.args[0])
         self._out.ret_void()
 
     def _branch(self, condition: Any, then: Callable[[], None], otherwise: Callable[[], None]) -> None:
@@ -213,9 +224,7 @@ class _Body:
                 return tuple(map(self._value, parts))
             case ast.Subscript(owner, index):
                 found, place = self._value(owner), self._value(index)
-                return (
-                    found[place.constant] if isinstance(found, tuple) else self._out.load(self._out.gep(found, [place]))
-                )
+                return found[place.constant] if isinstance(found, tuple) else read(self._out, found, place)
             case ast.UnaryOp(ast.Not(), operand):
                 return self._out.not_(self._truth(operand))
             case ast.UnaryOp(ast.USub(), operand):

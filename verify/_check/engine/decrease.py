@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import Entry, Pointer, at, inlined, kernel
+from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.frames import change, enter
 from verify._check.engine.limits import HOLDS, Limits
 from verify._check.engine.quadratics import ERROR, LINEAR, Taylor, expand, greatest, least, value_at_centre
@@ -46,7 +46,7 @@ def settle_cells(
     condition: Condition,
     cells: Pointer,
     count: int,
-    holds: Pointer,
+    holds: Integers,
     lower_bounds: Pointer,
     blame: Pointer,
 ) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import Pointer, at, inlined, kernel
+from verify._check.compiler import Integers, Pointer, at, inlined, kernel
 from verify._check.engine.running import copy_slot, set_cell
 from verify._check.engine.stepping import Layout
 from verify._check.engine.tape import Tape, affine
@@ -20,11 +20,11 @@ _MOST_VISITS = 256
 class Pavings(NamedTuple):
     """Trees of bisections. Each has a root, a box with the limits of each side, and a change to its frame."""
 
-    roots: Pointer
+    roots: Integers
     boxes: Pointer
     changes: Pointer
-    children: Pointer
-    axes: Pointer
+    children: Integers
+    axes: Integers
     cuts: Pointer
 
 
@@ -86,7 +86,7 @@ def _is_centre_inside(tape: Tape, layout: Layout, data: Pointer, box: Pointer, c
 
 
 @inlined
-def _is_proved(pavings: Pavings, root: int, low: Pointer, high: Pointer, stack: Pointer) -> bool:
+def _is_proved(pavings: Pavings, root: int, low: Pointer, high: Pointer, stack: Integers) -> bool:
     """Whether every cell that the box needs is proved. Cells are closed, so a box that ends on a cut needs one side."""
     stack[0], depth = root, 1
     for _ in range(_MOST_VISITS):

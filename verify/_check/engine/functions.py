@@ -52,13 +52,13 @@ def _table(function: Nonlinearity) -> Floats:
 def image(function: Nonlinearity, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Limits on the function's values between each low and high; NaN where it may be undefined."""
     limits = np.stack([low, high], axis=-1).astype(float, order="C")
-    _take_images(kind_of(function), data_of(function), tables.NO_ANCHOR, limits, low.size, np.zeros(LINE_WORK))
+    take_images(kind_of(function), data_of(function), tables.NO_ANCHOR, limits, low.size, np.zeros(LINE_WORK))
     return limits[..., 0], limits[..., 1]
 
 
 @Entry
 @kernel
-def _take_images(kind: int, data: Pointer, anchor: Pointer, intervals: Pointer, count: int, work: Pointer) -> int:
+def take_images(kind: int, data: Pointer, anchor: Pointer, intervals: Pointer, count: int, work: Pointer) -> int:
     for i in range(count):
         interval = at(intervals, 2 * i)
         low, high, interval[0], interval[1] = interval[0], interval[1], math.nan, math.nan

@@ -66,7 +66,7 @@ class Program:
         """About the nanoseconds that a step takes."""
         return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
 
-    def machine(self, metric: Floats, generators: int) -> Machine:
+    def machine(self, metric: Floats, generators: int, called_off: Slots | None = None) -> Machine:
         """Room to run with at most so many generators for errors. `metric` says which of them are small."""
         count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
         if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
@@ -99,6 +99,7 @@ class Program:
             np.zeros(n),
             np.zeros(2 * n),
             np.zeros(RUN_LEVELS, np.int64),
+            np.zeros(1, np.int64) if called_off is None else called_off,
         )
 
 

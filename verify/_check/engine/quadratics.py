@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from verify._check.compiler import LANES, Pointer, at, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.rows import add_scaled, clear, larger, norm, smaller
 from verify._check.engine.tape import Tape, row_of
 
@@ -30,13 +30,13 @@ class Taylor(NamedTuple):
     n_monomials: int
     cubic: int
     degree: int
-    parents: Pointer
-    factors: Pointer
-    starts: Pointer
-    columns: Pointer
+    parents: Integers
+    factors: Integers
+    starts: Integers
+    columns: Integers
     shifts: Pointer
-    gradient: Pointer
-    hessian: Pointer
+    gradient: Integers
+    hessian: Integers
     slack: Pointer
     powers: Pointer
     coefficients: Pointer
@@ -112,7 +112,7 @@ def _linear_error(taylor: Taylor, tape: Tape, first: int) -> float:
 
 
 @inlined
-def _quadratic_error(tape: Tape, first: int, n: int, axes: Pointer, hessian: Pointer, noise: Pointer) -> float:
+def _quadratic_error(tape: Tape, first: int, n: int, axes: Pointer, hessian: Integers, noise: Pointer) -> float:
     """For y = linear part + noise, y' H y differs from the linear part's by at most |noise|' |H| (2 |y| - |noise|)."""
     for i in range(n):
         noise[i] = tape.radius[first + i]

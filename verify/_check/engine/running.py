@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import Pointer, at, kernel
+from verify._check.compiler import Integers, Pointer, at, kernel
 from verify._check.engine.dense import dense
 from verify._check.engine.network import network
 from verify._check.engine.rows import ROUNDING, larger, set_scaled
@@ -31,7 +31,7 @@ LINE_WORK = 1024
 
 
 class Code(NamedTuple):
-    code: Pointer
+    code: Integers
     numbers: Pointer
 
 
@@ -60,13 +60,13 @@ def run(tape: Tape, program: Code, segment: int) -> bool:
 
 
 @kernel
-def _products(tape: Tape, first: int, count: int, factors: Pointer) -> None:
+def _products(tape: Tape, first: int, count: int, factors: Integers) -> None:
     for i in range(count):
         product(tape, first + i, factors[2 * i], factors[2 * i + 1])
 
 
 @kernel
-def _affine_rows(tape: Tape, first: int, count: int, code: Pointer, numbers: Pointer) -> None:
+def _affine_rows(tape: Tape, first: int, count: int, code: Integers, numbers: Pointer) -> None:
     """After the weights' doubt, each row has its length and sources in the code, and its bias, doubt and weights."""
     weight_doubt, numbers = numbers[0], at(numbers, 1)
     for slot in range(first, first + count):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Pointer, at, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits, watch
 from verify._check.engine.reduction import Reduction, complete, merge, merge_fresh, merge_smallest
 from verify._check.engine.rows import GROWTH, ROUNDING, TINY, add_scaled, larger, padded, set_scaled, smaller
@@ -57,6 +57,7 @@ class Machine(NamedTuple):
     """A program with room to run it.
 
     `remainders` and `runs` are room for the integration. It also widens `swept` to hold the states between the steps.
+    Once another thread sets `called_off[0]`, every step and substep ends in doubt.
     """
 
     tape: Tape
@@ -65,7 +66,8 @@ class Machine(NamedTuple):
     plan: Reduction
     remainders: Pointer
     swept: Pointer
-    runs: Pointer
+    runs: Integers
+    called_off: Integers
 
 
 @kernel
@@ -75,7 +77,7 @@ def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -
     fresh, first = tape.counters[SYMBOLS], layout.n_states + layout.n_parameters
     for i in range(layout.n_disturbances):
         set_interval(tape, first + i, disturbances[2 * i], disturbances[2 * i + 1])
-    if not run(tape, program, layout.step):
+    if machine.called_off[0] or not run(tape, program, layout.step):
         return DOUBTFUL
     merge_fresh(tape, plan, layout.carried, layout.n_carried, fresh)
     if layout.substeps:
@@ -133,7 +135,7 @@ def _substep(machine: Machine, limits: Limits, now: int) -> int:
         _stand_still(machine)
         if watch(tape, program, layout.quantities_between, limits, now, now + 1) == BROKEN:
             return BROKEN
-    if base + 2 * n + 1 >= tape.stride - 2 * LANES:
+    if machine.called_off[0] or base + 2 * n + 1 >= tape.stride - 2 * LANES:
         return DOUBTFUL
     for attempt in range(_ATTEMPTS + 1):
         _enclose_path(machine, movers, base)
@@ -212,7 +214,7 @@ def _cut_off(tape: Tape, slot: int, source: int, origin: int) -> None:
 
 
 @inlined
-def _enclose_path(machine: Machine, movers: Pointer, base: int) -> None:
+def _enclose_path(machine: Machine, movers: Integers, base: int) -> None:
     """With t = (1 + s) h / 2, the path is x(0) + k h / 2 + s k h / 2 + r.
 
     The symbol `base` is s, the next n are s times each slope's deviation from its centre, and the next n are r.

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Pointer, at, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.lines import Line
 from verify._check.engine.rows import (
     EPSILON,
@@ -49,12 +49,12 @@ class Tape(NamedTuple):
     own: Pointer
     low: Pointer
     high: Pointer
-    length: Pointer
-    column: Pointer
-    counters: Pointer
-    causes: Pointer
+    length: Integers
+    column: Integers
+    counters: Integers
+    causes: Integers
     work: Pointer
-    places: Pointer
+    places: Integers
 
 
 @inlined
@@ -100,7 +100,7 @@ def _set_sum(tape: Tape, slot: int, a: float, left: int, b: float, right: int) -
 
 
 @inlined
-def _set_row(tape: Tape, slot: int, sources: Pointer, weights: Pointer, count: int) -> float:
+def _set_row(tape: Tape, slot: int, sources: Integers, weights: Pointer, count: int) -> float:
     if 0 < count <= 2:
         return _set_sum(tape, slot, weights[0], sources[0], weights[1] if count == 2 else 0.0, sources[count - 1])
     tape.length[slot], tape.own[slot] = align(tape, sources, count), 0.0
@@ -108,7 +108,7 @@ def _set_row(tape: Tape, slot: int, sources: Pointer, weights: Pointer, count: i
 
 
 @inlined
-def align(tape: Tape, slots: Pointer, count: int) -> int:
+def align(tape: Tape, slots: Integers, count: int) -> int:
     """Extend the rows to the length of the longest, and return it."""
     length = 0
     for k in range(count):
@@ -174,7 +174,7 @@ def set_interval(tape: Tape, slot: int, low: float, high: float) -> None:
 def affine(
     tape: Tape,
     slot: int,
-    sources: Pointer,
+    sources: Integers,
     weights: Pointer,
     count: int,
     bias: float,

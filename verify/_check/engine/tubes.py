@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import Entry, Pointer, at, inlined, kernel
+from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.frames import Pavings, enter, is_covered
 from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits, watch
 from verify._check.engine.reduction import Reduction
@@ -13,8 +13,6 @@ from verify._check.engine.rows import larger, smaller
 from verify._check.engine.stepping import Machine, advance
 from verify._check.engine.tape import FAILED, Tape, row_of
 
-# The budget: the steps that are left, and whether another thread has called the work off.
-STEPS_LEFT, CALLED_OFF = range(2)
 # A tube may fail by its mere width, so each side is also blamed for this share of what it spans at the end.
 _WIDTH_BLAME = 0.1
 
@@ -49,9 +47,9 @@ class Outcomes(NamedTuple):
     there. The last of its `n_rows` rows stands for all later steps. `trail` is room for as many.
     """
 
-    verdicts: Pointer
-    steps: Pointer
-    goals: Pointer
+    verdicts: Integers
+    steps: Integers
+    goals: Integers
     blame: Pointer
     n_rows: int
     sweeps: bool
@@ -62,16 +60,16 @@ class Outcomes(NamedTuple):
 @Entry
 @kernel
 def follow_cells(
-    machine: Machine, course: Course, cells: Pointer, count: int, outcomes: Outcomes, budget: Pointer
+    machine: Machine, course: Course, cells: Pointer, count: int, outcomes: Outcomes, budget: Integers
 ) -> int:
-    """Returns how many cells were done, which is all unless the budget runs out."""
+    """Returns how many cells were done, which is all unless the `budget[0]` steps run out or it is called off."""
     width, blame = machine.plan.fixed, machine.plan.blame
     for index in range(count):
         for i in range(width):
             blame[i] = 0.0
         enter(machine.tape, machine.layout, course.entrance, at(cells, 2 * width * index))
         verdict, last, goal = _follow(machine, course, outcomes, budget)
-        if budget[STEPS_LEFT] < 0 or budget[CALLED_OFF]:
+        if budget[0] < 0 or machine.called_off[0]:
             return index
         outcomes.verdicts[index], outcomes.steps[index], outcomes.goals[index] = verdict, last, goal
         for i in range(width):
@@ -82,7 +80,7 @@ def follow_cells(
 
 
 @inlined
-def _follow(machine: Machine, course: Course, outcomes: Outcomes, budget: Pointer) -> tuple[int, int, int]:
+def _follow(machine: Machine, course: Course, outcomes: Outcomes, budget: Integers) -> tuple[int, int, int]:
     """A probe only looks for a breach, and so goes on where a limit is in doubt."""
     tape, layout, probes, largest = machine.tape, machine.layout, course.limits.probes, 0.0
     _empty(machine.swept, layout.n_states)
@@ -101,8 +99,8 @@ def _follow(machine: Machine, course: Course, outcomes: Outcomes, budget: Pointe
         largest = larger(linear, largest)
         if now == course.latest or whole - linear > course.patience * largest + course.allowance:
             return DOUBTFUL, now, -1
-        budget[STEPS_LEFT] -= 1
-        if budget[STEPS_LEFT] < 0 or budget[CALLED_OFF]:
+        budget[0] -= 1
+        if budget[0] < 0:
             break
         signal = at(course.disturbances, 2 * layout.n_disturbances * min(now, course.n_signals - 1))
         verdict = advance(machine, course.limits, signal, now)

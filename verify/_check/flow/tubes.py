@@ -13,12 +13,13 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.arithmetic import ieee_arithmetic
+from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.coordinates import Frame
 from verify._check.engine.frames import Pavings
 from verify._check.engine.limits import DOUBTFUL, HOLDS, Limits, no_limits
 from verify._check.engine.program import MOST_GENERATORS, Program
-from verify._check.engine.tubes import CALLED_OFF, Course, Outcomes, follow_cells
+from verify._check.engine.tubes import Course, Outcomes, follow_cells
 from verify._check.flow.cells import pavings_of
 from verify._check.flow.tree import bisect
 from verify._check.meter import CALL, CELLS, spend
@@ -132,7 +133,6 @@ class TubeTest:
     patience: float = math.inf
     allowance: float = math.inf
     budget: int = 2**62
-    _running: list[Slots] = field(default_factory=list, init=False)
 
     def __post_init__(self) -> None:
         layout = self.recipe.program.layout
@@ -157,10 +157,10 @@ class TubeTest:
         size = int(max(1, min(size, len(cells) / _FEWEST_BATCHES), size / 16))
         parts = [cells[first : first + size] for first in range(0, len(cells), size)] or [cells]
         spend(CELLS, len(parts) * (20 * CALL + self.hull_bytes))
-        return Tubes.join(tubes for _, tubes in zip(parts, mapper(self, parts), strict=True))
+        return Tubes.join(mapped(self, parts, mapper))
 
     @ieee_arithmetic()
-    def __call__(self, cells: Floats) -> Tubes:
+    def __call__(self, cells: Floats, called_off: Slots | None = None) -> Tubes:
         program, count = self.recipe.program, len(cells)
         n, rows = program.layout.n_states, min(self.rows, self.latest + 1)
         if cells.shape[1:] != (2, program.width):
@@ -168,9 +168,8 @@ class TubeTest:
         verdicts, steps, goals = np.full((3, count), [[DOUBTFUL], [0], [-1]], dtype=np.int64)
         blame, hull = np.zeros((count, program.width)), empty_hull(rows, n)
         outcomes = Outcomes(verdicts, steps, goals, blame, rows, bool(self.sweeps), hull, np.empty_like(hull))
-        budget = np.array([self.budget, 0], dtype=np.int64)
-        self._running.append(budget)
-        machine = program.machine(self.metric, int(self.generators))
+        budget = np.array([self.budget], dtype=np.int64)
+        machine = program.machine(self.metric, int(self.generators), called_off)
         follow_cells(machine, self._course(), np.ascontiguousarray(cells, dtype=float), count, outcomes, budget)
         return Tubes(verdicts, steps, goals, blame, hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy())
 
@@ -188,11 +187,6 @@ class TubeTest:
             limits=self.limits,
             pavings=self.pavings,
         )
-
-    def call_off(self) -> None:
-        """End the batches that are running in this process."""
-        for budget in self._running:
-            budget[CALLED_OFF] = 1
 
 
 class Allowance:

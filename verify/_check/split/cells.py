@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torch_sa._shared import Floats, balls
+from torch_sa._shared import Floats, Slots, balls
 from verify._check.arithmetic import ieee_arithmetic
 from verify._check.certificate import Rejected
 from verify._check.engine.coordinates import Frame
@@ -72,15 +72,15 @@ class CellTest:
     def pay_for(self, count: int) -> None:
         spend(CELLS, count * self._units, 80 * self._taylor.n * count)
 
-    def __call__(self, cells: Floats) -> Verdicts:
-        return self._run(CONE if self.cones else CELL, self._frame, cells)
+    def __call__(self, cells: Floats, called_off: Slots | None = None) -> Verdicts:
+        return self._run(CONE if self.cones else CELL, self._frame, cells, called_off)
 
     def contains(self, states: Floats) -> np.ndarray:
         """Whether each state is proved to lie in the candidate's region."""
         return self._run(POINT, Frame.identity(self._taylor.n, 0), np.stack([states.T, states.T])).decreases
 
     @ieee_arithmetic()
-    def _run(self, kind: int, start: Frame, cells: Floats) -> Verdicts:
+    def _run(self, kind: int, start: Frame, cells: Floats, called_off: Slots | None = None) -> Verdicts:
         n, count = cells.shape[1:]
         first, later = np.zeros((2, 2 + n + n * n))
         condition = Condition(
@@ -96,7 +96,7 @@ class CellTest:
             first=first,
             later=later,
         )
-        machine = self._program.machine(self._frame.inverse, self._generators)
+        machine = self._program.machine(self._frame.inverse, self._generators, called_off)
         holds, lower_bounds, blame = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
         corners = np.ascontiguousarray(cells.transpose(2, 0, 1), dtype=float)
         steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, blame)

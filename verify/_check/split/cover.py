@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
 from verify._check.loop import ShiftedLoop
 from verify._check.region import pay_for_measuring
@@ -46,8 +47,7 @@ def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:
 
 
 def verdicts_on(test: CellTest, cells: Floats, mapper: Map) -> Verdicts:
-    parts = list(batches(cells, test.batch)) or [cells]
-    found = [verdicts for _, verdicts in zip(parts, mapper(test, parts), strict=True)]
+    found = list(mapped(test, list(batches(cells, test.batch)) or [cells], mapper))
     arrays = zip(*((part.decreases, part.lower_bound, part.blame) for part in found), strict=True)
     decreases, lower_bound, blame = (np.concatenate(group, axis=-1) for group in arrays)
     return Verdicts(decreases, lower_bound, blame, sum(part.steps for part in found))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.batches import mapped
 from verify._check.engine.coordinates import Frame
 from verify._check.flow.core import returning, settling
 from verify._check.flow.loop import FlowLoop
@@ -53,7 +54,7 @@ def _narrowing(test: TubeTest, tree: Tree, workers: Workers) -> Iterator[Floats]
     nodes, hulls, blame = tree.leaves[:0], np.zeros((0, len(test.metric), 2)), np.zeros((0, len(tree.box)))
     fresh, best, idle = tree.leaves, None, 0
     while idle < _ROUNDS and len(nodes) < _MOST_CELLS and len(fresh):
-        found = list(workers.test_cells(test, tree.cells(fresh)[:, None]))
+        found = list(mapped(test, list(tree.cells(fresh)[:, None]), workers.test_cells))
         if not all(tubes.hold[0] for tubes in found):
             return
         nodes, hulls = np.r_[nodes, fresh], np.r_[hulls, [tubes.hull[-1] for tubes in found]]
