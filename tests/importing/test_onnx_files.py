@@ -11,6 +11,7 @@ from onnx.external_data_helper import set_external_data
 from onnx.reference import ReferenceEvaluator
 
 from torch_sa import load_onnx
+from torch_sa._onnx import reading
 
 STORED = {
     "one": np.float64(1),
@@ -34,9 +35,9 @@ def model_of(body, inputs="double[N, 2] x", outputs="double[N, 2] y", opset=18):
     return model
 
 
-def loaded(model, folder):
+def loaded(model, folder, **options):
     (folder / "m.onnx").write_bytes(model.SerializeToString())
-    return load_onnx(folder / "m.onnx")
+    return load_onnx(folder / "m.onnx", **options)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +139,70 @@ def test_external_weights_must_be_whole_and_in_the_folder(location, message, tmp
     weight.ClearField("raw_data")
     with pytest.raises(ValueError, match=message):
         loaded(model, folder)
+
+
+def test_a_model_and_its_weights_may_be_links_into_one_store(tmp_path):
+    model, store, snapshot = model_of("y = MatMul(x, w)"), tmp_path / "blobs", tmp_path / "snapshot"
+    (weight,) = (tensor for tensor in model.graph.initializer if tensor.name == "w")
+    store.mkdir()
+    snapshot.mkdir()
+    (store / "b").write_bytes(weight.raw_data)
+    set_external_data(weight, "m.data", 0, len(weight.raw_data))
+    weight.ClearField("raw_data")
+    (store / "a").write_bytes(model.SerializeToString())
+    (snapshot / "m.onnx").symlink_to("../blobs/a")
+    (snapshot / "m.data").symlink_to("../blobs/b")
+    np.testing.assert_array_equal(load_onnx(snapshot / "m.onnx")(torch.eye(2).double()), STORED["w"])
+
+
+def test_the_installed_default_opset_opens(tmp_path):
+    module = loaded(model_of("y = Relu(x)", opset=onnx.defs.onnx_opset_version()), tmp_path)
+    assert module(torch.tensor([-1.0, 2.0])).tolist() == [0, 2]
+
+
+def test_a_later_opset_opens_unless_an_operator_has_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "_OPSETS", range(6, 13))
+    assert loaded(model_of("y = Tanh(x)"), tmp_path).n_outputs == 2
+    with pytest.raises(ValueError, match="'Softmax' has changed by opset 18"):
+        loaded(model_of("y = Softmax(x)"), tmp_path)
+
+
+@pytest.mark.skipif(onnx.defs.onnx_opset_version() < 29, reason="onnx does not know opset 29")
+def test_gemm_keeps_leading_axes_from_opset_29(tmp_path):
+    body = "a = Gemm<alpha = 0.5, transA = 1>(x, w, row)  b = Expm1(a)  y = Log1p(b)"
+    module, x = loaded(model_of(body, "double[N, 2, 3] x", "double[N, 3, 2] y", 29), tmp_path), torch.randn(4, 2, 3)
+    expected = 0.5 * x.mT.double().numpy() @ STORED["w"] + STORED["row"]
+    np.testing.assert_allclose(module(x.flatten(1).double()), expected.reshape(4, 6))
+
+
+def test_only_what_the_named_output_needs_is_read(tmp_path):
+    body = """mean = MatMul(x, w)  noise = RandomNormalLike(mean)  sampled = Add(mean, noise)
+        value = mine.Critic(hidden, absent)"""
+    outputs = "double[N, 2] sampled, double[N, 2] mean, double[N, 1] value"
+    model = model_of(body, "int64[N, 1] hidden, double[N, 2] x", outputs)
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.zeros(2, np.float16), "absent"))
+    set_external_data(model.graph.initializer[-1], "missing.data")
+    np.testing.assert_array_equal(loaded(model, tmp_path, output="mean")(torch.eye(2).double()), STORED["w"])
+    for output, message in [
+        (None, "output=NAME"),
+        ("action", r"no output 'action'. Its outputs are \['sampled', 'mean', 'value'\]"),
+        ("sampled", "'RandomNormalLike' is not supported"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            loaded(model, tmp_path, output=output)
+    for output in 1, [], [0]:
+        with pytest.raises(TypeError, match="output must be"):
+            loaded(model, tmp_path, output=output)
+
+
+def test_named_outputs_with_a_state(tmp_path):
+    outputs = "double[N, 2] following, double[N, 2] value, double[N, 2] y"
+    model = model_of("following = Add(x, h)  y = Neg(h)  value = Det(x)", "double[N, 2] x, double[N, 2] h", outputs)
+    y, following = loaded(model, tmp_path, output=["y", "following"])(torch.ones(2), torch.full((2,), 3.0))
+    assert (y.tolist(), following.tolist()) == ([-3, -3], [4, 4])
+    for output in "following", "y":
+        with pytest.raises(ValueError, match="NEXT_STATE"):
+            loaded(model, tmp_path, output=output)
 
 
 def test_the_module_takes_any_leading_shape_and_checks_the_last(tmp_path):

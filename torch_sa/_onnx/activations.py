@@ -30,8 +30,8 @@ def _shrink(x: Tensor, bias: float = 0.0, lambd: float = 0.5) -> Tensor:
 
 
 _AS_IN_TORCH = """
-    Abs Acos Acosh Asin Asinh Atan Atanh Ceil Cos Cosh Erf Exp Floor IsNaN Log Neg Reciprocal Relu Round Sigmoid Sign
-    Sin Sinh Sqrt Tan Tanh
+    Abs Acos Acosh Asin Asinh Atan Atanh Ceil Cos Cosh Erf Exp Expm1 Floor IsNaN Log Log1p Neg Reciprocal Relu Round
+    Sigmoid Sign Sin Sinh Sqrt Tan Tanh
     """.split()  # noqa: SIM905
 
 ACTIVATIONS: dict[str, Operator] = {

@@ -30,6 +30,8 @@ def upgraded(step: Step, opset: int) -> Step:
             operator = f"legacy.{operator}"
     if opset < 13 and operator in NORMALISED_EXPONENTIALS:
         operator = f"legacy.{operator}"
+    if opset < 29 and operator == "Gemm":
+        operator = "legacy.Gemm"
     return replace(step, operator=operator, attributes=attributes)
 
 
@@ -55,8 +57,16 @@ def _on_trailing_axes(operator: Operator, x: Tensor, axis: int = 1) -> Tensor:
     return operator(x.reshape(math.prod(x.shape[:axis]), -1), axis=-1).reshape(x.shape)
 
 
+def _gemm(
+    a: Tensor, b: Tensor, c: Tensor | None = None, alpha: float = 1, beta: float = 1, transA: int = 0, transB: int = 0
+) -> Any:
+    """It took only matrices, but MATLAB passes its image-shaped input as it is."""
+    return STANDARD["Gemm"](a.flatten(1) if a.ndim > 2 else a, b, c, alpha, beta, transA, transB)
+
+
 LEGACY: dict[str, Operator] = {
     **{f"legacy.{name}": partial(_from_axis, STANDARD[name]) for name in _BROADCASTING},
     **{f"legacy.{name}": partial(_on_trailing_axes, STANDARD[name]) for name in NORMALISED_EXPONENTIALS},
+    "legacy.Gemm": _gemm,
     "legacy.PRelu": _prelu,
 }

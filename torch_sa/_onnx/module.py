@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -14,22 +15,28 @@ from torch_sa._onnx.program import Program, Shape
 from torch_sa._onnx.running import require_supported, run
 
 
-def load_onnx(path: str | os.PathLike[str]) -> nn.Module:
+def load_onnx(path: str | os.PathLike[str], *, output: str | Sequence[str] | None = None) -> nn.Module:
     """The controller in an ONNX file, as a module for `export` and `verify`, with the weights exactly as stored.
 
     The module maps (..., n) to (..., m) whatever batch size the file was exported with. If the file has several inputs,
     those after the first are a state, whose next values are the outputs after the first. The module is then called as
     `module(x, state) -> (y, next_state)`, with the whole state in one tensor (..., module.n_states).
 
+    `output` names the control in a file that has other outputs, such as a sampled action or a critic's value. With a
+    state it is a list: the control, and then the next value of each later input. What they do not need is not read.
+
     Raises ValueError, naming the operator or attribute, for whatever has no faithful translation.
     It needs the extra `onnx`. See docs/importing.md.
     """
+    names = [output] if isinstance(output, str) else output
+    if names is not None and not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
+        raise TypeError(f"output must be the name of one of the file's outputs, or a list of names, not {output!r}")
     try:
         from torch_sa._onnx.reading import read_program
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"reading ONNX files needs onnx ({error}). Run: pip install onnx") from error
     try:
-        program = fuse(read_program(Path(path)))
+        program = fuse(read_program(Path(path), names))
         require_supported(program.steps)
         return (OnnxControllerWithState if len(program.inputs) > 1 else OnnxController)(program).eval()
     except ValueError as error:
@@ -41,11 +48,6 @@ class _Imported(nn.Module):
 
     def __init__(self, program: Program) -> None:
         super().__init__()
-        if not program.inputs or len(program.outputs) != len(program.inputs):
-            raise ValueError(
-                f"it has the inputs {list(program.inputs)} and the outputs {list(program.outputs)}. A controller maps "
-                "one input to one output, each followed by the parts of its state if it has one"
-            )
         used = {*program.outputs, *(name for step in program.steps for name in step.inputs)}
         self._stored = tuple(name for name in program.constants if name in used)
         for position, name in enumerate(self._stored):

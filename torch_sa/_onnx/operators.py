@@ -39,11 +39,13 @@ def _div(x: Tensor, y: Tensor) -> Tensor:
 def _gemm(
     a: Tensor, b: Tensor, c: Tensor | None = None, alpha: float = 1, beta: float = 1, transA: int = 0, transB: int = 0
 ) -> Tensor:
-    a = a.flatten(1) if a.ndim > 2 else a  # MATLAB passes its image-shaped input as it is
-    a, b = a.T if transA else a, b.T if transB else b
+    a, b = a.mT if transA and a.ndim > 1 else a, b.T if transB else b
     if c is None:
         return a @ b if alpha == 1 else alpha * (a @ b)
-    return torch.addmm(c, a, b, beta=beta, alpha=alpha)
+    if a.ndim == 2:
+        return torch.addmm(c, a, b, beta=beta, alpha=alpha)
+    shape = (*a.shape[:-1], b.shape[-1])
+    return _gemm(a.reshape(-1, len(b)), b, c.expand(shape).reshape(-1, shape[-1]), alpha, beta).reshape(shape)
 
 
 def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,8 @@ from torch_sa._onnx import ml
 from torch_sa._onnx.legacy import upgraded
 from torch_sa._onnx.program import Program, Shape, Step
 
-# An operator's meaning may change from one set to the next, so a later set needs a look at its changes first.
-_OPSETS = range(6, 29)
+# The sets whose operators have been compared with ours. In a later one, an operator is read if it has not changed.
+_OPSETS = range(6, 30)
 _LARGEST_FILE = 2**31  # protobuf's limit
 _DOMAINS = ("", "ai.onnx")
 _FLOATS = (TensorProto.FLOAT, TensorProto.DOUBLE)
@@ -36,18 +37,22 @@ _LITERALS = {
 }
 
 
-def read_program(path: Path) -> Program:
-    """The file's graph. Raises ValueError, with a message that does not name the file, if it has none to offer."""
+def read_program(path: Path, outputs: Sequence[str] | None = None) -> Program:
+    """The file's graph, or what these outputs need of it. A ValueError says why not, and does not name the file."""
     model = _parse(path)
     graph, opset = model.graph, _opset(model)
+    if outputs is not None:
+        _keep_only(graph, outputs)
+    _require_paired(graph, is_chosen=outputs is not None)
     if graph.sparse_initializer:
         raise ValueError("sparse weights are not supported")
     for node in graph.node:
         _require_plain(node, model)
+        _require_known_meaning(node, opset)
     room = _LARGEST_FILE - path.stat().st_size
     for tensor in (*graph.initializer, *(attribute.t for node in graph.node for attribute in node.attribute)):
         if tensor.data_location == TensorProto.EXTERNAL:
-            room -= _fetch(tensor, path.parent, room)
+            room -= _fetch(tensor, path, room)
     try:
         onnx.checker.check_model(model)
     except onnx.checker.ValidationError as error:
@@ -87,9 +92,68 @@ def _opset(model: onnx.ModelProto) -> int:
     versions = {entry.version for entry in model.opset_import if entry.domain in _DOMAINS} or {_OPSETS[-1]}
     if len(versions) > 1:
         raise ValueError(f"it declares the opsets {sorted(versions)} at once, so its operators have no one meaning")
-    if (version := versions.pop()) not in _OPSETS:
-        raise ValueError(f"it uses opset {version}. Export with an opset from {_OPSETS[0]} to {_OPSETS[-1]}")
+    latest = max(_OPSETS[-1], onnx.defs.onnx_opset_version())
+    if not _OPSETS[0] <= (version := versions.pop()) <= latest:
+        raise ValueError(f"it uses opset {version}. Export with an opset from {_OPSETS[0]} to {latest}")
     return version
+
+
+def _require_known_meaning(node: onnx.NodeProto, opset: int) -> None:
+    """Refuse an operator that the installed onnx describes otherwise in this set than in the last one compared."""
+
+    def meaning(version: int) -> object:
+        try:
+            schema = onnx.defs.get_schema(node.op_type, version)
+        except onnx.defs.SchemaError:
+            return None
+        attributes = {name: (part.description, part.default_value) for name, part in schema.attributes.items()}
+        return schema.doc, attributes, [(part.name, part.description) for part in (*schema.inputs, *schema.outputs)]
+
+    if opset > _OPSETS[-1] and node.domain in _DOMAINS and meaning(opset) != meaning(_OPSETS[-1]):
+        raise ValueError(f"the operator {node.op_type!r} has changed by opset {opset}. Export with opset {_OPSETS[-1]}")
+
+
+def _keep_only(graph: onnx.GraphProto, outputs: Sequence[str]) -> None:
+    """Make these the graph's outputs, and remove the nodes, weights and inputs that they do not need."""
+    described = {value.name: value for value in graph.output}
+    if unknown := [name for name in outputs if name not in described]:
+        raise ValueError(f"it has no output {unknown[0]!r}. Its outputs are {list(described)}")
+    del graph.output[:]
+    graph.output.extend(described[name] for name in outputs)
+    wanted = set(outputs)
+    for position, node in reversed(list(enumerate(graph.node))):
+        if wanted.isdisjoint(node.output):
+            del graph.node[position]
+        else:
+            wanted.update(filter(None, node.input))
+    # With a state named, each output is paired with an input by its position, even one that is never read.
+    stored = {tensor.name for tensor in graph.initializer}
+    if len(given := {value.name for value in graph.input} - stored) == len(outputs):
+        wanted |= given
+    # The measurement is the first input that holds numbers, and a state must not pass for it.
+    numbers = [v.name for v in graph.input if v.name in given and v.type.tensor_type.elem_type in _FLOATS]
+    wanted.update(numbers[:1])
+    for table in graph.input, graph.initializer, graph.value_info, graph.sparse_initializer:
+        for position, entry in reversed(list(enumerate(table))):
+            if getattr(entry, "values", entry).name not in wanted:
+                del table[position]
+
+
+def _require_paired(graph: onnx.GraphProto, *, is_chosen: bool) -> None:
+    stored = {tensor.name for tensor in graph.initializer}
+    inputs, outputs = [value.name for value in graph.input if value.name not in stored], [v.name for v in graph.output]
+    if inputs and len(inputs) == len(outputs):
+        return
+    found = (
+        f"the outputs {outputs} need the inputs {inputs}"
+        if is_chosen
+        else f"it has the inputs {inputs} and the outputs {outputs}"
+    )
+    advice = "Choose the control with output=NAME, or with a state output=[CONTROL, NEXT_STATE, ...]"
+    raise ValueError(
+        f"{found}. A controller maps one input to one output, each followed by the parts of its state if it has one"
+        + (f". {advice}" if inputs and (is_chosen or len(outputs) > len(inputs)) else "")
+    )
 
 
 def _require_plain(node: onnx.NodeProto, model: onnx.ModelProto) -> None:
@@ -103,12 +167,16 @@ def _require_plain(node: onnx.NodeProto, model: onnx.ModelProto) -> None:
             raise ValueError(f"the operator {node.op_type!r}, with its attribute {attribute.name!r}, is not supported")
 
 
-def _fetch(tensor: TensorProto, folder: Path, room: int) -> int:
-    """Move in a tensor's bytes, and count them. Their file must lie in the model's folder once links are followed."""
+def _fetch(tensor: TensorProto, model: Path, room: int) -> int:
+    """Move in a tensor's bytes, and count them.
+
+    Once links are followed, their file must lie in the model's folder, or in that of the file to which the model
+    links. That is ONNX Runtime's rule, and suits caches in which both are links into one store.
+    """
     fields = {entry.key: entry.value for entry in tensor.external_data}
     location = fields.get("location", "")
-    source = (folder / location).resolve()
-    if not source.is_relative_to(folder.resolve()):
+    source = (model.parent / location).resolve()
+    if not any(map(source.is_relative_to, (model.parent.resolve(), model.resolve().parent))):
         raise ValueError(f"its weights are in {location!r}, which is outside the model's folder and so is not read")
     if not source.is_file():
         raise ValueError(f"its weights are in {location!r}, which is missing. Keep that file beside the model")
