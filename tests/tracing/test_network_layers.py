@@ -8,6 +8,8 @@ from torch import nn
 
 from torch_sa import export
 from torch_sa._graph.nodes import Activation
+from torch_sa._graph.smooth import Tanh
+from torch_sa._trace.expressions import Expressions
 from torch_sa._trace.tracer import nonlinearity_of, trace
 
 MASK = torch.tensor([False, True, False, False])
@@ -99,3 +101,16 @@ def test_a_constant_through_the_same_layers_stays_in_the_graph(name):
 
 def test_a_function_of_constants_alone_is_a_stored_weight():
     assert not functions(trace(lambda x: x + F.gelu(0 * x + 1), [2]).graph)
+
+
+@pytest.mark.parametrize("fold", [True, False])
+def test_a_layer_made_at_once_is_the_same_as_row_by_row(fold):
+    e, generator = Expressions(fold=fold), np.random.default_rng(0)
+    plain = [e.apply(Tanh(), e.input(i)) for i in generator.permutation(20)]
+    weights = generator.normal(size=(12, 20)) * (generator.random((12, 20)) < np.linspace(0, 1.1, 12)[:, None])
+    offsets, divisors = [0.0, -0.0, *generator.normal(size=10)], [1.0, 3.0] * 6
+    for odd in plain[0], plain[1], e.times(3.0, plain[1]), e.scalar(2.0), e.divide(1.0, plain[1]):
+        sources = [odd, *plain[1:]]
+        rows = zip(weights, offsets, divisors, strict=True)
+        expected = [e.sum([(1.0, offset), *zip(row, sources, strict=True)], divisor) for row, offset, divisor in rows]
+        assert e.layer(weights, sources, offsets, divisors) == expected

@@ -57,10 +57,15 @@ class Affine:
         matrix = sparse.csr_array(
             (self.weights, (self.rows, self.sources)), (len(self), self.sources.max(initial=0) + 1)
         )
-        read = np.unique(self.sources)
+        read = np.flatnonzero(np.bincount(self.sources))
         if matrix.nnz >= max(0.9 * len(self) * len(read), 256):
             return matrix[:, read].toarray(), read
         return matrix, slice(matrix.shape[1])
+
+    def magnitude(self, tape: Floats) -> Floats:
+        """The sum of the sizes of each row's terms."""
+        matrix, read = self._map
+        return (abs(matrix) @ np.abs(tape[read]) + np.abs(self.bias)[:, None]) / np.abs(self.divisor)[:, None]
 
     def linear(self, tape: Floats) -> Floats:
         """The node without its bias."""

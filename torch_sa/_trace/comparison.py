@@ -7,7 +7,7 @@ follows amplification and jumps as they are, where a worst-case bound would swam
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -127,9 +127,7 @@ def _with_spread(graph: Graph, inputs: Floats, precision: Precision) -> tuple[Fl
 def _rounded_size(node: Node, tape: Floats, values: Floats) -> Floats:
     """The size that a node's rounding errors are relative to."""
     if isinstance(node, Affine):
-        read, sources = np.unique(node.sources, return_inverse=True)
-        sizes = replace(node, sources=sources, weights=np.abs(node.weights), bias=np.abs(node.bias))
-        return np.abs(sizes.evaluate(np.abs(tape[read] if len(read) else tape[:1])))
+        return node.magnitude(tape)
     if isinstance(node, Implicit):
         terms = np.abs(values) + np.abs(node.feedback) @ np.abs(values) + np.abs(tape[node.sources])
         return _SOLVER_ROUNDINGS * terms
@@ -143,7 +141,7 @@ def _rounded_size(node: Node, tape: Floats, values: Floats) -> Floats:
 
 def _is_short(values: Floats) -> Flags:
     """Whether each has so few digits that it was not rounded, as flags, indices and counts have."""
-    return (np.abs(values) <= _LARGEST_COUNT) & (256 * values % 1 == 0)
+    return (np.abs(values) <= _LARGEST_COUNT) & (np.rint(256 * values) == 256 * values)
 
 
 class _Disturbing(Sandbox):

@@ -10,7 +10,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import compress
+from operator import attrgetter
 
+import numpy as np
 import torch
 from flint import arb
 
@@ -22,6 +25,8 @@ from torch_sa._trace.lattice import Lattice, image
 
 # A sum of at most this many terms absorbs the sums that it reads. A longer one would grow dense.
 _SHORT = 4
+# From so many inputs on, a layer is worth making at once.
+WIDE = 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,11 @@ class Sum:
     weights: tuple[float, ...]
     bias: float = 0.0
     divisor: float = 1.0
+
+    def __hash__(self) -> int:
+        """A long sum is told by a sample of its terms."""
+        step = 1 + len(self.sources) // 32
+        return hash((self.sources[::step], self.weights[::step], self.bias, self.divisor))
 
 
 @dataclass(frozen=True)
@@ -168,9 +178,9 @@ class Expressions:
     def _intern(self, recipe: Recipe, value: float | None = None, exact: Fraction | None = None) -> Scalar:
         if (known := self._known.get(recipe)) is not None:
             return known
-        function = recipe.function if value is None and isinstance(recipe, Applied) else LeakyReLU()
-        partial = not function.is_total or any(source.is_partial for source in recipe.sources)
-        jumps = not function.is_continuous or any(source.has_jump for source in recipe.sources)
+        partial, jumps = (any(map(attrgetter(flag), recipe.sources)) for flag in ("is_partial", "has_jump"))
+        if value is None and isinstance(recipe, Applied):
+            partial, jumps = partial or not recipe.function.is_total, jumps or not recipe.function.is_continuous
         lattice = _lattice(recipe) if value is None and (jumps or partial) else None
         scalar = self._known[recipe] = Scalar(recipe, len(self._known), value, exact, partial, jumps, lattice)
         return scalar
@@ -201,6 +211,27 @@ class Expressions:
         sources = sorted(kept, key=lambda s: s.order)
         recipe = Sum(tuple(sources), tuple(weights[s] for s in sources), weights.get(None, 0.0), float(divisor))
         return sources[0] if recipe.weights == (divisor,) and not recipe.bias else self._affine(recipe)
+
+    def layer(
+        self, weights: Floats, sources: Sequence[Scalar], offsets: Sequence[float], divisors: Sequence[float]
+    ) -> list[Scalar]:
+        """(offsets + weights @ sources) / divisors. It is `sum` for each row, and far faster on a wide layer."""
+        is_plain = len(set(filter(self._stays_a_term, sources))) == len(sources) and np.isfinite(weights).all()
+        columns = sorted(range(len(sources)), key=lambda k: sources[k].order) if is_plain else []
+        ordered, rows = tuple(sources[k] for k in columns), []
+        for row, in_order, offset, divisor in zip(weights, weights[:, columns], offsets, divisors, strict=True):
+            if len(kept := in_order[in_order != 0]) > _SHORT:
+                read = ordered if len(kept) == len(ordered) else tuple(compress(ordered, in_order.tolist()))
+                terms = read, tuple(kept.tolist())
+                rows.append(self._intern(Sum(*terms, rounded(self.scalar(offset), "a bias") + 0.0, float(divisor))))
+            else:
+                rows.append(self.sum([(1.0, offset), *zip(row.tolist(), sources, strict=True)], divisor))
+        return rows
+
+    def _stays_a_term(self, scalar: Scalar) -> bool:
+        """Whether a long sum holds it as it is, or not at all if its weight is zero."""
+        is_folded = self._fold and isinstance(scalar.recipe, Sum) and len(scalar.recipe.sources) == 1
+        return varies(scalar) and not (is_folded or scalar.is_partial)
 
     def difference(self, left: Value, right: Value) -> Scalar:
         return self.sum([(1.0, left), (-1.0, right)])

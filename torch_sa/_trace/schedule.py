@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
 from torch_sa._graph.nodes import Activation, Affine, Builder, Graph, Implicit, Node, Product, Slots
 from torch_sa._trace.errors import TraceError, Unsupported
-from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Solved, Sum, System, Times
+from torch_sa._trace.expressions import WIDE, Applied, Expressions, Input, Scalar, Solved, Sum, System, Times
 
 
 def needed(outputs: Iterable[Scalar]) -> list[Scalar]:
     """The outputs and all that they read, each after its sources."""
-    found, stack = set(), list(outputs)
-    while stack:
-        if (scalar := stack.pop()) not in found:
-            found.add(scalar)
-            stack += scalar.recipe.sources
+    found, latest = set[Scalar](), set(outputs)
+    while latest:
+        found |= latest
+        latest = set(chain.from_iterable(scalar.recipe.sources for scalar in latest)) - found
     return sorted(found, key=lambda scalar: scalar.order)
 
 
@@ -30,7 +30,7 @@ def to_graph(n_inputs: int, outputs: Sequence[Scalar]) -> Graph:
     groups: dict[tuple[tuple[int, int], Hashable], list[Scalar]] = {}
     for scalar in needed(outputs):
         recipe = scalar.recipe
-        layer, step = max((depths[source] for source in recipe.sources), default=(0, 0))
+        layer, step = max(map(depths.__getitem__, recipe.sources), default=(0, 0))
         if isinstance(recipe, Input):
             slots[scalar], depths[scalar] = recipe.position, (0, 0)
         elif isinstance(recipe, System):
@@ -46,7 +46,7 @@ def to_graph(n_inputs: int, outputs: Sequence[Scalar]) -> Graph:
 
 
 def _read(scalars: Iterable[Scalar], slots: dict[Scalar, int]) -> Slots:
-    return np.array([slots[scalar] for scalar in scalars], dtype=np.int64)
+    return np.fromiter(map(slots.__getitem__, scalars), dtype=np.int64)
 
 
 def _node(group: list[Scalar], slots: dict[Scalar, int]) -> tuple[Node, Slots]:
@@ -56,13 +56,13 @@ def _node(group: list[Scalar], slots: dict[Scalar, int]) -> tuple[Node, Slots]:
         system = first.sources[0].recipe
         assert isinstance(system, System)
         return _implicit(system, [s.recipe.row for s in group if isinstance(s.recipe, Solved)], slots)
-    sources = _read((source for scalar in group for source in scalar.recipe.sources), slots)
+    sources = _read(chain.from_iterable(scalar.recipe.sources for scalar in group), slots)
     if isinstance(first, Applied):
         return Activation(first.function, sources), rows
     if isinstance(first, Times):
         return Product(sources.reshape(-1, 2).T.copy()), rows
     sums = [scalar.recipe for scalar in group if isinstance(scalar.recipe, Sum)]
-    weights = np.array([weight for row in sums for weight in row.weights], dtype=float)
+    weights = np.fromiter(chain.from_iterable(row.weights for row in sums), dtype=float)
     bias, divisor = np.array([row.bias for row in sums]), np.array([row.divisor for row in sums])
     return Affine(np.repeat(rows, [len(row.sources) for row in sums]), sources, weights, bias, divisor), rows
 
@@ -91,14 +91,24 @@ def replay(graph: Graph, inputs: Sequence[Scalar], expressions: Expressions) -> 
     return [expressions.guarded(output, (scalar for scalar in inputs if scalar not in read)) for output in outputs]
 
 
+def _replay_affine(node: Affine, tape: list[Scalar], expressions: Expressions) -> list[Scalar]:
+    read = node.sources[: len(node.sources) // max(len(node), 1)]
+    if len(read) >= WIDE and np.array_equal(node.sources, np.tile(read, len(node))):
+        is_full = np.array_equal(node.rows, np.repeat(np.arange(len(node)), len(read)))
+        if is_full and node.weights.all():
+            weights, values = node.weights.reshape(len(node), -1), [tape[slot] for slot in read]
+            return expressions.layer(weights, values, node.bias.tolist(), node.divisor.tolist())
+    terms: list[list[tuple[float, Scalar | float]]] = [[(1.0, bias)] for bias in node.bias.tolist()]
+    for row, source, weight in zip(node.rows.tolist(), node.sources.tolist(), node.weights.tolist(), strict=True):
+        terms[row].append((weight, tape[source]))
+    return [expressions.sum(row, divisor) for row, divisor in zip(terms, node.divisor.tolist(), strict=True)]
+
+
 def _replay(graph: Graph, inputs: Sequence[Scalar], expressions: Expressions) -> list[Scalar]:
     tape = list(inputs)
     for node in graph.nodes:
         if isinstance(node, Affine):
-            terms: list[list[tuple[float, Scalar | float]]] = [[(1.0, bias)] for bias in node.bias]
-            for row, source, weight in zip(node.rows, node.sources, node.weights, strict=True):
-                terms[row].append((weight, tape[source]))
-            tape += [expressions.sum(row, divisor) for row, divisor in zip(terms, node.divisor, strict=True)]
+            tape += _replay_affine(node, tape, expressions)
         elif isinstance(node, Product):
             tape += [expressions.times(tape[left], tape[right]) for left, right in node.sources.T]
         elif isinstance(node, Activation):

@@ -12,8 +12,8 @@ from torch_sa._graph.elementary import Cos, Exp, Log, Sin, Sqrt
 from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._graph.smooth import Sigmoid, Softplus, Tanh
 from torch_sa._trace.errors import Unsupported
-from torch_sa._trace.expressions import Expressions, Value, has_jump, rounded, varies
-from torch_sa._trace.rules.arrays import Dims, Rule, Values, activate, combine_along, each
+from torch_sa._trace.expressions import WIDE, Expressions, Scalar, Value, has_jump, rounded, varies
+from torch_sa._trace.rules.arrays import Dims, Rule, Values, activate, are_all, combine_along, each
 from torch_sa._trace.switching.choices import gated
 from torch_sa._trace.switching.piecewise import simplified
 
@@ -120,9 +120,21 @@ def _addmm(e: Expressions, bias: Any, left: Values, right: Values, beta: float =
         return _addmm(e, np.asarray(bias)[..., None], np.atleast_2d(left), right[:, None], beta, alpha)[:, 0]
     result = np.empty((*left.shape[:-1], right.shape[-1]), dtype=object)
     offsets: Any = np.broadcast_to(np.asarray(bias if beta else 0.0, dtype=object), result.shape)
+    if left.ndim == 2 and left.shape[1] >= WIDE and alpha == beta == 1 and are_all(float, offsets):
+        if are_all(Scalar, left) and are_all(float, right):
+            return _layers(e, right.T, left, offsets)
+        if right.shape[1] == 1 and are_all(Scalar, right) and are_all(float, left):
+            return _layers(e, left, right.T, offsets.T).T
     for index in np.ndindex(result.shape):
         pairs = [*zip(left[index[:-1]], right[index[:-2]][:, index[-1]], strict=True)]
         result[index] = e.dot([(beta, offsets[index]), *(pairs if alpha == 1 else [(alpha, e.dot(pairs))])])
+    return result
+
+
+def _layers(e: Expressions, weights: Values, points: Values, offsets: Values) -> Values:
+    matrix, result = weights.astype(float), np.empty(offsets.shape, dtype=object)
+    for row, point in enumerate(points):
+        result[row] = e.layer(matrix, list(point), list(offsets[row]), [1.0] * len(matrix))
     return result
 
 

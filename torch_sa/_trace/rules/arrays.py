@@ -23,6 +23,10 @@ def each(function: Callable[..., Any], *arrays: Any) -> Values:
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
+def are_all(kind: type, x: Values) -> bool:
+    return set(map(type, x.ravel().tolist())) <= {kind}
+
+
 def entrywise(function: Callable[..., Value]) -> Rule:
     """The rule that applies function(e, ...) to corresponding entries."""
     return lambda e, *arrays: each(partial(function, e), *arrays)
