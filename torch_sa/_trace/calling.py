@@ -16,10 +16,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
 from torch_sa._trace.arrays import Array, to_tensor
-from torch_sa._trace.errors import ESCAPE, RANDOM, TraceError
+from torch_sa._trace.errors import ESCAPE, TraceError
 from torch_sa._trace.failures import Misfit, explain
 from torch_sa._trace.intercepting import Intercepting
-from torch_sa._trace.memory import global_draws
 from torch_sa._trace.outside import Watch
 from torch_sa._trace.programs import examples, fixed_batch, sizes_of
 from torch_sa._trace.sandbox import Sandbox, promote, tensors_in
@@ -185,7 +184,7 @@ def probe(
 ) -> Probe:
     """Try the conventions in turn. If none works, the failure of the one that got furthest is reported."""
     failures: list[tuple[Steps, Exception]] = []
-    watch, draws = Watch(is_first=True), global_draws()
+    watch = Watch(subject.function, subject.role, is_first=True)
     for plain in _conventions(subject, tuple(sizes), n_outputs):
         if plain.batched and not may_batch:
             continue
@@ -202,7 +201,7 @@ def probe(
             except Exception as failure:
                 failures.append((sandbox.steps, failure))
                 continue
-            finding = watch.finding if global_draws() == draws else RANDOM
+            finding = watch.finding
             if any(steps.reads_input for steps, _ in failures) and not sandbox.steps.reads_input:
                 finding = finding or ESCAPE
             return Probe(convention, points, values, sandbox.steps, any(overwritten), finding)

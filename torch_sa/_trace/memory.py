@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import operator
-import random
 import types
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
@@ -18,16 +17,26 @@ from torch import Tensor, nn
 
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM
 from torch_sa._trace.outside import unwatchable
-from torch_sa._trace.reachable import ATOMS, INSIDE, is_users, names_in, pickled_state, script_attributes, walk
+from torch_sa._trace.reachable import (
+    ATOMS,
+    GENERATORS,
+    INSIDE,
+    attributes_of,
+    is_own,
+    is_users,
+    names_in,
+    pickled_state,
+    script_attributes,
+    walk,
+)
 
-_GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator, torch.Generator)
 # A larger array, such as a replay buffer, is watched but not copied.
 _LARGEST_COPY = 10**6
 _ABSENT = object()
 
 
 class Memory:
-    """A fingerprint of all that a later call could read.
+    """A fingerprint of all that a later call could read, apart from the positions of random generators.
 
     A tensor that `is_kept` from a call's input counts by its shape alone, since reading its entries is refused.
     """
@@ -45,16 +54,13 @@ class Memory:
             for name, value in list(table.items())
             if isinstance(value, int | float) and name[:2] != "__"
         }
-        self._draws = global_draws()
 
     def change_since(self, before: Memory) -> str | None:
         """Words for a change, which complete "the controller ...", or None if it is shown that there is none."""
-        if self._draws != before._draws:
-            return RANDOM
         for path in {**before._marks, **self._marks}:
             if before._marks.get(path, _ABSENT) != self._marks.get(path, _ABSENT):
                 owner = path.partition(INSIDE)[0].removesuffix(".")
-                if isinstance(self._items.get(owner), _GENERATORS) or "random_state" in path:
+                if isinstance(self._items.get(owner), GENERATORS) or "random_state" in path:
                     return RANDOM
                 return f"changes {owner!r} from one call to the next. {HIDDEN_STATE}"
         for (_, name), _ in self._numbers.items() ^ before._numbers.items():
@@ -67,13 +73,8 @@ class Memory:
         return None
 
 
-def global_draws() -> Hashable:
-    """How far Python's and NumPy's global generators have got."""
-    return random.getstate(), tuple(map(_fingerprint, np.random.get_state()))
-
-
 def _namespace(item: object) -> dict[str, Any] | None:
-    if isinstance(item, types.FunctionType) and is_users(item):
+    if isinstance(item, types.FunctionType) and is_users(item) and not is_own(item):
         return item.__globals__
     return vars(item) if isinstance(item, types.ModuleType) else None
 
@@ -82,7 +83,7 @@ def _is_sealed(item: object) -> bool:
     """Whether it is an iterator whose position only compiled code knows."""
     if not isinstance(item, Iterator) or isinstance(item, types.GeneratorType | io.IOBase):
         return False
-    return not hasattr(item, "__dict__") and pickled_state(item) is None
+    return attributes_of(item) is None and pickled_state(item) is None
 
 
 def _fingerprint(item: Any) -> Hashable:
@@ -118,7 +119,10 @@ def _position(file: io.IOBase) -> Hashable:
 
 
 class Snapshot:
-    """The user's attributes, containers, closures and globals as they are now. Libraries' insides are left alone."""
+    """The user's attributes, containers, closures and globals as they are now.
+
+    Libraries' insides are left alone, and so are random generators, which other threads may be using.
+    """
 
     def __init__(self, function: object) -> None:
         self._undo = [undo for path, item in walk(function) if INSIDE not in path for undo in _undoing(item)]
@@ -129,7 +133,7 @@ class Snapshot:
 
 
 def _undoing(item: Any) -> Iterator[Callable[[], object]]:
-    if isinstance(item, (*ATOMS, Tensor)):
+    if isinstance(item, (*ATOMS, *GENERATORS, Tensor)):
         return
     if isinstance(item, torch.jit.ScriptModule):
         plain = {name: value for name, value in script_attributes(item).items() if name != "training"}
@@ -146,20 +150,14 @@ def _undoing(item: Any) -> Iterator[Callable[[], object]]:
     elif isinstance(item, np.ndarray):
         if item.flags.writeable and item.size <= _LARGEST_COPY:
             yield partial(_reset_array, item, item.copy())
-    elif isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
-        yield partial(item.setstate, item.getstate())
-    elif isinstance(item, np.random.RandomState):
-        yield partial(item.set_state, item.get_state(legacy=False))
-    elif isinstance(item, np.random.Generator):
-        yield partial(setattr, item.bit_generator, "state", item.bit_generator.state)
     elif hasattr(type(item), "cache_clear"):
         if not item.cache_info().currsize:
             yield item.cache_clear
     elif isinstance(item, types.ModuleType):
         numbers = {name: value for name, value in vars(item).items() if isinstance(value, ATOMS)}
         yield from [partial(_rebind, vars(item), numbers)] if is_users(item) else []
-    elif hasattr(item, "__dict__") and (isinstance(item, types.SimpleNamespace) or is_users(type(item))):
-        yield partial(_refill, vars(item), dict(vars(item)))
+    elif isinstance(item, types.SimpleNamespace) or is_users(type(item)):
+        yield from [] if (table := attributes_of(item)) is None else [partial(_refill, table, dict(table))]
 
 
 def _is_settable(value: object) -> bool:
@@ -172,8 +170,9 @@ def _undoing_function(function: types.FunctionType) -> Iterator[Callable[[], obj
     for cell in function.__closure__ or ():
         if cell != types.CellType():
             yield partial(setattr, cell, "cell_contents", cell.cell_contents)
-    table = function.__globals__
-    yield partial(_rebind, table, {name: table.get(name, _ABSENT) for name in names_in(function.__code__)})
+    if not is_own(function):
+        table = function.__globals__
+        yield partial(_rebind, table, {name: table.get(name, _ABSENT) for name in names_in(function.__code__)})
     yield partial(_refill, vars(function), dict(vars(function)))
 
 

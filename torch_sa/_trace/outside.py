@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from torch_sa._trace.errors import RANDOM
+from torch_sa._trace.draws import Draws
+from torch_sa._trace.errors import RANDOM, TraceError
 from torch_sa._trace.reachable import is_library
 
 # The compiled functions of these modules depend only on their arguments, whose changes are seen elsewhere.
@@ -34,16 +35,27 @@ _COMPILED = (types.BuiltinFunctionType, types.MethodDescriptorType, types.ClassM
 class Watch:
     """After a watched call, `finding` completes "the controller ...", or is None.
 
-    A call that `is_first` may load what it needs, but may not read a clock or draw a seed.
+    A call that `is_first` may load what it needs, but may not read a clock or draw a seed. A draw from a generator
+    that outlives the call raises `TraceError`.
     """
 
-    def __init__(self, *, is_first: bool) -> None:
+    def __init__(self, function: object, role: str, *, is_first: bool) -> None:
+        self._draws, self._refusal = Draws(function), TraceError(f"the {role} {RANDOM}")
         self.finding: str | None = None
         self._is_first, self._prints = is_first, 0
         self._outer: set[types.FrameType] = set()
 
     @contextmanager
     def watching(self) -> Iterator[None]:
+        try:
+            with self._draws.guarding(), self._profiling():
+                yield
+        finally:
+            if self._draws.found:
+                raise self._refusal from None
+
+    @contextmanager
+    def _profiling(self) -> Iterator[None]:
         profiler, collects = sys.getprofile(), gc.isenabled()
         self._outer = set(_stack(inspect.currentframe()))
         gc.disable()  # another object's finaliser would pass for a part of the call
@@ -59,6 +71,9 @@ class Watch:
             self._outer = set()
 
     def _event(self, frame: types.FrameType, event: str, function: Any) -> None:
+        if self._draws.is_draw(frame, event, function):
+            self._draws.found = True
+            raise self._refusal  # before the generator moves
         if function is print and event.startswith("c_"):
             self._prints += 1 if event == "c_call" else -1
         elif event == "c_call" and not self._prints and self.finding is None:

@@ -7,6 +7,8 @@ import dis
 import gc
 import io
 import logging
+import os
+import random
 import sys
 import threading
 import types
@@ -14,7 +16,9 @@ import warnings
 import weakref
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,9 +28,12 @@ from torch import Tensor, nn
 Part = tuple[object, Any]
 
 ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic)
+GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, np.random.BitGenerator, torch.Generator)
 # The name of a part that belongs to a library's object starts with this.
 INSIDE = "<"
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "torch", "torch_sa"}
+# The code in these folders wraps the user's, but its globals hold nothing of theirs.
+_OWN_FOLDERS = tuple(f"{Path(__file__).parents[2] / package}{os.sep}" for package in ("verify", "training"))
 # What a graph module keeps from its making.
 _COMPILERS = ("meta", "shape_env", "range_constraints")
 _LEAVES = (
@@ -50,6 +57,20 @@ def is_users(item: object) -> bool:
         # A wrapper takes the `__module__` of what it wraps, and generated code has none.
         return not is_library(item.__globals__.get("__name__", "generated"))
     return not is_library(getattr(item, "__name__" if isinstance(item, types.ModuleType) else "__module__", None))
+
+
+def is_own(function: types.FunctionType) -> bool:
+    """Whether the function is one of this project's, whose globals lead on to its solvers and caches."""
+    return str(function.__globals__.get("__file__")).startswith(_OWN_FOLDERS)
+
+
+def attributes_of(item: object) -> dict[str, Any] | None:
+    """The object's `__dict__`, without asking a `__getattr__` that may answer to any name."""
+    try:
+        table = type(item).__getattribute__(item, "__dict__")
+    except (AttributeError, TypeError):
+        return None
+    return table if isinstance(table, dict) else None
 
 
 def names_in(code: types.CodeType) -> list[str]:
@@ -93,7 +114,7 @@ class _Modules:
         self._unvisited: list[tuple[str, dict[str, Any]]] = []
 
     def meet(self, path: str, item: object) -> None:
-        if isinstance(item, types.FunctionType) and is_users(item):
+        if isinstance(item, types.FunctionType) and is_users(item) and not is_own(item):
             self._names.update(names_in(item.__code__))
             self._packages.add(_package(item.__globals__))
         elif isinstance(item, types.ModuleType) and is_users(item):
@@ -140,10 +161,11 @@ def _parts(item: Any) -> Iterator[Part]:
             yield "__bases__", item.__bases__
     else:
         yield from _contents(item)
-        is_own = isinstance(item, types.SimpleNamespace) or is_users(type(item))
-        for name, part in list(getattr(item, "__dict__", {}).items()):
-            yield (name if is_own else f"{INSIDE}{name}>"), part
-        if is_own:
+        is_open = isinstance(item, types.SimpleNamespace) or is_users(type(item))
+        for name, part in list((attributes_of(item) or {}).items()):
+            if name != "gauss_next":  # a part of a generator's position
+                yield (name if is_open else f"{INSIDE}{name}>"), part
+        if is_open:
             yield "__class__", type(item)
 
 
@@ -158,7 +180,9 @@ def _function_parts(function: types.FunctionType) -> Iterator[Part]:
             yield name, cell.cell_contents
     if is_users(function):
         table = function.__globals__
-        yield from ((name, table[name]) for name in names_in(function.__code__) if name in table and name[:2] != "__")
+        named = [(name, table[name]) for name in names_in(function.__code__) if name in table and name[:2] != "__"]
+        # Which libraries a function of this project names still says whether it uses NumPy.
+        yield from (pair for pair in named if not is_own(function) or isinstance(pair[1], types.ModuleType))
         yield from ((name, sys.modules[name]) for name in _imports(function.__code__) if name in sys.modules)
         yield from (("defaults", function.__defaults__), ("keywords", function.__kwdefaults__))
         yield from vars(function).items()
@@ -196,6 +220,10 @@ def _contents(item: Any) -> Iterator[Part]:
         yield "target", item()
     elif isinstance(item, contextvars.ContextVar):
         yield "value", item.get(None)
+    elif isinstance(item, GENERATORS):
+        # Other threads may move its position, which is watched apart. Its seed counts the generators that it spawned.
+        source = getattr(item, "_bit_generator", item)
+        yield f"{INSIDE}seed>", getattr(source, "seed_seq", None)
     elif all(is_users(kind) for kind in type(item).__mro__[:-1]):
         yield from _slots(item)
     else:
@@ -206,7 +234,8 @@ def _slots(item: object) -> Iterator[Part]:
     for kind in type(item).__mro__:
         for name, member in vars(kind).items():
             if isinstance(member, types.MemberDescriptorType):
-                yield name, getattr(item, name, None)
+                with suppress(AttributeError):
+                    yield name, member.__get__(item)
 
 
 def _is_scope(item: object) -> bool:
@@ -220,7 +249,7 @@ def _insides(item: object) -> Iterator[Part]:
     if isinstance(state, tuple):
         yield f"{INSIDE}state>", state[1:3]
         return
-    if hasattr(item, "cache_info"):
+    if hasattr(type(item), "cache_info"):
         yield "__wrapped__", getattr(item, "__wrapped__", None)
     referents = [part for part in gc.get_referents(item) if not _is_scope(part)]
     if isinstance(item, property | staticmethod | classmethod):

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import copy
 import inspect
-import random
 import sys
 import types
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from torch_sa._trace.arrays import uses_numpy
+from torch_sa._trace.draws import is_only_thread
 from torch_sa._trace.errors import ESCAPE, TraceError
 from torch_sa._trace.memory import Memory, Snapshot
 from torch_sa._trace.programs import allow_eval, as_callable, is_exported
@@ -71,12 +70,11 @@ class Subject:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Put every layer in eval mode. Afterwards restore all that the callable reaches, and the global generators."""
+        """Put every layer in eval mode. Afterwards restore all that the callable reaches, and torch's switches."""
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
-            stack.callback(random.setstate, random.getstate())
-            stack.callback(np.random.set_state, np.random.get_state())
-            stack.callback(torch.set_rng_state, torch.get_rng_state())
+            if is_only_thread():  # the code may set torch's seed; another thread's draws must not be undone with that
+                stack.callback(torch.set_rng_state, torch.get_rng_state())
             stack.callback(Snapshot(self.function).restore)
             for layer in self.layers:
                 if isinstance(layer, torch.jit.ScriptModule):

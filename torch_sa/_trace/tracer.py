@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -29,6 +31,10 @@ from torch_sa._trace.single import covering_graph
 from torch_sa._trace.subject import Subject
 from torch_sa._trace.trials import require_match, require_steady
 
+# A trace sets switches that all threads share, and changes the layers of a function. Two at once would undo each
+# other's work, and restore each other's settings in place of the user's.
+_ONE_AT_A_TIME = threading.RLock()
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -48,6 +54,13 @@ class Trace:
         return len(self.graph.outputs) - self.n_states
 
 
+@contextmanager
+def _in_turn() -> Iterator[None]:
+    with _ONE_AT_A_TIME:
+        yield
+
+
+@_in_turn()
 def trace(
     function: Callable[..., Any],
     sizes: Sequence[int],
@@ -95,6 +108,7 @@ def trace(
     return Trace(graph, convention.n_states, tuple(notes), first.overwrites_input, graph.n_inputs - convention.width)
 
 
+@_in_turn()
 def nonlinearity_of(module: nn.Module) -> Nonlinearity:
     """The scalar function that an activation module computes, with its hooks and overrides."""
     subject = Subject(module, "activation")

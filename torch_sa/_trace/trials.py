@@ -84,7 +84,7 @@ def require_match(graph: Graph, convention: Convention, draw: Draw) -> None:
 def require_steady(recording: Recording, first: Probe) -> None:
     """Refuse unless the first call of all did what later ones do, and none consults the world outside."""
     convention, subject = recording.convention, recording.convention.subject
-    later = _steps(convention, first.points, Watch(is_first=False))
+    later = _steps(convention, first.points, is_watched=True)
     if (step := first.steps.difference(later)) is not None:
         # The first call may have done more, such as finding a size. Recording it shows whether that mattered.
         subject.reset()
@@ -114,13 +114,14 @@ def _require_steady_alone(recording: Recording, point: Tensor, in_a_batch: Steps
 def require_no_effect(convention: Convention, points: Tensor) -> None:
     """Refuse if one more call changes the subject's memory, or consults the world outside."""
     memory = convention.subject.memory()
-    _steps(convention, points, Watch(is_first=False))
+    _steps(convention, points, is_watched=True)
     convention.subject.require_unchanged(memory)
 
 
-def _steps(convention: Convention, points: Tensor, watch: Watch | None = None) -> Steps:
-    sandbox = Sandbox(convention.subject)
+def _steps(convention: Convention, points: Tensor, *, is_watched: bool = False) -> Steps:
+    subject = convention.subject
+    sandbox, watch = Sandbox(subject), Watch(subject.function, subject.role, is_first=False) if is_watched else None
     convention.run(sandbox, points, watch=watch)
     if watch and watch.finding:
-        raise TraceError(f"the {convention.subject.role} {watch.finding}")
+        raise TraceError(f"the {subject.role} {watch.finding}")
     return sandbox.steps
