@@ -9,14 +9,16 @@ from flint import arb, ctx
 
 from torch_sa._polynomial import balls
 from verify._check.compiler import Entry, at, kernel
-from verify._check.engine import decrease, quadratics, running, scalar
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.frames import Pavings
-from verify._check.engine.limits import no_limits
-from verify._check.engine.reduction import complete, merge_fresh, merge_smallest
-from verify._check.engine.rows import TINY, padded
-from verify._check.engine.tape import SYMBOLS
-from verify._check.engine.tubes import Course, Outcomes, follow_cells
+from verify._check.engine.reach import decrease, quadratics
+from verify._check.engine.reach.limits import no_limits
+from verify._check.engine.reach.terminal import Pavings
+from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
+from verify._check.engine.relaxations import scalar
+from verify._check.engine.vectors import TINY, padded
+from verify._check.engine.zonotope import running
+from verify._check.engine.zonotope.reduction import complete, merge_fresh, merge_smallest
+from verify._check.engine.zonotope.tape import SYMBOLS
+from verify._check.sets.frame import Frame
 
 # Sums of products of two floats are exact at this precision.
 EXACT = 4400
@@ -97,19 +99,19 @@ def form_of(tape, slots):
         row[: tape.length[slot]] = tape.rows[slot * tape.stride :][: tape.length[slot]]
         if tape.own[slot]:
             row[tape.column[slot]] += tape.own[slot]
-    return balls(tape.centre[slots]), balls(rows), balls(tape.loose[slots])
+    return balls(tape.centre[slots]), balls(rows), balls(tape.remainder[slots])
 
 
-def write_forms(tape, centres, rows, loose, owners=(), first=0):
+def write_forms(tape, centres, rows, remainder, owners=(), first=0):
     """Fill slots from `first` on, with the least valid radii. Each of the `owners` has its last symbol as its own."""
     tape.rows[:] = np.nan  # what lies beyond a row's length must never be read
     tape.counters[:] = rows.shape[1], 0
     tape.column[: len(rows)] = max(rows.shape[1] - len(rows), 0) + np.arange(len(rows))  # as left by earlier steps
-    for slot, (centre, row, rest) in enumerate(zip(centres, rows.copy(), loose, strict=True), first):
+    for slot, (centre, row, rest) in enumerate(zip(centres, rows.copy(), remainder, strict=True), first):
         with ctx.workprec(EXACT):
             radius = max(above(abs(balls(row)).sum() + rest), TINY)
             tape.low[slot], tape.high[slot] = below(arb(centre) - radius), above(arb(centre) + radius)
-        tape.centre[slot], tape.radius[slot], tape.loose[slot], tape.own[slot] = centre, radius, rest, 0
+        tape.centre[slot], tape.radius[slot], tape.remainder[slot], tape.own[slot] = centre, radius, rest, 0
         if slot in owners and row.any() and row[row != 0][-1] > 0:
             column = np.flatnonzero(row)[-1]
             tape.own[slot], tape.column[slot], row[column] = row[column], column, 0
@@ -126,8 +128,8 @@ def random_forms(rng, n, size, trial):
     own = np.zeros((n, n))
     columns = np.arange(n) if trial % 8 in (1, 2, 5) else rng.permutation(n)
     own[owners, columns[owners]] = (spread or size) * rng.uniform(0.1, 1, len(owners))
-    loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
-    return centres, np.c_[rows, own] if len(owners) else rows, loose, owners
+    remainder = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
+    return centres, np.c_[rows, own] if len(owners) else rows, remainder, owners
 
 
 def facet_normals(generators):
@@ -145,14 +147,14 @@ def assert_encloses(tape, slots, symbols, values):
     """With the first symbols as given, the others can give these values. Both arrays have a row for each point."""
     slots, known = list(slots), symbols.shape[1]
     with ctx.workprec(EXACT):
-        centres, rows, loose = form_of(tape, slots)
-        assert at_most(abs(rows).sum(axis=1) + loose, tape.radius[slots]), "a radius is too small"
+        centres, rows, remainder = form_of(tape, slots)
+        assert at_most(abs(rows).sum(axis=1) + remainder, tape.radius[slots]), "a radius is too small"
         assert (tape.radius[slots] >= TINY).all()
         assert at_most(tape.low[slots], values), "a value is below its interval"
         assert at_most(values, tape.high[slots]), "a value is above its interval"
         residuals, free = values - centres - balls(symbols) @ rows[:, :known].T, rows[:, known:]
         normals = facet_normals(free)
-        reach = abs(normals @ free).sum(axis=1) + abs(normals) @ loose
+        reach = abs(normals @ free).sum(axis=1) + abs(normals) @ remainder
         assert at_most(abs(residuals @ normals.T), reach), "a value is outside its affine form"
 
 
@@ -165,13 +167,13 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
     n, cells = program.layout.n_states, np.array(cells, dtype=float, order="C").reshape(-1, 2, program.width)
     budget, called_off = np.array(options.pop("budget", (10**9, 0)))[:, None]
     count = len(cells)
-    course = Course(
+    task = ReachAvoid(
         earliest=steps,
         latest=steps,
-        n_goals=0,
-        n_homes=0,
-        patience=math.inf,
-        allowance=math.inf,
+        n_terminals=0,
+        n_domains=0,
+        error_ratio=math.inf,
+        error_margin=math.inf,
         entrance=(frame or Frame.identity(n, program.width - n)).entrance,
         n_signals=max(np.size(disturbances) // max(2 * program.layout.n_disturbances, 1), 1),
         disturbances=np.array(disturbances, dtype=float),
@@ -181,10 +183,16 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
     tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators, called_off)
     numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan
     outcomes = Outcomes(*numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube))
-    done = follow_cells(machine, course, cells, count, outcomes, budget)
-    verdicts, last, goals = numbers[:, :done].tolist()
+    done = follow_cells(machine, task, cells, count, outcomes, budget)
+    verdicts, last, terminals = numbers[:, :done].tolist()
     return SimpleNamespace(
-        verdicts=verdicts, steps=last, goals=goals, blame=outcomes.blame, tube=tube, tape=machine.tape, budget=budget
+        verdicts=verdicts,
+        steps=last,
+        terminals=terminals,
+        influence=outcomes.influence,
+        tube=tube,
+        tape=machine.tape,
+        budget=budget,
     )
 
 

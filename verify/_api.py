@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.certificate import Certificate, Map
 from verify._check.checker import check
 from verify._check.flow.certificate import ReachCertificate

@@ -27,8 +27,9 @@ import numpy as np
 from benchmarks.cases import Case, add_folder
 from benchmarks.measuring import print_row, print_table_head
 from verify._check.flow.certificate import Settings
-from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.loop import FlowLoop
 from verify._check.flow.tubes import Tubes, TubeTest
+from verify._check.sets.boxes import cube
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification

@@ -2,7 +2,7 @@ import pytest
 import zonotopes  # noqa: F401  (the engine's entries come before any kernel of these tests, and so keep their cache)
 
 from verify._check.compiler import interpreting
-from verify._check.engine.smooth import fill_lines
+from verify._check.engine.relaxations.smooth import fill_lines
 
 
 @pytest.fixture(params=["compiled", "interpreted"])

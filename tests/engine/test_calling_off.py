@@ -7,11 +7,11 @@ from zonotopes import follow
 from torch_sa._polynomial import Polynomial
 from verify import Plant
 from verify._check.compiler import interpreting
-from verify._check.engine import stepping
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.program import values_program
+from verify._check.engine.lowering.program import values_program
+from verify._check.engine.reach import stepping
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.loop import shifted_loop
+from verify._check.sets.frame import Frame
 from verify._check.split.cells import CellTest
 from verify._check.split.certificate import Candidate
 from verify._check.split.cover import verdicts_on

@@ -10,7 +10,7 @@ from zonotopes import EXACT, at_most, expand_slots, extremes, in_cube, write_for
 
 from torch_sa._graph.elementary import Reciprocal
 from torch_sa._polynomial import Polynomial, balls, monomials_in
-from verify._check.engine.program import values_program
+from verify._check.engine.lowering.program import values_program
 from verify._check.loop import ShiftedLoop
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
@@ -42,18 +42,18 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
             size * rng.normal(size=(n, n + 3)) * np.repeat([rng.choice([0, 1, 1, 1]), rng.choice([0, 1e-3, 1])], [n, 3])
         )
         rows[: rng.integers(0, n), n:] = 0
-        loose = size * rng.random(n) * rng.choice([0, 0, 1e-3, 1])
-        write_forms(tape, centres, rows, loose, first=n)
+        remainder = size * rng.random(n) * rng.choice([0, 0, 1e-3, 1])
+        write_forms(tape, centres, rows, remainder, first=n)
         quadratic, shares = np.zeros(2 + n + n * n), in_cube(rng, 2 * n + 3, 16)
         expand_slots(with_room(taylor_of(polynomial, n, scale)), tape, n, quadratic)
         least, greatest = extremes(quadratic, n)
         with ctx.workprec(2 * EXACT):
-            points, t = balls(centres) + balls(shares) @ balls(np.c_[rows, np.diag(loose)]).T, arb(scale or 1)
+            points, t = balls(centres) + balls(shares) @ balls(np.c_[rows, np.diag(remainder)]).T, arb(scale or 1)
             values = exact_value(polynomial, points * t) / t / t
             assert at_most(abs(values - quadratic_at(quadratic, shares[:, :n])), quadratic[1])
             assert at_most(least, values)
             assert at_most(values, greatest)
-        if degree == 2 and not (loose.any() or rows[:, n:].any()):
+        if degree == 2 and not (remainder.any() or rows[:, n:].any()):
             assert quadratic[1] <= 1e-8 * size**2 + 1e-150
 
 

@@ -25,9 +25,10 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify._check.certificate import Rejected
-from verify._check.engine import assembly, hidden, network, running, schedule, units
-from verify._check.engine.program import values_program
-from verify._check.engine.tape import SYMBOLS
+from verify._check.engine.lowering import assembly, schedule
+from verify._check.engine.lowering.program import values_program
+from verify._check.engine.zonotope import hidden, network, neuron, running
+from verify._check.engine.zonotope.tape import SYMBOLS
 from verify._model.loop import ClosedLoop
 
 LINEAR = LeakyReLU(1.0)
@@ -74,17 +75,17 @@ class Step:
         self.instructions = code[step + 1 :][: 6 * code[step]].reshape(-1, 6)
         self.networks = self.instructions[self.instructions[:, running.OPERATION] == running.NETWORK]
 
-    def enter(self, centres, rows, loose, owners=(), narrow=False):
+    def enter(self, centres, rows, remainder, owners=(), narrow=False):
         """Whether the step succeeds, and points within the forms: their symbols, and the inputs' values."""
         rng, n, rows = np.random.default_rng(0), self.graph.n_inputs, np.array(rows, dtype=float)
         machine = self.program.machine(np.eye(n), 32)
         room = self.program.room  # Python then checks that no instruction needs more than it has asked for
         self.tape = tape = machine.tape._replace(work=np.full(running.LINE_WORK + room, np.nan))
-        write_forms(tape, centres, rows, loose, owners)
+        write_forms(tape, centres, rows, remainder, owners)
         shares = in_cube(rng, rows.shape[1], 8)[-3 if narrow else 0 :]
         with ctx.workprec(EXACT):
             values = balls(centres) + balls(shares) @ balls(rows).T
-            values += balls(rng.choice([-1.0, 1.0], (len(shares), n)) * loose)
+            values += balls(rng.choice([-1.0, 1.0], (len(shares), n)) * remainder)
             for slot, column in enumerate(values.T if narrow else ()):
                 tape.low[slot], tape.high[slot] = below(min(column)), above(max(column))
         return run_segment(tape, machine.program, machine.layout.step), shares, values
@@ -188,11 +189,11 @@ def test_a_network_is_as_tight_as_its_neurons_one_by_one(shape, function, argume
         arguments.clear()
         ours, theirs = (follow(program, [0.1 - widths, 0.1 + widths], 1) for program in (fused, plain.program))
         for limits, (count, code) in zip(arguments, layers[:, [running.COUNT, running.CODE]], strict=True):
-            slots = plain.program.code[code + units.SOURCE :: units.NEURON][:count]
+            slots = plain.program.code[code + neuron.SOURCE :: neuron.NEURON][:count]
             np.testing.assert_allclose(limits, [theirs.tape.low[slots], theirs.tape.high[slots]], rtol=1e-6)
         for name in "centre", "radius", "low", "high":
             np.testing.assert_allclose(getattr(ours.tape, name)[:n], getattr(theirs.tape, name)[:n], rtol=1e-6)
-        np.testing.assert_allclose(ours.blame, theirs.blame, rtol=1e-6 if shape[2] == 1 else 0.1)
+        np.testing.assert_allclose(ours.influence, theirs.influence, rtol=1e-6 if shape[2] == 1 else 0.1)
 
 
 @pytest.mark.parametrize("effort", ["interpreted"], indirect=True)

@@ -18,13 +18,13 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify import Plant
+from verify._check.arithmetic.equilibrium import _tape
 from verify._check.certificate import Rejected
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.limits import DOUBTFUL, HOLDS
-from verify._check.engine.program import cone_program, contraction_program, values_program
-from verify._check.engine.running import LINE_WORK
-from verify._check.equilibrium import _tape
+from verify._check.engine.lowering.program import cone_program, contraction_program, values_program
+from verify._check.engine.reach.limits import HOLDS, UNKNOWN
+from verify._check.engine.zonotope.running import LINE_WORK
 from verify._check.loop import ShiftedLoop
+from verify._check.sets.frame import Frame
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
 from verify._simulation.equilibrium import nearest_equilibrium
@@ -207,19 +207,19 @@ def test_a_cone_through_one_neuron(function, centre, effort):
         assert found.verdicts == [HOLDS]
         assert_encloses(found.tape, [0], symbols_at(program, cell, points), chords)
     for reach in ([-2.5, 1], [1, 1e10]) if centre == 1.2 else ([1, 1e10], [-1e10, -1]):
-        assert follow(program, reach, 1).verdicts == [DOUBTFUL]
+        assert follow(program, reach, 1).verdicts == [UNKNOWN]
 
 
 @pytest.mark.parametrize("function", [Step(), Reciprocal(), Sqrt(), Log()], ids=repr)
 def test_no_difference_is_bounded_across_a_jump_or_a_pole(function, effort):
     tape = Tape(1)
     program = contraction_program(ClosedLoop.of(tape.graph(tape.apply(function, 0))), None, 0)
-    assert follow(program, [[[0.1, -1], [0.2, 1]], [[0, -1], [0.2, 1]]], 1).verdicts == [HOLDS, DOUBTFUL]
+    assert follow(program, [[[0.1, -1], [0.2, 1]], [[0, -1], [0.2, 1]]], 1).verdicts == [HOLDS, UNKNOWN]
 
 
 def test_a_solution_that_escapes_within_the_step_fails(effort):
     program = values_program(riccati(1.0, 2).model, None, 2)
-    assert follow(program, [[0.1, 0.2], [0.1, 1.01], [1.01, 1.01]], 1).verdicts == [HOLDS, DOUBTFUL, DOUBTFUL]
+    assert follow(program, [[0.1, 0.2], [0.1, 1.01], [1.01, 1.01]], 1).verdicts == [HOLDS, UNKNOWN, UNKNOWN]
 
 
 @pytest.mark.parametrize(
@@ -240,13 +240,13 @@ def decay(n, rate):
 
 
 def test_an_integration_whose_remainder_is_never_bounded_fails(effort):
-    assert follow(values_program(decay(1, 3.0), None, 1), [1, 1], 1).verdicts == [DOUBTFUL]
+    assert follow(values_program(decay(1, 3.0), None, 1), [1, 1], 1).verdicts == [UNKNOWN]
 
 
 def test_an_integration_without_room_for_its_symbols_fails(effort):
     program, cell = values_program(decay(5, 0.1), None, 1), [[0] * 5, [1] * 5]
     cramped = replace(program, n_errors=program.n_errors + 24 - program.stride(8))
-    assert [follow(found, cell, 1).verdicts for found in (program, cramped)] == [[HOLDS], [DOUBTFUL]]
+    assert [follow(found, cell, 1).verdicts for found in (program, cramped)] == [[HOLDS], [UNKNOWN]]
 
 
 def test_the_integration_follows_each_slope_of_a_cell_and_its_loose_part(effort):

@@ -15,9 +15,10 @@ from torch_sa._graph.nonlinearities import REGISTRY, Clamp, LeakyReLU, Nonlinear
 from torch_sa._graph.rectifiers import ELU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._graph.special import Asin
-from verify._check.engine import lines, scalar, smooth, tables
-from verify._check.engine.functions import WITH_TABLES, data_of, image, kind_of
-from verify._check.engine.running import LINE_WORK
+from verify._check.engine.lowering import tabulation
+from verify._check.engine.lowering.functions import WITH_TABLES, data_of, image, kind_of
+from verify._check.engine.relaxations import lines, scalar, smooth, tables
+from verify._check.engine.zonotope.running import LINE_WORK
 
 
 class WithoutCurvature(Tanh):
@@ -177,7 +178,7 @@ def test_lines_slopes_and_images_hold_the_function(function, effort):
     for k, (low, high) in enumerate(intervals(rng, 1 if function == Zigzag(256) else 8 * effort)):
         anchor = tables.NO_ANCHOR
         if k % 3 == 0 and kind_of(function) in WITH_TABLES:
-            anchor = tables.anchor_of(function, low * (1 + float(rng.choice([0, 1e-4, -1e-2]))))
+            anchor = tabulation.anchor_of(function, low * (1 + float(rng.choice([0, 1e-4, -1e-2]))))
         found = enclose(function, low, high, anchor)
         finite += assert_enclosed(function.value, low, high, found)
         if function.is_continuous and not isinstance(function, PiecewiseLinear | ELU):
@@ -242,7 +243,7 @@ def test_lines_and_slopes_are_nearly_the_best(function, effort):
 
 @pytest.mark.parametrize("function", [Tanh(), Exp()], ids=name_of)
 def test_an_anchor_is_right_to_the_last_digits(function, effort):
-    assert enclose(function, 0.7, 0.7, tables.anchor_of(function, 0.7))[3] < 1e-13 < enclose(function, 0.7, 0.7)[3]
+    assert enclose(function, 0.7, 0.7, tabulation.anchor_of(function, 0.7))[3] < 1e-13 < enclose(function, 0.7, 0.7)[3]
 
 
 def test_an_activation_without_curvature_is_enclosed_by_its_slopes(effort):
@@ -307,8 +308,8 @@ def test_a_line_holds_every_gain_and_every_sector(effort):
 
         def chords(d, table=table):
             power = math.ceil(math.log2(abs(d or 1) * 0.3)) - tables.LOWEST_POWER
-            slope, doubt = table[max(power, 0), int(d > 0)].tolist()
-            return [arb(slope) + sign * doubt * (1 - 2.0**-48) for sign in (-1, 1)]
+            slope, inaccuracy = table[max(power, 0), int(d > 0)].tolist()
+            return [arb(slope) + sign * inaccuracy * (1 - 2.0**-48) for sign in (-1, 1)]
 
         assert_holds_gains(scalar.sector_line(table.ravel(), 0.3, low, high), low, high, chords)
 
@@ -317,16 +318,16 @@ def test_a_line_holds_every_gain_and_every_sector(effort):
 def test_a_band_leaves_room_for_the_rounding_of_each_of_its_terms(effort):
     rng = np.random.default_rng(4)
     for _ in range(100):
-        *ends, slope, doubt, start = (rng.normal(size=5) * rng.choice([0, 1], 5)).tolist()
-        (bottom, top), doubt = sorted(ends) if rng.random() < 0.7 else (ends[0], ends[0]), abs(doubt)
-        level, (value, error) = lines.level(bottom, top), lines.band([start, 3.0], 1, slope, bottom, top, doubt)
+        *ends, slope, inaccuracy, start = (rng.normal(size=5) * rng.choice([0, 1], 5)).tolist()
+        (bottom, top), inaccuracy = sorted(ends) if rng.random() < 0.7 else (ends[0], ends[0]), abs(inaccuracy)
+        level, (value, error) = lines.level(bottom, top), lines.band([start, 3.0], 1, slope, bottom, top, inaccuracy)
         with ctx.workprec(4400):
             for end in arb(bottom), arb(top):
                 assert abs(end - level.value) + 2.0**-50 * abs(end) <= level.error
-                assert abs(end - value) + doubt + 2.0**-50 * (abs(end) + abs(slope) + doubt) <= error
+                assert abs(end - value) + inaccuracy + 2.0**-50 * (abs(end) + abs(slope) + inaccuracy) <= error
 
 
-@pytest.mark.parametrize("field", [tables.VALUE, tables.DOUBT])
+@pytest.mark.parametrize("field", [tables.VALUE, tables.INACCURACY])
 def test_one_unknown_sample_leaves_no_line(field, effort):
     table = data_of(Exp()).copy()
     expansions = table[tables.FINE_EXPANSIONS : tables.LINES].reshape(-1, tables.EXPANSION)

@@ -12,16 +12,17 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.rectifiers import ELU, GELU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._graph.special import Acos, Asin
-from verify._check.engine import smooth, tables
+from verify._check.engine.lowering import tabulation
+from verify._check.engine.relaxations import smooth, tables
 
 FUNCTIONS = [Tanh(), Exp(), Log(), ELU(0.5), GELU(), Asin(), Acos()]
 
 
 def assert_expands(function, expansion, v):
-    node, value, slope, bend, doubt, slope_doubt, bend_doubt, _ = map(arb, expansion.tolist())
+    node, value, slope, bend, inaccuracy, slope_inaccuracy, bend_inaccuracy, _ = map(arb, expansion.tolist())
     with ctx.workprec(300):
         d = v - node
-        allowed = doubt + abs(d) * slope_doubt + d * d * bend_doubt
+        allowed = inaccuracy + abs(d) * slope_inaccuracy + d * d * bend_inaccuracy
         # The kernels need this much room for their own roundings.
         spare = 2.0**-48 * (abs(value) + abs(d * slope) + abs(d * d * bend))
         assert at_most(abs(function.value(arb(v)) - value - d * (slope + d * bend)) + spare, allowed + 1e-320)
@@ -31,7 +32,7 @@ def assert_expands(function, expansion, v):
 def test_a_small_table(function, monkeypatch):
     for name, value in {"SHIFT": 51, "HALF": 16, "FINE_SHIFT": 50, "FINE_HALF": 8, "LEVELS": 6}.items():
         monkeypatch.setattr(tables, name, value)
-    header, coarse, runs, fine = np.split(tables.derivatives_of(function), np.cumsum([8, 8 * 33, 4 * 6 * 33]))
+    header, coarse, runs, fine = np.split(tabulation.derivatives_of(function), np.cumsum([8, 8 * 33, 4 * 6 * 33]))
     coarse, fine, (curvatures, slopes) = coarse.reshape(33, 8), fine.reshape(17, 8), runs.reshape(2, 6, 33, 2)
     assert np.isfinite(coarse).all(axis=1).sum() > 10
     assert np.isnan(coarse[[0, -1]]).all()
@@ -53,7 +54,7 @@ def test_a_small_table(function, monkeypatch):
 @pytest.mark.parametrize("function", FUNCTIONS, ids=repr)
 def test_an_anchor_holds_out_to_its_reach(function):
     for point in 0.0, 0.7, -0.3, 1e-7, 0.99999, 900.0:
-        anchor = tables.anchor_of(function, point)
+        anchor = tabulation.anchor_of(function, point)
         assert anchor[tables.REACH] > 0 or point != 0.7
         assert anchor[tables.REACH] < 0 or np.isfinite(anchor).all()
         for side in (-1, 0, 1) if anchor[tables.REACH] > 0 else ():
@@ -61,8 +62,8 @@ def test_an_anchor_holds_out_to_its_reach(function):
 
 
 def test_the_pieces_of_a_clamp_and_their_doubts():
-    count, *knots = tables.pieces_of(Clamp(-0.3, 1.1))[:3]
-    pieces = tables.pieces_of(Clamp(-0.3, 1.1))[3:].reshape(3, 4)
+    count, *knots = tabulation.pieces_of(Clamp(-0.3, 1.1))[:3]
+    pieces = tabulation.pieces_of(Clamp(-0.3, 1.1))[3:].reshape(3, 4)
     assert (count, knots) == (2, [-0.3, 1.1])
     assert pieces[:, :2].tolist() == [[-0.3, 0], [0, 1], [1.1, 0]]
     assert (pieces[:, 2:] >= 2.0**-48 * np.abs(pieces[:, :2])).all()
@@ -73,7 +74,7 @@ def test_a_piece_that_is_known_only_roughly_keeps_its_doubt():
         def line(self):
             return arb(0, 0.1), arb(1, 0.2)
 
-    assert (tables.pieces_of(Rough())[2:].reshape(2, 4)[:, 2:] >= [0.1, 0.2]).all()
+    assert (tabulation.pieces_of(Rough())[2:].reshape(2, 4)[:, 2:] >= [0.1, 0.2]).all()
 
 
 @pytest.mark.parametrize(
@@ -88,12 +89,14 @@ def test_a_piece_that_is_known_only_roughly_keeps_its_doubt():
     ids=str,
 )
 def test_a_sector_holds_every_chord_up_to_its_length(function, centre, radius):
-    table = tables.sectors_of(function, arb(centre, radius)).reshape(tables.POWERS, 2, 2)
+    table = tabulation.sectors_of(function, arb(centre, radius)).reshape(tables.POWERS, 2, 2)
     with ctx.workprec(400):
         for power in -64, -30, -3, -1, 0, 1, 2, 31:
-            for side, (slope, doubt) in zip((-1, 1), table[power - tables.LOWEST_POWER].tolist(), strict=True):
+            for side, (slope, inaccuracy) in zip((-1, 1), table[power - tables.LOWEST_POWER].tolist(), strict=True):
                 for start, share in (arb(centre) - radius, 1), (arb(centre) + radius, 1e-9):
                     length = arb(2) ** power * side * share
                     chord = (function.value(start + length) - function.value(start)) / length
-                    assert math.isnan(doubt) or at_most(abs(chord - slope) + 2.0**-48 * abs(slope), doubt + 1e-60)
+                    assert math.isnan(inaccuracy) or at_most(
+                        abs(chord - slope) + 2.0**-48 * abs(slope), inaccuracy + 1e-60
+                    )
     assert radius or table[0, :, 1].max() < 1e-13

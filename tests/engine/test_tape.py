@@ -32,13 +32,13 @@ from torch_sa._graph.nodes import Activation, Affine, Graph, Implicit, Product
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check.engine import running, units
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.limits import DOUBTFUL, HOLDS
-from verify._check.engine.lines import Line
-from verify._check.engine.lowering import Lowering
-from verify._check.engine.program import values_program
-from verify._check.engine.tape import SYMBOLS, apply_line
+from verify._check.engine.lowering.graphs import Lowering
+from verify._check.engine.lowering.program import values_program
+from verify._check.engine.reach.limits import HOLDS, UNKNOWN
+from verify._check.engine.relaxations.lines import Line
+from verify._check.engine.zonotope import neuron, running
+from verify._check.engine.zonotope.tape import SYMBOLS, apply_line
+from verify._check.sets.frame import Frame
 from verify._model.loop import ClosedLoop
 
 
@@ -60,17 +60,17 @@ class Operation:
         # The node's own slots, since the copies at the segment's end have a further allowance.
         self.slots = found[0][: len(node)]
 
-    def run(self, rng, centres, rows, loose, owners=(), narrow=False):
+    def run(self, rng, centres, rows, remainder, owners=(), narrow=False):
         """Returns whether it succeeded, and points within the forms: their symbols, and the sources' values."""
         machine = self._program.machine(np.eye(self.n), 32)
         self.tape = tape = machine.tape
         tape.work[:] = np.nan
-        write_forms(tape, centres, rows, loose, owners)
+        write_forms(tape, centres, rows, remainder, owners)
         shares = in_cube(rng, rows.shape[1], 8)
         shares = shares[-3:] if narrow else shares
         with ctx.workprec(EXACT):
             signs = rng.choice([-1.0, 1.0], (len(shares), 1)) * np.where(rng.random(self.n) < 0.2, -1, 1)
-            values = balls(centres) + balls(shares) @ balls(rows).T + balls(signs * loose)
+            values = balls(centres) + balls(shares) @ balls(rows).T + balls(signs * remainder)
             for slot, column in enumerate(values.T if narrow else ()):
                 tape.low[slot], tape.high[slot] = below(min(column)), above(max(column))
         return run_segment(tape, machine.program, machine.layout.step), shares, values
@@ -135,7 +135,7 @@ def test_an_affine_map_is_tight_and_keeps_the_narrower_interval(n, effort):
     found.run(rng, rng.normal(size=n), np.eye(n), np.zeros(n), narrow=True)
     widths = found.tape.high - found.tape.low
     np.testing.assert_allclose(widths[found.slots], np.abs(weights) @ widths[:n], rtol=1e-12)
-    assert found.tape.loose[found.slots].max() < 1e-13
+    assert found.tape.remainder[found.slots].max() < 1e-13
 
 
 @pytest.mark.parametrize("height", [1, 4])
@@ -164,11 +164,11 @@ def test_products_and_squares(effort):
     rng, found = np.random.default_rng(0), Operation(3, Product(np.array([[0, 1, 2], [1, 1, 0]])))
     for trial in range(60 * effort):
         size = (*SIZES, 1.0, 1.0)[trial % 9]
-        centres, rows, loose, owners = random_forms(rng, 3, size, trial)
+        centres, rows, remainder, owners = random_forms(rng, 3, size, trial)
         if trial % 5 == 0:  # nearly a square
             rows[1, :1], rows[:2, 1:] = rows[0, :1] * rng.normal(), 0
         exact = lambda x: [x[0] * x[1], x[1] * x[1], x[2] * x[0]]  # noqa: E731
-        assert found.check(rng, exact, centres, rows, loose, owners, narrow=trial % 7 == 0) or size > 1e150
+        assert found.check(rng, exact, centres, rows, remainder, owners, narrow=trial % 7 == 0) or size > 1e150
 
 
 def test_a_product_uses_that_its_factors_move_together(effort):
@@ -212,10 +212,10 @@ def test_neurons(function, effort):
             return [function.value(v) for v in point]
 
     for trial in range(14 * effort):
-        centres, rows, loose, owners = random_forms(rng, 2, (*SIZES, *[0.3] * 7)[trial % 14], trial)
+        centres, rows, remainder, owners = random_forms(rng, 2, (*SIZES, *[0.3] * 7)[trial % 14], trial)
         if not function.is_total and trial % 4:
-            centres = np.abs(centres) + 1.5 * (np.abs(rows).sum(axis=1) + loose)
-        succeeded += found.check(rng, exact, centres, rows, loose, owners, narrow=trial % 3 == 0)
+            centres = np.abs(centres) + 1.5 * (np.abs(rows).sum(axis=1) + remainder)
+        succeeded += found.check(rng, exact, centres, rows, remainder, owners, narrow=trial % 3 == 0)
     assert succeeded >= 4 * effort
 
 
@@ -226,7 +226,7 @@ def test_errors_beyond_the_room_for_symbols_are_loose(effort):
     rows[:, 0] = 1
     assert found.run(rng, np.zeros(40), rows, np.zeros(40), narrow=False)[0]
     assert found.tape.counters[SYMBOLS] == width + 2
-    assert found.tape.loose[found.slots[2:]].min() >= 0.25
+    assert found.tape.remainder[found.slots[2:]].min() >= 0.25
 
 
 LAYERS = {
@@ -260,11 +260,11 @@ def test_implicit_layers(name, effort):
 @pytest.mark.parametrize("effort", ["interpreted"], indirect=True)
 @pytest.mark.parametrize(("factor", "succeeds"), [(0.97, True), (1.03, True), (0.3, False), (math.nan, False)])
 def test_no_implicit_layer_rests_on_its_inverse(factor, succeeds, effort, monkeypatch):
-    def spoilt(feedback, slopes, rows, m, invert=units._invert):
+    def spoilt(feedback, slopes, rows, m, invert=neuron._invert):
         invert(feedback, slopes, rows, m)
         rows[: 2 * m * m] *= factor
 
-    monkeypatch.setattr(units, "_invert", spoilt)
+    monkeypatch.setattr(neuron, "_invert", spoilt)
     found = Operation(2, Implicit((LeakyReLU(1.0),) * 2, np.diag([0.5, 0.96875]), np.ones(2), np.arange(2)))
     forms = np.array([1.0, 2.0]), np.eye(2), np.zeros(2)
     assert found.check(np.random.default_rng(0), lambda v: [2 * v[0], 32 * v[1]], *forms) == succeeds
@@ -282,10 +282,10 @@ def test_a_stiff_implicit_layer_is_enclosed_or_fails(gain, effort):
     assert results[3]
 
 
-def assert_reduced(rng, machine, rows, loose, fresh):
+def assert_reduced(rng, machine, rows, remainder, fresh):
     """The new set reaches as far as the old across each of its faces, and in some other directions."""
     n, tape, centres = len(rows), machine.tape, np.abs(rows).max() * rng.normal(size=len(rows)) * rng.choice([1, 1e7])
-    write_forms(tape, centres.clip(-1e300, 1e300), rows, loose, first=n)
+    write_forms(tape, centres.clip(-1e300, 1e300), rows, remainder, first=n)
     tape.causes[:], block = -1, np.arange(n, 2 * n)
     reduce_block(tape, machine.plan, n, n, int(fresh))
     with ctx.workprec(EXACT):
@@ -293,9 +293,9 @@ def assert_reduced(rng, machine, rows, loose, fresh):
         normals = np.r_[facet_normals(after[:, n:]), balls(rng.normal(size=(4, n)))]
         old, new = (
             abs(normals @ part[:, n:]).sum(axis=1) + abs(normals) @ rest
-            for part, rest in ((balls(rows), balls(loose)), (after, looser))
+            for part, rest in ((balls(rows), balls(remainder)), (after, looser))
         )
-        reach = abs(balls(rows)).sum(axis=1) + balls(loose)
+        reach = abs(balls(rows)).sum(axis=1) + balls(remainder)
         assert (after[:, :n] == rows[:, :n]).all()
         assert (after[:, tape.counters[SYMBOLS] :] == 0).all()
         assert at_most(old, new)
@@ -303,7 +303,7 @@ def assert_reduced(rng, machine, rows, loose, fresh):
         assert at_most(abs(after).sum(axis=1) + looser, tape.radius[block])
         assert at_most([tape.low[block], centres + reach], [centres - reach, tape.high[block]])
     assert tape.counters[SYMBOLS] <= machine.plan.most
-    return (tape.loose[block] <= 1e-4 * tape.radius[block] + 1e-250).all()
+    return (tape.remainder[block] <= 1e-4 * tape.radius[block] + 1e-250).all()
 
 
 def machine_for(n, generators):
@@ -321,8 +321,8 @@ def test_reduction_keeps_every_point_and_the_cell_s_own_symbols(effort):
         rows = size * rng.normal(size=(n, rank)) @ rng.normal(size=(rank, width))
         rows[0] *= rng.choice([1, 1e-12, 0])
         rows += size * rng.choice([0, 0, 1e-11]) * rng.normal(size=rows.shape)
-        loose = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
-        assert assert_reduced(rng, machine_for(n, most), rows, loose, fresh)
+        remainder = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
+        assert assert_reduced(rng, machine_for(n, most), rows, remainder, fresh)
 
 
 def test_reduction_with_no_room_with_many_loose_parts_and_with_nothing_to_do(effort):
@@ -361,8 +361,8 @@ def test_a_cell_or_a_disturbance_that_is_empty_or_not_finite_fails(ends, effort)
     tape = Tape(2)
     graph = tape.graph(tape.apply(Tanh(), tape.sum((1.0, 0), (1.0, 1))))
     program = values_program(ClosedLoop(1, 1, np.zeros((0, 2)), np.zeros((1, 2)), ("w",), graph), None)
-    assert follow(program, ends, 1, disturbances=(0, 0)).verdicts == [DOUBTFUL]
-    assert follow(program, (0, 0), 1, disturbances=ends).verdicts == [DOUBTFUL]
+    assert follow(program, ends, 1, disturbances=(0, 0)).verdicts == [UNKNOWN]
+    assert follow(program, (0, 0), 1, disturbances=ends).verdicts == [UNKNOWN]
 
 
 def test_a_frame_takes_a_cell_to_the_states(effort):
@@ -370,12 +370,14 @@ def test_a_frame_takes_a_cell_to_the_states(effort):
     program = values_program(ClosedLoop(2, 2, np.zeros((1, 2)), np.zeros((0, 2)), ("p",), tape.graph(0, 1)), None)
     for trial, size in enumerate(SIZES * effort):
         origin, cell = size * rng.normal(size=2), np.sort(rng.normal(size=(2, 3)), axis=0)
-        doubt = size * (0, 1e-17, 0.1)[trial % 3]
-        frame = Frame(balls(origin) + arb(0, doubt), size * rng.normal(size=(2, 3)))
+        inaccuracy = size * (0, 1e-17, 0.1)[trial % 3]
+        frame = Frame(balls(origin) + arb(0, inaccuracy), size * rng.normal(size=(2, 3)))
         points = points_of(cell, in_cube(rng, 3, 8))
         with ctx.workprec(EXACT):
             states = (
-                balls(origin) + balls(rng.choice([-doubt, doubt], (len(points), 2))) + points @ balls(frame.matrix).T
+                balls(origin)
+                + balls(rng.choice([-inaccuracy, inaccuracy], (len(points), 2)))
+                + points @ balls(frame.matrix).T
             )
         found = follow(program, cell, 0, frame=frame)
         assert_encloses(found.tape, range(3), symbols_at(program, cell, points), np.c_[states, points[:, 2]])
@@ -387,13 +389,13 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
     """The engine allows each number one rounding, besides its stated doubt."""
     matrix = np.array([[1.0, 1.0, 0.3], [1.0, 1.0 + skew, -0.7]]) * [size, size, 1e-21]
     frame = Frame(balls([0.1, 0.3]) + arb(0, 1e-20), matrix)
-    (is_identity, weight_doubt), rows = frame.exit[:2], frame.exit[2:].reshape(2, 5)
+    (is_identity, weight_inaccuracy), rows = frame.exit[:2], frame.exit[2:].reshape(2, 5)
     with ctx.workprec(EXACT), np.errstate(all="ignore"):
         (a, b), (c, d) = balls(matrix[:, :2])
         back = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
         origin = balls([0.1, 0.3]) + balls([1e-20, -1e-20])
         exact, numbers = np.c_[-back @ origin, back, -back @ balls(matrix[:, 2])], rows[:, [0, 2, 3, 4]]
-        allowed = balls(np.c_[rows[:, 1], np.full((2, 3), weight_doubt)]) + 2.0**-52 * abs(balls(numbers))
+        allowed = balls(np.c_[rows[:, 1], np.full((2, 3), weight_inaccuracy)]) + 2.0**-52 * abs(balls(numbers))
         assert not np.isfinite(numbers).all() or at_most(abs(exact - balls(numbers)), allowed)
     assert not is_identity
 

@@ -8,10 +8,10 @@ from graphs import Tape, scaling
 from zonotopes import follow
 
 from torch_sa._graph.elementary import Log
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.frames import OPEN, PROVED, Pavings
-from verify._check.engine.limits import BROKEN, DOUBTFUL, HOLDS, Limits
-from verify._check.engine.program import values_program
+from verify._check.engine.lowering.program import values_program
+from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits
+from verify._check.engine.reach.terminal import OPEN, PROVED, Pavings
+from verify._check.sets.frame import Frame
 from verify._model.loop import ClosedLoop
 
 NONE, ANY = np.zeros((0, 2)), (-math.inf, math.inf, 0, math.inf)
@@ -33,13 +33,13 @@ def outcomes(found):
 def test_a_limit_is_kept_in_doubt_or_broken(sign, effort):
     cells = np.sort(sign * np.array([[0.1, 0.24], [0.2, 0.26], [0.26, 0.4], [1.1, 2], [0.25, 0.25]]))
     found = follow(doubling(), cells, 2, limits=limits_of(1, [(-1, 1, 0, math.inf)]))
-    assert outcomes(found) == [(HOLDS, 2), (DOUBTFUL, 2), (BROKEN, 2), (BROKEN, 0), (DOUBTFUL, 2)]
+    assert outcomes(found) == [(HOLDS, 2), (UNKNOWN, 2), (BROKEN, 2), (BROKEN, 0), (UNKNOWN, 2)]
 
 
 def test_a_limit_is_closed(effort):
     cells = [[-1, 1], [1, 2], [-2, -1], [1, 1]]
     found = follow(doubling(), cells, 0, limits=limits_of(1, [(-1, 1, 0, 0)]))
-    assert found.verdicts == [HOLDS, DOUBTFUL, DOUBTFUL, HOLDS]
+    assert found.verdicts == [HOLDS, UNKNOWN, UNKNOWN, HOLDS]
 
 
 def test_a_limit_counts_from_its_first_step_to_its_last(effort):
@@ -52,7 +52,7 @@ def test_a_quantity_is_limited_and_must_be_defined(effort):
     program = doubling(tape.graph(tape.apply(Log(), 0)), Tape(1).graph(0))
     limits = limits_of(1, [ANY, (-math.inf, 1, 0, 9), (-9, 2.5, 0, 9)])
     found = follow(program, [[0.5, 1.2], [1, 1.4], [1.4, 2], [-0.1, 0.5], [1.3, 1.3]], 1, limits=limits)
-    assert found.verdicts == [HOLDS, DOUBTFUL, BROKEN, DOUBTFUL, BROKEN]
+    assert found.verdicts == [HOLDS, UNKNOWN, BROKEN, UNKNOWN, BROKEN]
 
 
 def test_a_box_to_avoid_is_closed_and_needs_every_side(effort):
@@ -64,10 +64,10 @@ def test_a_box_to_avoid_is_closed_and_needs_every_side(effort):
         ([1.1, 2], [2, 3], HOLDS),
         ([0, 1], [1, 1.9], HOLDS),
         ([-1, -0.1], [2, 3], HOLDS),
-        ([1, 2], [2, 3], DOUBTFUL),
-        ([0, 1], [1, 2], DOUBTFUL),
-        ([-0.1, 1], [2, 3], DOUBTFUL),
-        ([0, 1], [2, 3.1], DOUBTFUL),
+        ([1, 2], [2, 3], UNKNOWN),
+        ([0, 1], [1, 2], UNKNOWN),
+        ([-0.1, 1], [2, 3], UNKNOWN),
+        ([0, 1], [2, 3.1], UNKNOWN),
         ([0, 1], [2, 3], BROKEN),
         ([7, 7], [8, 8], BROKEN),
     ]
@@ -77,7 +77,7 @@ def test_a_box_to_avoid_is_closed_and_needs_every_side(effort):
 
 def test_a_probe_goes_on_through_doubt_and_proves_nothing(effort):
     found = follow(doubling(), [[0.9, 1.1], [0, 0.1]], 2, limits=limits_of(1, [(-1, 1, 0, 9)], probes=True))
-    assert outcomes(found) == [(BROKEN, 1), (DOUBTFUL, 2)]
+    assert outcomes(found) == [(BROKEN, 1), (UNKNOWN, 2)]
 
 
 def thrown_ball():
@@ -91,15 +91,15 @@ def thrown_ball():
     ("limits", "verdict"),
     [
         (limits_of(2, [(-1, 0.5, 0, 1)]), HOLDS),
-        (limits_of(2, [(-1, 0.249, 0, 1)]), DOUBTFUL),
+        (limits_of(2, [(-1, 0.249, 0, 1)]), UNKNOWN),
         (limits_of(2, [(-1, 0.2, 0, 1)], probes=True), BROKEN),
-        (limits_of(2, [(-1, 0.251, 0, 1)], probes=True), DOUBTFUL),
-        (limits_of(2, [(-1, 0.2, 0, 0)], probes=True), DOUBTFUL),
+        (limits_of(2, [(-1, 0.251, 0, 1)], probes=True), UNKNOWN),
+        (limits_of(2, [(-1, 0.2, 0, 0)], probes=True), UNKNOWN),
         (limits_of(2, [(-1, 0.2, 1, 2)]), HOLDS),
         (limits_of(2, [(-1, 0.2, 0, 0)]), HOLDS),
-        (limits_of(2, [ANY, ANY, (-9, 2.49, 0, 1)]), DOUBTFUL),
+        (limits_of(2, [ANY, ANY, (-9, 2.49, 0, 1)]), UNKNOWN),
         (limits_of(2, [ANY, ANY, (-9, 5, 0, 1)]), HOLDS),
-        (limits_of(2, boxes=[[0.1, 0.11, 0.7, 0.8]]), DOUBTFUL),
+        (limits_of(2, boxes=[[0.1, 0.11, 0.7, 0.8]]), UNKNOWN),
     ],
 )
 def test_limits_hold_between_the_steps(limits, verdict, effort):
@@ -108,7 +108,7 @@ def test_limits_hold_between_the_steps(limits, verdict, effort):
 
 def test_limits_between_the_steps_count_from_the_present_one(effort):
     """The height is 0 at the first step, and -2 at the second."""
-    for last, outcome in (1, (HOLDS, 2)), (2, (DOUBTFUL, 2)):
+    for last, outcome in (1, (HOLDS, 2)), (2, (UNKNOWN, 2)):
         limits = limits_of(2, [(-0.5, 9, 1, last)])
         assert outcomes(follow(thrown_ball(), [[0, 1], [0, 1]], 2, limits=limits)) == [outcome]
 
@@ -117,7 +117,7 @@ def test_a_probe_between_the_steps_reads_each_state_in_its_place(effort):
     rates = Tape(3)
     model = ClosedLoop(3, 3, NONE, NONE, (), Tape(3).graph(), rates.graph(*[rates.sum()] * 3), 1.0)
     limits = limits_of(3, [(k - 0.1, k + 0.1, 0, 9) for k in range(3)], probes=True)
-    assert follow(values_program(model, None, 1), [range(3)] * 2, 1, limits=limits).verdicts == [DOUBTFUL]
+    assert follow(values_program(model, None, 1), [range(3)] * 2, 1, limits=limits).verdicts == [UNKNOWN]
 
 
 def test_each_step_has_its_own_disturbances_and_the_last_go_on(effort):
@@ -183,14 +183,14 @@ def test_a_box_is_covered_just_if_all_its_points_lie_in_proved_cells(effort):
             padded[tuple(slice(math.floor(a) + 3, math.ceil(b) + 3) for a, b in zip(*cell, strict=True))].all()
             for cell in zip(low, high, strict=True)
         ]
-        found = follow(program, np.stack([low, high], axis=1), 0, n_goals=1, pavings=pavings)
+        found = follow(program, np.stack([low, high], axis=1), 0, n_terminals=1, pavings=pavings)
         assert (np.array(found.verdicts) == HOLDS).tolist() == expected
 
 
 def test_a_point_on_a_cut_needs_a_proved_cell(effort):
-    for tree, verdict in ((0, 0.5, OPEN, OPEN), DOUBTFUL), ((0, 0.5, PROVED, OPEN), HOLDS):
+    for tree, verdict in ((0, 0.5, OPEN, OPEN), UNKNOWN), ((0, 0.5, PROVED, OPEN), HOLDS):
         pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
-        assert follow(doubling(), [0.5, 0.5], 0, n_goals=1, pavings=pavings).verdicts == [verdict]
+        assert follow(doubling(), [0.5, 0.5], 0, n_terminals=1, pavings=pavings).verdicts == [verdict]
 
 
 def test_a_home_is_covered_just_if_every_branch_is_proved(effort):
@@ -198,7 +198,7 @@ def test_a_home_is_covered_just_if_every_branch_is_proved(effort):
         leaves = [OPEN if k == lacking else PROVED for k in range(8)]
         a, b, c, d = ((0, k + 1, *leaves[k : k + 2]) for k in range(0, 8, 2))
         pavings = pavings_of((Frame.identity(1, 0), [[0, 8]], (0, 4, (0, 2, a, b), (0, 6, c, d))))
-        assert (follow(doubling(), [0, 8], 0, n_homes=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 8)
+        assert (follow(doubling(), [0, 8], 0, n_domains=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 8)
 
 
 @pytest.mark.parametrize("side", [2, 3])
@@ -207,7 +207,7 @@ def test_a_tree_too_deep_to_search_covers_nothing(side, effort):
     for _ in range(600):
         tree = (0, 0.5, tree, PROVED) if side == 2 else (0, 0.5, PROVED, tree)
     pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
-    assert follow(doubling(), [0.4, 0.6], 0, n_goals=1, pavings=pavings).verdicts == [DOUBTFUL]
+    assert follow(doubling(), [0.4, 0.6], 0, n_terminals=1, pavings=pavings).verdicts == [UNKNOWN]
 
 
 def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
@@ -218,16 +218,16 @@ def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
     pavings = pavings_of((Frame.identity(2, 1), box, PROVED), (frame, box, PROVED))
     inside = np.array([[-0.09, -0.09, 0], [0.09, 0.09, 1]])
     beyond = [inside + 0.02 * sign * np.eye(3)[axis] for axis in range(3) for sign in (-1, 1)]
-    found = follow(program, [inside, *beyond], 0, frame=frame, n_goals=2, pavings=pavings)
-    assert found.verdicts == [HOLDS] + [DOUBTFUL] * 6
-    assert found.goals[0] == 1
+    found = follow(program, [inside, *beyond], 0, frame=frame, n_terminals=2, pavings=pavings)
+    assert found.verdicts == [HOLDS] + [UNKNOWN] * 6
+    assert found.terminals[0] == 1
 
 
 def test_a_tube_must_stay_at_home_until_it_reaches_a_goal_in_time(effort):
     program, frame = values_program(ClosedLoop.of(scaling(0.5)), None), Frame.identity(1, 0)
-    homes = (frame, [[-9, 0]], PROVED), (frame, [[0, 9]], (0, 3, PROVED, (0, 4, OPEN, PROVED)))
-    options = {"n_goals": 1, "n_homes": 2, "pavings": pavings_of((frame, [[-1, 1]], PROVED), *homes)}
+    domains = (frame, [[-9, 0]], PROVED), (frame, [[0, 9]], (0, 3, PROVED, (0, 4, OPEN, PROVED)))
+    options = {"n_terminals": 1, "n_domains": 2, "pavings": pavings_of((frame, [[-1, 1]], PROVED), *domains)}
     found = follow(
         program, [[0.1, 0.2], [4.1, 5], [6.5, 7], [-5, -4.1], [8.5, 8.9], [9.5, 9.6]], 1, latest=3, **options
     )
-    assert outcomes(found) == [(HOLDS, 1), (HOLDS, 3), (DOUBTFUL, 1), (HOLDS, 3), (DOUBTFUL, 3), (DOUBTFUL, 0)]
+    assert outcomes(found) == [(HOLDS, 1), (HOLDS, 3), (UNKNOWN, 1), (HOLDS, 3), (UNKNOWN, 3), (UNKNOWN, 0)]

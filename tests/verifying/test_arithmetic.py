@@ -14,7 +14,7 @@ from graphs import Tape, X, scaling
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from verify import Plant, load, verify
-from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
+from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.loop import ShiftedLoop

@@ -15,13 +15,13 @@ from torch_sa._graph.nodes import Graph, Implicit
 from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._polynomial import Polynomial, balls, monomials_in
 from verify import Plant, load, verify
+from verify._check.arithmetic.matrices import is_positive_definite
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, Proof, Square
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges
 from verify._check.loop import ShiftedLoop
-from verify._check.matrices import is_positive_definite
 from verify._model.closing import close_loop
 from verify._search.lifted.relaxation import narrowest_cut
 from verify._simulation.equilibrium import nearest_equilibrium

@@ -11,15 +11,15 @@ from graphs import PRECISE, RELU, Tape, X, Y, Z, precise_tape, precise_value, pr
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import SATanh
 from torch_sa._polynomial import Polynomial, balls, monomials_in
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.checker import check
-from verify._check.evaluation import PolynomialEnclosure, TapeEnclosure
 from verify._check.intervals import BallIntervals, FloatIntervals
 from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate
+from verify._check.lifted.evaluation import PolynomialEnclosure, TapeEnclosure
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.region import LiftedRegion
 from verify._check.lifted.variables import LiftedPolynomial
 from verify._check.loop import ShiftedLoop
-from verify._check.precision import exclusive_precision
 from verify._check.split.certificate import Candidate
 from verify._check.split.region import SplitRegion
 

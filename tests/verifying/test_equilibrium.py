@@ -10,12 +10,12 @@ from torch_sa._graph.nodes import Activation, Affine, Graph, Implicit
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check import equilibrium, matrices
+from verify._check.arithmetic import equilibrium, matrices
+from verify._check.arithmetic.equilibrium import enclose_equilibrium
+from verify._check.arithmetic.implicit import WellPosed
+from verify._check.arithmetic.matrices import inverse, is_positive_definite, linear_part, norm
 from verify._check.certificate import Rejected
-from verify._check.equilibrium import enclose_equilibrium
-from verify._check.implicit import WellPosed
 from verify._check.loop import ShiftedLoop
-from verify._check.matrices import inverse, is_positive_definite, linear_part, norm
 
 
 def every_node():
@@ -164,13 +164,13 @@ def test_an_ill_posed_layer_is_rejected(name):
 
 @pytest.mark.parametrize(("feedback", "suggested"), [(2.0, 1.0), (0.75, 0.6), (1.0, 0.0)])
 def test_the_suggested_margin_is_not_trusted(monkeypatch, feedback, suggested):
-    monkeypatch.setattr("verify._check.implicit.eigvalsh", lambda *matrices: [suggested])
+    monkeypatch.setattr("verify._check.arithmetic.implicit.eigvalsh", lambda *matrices: [suggested])
     with pytest.raises(Rejected, match="not proved well-posed"):
         WellPosed(layer([RELU], [[feedback]]))
 
 
 def test_a_margin_of_zero_bounds_no_error(monkeypatch):
-    monkeypatch.setattr("verify._check.implicit.eigvalsh", lambda *matrices: [0.0])
+    monkeypatch.setattr("verify._check.arithmetic.implicit.eigvalsh", lambda *matrices: [0.0])
     with pytest.raises(Rejected, match="not proved well-posed"):
         WellPosed(layer([RELU], [[0.5]]))
 

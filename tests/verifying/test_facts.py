@@ -9,14 +9,15 @@ from torch_sa._graph.elementary import Exp, Reciprocal, Sqrt
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import SATanh, Softplus, Tanh
 from torch_sa._polynomial import Polynomial, balls
+from verify._check.arithmetic.matrices import inverse
+from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
 from verify._check.intervals import BallIntervals
 from verify._check.lifted.certificate import Chart, Domain
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges
 from verify._check.lifted.variables import LiftedPolynomial
-from verify._check.loop import BITS, ShiftedLoop
-from verify._check.matrices import inverse
+from verify._check.loop import ShiftedLoop
 from verify._check.units import Multiplied, neuron
 
 

@@ -10,7 +10,7 @@ import pytest
 from torch_sa._shared import Affine, Builder, Expressions, Floor, Step, to_graph
 from verify import load
 from verify._check.certificate import Rejected
-from verify._check.checker import check, check_ledger
+from verify._check.checker import check, check_proof
 from verify._check.flow.certificate import (
     Convergence,
     Core,
@@ -21,8 +21,8 @@ from verify._check.flow.certificate import (
     Settings,
 )
 from verify._check.flow.core import check_core
-from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
 from verify._check.meter import OverLimit
@@ -477,13 +477,13 @@ class TestAnswer:
         easy, hard = (
             FlowLoop(asking(HALVING, 1, bounds=box(size), steps=1), settings_for(HALVING)) for size in (2, 0.5)
         )
-        ledger = Ledger(easy, None, map, records=True)
-        ledger.replay((paving(HALVING, 1, timed=True),))
-        assert conclude(easy, ledger, box(1), None).certified
-        assert not conclude(easy, ledger, None, None).certified
+        proof = FlowProof(easy, None, map, records=True)
+        proof.replay((paving(HALVING, 1, timed=True),))
+        assert conclude(easy, proof, box(1), None).certified
+        assert not conclude(easy, proof, None, None).certified
         assert not conclude(easy, None, box(1), None).certified
         with refused("no part"):
-            conclude(hard, ledger, box(1), None)
+            conclude(hard, proof, box(1), None)
 
 
 class TestTube:
@@ -491,7 +491,7 @@ class TestTube:
     @pytest.mark.parametrize("earlier", [0, 1, 2, 3])
     def test_it_holds_each_step_and_its_last_row_all_later_ones(self, earlier, most_rows, monkeypatch):
         """The start lies in an earlier paving at once or after some steps, and peaks only after that."""
-        monkeypatch.setattr("verify._check.flow.ledger._MOST_ROWS", most_rows)
+        monkeypatch.setattr("verify._check.flow.proof._MOST_ROWS", most_rows)
         matrix = np.array([[0.8, 4], [0, 0.8]])
         model, start = ClosedLoop.of(linear(matrix)), np.array([0.0, 1.0])
         pavings = [paving(model, 7.8, 0.55), paving(model, 6.5, 0.7), paving(model, 4.1, 0.9)][:earlier]
@@ -513,16 +513,16 @@ class TestTube:
             state = 0.9 * state - 1
 
     def test_and_after_one_beyond_its_last_row(self):
-        ledger = Ledger(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map, records=True)
-        account = ledger.open(ledger.loop.identity, box(1), recursive=True)
-        account.hull, account.landings = box(1, 5, 2)[:, None], {account: {7}}
-        assert ledger.tube(account)[:, 0].tolist() == box(1, 5, 5).tolist()
+        proof = FlowProof(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map, records=True)
+        partition = proof.open(proof.loop.identity, box(1), recursive=True)
+        partition.hull, partition.landings = box(1, 5, 2)[:, None], {partition: {7}}
+        assert proof.tube(partition)[:, 0].tolist() == box(1, 5, 5).tolist()
 
     def test_a_ledger_without_records_gives_none(self):
-        ledger = Ledger(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map)
-        ledger.replay((paving(HALVING, 1, timed=True),))
+        proof = FlowProof(FlowLoop(asking(HALVING, 1), settings_for(HALVING)), cones(HALVING, 0.1), map)
+        proof.replay((paving(HALVING, 1, timed=True),))
         with pytest.raises(ValueError, match="no record"):
-            ledger.tube(ledger.accounts[0])
+            proof.tube(proof.partitions[0])
 
 
 class TestCounterexample:
@@ -636,11 +636,11 @@ class TestRegion:
 
     def test_a_ledger_answers_only_its_own_question(self):
         certificate = region_claim(DISTURBED, Core(paving(DISTURBED, 0.3), None, 0, box(9)))
-        ledger = Ledger(loop_of(certificate.specification, certificate.settings), certificate.core, map)
-        assert check_ledger(ledger, certificate.specification).region.ending is Ending.ULTIMATE_BOUND
+        proof = FlowProof(loop_of(certificate.specification, certificate.settings), certificate.core, map)
+        assert check_proof(proof, certificate.specification).region.ending is Ending.ULTIMATE_BOUND
         for change in {"bounds": box(0.1)}, {"model": replace(DISTURBED, disturbances=box(1))}:
             with refused("another loop, or within other bounds"):
-                check_ledger(ledger, replace(certificate.specification, **change))
+                check_proof(proof, replace(certificate.specification, **change))
 
 
 class TestSizes:
@@ -715,13 +715,13 @@ class TestSizes:
 class TestLedger:
     def test_a_search_marks_only_cells_that_hold_and_its_record_passes_again(self):
         specification = asking(HALVING, 1, bounds=box((-0.6, 2)))
-        ledger = Ledger(FlowLoop(specification, settings_for(HALVING)), cones(HALVING, 0.1), map, records=True)
-        account = ledger.open(ledger.loop.identity, box(1), timed=True)
-        tree, options = account.cells.tree, {"latest": 60, "patience": 9.0, "allowance": 9.0, "steps_each": 9.0}
+        proof = FlowProof(FlowLoop(specification, settings_for(HALVING)), cones(HALVING, 0.1), map, records=True)
+        partition = proof.open(proof.loop.identity, box(1), timed=True)
+        tree, options = partition.cells.tree, {"latest": 60, "error_ratio": 9.0, "error_margin": 9.0, "steps_each": 9.0}
         lower, _ = tree.cut(tree.leaves, np.array([0]))
         tree.cut(np.array([lower]), np.array([0]))
-        ledger.attempt(account, tree.leaves, **options)
-        checked = conclude(ledger.loop, ledger, box((-0.5, 1)), None)
+        proof.attempt(partition, tree.leaves, **options)
+        checked = conclude(proof.loop, proof, box((-0.5, 1)), None)
         assert checked.certificate.pavings[0].ranks.tolist() == [1, 0, 1]
         np.testing.assert_array_equal(check_reach(checked.certificate).tube, checked.tube)
 

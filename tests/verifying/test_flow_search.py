@@ -8,9 +8,9 @@ from loops import linear
 from torch import nn
 
 from verify import Plant, reach
-from verify._check.checker import check_ledger
-from verify._check.flow.cells import Cells
-from verify._check.flow.tree import Tree
+from verify._check.checker import check_proof
+from verify._check.sets.cells import Cells
+from verify._check.sets.tree import Tree
 from verify._model.closing import close_loop
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
@@ -36,14 +36,14 @@ def test_sweeps_approach_the_true_edge_under_a_disturbance():
     flow._begin_sweeps()
     for _ in range(150):
         flow._ways[1].boxes.run(0)
-    region = check_ledger(flow._effort.ledger, search.specification).region
+    region = check_proof(flow._effort.proof, search.specification).region
     assert region.contains(np.array([[-3.9], [3.9], [-4.0], [4.0]])).tolist() == [True, True, False, False]
 
 
 def test_only_a_thorough_look_finds_every_trajectory_that_passes_a_hole():
     """A step of x+ = 0.99 x is shorter than the hole [1, 1.0625], so every start above it passes through."""
     _, flow = started(linear([[-0.01]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
-    frame, tree = flow._effort.ledger.loop.identity, Tree(np.array([[-2.0, 2.0]]))
+    frame, tree = flow._effort.proof.loop.identity, Tree(np.array([[-2.0, 2.0]]))
     for _ in range(6):
         tree.cut(tree.leaves, np.zeros(len(tree.leaves), dtype=int))
     tree.mark(tree.leaves[tree.cells(tree.leaves)[:, 0, 0] != 1], 1)
@@ -63,7 +63,7 @@ class Filtered(nn.Module):
 @pytest.mark.parametrize(("last", "share"), [((-np.inf, np.inf), 0.8), ((-1, 1), 0)])
 def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, share):
     _, flow = started(Filtered(), Plant.linear([[0.9]], [[1.0]]), [(-1, 1), last], n_plant_states=1)
-    sample = replace(flow._sample, frame=flow._effort.ledger.loop.identity, near=1e-3)
+    sample = replace(flow._sample, frame=flow._effort.proof.loop.identity, near=1e-3)
     staying = sample(np.tile([-1.0, 1.0], (2, 1)), 1024, [], 0.0)
     starts = staying.points[np.unique(staying.owners, return_index=True)[1]]
     assert (starts[:, 1] == 0).mean() == pytest.approx(share, abs=0.03)
@@ -73,7 +73,7 @@ def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, sh
 def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():
     search, flow = started(linear([[-0.5]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
     first = search.history[-1].checked
-    search.keep(again := check_ledger(flow._effort.ledger, search.specification), "the same")
+    search.keep(again := check_proof(flow._effort.proof, search.specification), "the same")
     assert search.history[-1].checked is first
     search.keep(again, "the same", includes=first)
     assert [answer.checked for answer in search.history] == [again]

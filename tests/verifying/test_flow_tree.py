@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from verify._check.certificate import Rejected
-from verify._check.engine.frames import OPEN, PROVED
-from verify._check.flow.tree import Tree
+from verify._check.engine.reach.terminal import OPEN, PROVED
+from verify._check.sets.tree import Tree
 
 BOX = np.array([[0.0, 4.0], [0.0, 2.0]])
 # The left half is a cell. The right half is cut in the second side, and its lower part in the first again.

@@ -18,8 +18,8 @@ from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import load
 from verify._check import meter
+from verify._check.arithmetic.equilibrium import pay_for_equilibrium
 from verify._check.checker import check
-from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.lifted.certificate import Chart, LiftedCertificate, Proof, Square
 from verify._check.loop import shifted_loop
 from verify._check.meter import CELLS, Meter, OverLimit

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
+from verify._check.arithmetic.equilibrium import pay_for_equilibrium
+from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
-from verify._check.engine.program import pay_for_writing
-from verify._check.equilibrium import pay_for_equilibrium
+from verify._check.engine.lowering.program import pay_for_writing
 from verify._check.flow.certificate import FlowCertificate
-from verify._check.flow.ledger import Ledger
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import FlowRegion, check_flow, loop_of
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
@@ -84,14 +84,14 @@ def check(
         return Checked(certificate, KINDS[type(certificate)](certificate, specification, mapper), meter)
 
 
-def check_ledger(ledger: Ledger, specification: Specification) -> Checked:
+def check_proof(proof: FlowProof, specification: Specification) -> Checked:
     """What a ledger has proved so far, as an answer to the question. No tube is followed again."""
-    proved, asked = ledger.loop.specification, loop_of(specification, ledger.loop.settings).specification
+    proved, asked = proof.loop.specification, loop_of(specification, proof.loop.settings).specification
     if not (identical(proved.model, asked.model) and np.array_equal(proved.bounds, asked.bounds)):
         raise Rejected("the cells are proved for another loop, or within other bounds")
-    assert ledger.core is not None
-    certificate = FlowCertificate(specification, ledger.loop.settings, ledger.core, ledger.pavings())
-    return Checked(certificate, FlowRegion(ledger, specification), Meter())
+    assert proof.core is not None
+    certificate = FlowCertificate(specification, proof.loop.settings, proof.core, proof.pavings())
+    return Checked(certificate, FlowRegion(proof, specification), Meter())
 
 
 def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:

@@ -14,9 +14,9 @@ from flint import arb
 from numpy.typing import ArrayLike
 
 from torch_sa._shared import Floats, Nonlinearity, balls
-from verify._check.engine.functions import image
-from verify._check.matrices import Balls, product
-from verify._check.precision import limits_of, middle_of
+from verify._check.arithmetic.matrices import Balls, product
+from verify._check.arithmetic.precision import limits_of, middle_of
+from verify._check.engine.lowering.functions import image
 
 # Twice the unit roundoff u.
 _EPSILON = 2.0**-52

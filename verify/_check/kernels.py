@@ -1,9 +1,9 @@
 """The machine code that a check may need."""
 
-from verify._check.engine.decrease import settle_cells
-from verify._check.engine.functions import take_images
-from verify._check.engine.smooth import fill_lines
-from verify._check.engine.tubes import follow_cells
+from verify._check.engine.reach.decrease import settle_cells
+from verify._check.engine.reach.tubes import follow_cells
+from verify._check.engine.relaxations.scalar import take_images
+from verify._check.engine.relaxations.smooth import fill_lines
 
 
 def load_kernels() -> None:

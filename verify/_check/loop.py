@@ -8,14 +8,13 @@ import numpy as np
 from flint import ctx
 
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Node, Product, balls
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.equilibrium import enclose_equilibrium
+from verify._check.arithmetic.implicit import WellPosed, require_lipschitz
+from verify._check.arithmetic.modes import ieee_arithmetic
+from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
-from verify._check.equilibrium import enclose_equilibrium
-from verify._check.implicit import WellPosed
 from verify._check.units import Multiplied, Unit, neuron
 from verify._model.specification import Specification
-
-BITS = 128
 
 
 class ShiftedLoop:
@@ -48,12 +47,6 @@ class ShiftedLoop:
             return [neuron(node.function, centre) for centre in centres]
         centres = centres + balls(node.feedback) @ self.tape[start : start + len(node)]
         return [neuron(function, centre) for function, centre in zip(node.functions, centres, strict=True)]
-
-
-def require_lipschitz(graph: Graph) -> None:
-    for function in (f for node in graph.nodes if isinstance(node, Implicit) for f in node.functions):
-        if not (function.is_total and all(slope.is_finite() for slope in function.slope_limits())):
-            raise Rejected(f"an implicit layer has the activation {function.name}, which is not Lipschitz")
 
 
 _LOOPS: WeakKeyDictionary[Specification, ShiftedLoop] = WeakKeyDictionary()

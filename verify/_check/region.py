@@ -9,10 +9,10 @@ from enum import Enum
 import numpy as np
 
 from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial
-from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
-from verify._check.evaluation import frame_inverse
+from verify._check.arithmetic.matrices import frame_inverse
+from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.meter import BALL_BYTES, spend
-from verify._check.precision import exclusive_precision
 
 _CHUNK, _SAMPLES = 2048, 2**17
 

@@ -20,8 +20,8 @@ import torch
 from flint import arb
 
 from torch_sa._shared import Floats, Nonlinearity, PiecewiseLinear, Polynomial, hull, locate, monomials_in
+from verify._check.arithmetic.matrices import inverse, zeros
 from verify._check.certificate import Rejected
-from verify._check.matrices import inverse, zeros
 
 if TYPE_CHECKING:
     from verify._check.intervals import Numbers

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.certificate import Certificate
 from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region

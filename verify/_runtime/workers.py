@@ -11,7 +11,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from typing import TypeVar
 
-from verify._check.arithmetic import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._runtime.quotas import cpu_quota
 

@@ -13,7 +13,7 @@ from flint import arb
 from scipy.linalg import expm
 
 from torch_sa._shared import Activation, Floats, Graph, Implicit, Nonlinearity
-from verify._check.precision import exclusive_precision
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._model.loop import ClosedLoop
 from verify._search.forms import linearised, next_state_forms
 

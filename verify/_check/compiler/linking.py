@@ -36,8 +36,8 @@ class Entry:
 
     def __init__(self, function: Callable[..., int]) -> None:
         self._function = function
-        # The kernels that it can call are imported by now, or lie beside it.
-        self._folders = sorted({Path(__file__).parent, *(Path(known.__code__.co_filename).parent for known in KERNELS)})
+        # The kernels that it can call, and the constants that they read, are imported by now or lie beside it.
+        self._folders = sorted({_folder_of(file) for file in {__file__, *(f.__code__.co_filename for f in KERNELS)}})
         self._digest = _digest_of(self._folders)
         self._loaded: dict[tuple[str, ...], tuple[Any, Any]] = {}
 
@@ -90,8 +90,14 @@ def interpreting() -> Iterator[None]:
         Entry.is_interpreted = False
 
 
+def _folder_of(file: str) -> Path:
+    """Each part of the checker counts whole, so that the order of imports does not matter."""
+    checker, folders = Path(__file__).parents[1], Path(file).parents
+    return next((folder for folder in folders if folder.parent == checker), folders[0])
+
+
 def _digest_of(folders: list[Path]) -> bytes:
-    files = [path for folder in folders for path in sorted(folder.glob("*.py"))]
+    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
     return hashlib.sha256(b"".join(hashlib.sha256(path.read_bytes()).digest() for path in files)).digest()
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats
+from verify._check.sets.tree import Cuts
 from verify._model.specification import Specification
-
-Cuts = NDArray[np.uint8]
 
 
 @dataclass(frozen=True, eq=False)

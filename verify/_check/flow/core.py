@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sa._shared import Floats, balls
+from verify._check.arithmetic.matrices import frame_inverse
+from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.coordinates import Frame
-from verify._check.evaluation import frame_inverse
-from verify._check.flow.cells import Cells
 from verify._check.flow.certificate import Convergence, Core
-from verify._check.flow.loop import SHRUNK, FlowLoop, cube
+from verify._check.flow.loop import SHRUNK, FlowLoop
 from verify._check.flow.stationary import stationary_state
-from verify._check.flow.tree import bisect
-from verify._check.flow.tubes import Allowance, Tubes, TubeTest, over_all_steps, sides_to_cut
-from verify._check.precision import exclusive_precision, limits_of
+from verify._check.flow.tubes import StepBudget, Tubes, TubeTest, sides_to_cut
 from verify._check.region import Ending
+from verify._check.sets.boxes import bisect, cube, over_all_steps
+from verify._check.sets.cells import Cells
+from verify._check.sets.frame import Frame
 
 _FINER_TRIES = 3
 # A contraction's stated equilibrium x must be right to one of these shares of 1 + |x|.
@@ -94,7 +94,7 @@ def well_within(box: Floats) -> Floats:
 
 
 def _confirmed(test: TubeTest, cells: Floats, work: int, mapper: Map, claim: str) -> Tubes:
-    tubes = Allowance(test, work).confirm(test, cells, mapper)
+    tubes = StepBudget(test, work).confirm(test, cells, mapper)
     if tubes is None:
         raise Rejected(f"a cell of the core is not proved {claim}")
     return tubes
@@ -104,8 +104,8 @@ def _check_cones(loop: FlowLoop, frame: Frame, box: Floats, convergence: Converg
     """Returns the equilibrium in floats."""
     test = loop.cones(convergence.equilibrium, frame, cone_scale(loop, frame, box, convergence.equilibrium))
     tree = loop.cells(frame, cube(loop.n, 1.0), convergence.cuts).tree
-    allowance = Allowance(test, convergence.work)
-    if not allowance.confirm(test, tree.cells(tree.leaves), mapper, lambda cells: reaches_a_face(cells, loop.n)):
+    budget = StepBudget(test, convergence.work)
+    if not budget.confirm(test, tree.cells(tree.leaves), mapper, lambda cells: reaches_a_face(cells, loop.n)):
         raise Rejected("a cone of the core is not proved to shrink")
     return np.array([0.0 if x.contains(0) else float(x) for x in stationary_state(loop.model, convergence.equilibrium)])
 
@@ -127,9 +127,9 @@ def _check_settling(
         test = settling(loop, frame, core.settling, period)
         tubes = _confirmed(test, cells, len(cells) * test.latest, mapper, "to stay within the limits")
         hull = np.clip(tubes.hull[-1], hull[:, :1], hull[:, 1:])
-        if _holds(core.settles_in, hull) or len(tubes.blame) != len(cells):
+        if _holds(core.settles_in, hull) or len(tubes.influence) != len(cells):
             break
-        cells = bisect(cells, sides_to_cut(cells, tubes.blame))
+        cells = bisect(cells, sides_to_cut(cells, tubes.influence))
     _require_stated(core.settles_in, hull)
 
 
@@ -158,6 +158,6 @@ def _require_accurate(loop: FlowLoop, core: Cells, point: Floats) -> None:
     for half_width in _ACCURACIES * (sizes / np.abs(frame.matrix).sum(axis=1)).min():
         small = loop.proved(frame, cube(loop.n, half_width))
         tests, cell = (loop.tubes(frame, [core], earliest=0), returning(loop, small)), small.tree.box.T[None]
-        if all(Allowance(test, 0).confirm(test, cell, map) for test in tests):
+        if all(StepBudget(test, 0).confirm(test, cell, map) for test in tests):
             return
     raise Rejected("the equilibrium is not proved to lie at the stated state")

@@ -11,15 +11,16 @@ from scipy.linalg import block_diag
 
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.limits import Limits
-from verify._check.engine.program import MOST_STATES, contraction_program, values_program
-from verify._check.flow.cells import Cells, pavings_of
+from verify._check.engine.lowering.program import MOST_STATES, contraction_program, values_program
+from verify._check.engine.reach.limits import Limits
 from verify._check.flow.certificate import Paving, Settings
 from verify._check.flow.stationary import stationary_cone_program
-from verify._check.flow.tree import Tree
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
+from verify._check.sets.boxes import cube
+from verify._check.sets.cells import Cells, pavings_of
+from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 
@@ -48,7 +49,7 @@ class FlowLoop:
             raise Rejected("the ranks do not fit the cells")
         return cells
 
-    def tubes(self, start: Frame, goals: Sequence[Cells], earliest: int, timed: bool = False) -> TubeTest:
+    def tubes(self, start: Frame, terminals: Sequence[Cells], earliest: int, timed: bool = False) -> TubeTest:
         """Tubes keep the permanent limits or, if `timed`, all. They end in a goal, or without one at `earliest`."""
         return TubeTest(
             recipe=self._values,
@@ -57,8 +58,8 @@ class FlowLoop:
             start=start,
             disturbances=self.model.disturbances[None],
             earliest=earliest,
-            latest=earliest + self.settings.longest * bool(goals),
-            pavings=pavings_of(goals),
+            latest=earliest + self.settings.longest * bool(terminals),
+            pavings=pavings_of(terminals),
             limits=self._limits(timed),
         )
 
@@ -80,8 +81,8 @@ class FlowLoop:
         """Cells return to the box, and the unit cube of differences within them has shrunk. See `with_differences`."""
         square, shear = frame.matrix[:, : self.n], frame.matrix[:, self.n :]
         start = Frame(np.r_[frame.origin, np.zeros(self.n)], np.c_[block_diag(square, square), np.r_[shear, 0 * shear]])
-        goal = Tree(np.r_[box, cube(self.n, SHRUNK), self.model.parameters])
-        goal.mark(goal.leaves, 1)
+        terminal = Tree(np.r_[box, cube(self.n, SHRUNK), self.model.parameters])
+        terminal.mark(terminal.leaves, 1)
         return TubeTest(
             recipe=self._differences,
             metric=block_diag(frame.inverse / np.abs(box).max(), frame.inverse),
@@ -90,7 +91,7 @@ class FlowLoop:
             disturbances=self.model.disturbances[None],
             earliest=earliest,
             latest=latest,
-            pavings=pavings_of([Cells(start, goal)]),
+            pavings=pavings_of([Cells(start, terminal)]),
         )
 
     def with_differences(self, cells: Floats) -> Floats:
@@ -122,10 +123,6 @@ class FlowLoop:
         ]
         boxes = np.ascontiguousarray(specification.avoid, dtype=float)
         return Limits(len(rules), np.array(rules, dtype=float), self.n, len(boxes), boxes, False)
-
-
-def cube(n: int, half_width: float) -> Floats:
-    return np.tile([-half_width, half_width], (n, 1)).astype(float)
 
 
 def _require_consistent(specification: Specification, settings: Settings) -> None:

@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import ieee_arithmetic, single_threaded_blas
+from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.limits import BROKEN
+from verify._check.engine.reach.limits import BROKEN
 from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
-from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.tubes import Allowance, TubeTest
+from verify._check.flow.proof import FlowProof
+from verify._check.flow.tubes import StepBudget, TubeTest
 from verify._check.meter import Meter, spend
 from verify._check.region import Ending
 
@@ -60,35 +60,35 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
     """Confirm all that a stored answer claims, or raise `Rejected` with the first fault."""
     meter = Meter(limit_factor)
     with meter.running(), single_threaded_blas:
-        loop, ledger = FlowLoop(certificate.specification, certificate.settings), None
+        loop, proof = FlowLoop(certificate.specification, certificate.settings), None
         if certificate.box is not None:
-            ledger = Ledger(loop, certificate.core, mapper, records=True)
-            ledger.replay(certificate.pavings)
-        return replace(conclude(loop, ledger, certificate.box, certificate.counterexample), meter=meter)
+            proof = FlowProof(loop, certificate.core, mapper, records=True)
+            proof.replay(certificate.pavings)
+        return replace(conclude(loop, proof, certificate.box, certificate.counterexample), meter=meter)
 
 
-def conclude(loop: FlowLoop, ledger: Ledger | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
+def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
     if loop.specification.steps is not None and loop.specification.steps < 1:
         raise Rejected("a horizon must have at least one step")
     breach = breach_of(loop, found) if found else None
-    if ledger is None or box is None:
+    if proof is None or box is None:
         return CheckedReach(
             ReachCertificate(loop.specification, loop.settings, None, (), None, found), None, None, breach, Meter()
         )
-    core, initial = ledger.proved_core, loop.specification.initial
-    if ledger.loop is not loop or box.shape != initial.shape or not _is_within(box.T, initial):
+    core, initial = proof.proved_core, loop.specification.initial
+    if proof.loop is not loop or box.shape != initial.shape or not _is_within(box.T, initial):
         raise Rejected("the proved box is no part of the one asked about")
     if core and core.ending is Ending.ULTIMATE_BOUND and not (loop.model.is_uncertain or loop.model.has_jumps):
         raise Rejected("a loop without uncertainty or switches must be proved to converge")
-    for account in reversed(ledger.accounts):
+    for partition in reversed(proof.partitions):
         if (
-            account.timed
-            and account.cells.frame.is_identity
-            and account.cells.tree.covers(np.r_[box, loop.model.parameters])
+            partition.timed
+            and partition.cells.frame.is_identity
+            and partition.cells.tree.covers(np.r_[box, loop.model.parameters])
         ):
-            certificate = ReachCertificate(loop.specification, loop.settings, ledger.core, ledger.pavings(), box, found)
-            return CheckedReach(certificate, core, ledger.tube(account), breach, Meter())
+            certificate = ReachCertificate(loop.specification, loop.settings, proof.core, proof.pavings(), box, found)
+            return CheckedReach(certificate, core, proof.tube(partition), breach, Meter())
     raise Rejected("the proved cells do not cover the stated box")
 
 
@@ -105,7 +105,7 @@ def breach_of(loop: FlowLoop, found: Counterexample) -> int:
         raise Rejected("the counterexample starts outside the box, or uses a value outside its range")
     spend("its counterexample", 0, (steps + 1) * model.disturbances.nbytes)
     test, start = _probe(loop, found)
-    Allowance(test, 0)
+    StepBudget(test, 0)
     tubes = test(start)
     if tubes.verdicts[0] != BROKEN:
         raise Rejected("the counterexample is not proved to break a limit")

@@ -15,14 +15,15 @@ from scipy.stats import qmc
 
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.limits import no_limits
-from verify._check.flow.cells import Cells, are_held, pavings_of
+from verify._check.engine.reach.limits import no_limits
 from verify._check.flow.certificate import FlowCertificate, Settings
-from verify._check.flow.ledger import Ledger
-from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
+from verify._check.sets.boxes import cube
+from verify._check.sets.cells import Cells, are_held, pavings_of
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import simulator_for
@@ -47,16 +48,16 @@ def loop_of(specification: Specification, settings: Settings) -> FlowLoop:
 
 
 def check_flow(certificate: FlowCertificate, mapper: Map) -> FlowRegion:
-    ledger = Ledger(loop_of(certificate.specification, certificate.settings), certificate.core, mapper)
-    ledger.replay(certificate.pavings)
-    return FlowRegion(ledger, certificate.specification)
+    proof = FlowProof(loop_of(certificate.specification, certificate.settings), certificate.core, mapper)
+    proof.replay(certificate.pavings)
+    return FlowRegion(proof, certificate.specification)
 
 
 class FlowRegion(Region):
     """The region of a ledger's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
 
-    def __init__(self, ledger: Ledger, specification: Specification) -> None:
-        core, self._loop = ledger.proved_core, ledger.loop
+    def __init__(self, proof: FlowProof, specification: Specification) -> None:
+        core, self._loop = proof.proved_core, proof.loop
         self._model, n = self._loop.model, self._loop.n
         if core is None or not (core.ending is Ending.EQUILIBRIUM or self._model.is_uncertain):
             raise Rejected("a loop without uncertainty must be proved to converge")
@@ -64,9 +65,9 @@ class FlowRegion(Region):
             raise Rejected("the core is about another equilibrium")
         super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], specification.bounds)
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
-        self._cells = [core.cells, *ledger.proved_cells()]
+        self._cells = [core.cells, *proof.proved_cells()]
         self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)
-        steps = sum(account.work for account in ledger.accounts)
+        steps = sum(partition.work for partition in proof.partitions)
         self._simulated, self._sampling_units = (
             0.0,
             max(_SAMPLING_SHARE * steps * self._test_of_starts.units, _LEAST_SAMPLING),
@@ -96,13 +97,13 @@ class FlowRegion(Region):
         test = self._staying([self._terminal_set], earliest=0)
         return replace(test, start=self._loop.identity, generators=3 * self._loop.n)
 
-    def _staying(self, goals: list[Cells], earliest: int) -> TubeTest:
+    def _staying(self, terminals: list[Cells], earliest: int) -> TubeTest:
         assert self.bounds is not None
-        test = self._loop.tubes(self._core.cells.frame, goals, earliest)
+        test = self._loop.tubes(self._core.cells.frame, terminals, earliest)
         limits = test.limits._replace(quantities=np.c_[self.bounds, np.tile([0, math.inf], (self._loop.n, 1))])
-        pavings = pavings_of([*goals, *self._cells[::-1]])
+        pavings = pavings_of([*terminals, *self._cells[::-1]])
         return replace(
-            test, pavings=pavings, n_homes=len(self._cells), limits=limits, latest=min(self._longest, LONGEST)
+            test, pavings=pavings, n_domains=len(self._cells), limits=limits, latest=min(self._longest, LONGEST)
         )
 
     def _find_terminal_set(self) -> Cells:
@@ -111,7 +112,10 @@ class FlowRegion(Region):
         for _ in range(_HALVINGS):
             terminal = self._loop.proved(frame, cube(self._loop.n, size := size / 2))
             test = replace(
-                self._staying([terminal], earliest=1), latest=4 * self._core.period + 16, patience=1.0, allowance=0.0
+                self._staying([terminal], earliest=1),
+                latest=4 * self._core.period + 16,
+                error_ratio=1.0,
+                error_margin=0.0,
             )
             spend("measuring its region", test.latest * test.units)
             if test(terminal.tree.cells(terminal.tree.leaves)).hold[0]:

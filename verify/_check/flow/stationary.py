@@ -8,12 +8,12 @@ import numpy as np
 from flint import arb
 
 from torch_sa._shared import Affine, Builder, Floats, Graph, balls
+from verify._check.arithmetic.equilibrium import enclose_equilibrium, enclose_tape, pay_for_equilibrium
+from verify._check.arithmetic.implicit import require_lipschitz
+from verify._check.arithmetic.matrices import Balls
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
-from verify._check.engine.program import Program, cone_program
-from verify._check.equilibrium import enclose_equilibrium, enclose_tape, pay_for_equilibrium
-from verify._check.loop import require_lipschitz
-from verify._check.matrices import Balls
-from verify._check.precision import exclusive_precision
+from verify._check.engine.lowering.program import Program, cone_program
 from verify._model.loop import ClosedLoop
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.frames import Pavings
-from verify._check.engine.limits import DOUBTFUL, HOLDS, Limits, no_limits
-from verify._check.engine.program import MOST_GENERATORS, Program
-from verify._check.engine.tubes import Course, Outcomes, follow_cells
-from verify._check.flow.cells import pavings_of
-from verify._check.flow.tree import bisect
+from verify._check.engine.lowering.program import MOST_GENERATORS, Program
+from verify._check.engine.reach.limits import HOLDS, UNKNOWN, Limits, no_limits
+from verify._check.engine.reach.terminal import Pavings
+from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
 from verify._check.meter import CALL, CELLS, spend
+from verify._check.sets.boxes import bisect, empty_hull, hull_of
+from verify._check.sets.cells import pavings_of
+from verify._check.sets.frame import Frame
 
 LONGEST = 10**6
 # A batch is about this much work: enough to hide the cost of handing it to a thread or a process.
@@ -32,7 +32,7 @@ _MORE_ROUNDS, _MORE_WORK, _SPARE_TUBES = 12, 3, 32
 # Spare tubes are paid for at their greatest length, so there are fewer where they would be more than this much work.
 _SPARE_UNITS = 6e10
 # The price of a step covers looking for its states in so many pavings.
-_GOALS_INCLUDED = 4
+_TERMINALS_INCLUDED = 4
 
 
 class Recipe:
@@ -66,8 +66,8 @@ class Tubes:
 
     verdicts: Slots
     steps: Slots
-    goals: Slots
-    blame: Floats
+    terminals: Slots
+    influence: Floats
     hull: Floats
 
     @property
@@ -76,46 +76,25 @@ class Tubes:
 
     def of(self, cells: np.ndarray) -> Tubes:
         """Those of some cells, which must include all that hold."""
-        return Tubes(self.verdicts[cells], self.steps[cells], self.goals[cells], self.blame[cells], self.hull)
+        return Tubes(self.verdicts[cells], self.steps[cells], self.terminals[cells], self.influence[cells], self.hull)
 
     @classmethod
     def join(cls, parts: Iterable[Tubes]) -> Tubes:
         """The hulls are merged as they come, so that only one is kept."""
         arrays, hulls = [], list[Floats]()
         for part in parts:
-            arrays.append((part.verdicts, part.steps, part.goals, part.blame))
+            arrays.append((part.verdicts, part.steps, part.terminals, part.influence))
             hulls = [hull_of([*hulls, part.hull]) if len(part.hull) or not hulls else hulls[0]]
-        verdicts, steps, goals, blame = (np.concatenate(group) for group in zip(*arrays, strict=True))
-        return cls(verdicts, steps, goals, blame, hulls[0])
-
-
-def empty_hull(rows: int, n: int) -> Floats:
-    return np.tile([math.inf, -math.inf], (rows, n, 1))
-
-
-def hull_of(hulls: Sequence[Floats]) -> Floats:
-    """Step by step. A short hull has nothing at the steps beyond its end."""
-    whole = empty_hull(max(map(len, hulls)), hulls[0].shape[1])
-    for hull in hulls:
-        widen(whole[: len(hull)], hull)
-    return whole
-
-
-def widen(box: Floats, other: Floats) -> None:
-    np.minimum(box[..., 0], other[..., 0], out=box[..., 0])
-    np.maximum(box[..., 1], other[..., 1], out=box[..., 1])
-
-
-def over_all_steps(hull: Floats) -> Floats:
-    return np.stack([hull[..., 0].min(axis=0), hull[..., 1].max(axis=0)], axis=-1)
+        verdicts, steps, terminals, influence = (np.concatenate(group) for group in zip(*arrays, strict=True))
+        return cls(verdicts, steps, terminals, influence, hulls[0])
 
 
 @dataclass(frozen=True, eq=False)
 class TubeTest:
-    """Tests cells of the frame `start`, given as an array of shape (cells, 2, sides). `Course` says what they must do.
+    """Tests cells of the frame `start`, in an array of shape (cells, 2, sides). `ReachAvoid` says what they must do.
 
     `disturbances` has the shape (steps, disturbances, 2). A batch takes at most `budget` steps, and leaves the cells
-    that it does not finish in doubt.
+    that it does not finish unknown.
     """
 
     recipe: Recipe
@@ -126,12 +105,12 @@ class TubeTest:
     earliest: int
     latest: int
     pavings: Pavings = field(default_factory=lambda: pavings_of([]))
-    n_homes: int = 0
+    n_domains: int = 0
     limits: Limits = field(default_factory=no_limits)
     rows: int = 0
     sweeps: bool = False
-    patience: float = math.inf
-    allowance: float = math.inf
+    error_ratio: float = math.inf
+    error_margin: float = math.inf
     budget: int = 2**62
 
     def __post_init__(self) -> None:
@@ -165,22 +144,22 @@ class TubeTest:
         n, rows = program.layout.n_states, min(self.rows, self.latest + 1)
         if cells.shape[1:] != (2, program.width):
             raise Rejected("a cell does not fit the loop")
-        verdicts, steps, goals = np.full((3, count), [[DOUBTFUL], [0], [-1]], dtype=np.int64)
-        blame, hull = np.zeros((count, program.width)), empty_hull(rows, n)
-        outcomes = Outcomes(verdicts, steps, goals, blame, rows, bool(self.sweeps), hull, np.empty_like(hull))
+        verdicts, steps, terminals = np.full((3, count), [[UNKNOWN], [0], [-1]], dtype=np.int64)
+        influence, hull = np.zeros((count, program.width)), empty_hull(rows, n)
+        outcomes = Outcomes(verdicts, steps, terminals, influence, rows, bool(self.sweeps), hull, np.empty_like(hull))
         budget = np.array([self.budget], dtype=np.int64)
         machine = program.machine(self.metric, int(self.generators), called_off)
-        follow_cells(machine, self._course(), np.ascontiguousarray(cells, dtype=float), count, outcomes, budget)
-        return Tubes(verdicts, steps, goals, blame, hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy())
+        follow_cells(machine, self._task(), np.ascontiguousarray(cells, dtype=float), count, outcomes, budget)
+        return Tubes(verdicts, steps, terminals, influence, hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy())
 
-    def _course(self) -> Course:
-        return Course(
+    def _task(self) -> ReachAvoid:
+        return ReachAvoid(
             earliest=int(self.earliest),
             latest=int(self.latest),
-            n_goals=len(self.pavings.roots) - 1 - self.n_homes,
-            n_homes=self.n_homes,
-            patience=float(self.patience),
-            allowance=float(self.allowance),
+            n_terminals=len(self.pavings.roots) - 1 - self.n_domains,
+            n_domains=self.n_domains,
+            error_ratio=float(self.error_ratio),
+            error_margin=float(self.error_margin),
             entrance=self.start.entrance,
             n_signals=len(self.disturbances),
             disturbances=np.ascontiguousarray(self.disturbances, dtype=float),
@@ -189,7 +168,7 @@ class TubeTest:
         )
 
 
-class Allowance:
+class StepBudget:
     """The steps that a certificate may take: a few times those that it states. They are paid for in advance."""
 
     def __init__(self, test: TubeTest, stated: int) -> None:
@@ -198,13 +177,13 @@ class Allowance:
         self._left = _MORE_WORK * stated + self._spare * test.latest
         test.recipe.program.pay_for_room(test.generators)
         spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
-        self._goals_paid = _GOALS_INCLUDED
+        self._terminals_paid = _TERMINALS_INCLUDED
 
     def confirm(
         self, test: TubeTest, cells: Floats, mapper: Map, is_needed: Callable[[Floats], np.ndarray] | None = None
     ) -> Tubes | None:
         """The tubes of the cells, cut further where they fail; or None if that does not help in time."""
-        self._pay_for_goals(test)
+        self._pay_for_terminals(test)
         proved = []
         for _ in range(_MORE_ROUNDS):
             spend("its cells", 0, 6 * cells.nbytes)
@@ -216,13 +195,13 @@ class Allowance:
                 return Tubes.join(proved)
             if self._left < 0:
                 break
-            cells = bisect(cells[~holds], sides_to_cut(cells[~holds], tubes.blame[~holds]))
+            cells = bisect(cells[~holds], sides_to_cut(cells[~holds], tubes.influence[~holds]))
         return None
 
-    def _pay_for_goals(self, test: TubeTest) -> None:
-        more = max(len(test.pavings.roots) - 1 - self._goals_paid, 0)
+    def _pay_for_terminals(self, test: TubeTest) -> None:
+        more = max(len(test.pavings.roots) - 1 - self._terminals_paid, 0)
         spend(CELLS, max(self._left, 0) * more * (100 + test.start.matrix.size))
-        self._goals_paid += more
+        self._terminals_paid += more
 
     def _in_parts(self, test: TubeTest, cells: Floats, mapper: Map) -> Iterator[Tubes]:
         """Go in parts that could not overdraw the allowance by much, however long their tubes."""
@@ -234,9 +213,9 @@ class Allowance:
         yield replace(test, budget=-1)(cells)
 
 
-def sides_to_cut(cells: Floats, blame: Floats) -> Slots:
+def sides_to_cut(cells: Floats, influence: Floats) -> Slots:
     """The side most to blame; where none is, the widest by its share of the widest cell's."""
     widths = cells[:, 1] - cells[:, 0]
     shares = widths / np.maximum(widths.max(axis=0, initial=0), 1e-300)
-    blame = np.where(np.isfinite(blame) & (widths > 0), blame, 0)
-    return np.where(blame.max(axis=1, initial=0) > 0, blame.argmax(axis=1), shares.argmax(axis=1))
+    influence = np.where(np.isfinite(influence) & (widths > 0), influence, 0)
+    return np.where(influence.max(axis=1, initial=0) > 0, influence.argmax(axis=1), shares.argmax(axis=1))

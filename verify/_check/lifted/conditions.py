@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from flint import ctx
 
 from torch_sa._shared import Polynomial, locate, monomials_in
+from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import LiftedCertificate, Proof
 from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.identity import confirm
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges, faces, require_defined
-from verify._check.loop import BITS, ShiftedLoop
+from verify._check.loop import ShiftedLoop
 
 # For each name, a polynomial that must be non-negative, and the facts that its proof may use.
 Obligations = dict[str, tuple[Polynomial, Facts]]

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from torch_sa._shared import Monomials, Polynomial, balls, degrees, distinct, locate, outer
+from verify._check.arithmetic.matrices import Balls, is_positive_definite, zeros
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Proof, Square
 from verify._check.lifted.expansion import pay_for_product, pay_for_terms
 from verify._check.lifted.facts import Fact, Facts, pay_for_facts
-from verify._check.matrices import Balls, is_positive_definite, zeros
 from verify._check.meter import BALL, BALL_BYTES, MULTIPLY_ADD, spend
 
 _GRAMS, _PRODUCTS = "its Gram matrices", "its products of facts"

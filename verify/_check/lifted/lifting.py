@@ -14,12 +14,13 @@ import numpy as np
 from flint import arb, ctx
 
 from torch_sa._shared import Affine, Floats, Implicit, Polynomial, balls
+from verify._check.arithmetic.matrices import Balls, inverse, linear_part, pay_for_walks, product, zeros
+from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Chart
 from verify._check.lifted.expansion import pay_for_terms, substitution_terms
 from verify._check.lifted.facts import Fact, Facts
-from verify._check.loop import BITS, ShiftedLoop
-from verify._check.matrices import Balls, inverse, linear_part, pay_for_walks, product, zeros
+from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, BALL_BYTES, CALL, GRAPH, MULTIPLY_ADD, spend
 from verify._check.units import Neuron, Unit, slope_factors
 

@@ -8,13 +8,13 @@ import numpy as np
 from flint import arb, ctx
 
 from torch_sa._shared import Activation, Affine, Implicit, Polynomial, balls
+from verify._check.arithmetic.implicit import WellPosed
+from verify._check.arithmetic.matrices import Balls, linear_part, norm, zeros
+from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
-from verify._check.implicit import WellPosed
 from verify._check.lifted.certificate import Domain, LiftedCertificate
 from verify._check.lifted.facts import Fact
 from verify._check.lifted.lifting import Lifting, Placed
-from verify._check.loop import BITS
-from verify._check.matrices import Balls, linear_part, norm, zeros
 from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._check.units import Local
 

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.intervals import BallIntervals, FloatIntervals
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.variables import LiftedPolynomial, reads_neurons
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, spend
-from verify._check.precision import exclusive_precision
 from verify._check.region import Region, pay_for_enclosed_tape, pay_for_measuring
 from verify._simulation.geometry import Outline
 

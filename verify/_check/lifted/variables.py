@@ -7,8 +7,8 @@ from typing import Generic
 import numpy as np
 
 from torch_sa._shared import Floats, Implicit, Polynomial
-from verify._check.evaluation import Coordinates, PolynomialEnclosure, TapeEnclosure
 from verify._check.intervals import Numbers
+from verify._check.lifted.evaluation import Coordinates, PolynomialEnclosure, TapeEnclosure
 from verify._check.loop import ShiftedLoop
 
 

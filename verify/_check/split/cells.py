@@ -12,16 +12,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torch_sa._shared import Floats, Slots, balls
-from verify._check.arithmetic import ieee_arithmetic
+from verify._check.arithmetic.matrices import Balls
+from verify._check.arithmetic.modes import ieee_arithmetic
+from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Rejected
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.decrease import CELL, CONE, POINT, Condition, settle_cells
-from verify._check.engine.limits import no_limits
-from verify._check.engine.program import Program, cone_program, pay_for_writing, values_program
+from verify._check.engine.lowering.program import Program, cone_program, pay_for_writing, values_program
+from verify._check.engine.reach.decrease import CELL, CONE, POINT, Condition, settle_cells
+from verify._check.engine.reach.limits import no_limits
 from verify._check.loop import ShiftedLoop
-from verify._check.matrices import Balls
 from verify._check.meter import CELLS, spend
-from verify._check.precision import exclusive_precision, limits_of
+from verify._check.sets.frame import Frame
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import taylor_of, with_room
 from verify._model.loop import ClosedLoop
@@ -37,12 +37,12 @@ _BATCH_UNITS = 3e7
 class Verdicts:
     """For each cell: whether its decrease is proved, and a level below which the region misses it.
 
-    `blame` says how much each axis adds to the doubt. It only guides the search. `steps` counts those of all cells.
+    `influence` says how much each axis adds to the doubt. It only guides the search. `steps` counts those of all cells.
     """
 
     decreases: np.ndarray
     lower_bound: Floats
-    blame: Floats
+    influence: Floats
     steps: int
 
 
@@ -97,10 +97,10 @@ class CellTest:
             later=later,
         )
         machine = self._program.machine(self._frame.inverse, self._generators, called_off)
-        holds, lower_bounds, blame = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
+        holds, lower_bounds, influence = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
         corners = np.ascontiguousarray(cells.transpose(2, 0, 1), dtype=float)
-        steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, blame)
-        return Verdicts(holds == 1, lower_bounds, blame.T, steps)
+        steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, influence)
+        return Verdicts(holds == 1, lower_bounds, influence.T, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process builds the test again, once, from the loop and the candidate."""

@@ -38,7 +38,7 @@ def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:
         is_open = ~(found.decreases | (found.lower_bound > test.candidate.level))
         if not is_open.any():
             return True
-        cells = bisect(cells[..., is_open], found.blame[:, is_open].argmax(axis=0))
+        cells = bisect(cells[..., is_open], found.influence[:, is_open].argmax(axis=0))
         allowed -= cells.shape[-1]
         if allowed < 0:
             break
@@ -48,9 +48,9 @@ def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:
 
 def verdicts_on(test: CellTest, cells: Floats, mapper: Map) -> Verdicts:
     found = list(mapped(test, list(batches(cells, test.batch)) or [cells], mapper))
-    arrays = zip(*((part.decreases, part.lower_bound, part.blame) for part in found), strict=True)
-    decreases, lower_bound, blame = (np.concatenate(group, axis=-1) for group in arrays)
-    return Verdicts(decreases, lower_bound, blame, sum(part.steps for part in found))
+    arrays = zip(*((part.decreases, part.lower_bound, part.influence) for part in found), strict=True)
+    decreases, lower_bound, influence = (np.concatenate(group, axis=-1) for group in arrays)
+    return Verdicts(decreases, lower_bound, influence, sum(part.steps for part in found))
 
 
 def roots(box: Floats, cones: bool) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._shared import Floats, Polynomial, degrees, locate, monomials_in, multiply
 from verify._check.certificate import Rejected
-from verify._check.engine.quadratics import SHARE_LOST, Taylor
+from verify._check.engine.reach.quadratics import SHARE_LOST, Taylor
 
 MOST_STATES, MOST_MONOMIALS = 20, 1500
 # With coefficients up to the first, the second outweighs anything that is lost to underflow, degree by degree.

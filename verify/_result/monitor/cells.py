@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
-from verify._check.flow.cells import Cells
-from verify._check.flow.tree import Tree
+from verify._check.sets.cells import Cells
+from verify._check.sets.tree import Tree
 from verify._result.monitor.layers import TINY, UNIT, Constants, Program, is_within
 
 # The most cuts that a state's error may lie across, and the most together with those of the parameters' ranges.

@@ -73,13 +73,13 @@ class BoxSearch:
             share *= _SHRINKING if share > 0.05 else _SHRINKING**6
 
     def _open(self, share: float) -> Refiner:
-        loop = self.effort.ledger.loop
+        loop = self.effort.proof.loop
         recursive = loop.model.is_disturbed or loop.model.has_jumps
         return Refiner(self.effort, loop.identity, loop.specification.shrunk(share), timed=True, recursive=recursive)
 
     def _keep(self, share: float) -> None:
         if share > self.share:
-            self.box, self.share = self.effort.ledger.loop.specification.shrunk(share), share
+            self.box, self.share = self.effort.proof.loop.specification.shrunk(share), share
 
     def _prove(self, share: float, seconds: float) -> tuple[float, bool]:
         """Work outwards, past the seconds only while that gains. Returns the time, and whether all is proved."""
@@ -103,14 +103,14 @@ class BoxSearch:
             nodes = np.r_[nodes[waiting], done.halves]
             distances = np.r_[distances[waiting], self._distances(refiner, done.halves)]
             inner = min(distances.min(initial=math.inf), stuck)
-            self._keep(share if refiner.account.is_complete else min(inner, share) * (1 - 1e-9))
+            self._keep(share if refiner.partition.is_complete else min(inner, share) * (1 - 1e-9))
             is_wanted = distances < self.target
             stuck = min(stuck, distances[~is_wanted].min(initial=math.inf))
             nodes, distances = nodes[is_wanted], distances[is_wanted]
         self.report(
             f"{self.share:.3g} of the box is proved; a try at {share:.3g} took {len(refiner.tree.leaves)} cells"
         )
-        return time.monotonic() - begun, refiner.account.is_complete
+        return time.monotonic() - begun, refiner.partition.is_complete
 
     def _examine(self, refiner: Refiner, nodes: Slots, stuck: float) -> None:
         """No cutting helps a cell whose centre fails. If simulation passes it, finer integration may."""
@@ -121,7 +121,7 @@ class BoxSearch:
             if simulated == math.inf and self.can_be_finer:
                 raise TooCoarse
             self.ceiling = min(self.ceiling, simulated)
-            if not refiner.account.recursive or self.effort.ledger.core is None:
+            if not refiner.partition.recursive or self.effort.proof.core is None:
                 self.ceiling = min(self.ceiling, float(self._shares(failing, failing).min()))
         self.ceiling = min(self.ceiling, max(stuck, self.share))
 
@@ -130,7 +130,7 @@ class BoxSearch:
 
     def _shares(self, lows: Floats, highs: Floats) -> Floats:
         """The share of the initial box at which each cell begins."""
-        low, high = self.effort.ledger.loop.specification.initial.T
+        low, high = self.effort.proof.loop.specification.initial.T
         centre, n = (low + high) / 2, len(low)
         gaps = np.maximum(np.maximum(lows[:, :n] - centre, centre - highs[:, :n]), 0)
         return (2 * gaps / np.where(high > low, high - low, math.inf)).max(axis=1)

@@ -9,14 +9,15 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
-from verify._check.engine.coordinates import Frame
 from verify._check.flow.certificate import Convergence, Core, Paving, Settings
 from verify._check.flow.core import cone_scale, reaches_a_face, returning, well_within
-from verify._check.flow.ledger import Ledger
-from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.stationary import stationary_state
-from verify._check.flow.tree import Tree
-from verify._check.flow.tubes import Tubes, over_all_steps
+from verify._check.flow.tubes import Tubes
+from verify._check.sets.boxes import cube, over_all_steps
+from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
@@ -73,25 +74,25 @@ class CoreSearch:
                 return Core(_paving(frame, *returned), Convergence(centre, tree.encode()[0], _work(tubes)))
         return None
 
-    def _returned(self, frame: Frame, box: Floats, effort: int, allowance: float) -> tuple[Tree, Tubes] | None:
+    def _returned(self, frame: Frame, box: Floats, effort: int, error_margin: float) -> tuple[Tree, Tubes] | None:
         tree = self.loop.cells(frame, box).tree
-        tubes = Bisection(self.workers, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, allowance)
+        tubes = Bisection(self.workers, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, error_margin)
         return (tree, tubes) if tubes else None
 
     def _recurrent(self, effort: int, must_converge: bool) -> Core | None:
         for frame, box in self._boxes():
             self.deadline.remaining()
-            allowance = 3 * float(
+            error_margin = 3 * float(
                 np.linalg.norm(self.loop.settings.metric, axis=0)
                 @ np.abs(frame.matrix[:, : len(box)])
                 @ np.abs(box).max(axis=1)
             )
-            if returned := self._returned(frame, box, effort, allowance):
+            if returned := self._returned(frame, box, effort, error_margin):
                 convergence = None
                 with self.deadline.share(1 if must_converge else 1 / 8):
-                    convergence = self._contraction(frame, box, max(effort, _EFFORTS[1]), allowance)
+                    convergence = self._contraction(frame, box, max(effort, _EFFORTS[1]), error_margin)
                 if convergence or not must_converge:
-                    return self._settled(frame, *returned, convergence, allowance)
+                    return self._settled(frame, *returned, convergence, error_margin)
         return None
 
     def _boxes(self) -> Iterator[tuple[Frame, Floats]]:
@@ -106,7 +107,7 @@ class CoreSearch:
         if floor == _LEAST_SIZE:  # rounding may need more room than simulation shows
             yield from ((frame, margin * box) for margin in (64, 4096))
 
-    def _contraction(self, frame: Frame, box: Floats, effort: int, allowance: float) -> Convergence | None:
+    def _contraction(self, frame: Frame, box: Floats, effort: int, error_margin: float) -> Convergence | None:
         """Rounding errors are not constant, so an equilibrium for each constant value would say nothing of them."""
         if self.loop.model.n_roundings or self.dynamics.is_on_a_jump:
             return None
@@ -116,7 +117,7 @@ class CoreSearch:
         for steps in int(first.steps.max()) * np.array([1, 2, 4]) if first else ():
             once_more = replace(loop.tubes(frame, [loop.proved(frame, well_within(box))], steps + 1), latest=steps + 1)
             within = Bisection(self.workers, 2 * len(tree) + 16)
-            if within(once_more, tree, allowance):
+            if within(once_more, tree, error_margin):
                 tubes = replace(bisection, most_tubes=2 * len(tree) + 16)(
                     loop.contraction(frame, box, steps, steps), tree
                 )
@@ -125,12 +126,14 @@ class CoreSearch:
         return None
 
     def _settled(
-        self, frame: Frame, tree: Tree, tubes: Tubes, convergence: Convergence | None, allowance: float
+        self, frame: Frame, tree: Tree, tubes: Tubes, convergence: Convergence | None, error_margin: float
     ) -> Core:
         """The core with the narrowest box to settle in that a share of the time finds."""
         best = _paving(frame, tree, tubes), 0, over_all_steps(tubes.hull)
         with self.deadline.share(1 / 4):
-            for steps, hull, finer, returns in tighten(self.loop, self.dynamics, frame, tree, self.workers, allowance):
+            for steps, hull, finer, returns in tighten(
+                self.loop, self.dynamics, frame, tree, self.workers, error_margin
+            ):
                 if (np.ptp(hull, axis=1) / np.ptp(best[2], axis=1)).mean() < 1:
                     best = _paving(frame, finer, returns), steps, hull
                 if (np.ptp(best[2], axis=1) <= _NEGLIGIBLE * self.dynamics.scales).all():
@@ -146,14 +149,14 @@ def find_core(
     workers: Workers,
     deadline: Deadline,
     records: bool = False,
-) -> Ledger | None:
+) -> FlowProof | None:
     """A ledger with a checked core. Only `reach`, which `records`, lets a loop with switches merely settle."""
     model = specification.model
     must_converge = not (model.is_uncertain or (records and model.has_jumps))
     for factor in (1, 8) if 0 < settings.substeps * 8 <= MOST_SUBSTEPS else (1,):
         loop = FlowLoop(specification, replace(settings, substeps=factor * settings.substeps))
         if core := CoreSearch(loop, dynamics, workers, deadline)(must_converge):
-            return Ledger(loop, core, workers.test_cells, records)
+            return FlowProof(loop, core, workers.test_cells, records)
     return None
 
 

@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
-from verify._check.engine.coordinates import Frame
-from verify._check.flow.ledger import Ledger
+from verify._check.flow.proof import FlowProof
+from verify._check.sets.frame import Frame
 from verify._search.flow.refining import Effort, Refiner
 from verify._search.flow.staying import Staying
 
@@ -31,7 +31,7 @@ class Covering(ABC):
         self.resample(staying)
 
     @staticmethod
-    def starts_afresh(ledger: Ledger) -> bool:
+    def starts_afresh(proof: FlowProof) -> bool:
         """Whether cells are needed even where other pavings have proved some."""
         return False
 

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
-from verify._check.engine.coordinates import Frame
 from verify._check.flow.certificate import Settings
-from verify._check.flow.loop import FlowLoop, cube
+from verify._check.flow.loop import FlowLoop
 from verify._check.flow.tubes import LONGEST
+from verify._check.sets.boxes import cube
+from verify._check.sets.frame import Frame
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.deadline import Deadline

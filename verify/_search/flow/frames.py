@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
-from verify._check.engine.coordinates import Frame
+from verify._check.sets.frame import Frame
 from verify._search.flow.dynamics import Dynamics, square_root
 
 _SAMPLES, _NUDGE = 256, 1e-4

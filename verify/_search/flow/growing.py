@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.flow.cells import Cells
+from verify._check.sets.cells import Cells
 from verify._search.flow.covering import Covering
 from verify._search.flow.frames import box_in
 from verify._search.flow.refining import Effort
@@ -41,7 +41,7 @@ class Growing:
         self, effort: Effort, sampler: Sampler, size: float, kind: type[Covering], report: Callable[[str], None]
     ) -> None:
         self._effort, self._sample, self._kind, self._report = effort, sampler, kind, report
-        self.starts_afresh = kind.starts_afresh(effort.ledger)
+        self.starts_afresh = kind.starts_afresh(effort.proof)
         self._size, self._safe, self._samples, self.fresh_share = size, 0.0, _FEWEST_SAMPLES, -1.0
         self.ceiling, self.is_finished, self._is_thorough = math.inf, False, False
         # The seconds that the present box's cells and the last samples took.
@@ -97,7 +97,7 @@ class Growing:
         return box_in(self._sample.frame, size, self._sample.bounds)
 
     def _staying(self, size: float) -> Staying:
-        begun, proved = time.monotonic(), [] if self.starts_afresh else self._effort.ledger.proved_cells()
+        begun, proved = time.monotonic(), [] if self.starts_afresh else self._effort.proof.proved_cells()
         staying = self._sample(self._box(size), self._samples, proved, self._safe, self._is_thorough)
         self._effort.latest = max(self._effort.latest, 2 * staying.arrival)
         self._on_samples = time.monotonic() - begun

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from verify._check.flow.loop import cube
+from verify._check.sets.boxes import cube
 from verify._search.flow.refining import Effort, Refiner
 
 _RUNGS = (64.0, 8.0, 2.0, 1.25)
@@ -17,22 +17,22 @@ _MORE_GENERATORS, _MOST_GENERATORS, _WORTHWHILE = 4, 768, 1.35
 def climb(effort: Effort, most: float) -> float:
     """Returns the last cube's half-width. The effort gets a ledger with more generators if that climbs much higher."""
     size = _climb(effort, most)
-    settings = effort.ledger.loop.settings
+    settings = effort.proof.loop.settings
     generators = min(_MORE_GENERATORS * settings.generators, _MOST_GENERATORS)
     if generators < 1.5 * settings.generators or _WORTHWHILE * size > most:
         return size
     richer = effort.with_settings(replace(settings, generators=generators))
     if not (_proves(richer, size) and _proves(richer, _WORTHWHILE * size)):
         return size
-    effort.ledger = richer.ledger
+    effort.proof = richer.proof
     return _climb(effort, most, _WORTHWHILE * size)
 
 
 def _climb(effort: Effort, most: float, size: float | None = None) -> float:
-    core = effort.ledger.proved_core
+    core = effort.proof.proved_core
     assert core is not None
     rungs = _RUNGS[-2:] if size else _RUNGS
-    size = size or float(np.abs(core.cells.tree.box[: effort.ledger.loop.n]).max())
+    size = size or float(np.abs(core.cells.tree.box[: effort.proof.loop.n]).max())
     for factor in rungs:
         while factor * size <= most and _proves(effort, factor * size):
             size *= factor
@@ -40,6 +40,6 @@ def _climb(effort: Effort, most: float, size: float | None = None) -> float:
 
 
 def _proves(effort: Effort, size: float) -> bool:
-    core = effort.ledger.proved_core
+    core = effort.proof.proved_core
     assert core is not None
-    return Refiner(effort, core.cells.frame, cube(effort.ledger.loop.n, size)).proves_at_once()
+    return Refiner(effort, core.cells.frame, cube(effort.proof.loop.n, size)).proves_at_once()

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample, Settings
-from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import CheckedReach, breach_of, conclude
 from verify._check.meter import interruptible
 from verify._model.names import show
@@ -80,7 +80,7 @@ class ReachSearch:
         if self._loop is None:
             return None, joined(self.obstacle, cause)
         if boxes := max(self._searches, key=lambda search: search.share, default=None):
-            answer = conclude(boxes.effort.ledger.loop, boxes.effort.ledger, boxes.box, self._counterexample)
+            answer = conclude(boxes.effort.proof.loop, boxes.effort.proof, boxes.box, self._counterexample)
         else:
             answer = conclude(self._loop, None, None, self._counterexample)
         return answer, self._reason(answer, cause)
@@ -114,8 +114,10 @@ class ReachSearch:
         ceiling, _ = self._falsify(falsifier)
         with self._time_for_boxes():
             if ceiling > 0:
-                ledger = Ledger(self._accurate(self._loop, scales), None, self.workers.test_cells, records=True)
-                self._grow(Effort(ledger, self.deadline, 0, allowance=len(scales), patience=8.0), falsifier, ceiling)
+                proof = FlowProof(self._accurate(self._loop, scales), None, self.workers.test_cells, records=True)
+                self._grow(
+                    Effort(proof, self.deadline, 0, error_margin=len(scales), error_ratio=8.0), falsifier, ceiling
+                )
 
     def _spreads(self, step: Simulator) -> tuple[Floats, Floats]:
         """How far trajectories lie apart in each state, and states along the centre's."""
@@ -178,13 +180,13 @@ class ReachSearch:
     def _towards_a_core(self, dynamics: Dynamics, falsifier: Falsifier, ceiling: float, arrival: int) -> None:
         specification, model = self.specification, self.specification.model
         self.report("looking for a core about the equilibrium")
-        ledger = find_core(
+        proof = find_core(
             specification, dynamics, dynamics.settings(4 * arrival), self.workers, self.deadline, records=True
         )
-        if ledger is None:
+        if proof is None:
             self.obstacle = self._diagnosis.no_terminal_set(dynamics, self.deadline)
             return
-        self._grow(Effort.about(ledger, dynamics, self.deadline, arrival), falsifier, ceiling)
+        self._grow(Effort.about(proof, dynamics, self.deadline, arrival), falsifier, ceiling)
         if model.is_disturbed and not self._is_settled:
             self._behind_a_front(dynamics, falsifier)
 
@@ -244,24 +246,22 @@ class ReachSearch:
         def examine(points: Floats) -> float:
             found = math.inf
             with self.deadline.share(1 / 20):
-                trials = falsifier.trials(points[:, : effort.ledger.loop.n])
-                trials.values[..., : points.shape[1] - effort.ledger.loop.n] = points[:, None, effort.ledger.loop.n :]
+                trials = falsifier.trials(points[:, : effort.proof.loop.n])
+                trials.values[..., : points.shape[1] - effort.proof.loop.n] = points[:, None, effort.proof.loop.n :]
                 found = self._learn(falsifier, trials, falsifier.run(trials))
             return found
 
         for remaining in reversed(range(_MOST_REFINEMENTS + 1)):
-            loop = effort.ledger.loop
+            loop = effort.proof.loop
             can_be_finer = bool(remaining) and 0 < _FINER * loop.settings.substeps <= MOST_SUBSTEPS
             self._searches.append(BoxSearch(effort, examine, self.report, ceiling, can_be_finer))
-            if effort.ledger.core:
+            if effort.proof.core:
                 climb(effort, 1.0)
             with suppress(TooCoarse):
                 self._searches[-1]()
                 return
             self.report(f"integrating in {_FINER * loop.settings.substeps} substeps")
-            effort = effort.with_settings(
-                replace(effort.ledger.loop.settings, substeps=_FINER * loop.settings.substeps)
-            )
+            effort = effort.with_settings(replace(effort.proof.loop.settings, substeps=_FINER * loop.settings.substeps))
 
 
 def _at_once(states: Floats, _: Floats) -> np.ndarray:

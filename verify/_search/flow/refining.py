@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
-from verify._check.engine.coordinates import Frame
-from verify._check.engine.limits import BROKEN
+from verify._check.engine.reach.limits import BROKEN
 from verify._check.flow.certificate import Settings
-from verify._check.flow.ledger import Ledger
 from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import Tubes
+from verify._check.sets.frame import Frame
 from verify._runtime.deadline import Deadline
-from verify._search.flow.cutting import PATIENCE, sides
+from verify._search.flow.cutting import ERROR_RATIO, sides
 from verify._search.flow.dynamics import Dynamics
 
 # A round takes about so many seconds at most, and a tree has at most so many nodes.
@@ -28,23 +28,23 @@ _RETRIED, _WORTH_RETRYING = 16, 0.15
 class Effort:
     """When a tube is given up, and how fast tubes have gone so far."""
 
-    ledger: Ledger
+    proof: FlowProof
     deadline: Deadline
     latest: int
-    allowance: float
-    patience: float = PATIENCE
+    error_margin: float
+    error_ratio: float = ERROR_RATIO
     steps: int = 0
     steps_each: float = 0.0
     seconds_each: float = 0.0
 
     @classmethod
-    def about(cls, ledger: Ledger, dynamics: Dynamics, deadline: Deadline, arrival: int) -> Effort:
+    def about(cls, proof: FlowProof, dynamics: Dynamics, deadline: Deadline, arrival: int) -> Effort:
         """For tubes that end in a core, which simulation nears within `arrival` steps."""
-        assert ledger.proved_core is not None
-        latest = ledger.loop.specification.last_timed_step + 2 * arrival + int(20 * dynamics.time_constant)
+        assert proof.proved_core is not None
+        latest = proof.loop.specification.last_timed_step + 2 * arrival + int(20 * dynamics.time_constant)
         # Errors as wide as the core, which holds those of the disturbances, are no reason to give up.
-        widths = 2 * np.ptp(ledger.proved_core.hull, axis=1) + 0.01 * dynamics.scales
-        return cls(ledger, deadline, latest, float(np.linalg.norm(ledger.loop.settings.metric, axis=0) @ widths))
+        widths = 2 * np.ptp(proof.proved_core.hull, axis=1) + 0.01 * dynamics.scales
+        return cls(proof, deadline, latest, float(np.linalg.norm(proof.loop.settings.metric, axis=0) @ widths))
 
     @property
     def round_size(self) -> int:
@@ -54,9 +54,9 @@ class Effort:
 
     def with_settings(self, settings: Settings) -> Effort:
         """The same on a new ledger, whose core is checked again."""
-        ledger = self.ledger
-        loop = FlowLoop(ledger.loop.specification, settings)
-        return replace(self, ledger=Ledger(loop, ledger.core, ledger.mapper, ledger.records), seconds_each=0.0)
+        proof = self.proof
+        loop = FlowLoop(proof.loop.specification, settings)
+        return replace(self, proof=FlowProof(loop, proof.core, proof.mapper, proof.records), seconds_each=0.0)
 
     def note(self, tubes: Tubes, seconds: float) -> None:
         count, steps = len(tubes.steps), int(tubes.steps.sum()) + len(tubes.steps)
@@ -75,33 +75,37 @@ class Round:
 
 class Refiner:
     def __init__(self, effort: Effort, frame: Frame, box: Floats, timed: bool = False, recursive: bool = False) -> None:
-        self._effort, self.account = effort, effort.ledger.open(frame, box, timed, recursive)
-        self.tree = self.account.cells.tree
+        self._effort, self.partition = effort, effort.proof.open(frame, box, timed, recursive)
+        self.tree = self.partition.cells.tree
 
     def attempt(self, nodes: Slots) -> Tubes:
         effort, begun = self._effort, time.monotonic()
-        options = {"patience": effort.patience, "allowance": effort.allowance, "steps_each": effort.steps_each}
-        tubes = effort.ledger.attempt(self.account, nodes, latest=effort.latest, **options)
+        options = {
+            "error_ratio": effort.error_ratio,
+            "error_margin": effort.error_margin,
+            "steps_each": effort.steps_each,
+        }
+        tubes = effort.proof.attempt(self.partition, nodes, latest=effort.latest, **options)
         effort.note(tubes, time.monotonic() - begun)
         return tubes
 
     def foresee(self, cells: Floats) -> np.ndarray:
         """Whether each of these cells would be proved."""
-        test = self._effort.ledger.test_for(self.account)
+        test = self._effort.proof.test_for(self.partition)
         test = replace(test, latest=min(test.latest, max(self._effort.latest, test.earliest)), rows=0)
-        return test.on(cells, self._effort.ledger.mapper, self._effort.steps_each).hold
+        return test.on(cells, self._effort.proof.mapper, self._effort.steps_each).hold
 
     def round(self, nodes: Slots) -> Round:
         """Try these cells, and cut those that fail."""
         tubes = self.attempt(nodes)
-        if self.account.recursive and tubes.hold.any() and self._effort.ledger.loop.model.is_uncertain:
+        if self.partition.recursive and tubes.hold.any() and self._effort.proof.loop.model.is_uncertain:
             self._retry(nodes[~tubes.hold])
         return self.cut(nodes, tubes)
 
     def cut(self, nodes: Slots, tubes: Tubes) -> Round:
         """Cut the cells whose tubes failed, unless they have been proved since."""
-        failed, blame, verdicts = nodes[~tubes.hold], tubes.blame[~tubes.hold], tubes.verdicts[~tubes.hold]
-        axes, are_wide = sides(self.tree, self.tree.cells(failed), blame)
+        failed, influence, verdicts = nodes[~tubes.hold], tubes.influence[~tubes.hold], tubes.verdicts[~tubes.hold]
+        axes, are_wide = sides(self.tree, self.tree.cells(failed), influence)
         is_open = ~self.tree.is_proved[failed]
         chosen = is_open & are_wide & (verdicts != BROKEN) & (len(self.tree) < MOST_NODES)
         halves = self.tree.cut(failed[chosen], axes[chosen])
@@ -109,11 +113,11 @@ class Refiner:
 
     def proves_at_once(self) -> bool:
         """Whether about as few cells as the core needed prove the whole box."""
-        core, nodes = self._effort.ledger.proved_core, self.tree.leaves
+        core, nodes = self._effort.proof.proved_core, self.tree.leaves
         left = 4 * len(core.cells.tree) - 3 if core else 1
         while 0 < len(nodes) <= left:
             left, nodes = left - len(nodes), self.round(nodes).halves
-        return self.account.is_complete
+        return self.partition.is_complete
 
     def _retry(self, nodes: Slots) -> None:
         """A cell may have failed only because the cells that it flows into were not yet proved."""

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic import single_threaded_blas
-from verify._check.checker import Checked, check_ledger
-from verify._check.flow.ledger import Ledger
+from verify._check.arithmetic.modes import single_threaded_blas
+from verify._check.checker import Checked, check_proof
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import loop_of
 from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
@@ -139,10 +139,10 @@ class RegionSearch:
     def _start(self) -> bool:
         search, specification = self._search, self._search.specification
         dynamics = Dynamics.of(specification.model, specification.equilibrium, self._scales(), search.deadline)
-        ledger = self._ledger(dynamics)
-        if ledger is None or ledger.proved_core is None:
+        proof = self._proof(dynamics)
+        if proof is None or proof.proved_core is None:
             return False
-        self._effort, core = Effort.about(ledger, dynamics, search.deadline, 0), ledger.proved_core.cells.frame
+        self._effort, core = Effort.about(proof, dynamics, search.deadline, 0), proof.proved_core.cells.frame
         size = climb(self._effort, 2.0 if np.isfinite(specification.bounds).any() else LARGEST)
         self._offer()
         frame = region_frame(dynamics)
@@ -161,7 +161,7 @@ class RegionSearch:
         known = np.where(np.isfinite(limits), limits, 0).max(axis=1)
         return known if known.any() or not search.is_plain else np.linalg.norm(search.linearisation.frame, axis=1)
 
-    def _ledger(self, dynamics: Dynamics) -> Ledger | None:
+    def _proof(self, dynamics: Dynamics) -> FlowProof | None:
         search, model = self._search, dynamics.model
         if obstacle := instability(dynamics, search.deadline):
             search.obstacle = obstacle
@@ -170,17 +170,17 @@ class RegionSearch:
         else:
             settings = dynamics.settings(40 * dynamics.time_constant + 2000)
             specification = loop_of(search.specification, settings).specification
-            if ledger := find_core(specification, dynamics, settings, search.workers, search.deadline):
-                return ledger
+            if proof := find_core(specification, dynamics, settings, search.workers, search.deadline):
+                return proof
             search.obstacle = Diagnosis(specification).no_terminal_set(dynamics, search.deadline)
         return None
 
     def _offer(self) -> None:
-        begun, ledger = time.monotonic(), self._effort.ledger
-        count = 1 + sum(int(np.count_nonzero(account.cells.tree.ranks)) for account in ledger.accounts)
+        begun, proof = time.monotonic(), self._effort.proof
+        count = 1 + sum(int(np.count_nonzero(partition.cells.tree.ranks)) for partition in proof.partitions)
         if count == self._offered_cells:
             return
-        checked = check_ledger(ledger, self._search.specification)
+        checked = check_proof(proof, self._search.specification)
         self._search.keep(checked, f"flow of {count} cells", includes=self._offered)
         self._offered, self._volume = checked, max(self._volume, checked.region.volume)
         self._on_offer, self._offered_cells = time.monotonic() - begun, count

@@ -10,13 +10,14 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.batches import mapped
-from verify._check.engine.coordinates import Frame
 from verify._check.flow.core import returning, settling
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.tree import Tree
-from verify._check.flow.tubes import Tubes, TubeTest, over_all_steps
+from verify._check.flow.tubes import Tubes, TubeTest
+from verify._check.sets.boxes import over_all_steps
+from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
 from verify._runtime.workers import Workers
-from verify._search.flow.cutting import PATIENCE, Bisection, sides
+from verify._search.flow.cutting import ERROR_RATIO, Bisection, sides
 from verify._search.flow.dynamics import Dynamics
 
 _TIME_CONSTANTS = (8, 2, 0.5)
@@ -28,22 +29,22 @@ _NEAR = 0.02
 
 
 def tighten(
-    loop: FlowLoop, dynamics: Dynamics, frame: Frame, tree: Tree, workers: Workers, allowance: float
+    loop: FlowLoop, dynamics: Dynamics, frame: Frame, tree: Tree, workers: Workers, error_margin: float
 ) -> Iterator[tuple[int, Floats, Tree, Tubes]]:
     """Yields a number of steps, a box that holds the loop from then on, a finer tree, and its returning tubes."""
     back = returning(loop, loop.proved(frame, tree.box[: loop.n]))
-    returns = Bisection(workers, len(tree))(back, tree, allowance)
+    returns = Bisection(workers, len(tree))(back, tree, error_margin)
     if returns is None:
         return
     period = int(returns.steps.max())
     for steps in (int(share * dynamics.time_constant) for share in _TIME_CONSTANTS):
-        test = replace(settling(loop, frame, steps, period), patience=PATIENCE, allowance=allowance)
-        if Bisection(workers, 8 * len(tree) + 64)(test, trial := copy.deepcopy(tree), allowance):
+        test = replace(settling(loop, frame, steps, period), error_ratio=ERROR_RATIO, error_margin=error_margin)
+        if Bisection(workers, 8 * len(tree) + 64)(test, trial := copy.deepcopy(tree), error_margin):
             break
     else:
         return
     for hull in _narrowing(test, trial, workers):
-        returns = Bisection(workers, len(trial))(back, finer := copy.deepcopy(trial), allowance)
+        returns = Bisection(workers, len(trial))(back, finer := copy.deepcopy(trial), error_margin)
         if returns and returns.steps.max() <= period and len(finer) == len(trial):
             whole = over_all_steps(returns.hull)
             yield steps, np.clip(hull, whole[:, :1], whole[:, 1:]), finer, returns
@@ -51,14 +52,14 @@ def tighten(
 
 def _narrowing(test: TubeTest, tree: Tree, workers: Workers) -> Iterator[Floats]:
     """The hull of the tubes' last rows, each time that cutting the outermost cells has narrowed it."""
-    nodes, hulls, blame = tree.leaves[:0], np.zeros((0, len(test.metric), 2)), np.zeros((0, len(tree.box)))
+    nodes, hulls, influence = tree.leaves[:0], np.zeros((0, len(test.metric), 2)), np.zeros((0, len(tree.box)))
     fresh, best, idle = tree.leaves, None, 0
     while idle < _ROUNDS and len(nodes) < _MOST_CELLS and len(fresh):
         found = list(mapped(test, list(tree.cells(fresh)[:, None]), workers.test_cells))
         if not all(tubes.hold[0] for tubes in found):
             return
         nodes, hulls = np.r_[nodes, fresh], np.r_[hulls, [tubes.hull[-1] for tubes in found]]
-        blame = np.r_[blame, [tubes.blame[0] for tubes in found]]
+        influence = np.r_[influence, [tubes.influence[0] for tubes in found]]
         hull = over_all_steps(hulls)
         widths = np.ptp(hull, axis=1)
         idle += 1
@@ -66,6 +67,6 @@ def _narrowing(test: TubeTest, tree: Tree, workers: Workers) -> Iterator[Floats]
             best, idle = widths, 0
             yield hull
         chosen = np.flatnonzero((np.abs(hulls - hull) <= _NEAR * widths[:, None]).any(axis=(1, 2)))
-        axes, are_wide = sides(tree, tree.cells(nodes[chosen]), blame[chosen])
+        axes, are_wide = sides(tree, tree.cells(nodes[chosen]), influence[chosen])
         fresh = tree.cut(nodes[chosen[are_wide]], axes[are_wide])
-        nodes, hulls, blame = (np.delete(array, chosen[are_wide], axis=0) for array in (nodes, hulls, blame))
+        nodes, hulls, influence = (np.delete(array, chosen[are_wide], axis=0) for array in (nodes, hulls, influence))

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from torch_sa._shared import Floats, Slots
-from verify._check.engine.coordinates import Frame
-from verify._check.flow.cells import Cells, are_held
+from verify._check.sets.cells import Cells, are_held
+from verify._check.sets.frame import Frame
 from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers, cores
 from verify._search.flow.dynamics import Dynamics
@@ -67,11 +67,11 @@ class Sampler:
         cls, effort: Effort, dynamics: Dynamics, bounds: Floats, frame: Frame, workers: Workers, proved: float = 0.0
     ) -> Sampler:
         """For the effort's core, about which a cube of the half-width `proved` is proved."""
-        ledger, deadline = effort.ledger, effort.deadline
-        assert ledger.proved_core is not None
+        proof, deadline = effort.proof, effort.deadline
+        assert proof.proved_core is not None
         near = max(proved / 4, 1.5 * np.abs(dynamics.excursions(deadline)).max())
-        core, none = ledger.proved_core.cells.frame, np.zeros(len(bounds), dtype=bool)
-        return cls(dynamics, bounds, none, frame, core, near, ledger.loop.settings.longest, deadline, workers)
+        core, none = proof.proved_core.cells.frame, np.zeros(len(bounds), dtype=bool)
+        return cls(dynamics, bounds, none, frame, core, near, proof.loop.settings.longest, deadline, workers)
 
     def __call__(
         self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
-from verify._check.engine.coordinates import Frame
-from verify._check.flow.ledger import Ledger
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import Tubes
+from verify._check.sets.frame import Frame
 from verify._search.flow.covering import Covering
 from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Staying
@@ -31,9 +31,9 @@ class Sweeping(Covering):
         self._is_front = False
 
     @staticmethod
-    def starts_afresh(ledger: Ledger) -> bool:
+    def starts_afresh(proof: FlowProof) -> bool:
         """A tube must end within one paving, and a disturbed one is too wide for a strip beside the others."""
-        return len(ledger.loop.model.disturbances) > 0
+        return len(proof.loop.model.disturbances) > 0
 
     def round(self) -> None:
         if self._position >= len(self._sweep):

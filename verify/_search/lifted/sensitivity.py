@@ -8,11 +8,11 @@ from functools import cached_property
 from flint import arb
 
 from torch_sa._shared import Polynomial, outer
+from verify._check.arithmetic.matrices import Balls
 from verify._check.lifted.certificate import Domain, Proof, Square
 from verify._check.lifted.facts import Fact
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges
-from verify._check.matrices import Balls
 from verify._search.lifted.relaxation import Setting
 from verify._search.lifted.shape import Shape
 

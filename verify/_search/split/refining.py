@@ -123,11 +123,11 @@ class _Cells:
         lagging = int(np.count_nonzero(tree.lower_bounds <= _BAND * max(tree.lower_bounds.min(), 0)))
         most = max(4 * self._test.batch, len(tree.lower_bounds) // 8)
         cells, numbers, _ = tree.pop(min(max(lagging, _FEWEST_POPPED), most))
-        decreases, lower_bounds, blame = _test_cells(self._search, self._test, cells)
+        decreases, lower_bounds, influence = _test_cells(self._search, self._test, cells)
         open_ = ~decreases & ~(lower_bounds > self._level)
         self._lower_level(cells[..., open_], lower_bounds[open_])
         open_ &= ~(lower_bounds > self._level)
-        tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], blame[:, open_].argmax(axis=0))
+        tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], influence[:, open_].argmax(axis=0))
         if tree.size > 2 * self._milestone[0]:  # stop when twice the cells hardly raise a level that is already high
             lowest = tree.lower_bounds.min(initial=self._level)
             self._has_stalled = self._level / 2 < lowest < _LEAST_RISE * self._milestone[1]
@@ -164,18 +164,21 @@ def _refine_core(search: Search, candidate: Candidate, deadline: float) -> tuple
     test, tree = CellTest(search.loop, candidate, cones=True), _Tree(roots(candidate.box, cones=True))
     while len(tree.lower_bounds):
         cells, numbers, lower_bounds = tree.pop(len(tree.lower_bounds))
-        decreases, _, blame = _test_cells(search, test, cells)
+        decreases, _, influence = _test_cells(search, test, cells)
         doubtful = cells[..., ~decreases].mean(axis=0).T
         rays = doubtful[:: 1 + len(doubtful) // 256]
         fails = ~_test_cells(search, test, np.stack([rays.T, rays.T]))[0]
         if fails.any() or time.monotonic() > deadline or tree.size > _FEW_CONES * (1 + 0.01 / candidate.core):
             return None, doubtful
         tree.cut(
-            cells[..., ~decreases], numbers[~decreases], lower_bounds[~decreases], blame[:, ~decreases].argmax(axis=0)
+            cells[..., ~decreases],
+            numbers[~decreases],
+            lower_bounds[~decreases],
+            influence[:, ~decreases].argmax(axis=0),
         )
     return tree.encode(), doubtful
 
 
 def _test_cells(search: Search, test: CellTest, cells: Floats) -> tuple[np.ndarray, Floats, Floats]:
     found = verdicts_on(test, cells, search.workers.test_cells)
-    return found.decreases, found.lower_bound, found.blame
+    return found.decreases, found.lower_bound, found.influence

@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 
 from torch_sa._shared import Polynomial
-from verify._check.arithmetic import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas
 from verify._search.split.fitting import PLANE, Fit, require_room
 from verify._search.split.refining import Refinement, refine
 from verify._search.split.survey import Survey, survey

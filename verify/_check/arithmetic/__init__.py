@@ -1,0 +1,1 @@
+"""Floating point, ball arithmetic, and what is proved in balls alone."""

@@ -1,0 +1,54 @@
+"""Each scalar function as the engine reads it, and its values on many intervals."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from torch_sa._shared import Cos, Floats, Floor, Log, Nonlinearity, PiecewiseLinear, Reciprocal, Round, Sin, Sqrt, Step
+from verify._check.arithmetic.modes import ieee_arithmetic
+from verify._check.engine.lowering import tabulation
+from verify._check.engine.relaxations import scalar, tables
+from verify._check.engine.relaxations.smooth import fill_lines
+from verify._check.engine.zonotope.running import LINE_WORK
+
+_KINDS: dict[type, int] = {
+    Sin: scalar.PERIODIC,
+    Cos: scalar.PERIODIC,
+    Reciprocal: scalar.RECIPROCAL,
+    Sqrt: scalar.ROOT,
+    Log: scalar.LOGARITHM,
+    Step: scalar.STEP,
+    Floor: scalar.FLOOR,
+    Round: scalar.ROUND,
+}
+WITH_TABLES = (scalar.TABULATED, scalar.PERIODIC, scalar.LOGARITHM)
+_MOST_KNOTS = 256
+
+
+def kind_of(function: Nonlinearity) -> int:
+    if isinstance(function, PiecewiseLinear) and len(function.hinges()) <= _MOST_KNOTS:
+        return scalar.PIECEWISE
+    return _KINDS.get(type(function), scalar.TABULATED)
+
+
+def data_of(function: Nonlinearity) -> Floats:
+    if kind_of(function) in WITH_TABLES:
+        return _table(function)
+    return tabulation.pieces_of(function) if isinstance(function, PiecewiseLinear) else np.zeros(1)
+
+
+@lru_cache(16)
+@ieee_arithmetic()
+def _table(function: Nonlinearity) -> Floats:
+    table = np.r_[tabulation.derivatives_of(function), np.zeros(tables.TABLE - tables.LINES)]
+    fill_lines(table, tables.NO_ANCHOR, np.zeros(LINE_WORK))
+    return table
+
+
+def image(function: Nonlinearity, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Limits on the function's values between each low and high; NaN where it may be undefined."""
+    limits = np.stack([low, high], axis=-1).astype(float, order="C")
+    scalar.take_images(kind_of(function), data_of(function), tables.NO_ANCHOR, limits, low.size, np.zeros(LINE_WORK))
+    return limits[..., 0], limits[..., 1]

@@ -1,0 +1,274 @@
+"""A loop as a program for the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Slots
+from verify._check.arithmetic.implicit import WellPosed, require_lipschitz
+from verify._check.arithmetic.matrices import Balls
+from verify._check.arithmetic.precision import exclusive_precision
+from verify._check.certificate import Rejected
+from verify._check.compiler import LANES
+from verify._check.engine.lowering.assembly import MOST_ERRORS, Assembler, aligned
+from verify._check.engine.lowering.folding import MOST_TERMS
+from verify._check.engine.lowering.functions import WITH_TABLES, kind_of
+from verify._check.engine.lowering.graphs import Lowered, Lowering, functions_of
+from verify._check.engine.lowering.layers import MOST_LAYERS
+from verify._check.engine.reach.stepping import RUN_LEVELS, Layout, Machine
+from verify._check.engine.relaxations.tables import TABLE
+from verify._check.engine.zonotope.reduction import Reduction
+from verify._check.engine.zonotope.running import LINE_WORK, Code
+from verify._check.engine.zonotope.tape import Tape
+from verify._check.meter import BALL, CALL, GRAPH, spend
+from verify._model.loop import ClosedLoop
+
+MOST_STATES, MOST_GENERATORS = 256, 4096
+# `GROWTH` covers the sum of so many entries.
+_LONGEST_ROW = 2**16
+_TABLE_UNITS = 5e8
+
+# Lowers a graph on the slots of each copy of its inputs, and returns those of each copy of its outputs.
+Stage = Callable[[Graph, list[Slots]], list[Slots]]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`cost` is about the number of operations on rows in one step, and `plain_cost` the nanoseconds of all others."""
+
+    code: Slots
+    numbers: Floats
+    layout: Layout
+    n_slots: int
+    n_errors: int
+    room: int
+    cost: int
+    plain_cost: int
+
+    @property
+    def width(self) -> int:
+        """The number of a cell's sides."""
+        return self.layout.n_states + self.layout.n_parameters
+
+    def stride(self, generators: int) -> int:
+        """The length of a row: an odd number of cache lines, so that rows do not crowd into few sets of the cache."""
+        return (self.width + generators + self.n_errors + 2 * self.layout.n_carried + 24) // 8 * 8 | 8
+
+    def pay_for_room(self, generators: int) -> None:
+        rows = (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators)
+        spend("the size of its tape", 0, 8 * (rows + 2 * self.room))
+
+    def units(self, generators: int) -> float:
+        """About the nanoseconds that a step takes."""
+        return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
+
+    def machine(self, metric: Floats, generators: int, called_off: Slots | None = None) -> Machine:
+        """Room to run with at most so many generators for errors. `metric` says which of them are small."""
+        count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
+        if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
+            raise Rejected("the number of generators, or of held values, is out of range")
+        tape = Tape(
+            rows=aligned(self.n_slots * stride),
+            stride=stride,
+            **{name: np.zeros(self.n_slots) for name in ("centre", "radius", "remainder", "own", "low", "high")},
+            length=np.zeros(self.n_slots, dtype=np.int64),
+            column=np.zeros(self.n_slots, dtype=np.int64),
+            counters=np.zeros(2, dtype=np.int64),
+            causes=np.zeros(2 * stride, dtype=np.int64),
+            work=aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),
+            places=np.zeros(self.room + stride + 512, dtype=np.int64),
+        )
+        plan = Reduction(
+            fixed=self.width,
+            kept=self.width + max(generators - count - generators // 3, 0),
+            most=self.width + generators,
+            n_states=n,
+            metric=np.array(metric, dtype=float, order="C").reshape(n * n),
+            weights=np.r_[np.linalg.norm(metric, axis=0), np.zeros(count)],
+            influence=np.zeros(self.width + LANES),
+        )
+        return Machine(
+            tape,
+            Code(self.code, self.numbers),
+            self.layout,
+            plan,
+            np.zeros(n),
+            np.zeros(2 * n),
+            np.zeros(RUN_LEVELS, np.int64),
+            np.zeros(1, np.int64) if called_off is None else called_off,
+        )
+
+
+def values_program(
+    model: ClosedLoop, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
+) -> Program:
+    """The loop itself. It is tightest near the `typical` state. `quantities` are functions of the plant's states."""
+    builder = _Builder(model, 1, typical, quantities)
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        return [builder.lowering.outputs(graph, inputs[0], builder.typical(graph))]
+
+    return builder.finish(stage, [builder.uncertain], substeps, quantities)
+
+
+def contraction_program(model: ClosedLoop, typical: Floats | None, substeps: int) -> Program:
+    """The loop, and after its states the difference of two trajectories in one tube, with like uncertain values."""
+    builder = _Builder(model, 2, typical)
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        ranges = builder.values(graph, inputs[0])
+        differences = builder.lowering.differences(graph, inputs[1], ranges, builder.typical(graph))
+        return [ranges.values[graph.outputs], differences[graph.outputs]]
+
+    return builder.finish(stage, [builder.uncertain, np.full_like(builder.uncertain, -1)], substeps)
+
+
+def cone_program(model: ClosedLoop, tapes: Sequence[Balls], scale: float, substeps: int = 0) -> Program:
+    """d -> (F(x + t d) - x) / t for all t in (0, scale], about a state x that no uncertain value moves.
+
+    `tapes` hold the slots at x, for all those values: of the model's graph, and then of its rates.
+    """
+    builder = _Builder(model, 1, None)
+    lowering = builder.lowering
+    if len(builder.uncertain):
+        base = lowering.constants(tapes[0][: model.n_states])
+        bases = [lowering.values(model.graph, np.r_[base, builder.uncertain])]
+        if model.rates:
+            held = bases[0].values[model.graph.outputs[model.n_states - model.n_plant_states :]]
+            bases.append(lowering.values(model.rates, np.r_[base[: model.n_plant_states], held]))
+    else:
+        bases = [lowering.factors(graph, tape) for graph, tape in zip(model.graphs, tapes, strict=True)]
+
+    def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
+        k = int(graph is not model.graph)
+        with exclusive_precision():
+            return [lowering.cones(graph, inputs[0], bases[k], tapes[k], scale)[graph.outputs]]
+
+    return builder.finish(stage, [np.full_like(builder.uncertain, -1)], substeps)
+
+
+def pay_for_writing(graph: Graph) -> None:
+    """Pay for the graph's matrices, for each neuron's data, and for a table of each smooth function."""
+    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
+    neurons = [f for node in graph.nodes if isinstance(node, Activation | Implicit) for f in functions_of(node)]
+    spend(GRAPH, BALL * weights + 100 * CALL * (len(graph.nodes) + len(neurons)), 100 * weights)
+    passes = len(graph.nodes) + min(len(neurons), 4 * MOST_LAYERS)  # each node and layer picks its terms from all
+    spend(GRAPH, 20 * passes * (weights + graph.starts[-1]) + 5 * CALL * min(weights, MOST_TERMS * graph.starts[-1]))
+    count = sum(kind_of(function) in WITH_TABLES for function in set(neurons))
+    spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
+
+
+def _require_fitting(model: ClosedLoop, quantities: Sequence[Graph]) -> None:
+    """Machine code checks no index, so each graph must read and write just the slots that are laid out for it."""
+    n, n_plant = model.n_states, model.n_plant_states
+    shapes = [(graph.n_inputs, len(graph.outputs)) for graph in model.graphs]
+    n_inputs, n_held = n + len(model.parameters) + len(model.disturbances), shapes[0][1] - (n - n_plant)
+    needed = [(n_inputs, n)] if model.rates is None else [(n_inputs, n - n_plant + n_held), (n_plant + n_held, n_plant)]
+    if shapes != needed or not 0 < n_plant <= n or n_held < 0 or (model.rates is not None and model.dt is None):
+        raise Rejected("the loop's graphs do not fit its states")
+    if any(graph.n_inputs > n_plant or len(graph.outputs) != 1 for graph in quantities):
+        raise Rejected("a quantity is not one function of the plant's states")
+
+
+class _Builder:
+    def __init__(
+        self, model: ClosedLoop, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()
+    ) -> None:
+        _require_fitting(model, quantities)
+        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * MOST_ERRORS:
+            raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
+        self._model, self._out = model, Assembler(copies * model.n_states + len(model.parameters))
+        self._states = list(self._out.reserve(copies * model.n_states).reshape(copies, -1))
+        self.uncertain = self._out.reserve(len(model.parameters) + len(model.disturbances))
+        self.lowering = Lowering(self._out)
+        self._typical = typical
+        for graph in (*model.graphs, *quantities):
+            pay_for_writing(graph)
+            require_lipschitz(graph)
+            with exclusive_precision():
+                for node in graph.nodes:
+                    if isinstance(node, Implicit):
+                        WellPosed(node)
+
+    def typical(self, graph: Graph) -> Floats | None:
+        """The inputs of the model's graph or rates at the typical state, and the middle of each uncertain range."""
+        model = self._model
+        if self._typical is None:
+            return None
+        inputs = np.r_[self._typical, model.parameters.mean(axis=1), model.disturbances.mean(axis=1)]
+        if graph is model.graph:
+            return inputs
+        return np.r_[inputs[: model.n_plant_states], model.graph(inputs)[model.n_states - model.n_plant_states :]]
+
+    def values(self, graph: Graph, inputs: Slots) -> Lowered:
+        return self.lowering.values(graph, inputs, self.typical(graph))
+
+    def finish(self, stage: Stage, uncertain: list[Slots], substeps: int, quantities: Sequence[Graph] = ()) -> Program:
+        model, out, states = self._model, self._out, np.concatenate(self._states)
+        outputs = stage(model.graph, [np.r_[pair] for pair in zip(self._states, uncertain, strict=True)])
+        n_plant, n_own = model.n_plant_states, model.n_states - model.n_plant_states
+        if model.rates is None:
+            carried = out.block(np.concatenate(outputs))
+        else:
+            following = [np.r_[own[:n_plant], found[:n_own]] for own, found in zip(self._states, outputs, strict=True)]
+            carried = out.block(np.concatenate([*following, *(found[n_own:] for found in outputs)]))
+        step, cost, plain_cost = out.end_segment(), out.cost + len(carried) ** 2, out.plain_cost
+        layout = Layout(
+            n_states=len(states),
+            n_parameters=len(model.parameters),
+            n_disturbances=len(model.disturbances),
+            step=step,
+            carried=int(carried[0]),
+            n_carried=len(carried),
+            quantities=self._watched(self._states[0], quantities),
+            spare=int(out.reserve(3 * (len(states) + len(model.parameters)) + 2)[0]),
+        )
+        if model.rates is not None and model.dt is not None:
+            if substeps < 1 or substeps & (substeps - 1) or not model.dt / substeps > 2.0**-500:
+                raise Rejected("the number of substeps is not a power of two, or leaves them too short")
+            held = np.where(
+                [found[n_own:] >= 0 for found in outputs], carried[len(states) :].reshape(len(outputs), -1), -1
+            )
+            before = out.cost
+            layout = self._with_rates(
+                layout._replace(substeps=substeps, substep=model.dt / substeps), stage, held, quantities
+            )
+            cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
+            plain_cost += 2 * substeps * (out.plain_cost - plain_cost)
+        code, numbers = out.arrays()
+        n_errors = min(out.n_errors + len(model.disturbances), MOST_ERRORS)
+        return Program(
+            code,
+            numbers,
+            layout,
+            out.n_slots,
+            n_errors + (2 + 2 * layout.substeps.bit_length()) * layout.n_moving,
+            out.room,
+            cost + 16,
+            plain_cost,
+        )
+
+    def _with_rates(self, layout: Layout, stage: Stage, held: Slots, quantities: Sequence[Graph]) -> Layout:
+        model, out = self._model, self._out
+        assert model.rates is not None
+        moving = out.reserve(len(held) * model.n_plant_states).reshape(len(held), -1)
+        rate = out.block(np.concatenate(stage(model.rates, [np.r_[pair] for pair in zip(moving, held, strict=True)])))
+        return layout._replace(
+            rates=out.end_segment(),
+            n_moving=moving.size,
+            movers=out.code(np.concatenate([own[: model.n_plant_states] for own in self._states])),
+            moving=int(moving[0, 0]),
+            rate=int(rate[0]),
+            quantities_between=self._watched(np.r_[moving[0], self._states[0][model.n_plant_states :]], quantities),
+        )
+
+    def _watched(self, states: Slots, quantities: Sequence[Graph]) -> int:
+        """The place of the list of each quantity's segment and slot, the states first."""
+        entries = [(0, slot) for slot in states.tolist()]
+        for graph in quantities:
+            slot = self.lowering.values(graph, states[: graph.n_inputs]).values[graph.outputs[0]]
+            entries.append((self._out.end_segment(), int(slot)))
+        return self._out.code(np.array(entries))

@@ -1,0 +1,1 @@
+"""Kernels that step a cell through the loop, and test its reachable sets."""

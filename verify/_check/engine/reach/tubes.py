@@ -1,0 +1,164 @@
+"""The flow method's test of a cell: its tube keeps the limits until it lies within cells that are already proved."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
+from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
+from verify._check.engine.reach.stepping import Machine, advance
+from verify._check.engine.reach.terminal import Pavings, enter, is_covered
+from verify._check.engine.vectors import larger, smaller
+from verify._check.engine.zonotope.reduction import Reduction
+from verify._check.engine.zonotope.tape import FAILED, Tape, row_of
+
+# A tube may fail by its mere width, so each side is also blamed for this share of what it spans at the end.
+_WIDTH_BLAME = 0.1
+
+
+class ReachAvoid(NamedTuple):
+    """What a tube must do.
+
+    At some step from `earliest` to `latest` it must lie within one of the first `n_terminals` sets; with none,
+    reaching `earliest` is enough. Until then it must lie within one of the next `n_domains`, if there are any.
+    `disturbances` has the limits for each of `n_signals` steps, of which the last go on for ever.
+
+    A tube is given up once its errors exceed `error_ratio` times its largest linear part, plus `error_margin`.
+    """
+
+    earliest: int
+    latest: int
+    n_terminals: int
+    n_domains: int
+    error_ratio: float
+    error_margin: float
+    entrance: Pointer
+    n_signals: int
+    disturbances: Pointer
+    limits: Limits
+    pavings: Pavings
+
+
+class Outcomes(NamedTuple):
+    """For each cell its verdict, its last step, the goal that it reached, and how much each side is to blame.
+
+    `tube` is widened to hold the states of every proved cell, step by step; with `sweeps`, each step also holds the way
+    there. The last of its `n_rows` rows stands for all later steps. `trail` is room for as many.
+    """
+
+    verdicts: Integers
+    steps: Integers
+    terminals: Integers
+    influence: Pointer
+    n_rows: int
+    sweeps: bool
+    tube: Pointer
+    trail: Pointer
+
+
+@Entry
+@kernel
+def follow_cells(
+    machine: Machine, task: ReachAvoid, cells: Pointer, count: int, outcomes: Outcomes, budget: Integers
+) -> int:
+    """Returns how many cells were done, which is all unless the `budget[0]` steps run out or it is called off."""
+    width, influence = machine.plan.fixed, machine.plan.influence
+    for index in range(count):
+        for i in range(width):
+            influence[i] = 0.0
+        enter(machine.tape, machine.layout, task.entrance, at(cells, 2 * width * index))
+        verdict, last, terminal = _follow(machine, task, outcomes, budget)
+        if budget[0] < 0 or machine.called_off[0]:
+            return index
+        outcomes.verdicts[index], outcomes.steps[index], outcomes.terminals[index] = verdict, last, terminal
+        for i in range(width):
+            outcomes.influence[width * index + i] = influence[i] + _WIDTH_BLAME * _extent(machine.tape, machine.plan, i)
+        if verdict == HOLDS:
+            _widen(outcomes.tube, outcomes.trail, min(last + 1, outcomes.n_rows) * machine.layout.n_states)
+    return count
+
+
+@inlined
+def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Integers) -> tuple[int, int, int]:
+    """A probe only looks for a breach, and so goes on where a limit is in doubt."""
+    tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
+    _empty(machine.swept, layout.n_states)
+    for now in range(task.latest + 1):
+        verdict = watch(tape, machine.program, layout.quantities, task.limits, now, now)
+        if verdict == BROKEN or (verdict == UNKNOWN and not probes):
+            return verdict, now, -1
+        _record(machine, outcomes, now)
+        if task.n_domains and _covering(machine, task.pavings, task.n_terminals, task.n_domains) < 0:
+            return UNKNOWN, now, -1
+        if now >= task.earliest:
+            terminal = _covering(machine, task.pavings, 0, task.n_terminals)
+            if terminal >= 0 or not task.n_terminals:
+                return UNKNOWN if probes or tape.counters[FAILED] else HOLDS, now, terminal
+        linear, whole = _sizes(tape, machine.plan)
+        largest = larger(linear, largest)
+        if now == task.latest or whole - linear > task.error_ratio * largest + task.error_margin:
+            return UNKNOWN, now, -1
+        budget[0] -= 1
+        if budget[0] < 0:
+            break
+        signal = at(task.disturbances, 2 * layout.n_disturbances * min(now, task.n_signals - 1))
+        verdict = advance(machine, task.limits, signal, now)
+        if verdict != HOLDS:
+            return verdict, now + 1, -1
+    return UNKNOWN, 0, -1
+
+
+@inlined
+def _covering(machine: Machine, pavings: Pavings, first: int, count: int) -> int:
+    """Which of these pavings holds the states in its proved cells, or -1."""
+    for index in range(first, first + count):
+        if is_covered(machine.tape, machine.layout, pavings, index):
+            return index
+    return -1
+
+
+@inlined
+def _sizes(tape: Tape, plan: Reduction) -> tuple[float, float]:
+    """The weighted width of the part of the states that is linear in the cell, and that of the whole."""
+    linear = whole = 0.0
+    for i in range(plan.n_states):
+        whole += plan.weights[i] * tape.radius[i]
+        for j in range(min(plan.fixed, tape.length[i])):
+            linear += plan.weights[i] * abs(row_of(tape, i)[j])
+    return linear, whole
+
+
+@inlined
+def _extent(tape: Tape, plan: Reduction, side: int) -> float:
+    """The weighted width of the states that is due to one side of the cell."""
+    extent = 0.0
+    for i in range(plan.n_states):
+        extent += plan.weights[i] * abs(row_of(tape, i)[side]) if side < tape.length[i] else 0.0
+    return extent
+
+
+@inlined
+def _empty(box: Pointer, n: int) -> None:
+    for i in range(n):
+        box[2 * i], box[2 * i + 1] = math.inf, -math.inf
+
+
+@inlined
+def _widen(box: Pointer, other: Pointer, n: int) -> None:
+    for i in range(n):
+        box[2 * i], box[2 * i + 1] = smaller(box[2 * i], other[2 * i]), larger(box[2 * i + 1], other[2 * i + 1])
+
+
+@inlined
+def _record(machine: Machine, outcomes: Outcomes, now: int) -> None:
+    tape, n = machine.tape, machine.layout.n_states
+    if outcomes.n_rows:
+        row = at(outcomes.trail, 2 * n * min(now, outcomes.n_rows - 1))
+        if now < outcomes.n_rows:
+            _empty(row, n)
+        for i in range(n):
+            row[2 * i], row[2 * i + 1] = smaller(row[2 * i], tape.low[i]), larger(row[2 * i + 1], tape.high[i])
+        if outcomes.sweeps:
+            _widen(row, machine.swept, n)
+        _empty(machine.swept, n)

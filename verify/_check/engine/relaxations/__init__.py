@@ -1,0 +1,1 @@
+"""Kernels for the lines that enclose each scalar function."""

@@ -1,0 +1,1 @@
+"""Kernels for zonotopes. No other kernel knows how one is stored."""

@@ -1,0 +1,270 @@
+"""One hidden layer of a network, with its neurons across the vector lanes.
+
+The neurons get no slots. Their forms are not in the tape's symbols, which are many, but in the network's own: the
+deviation of each input from its centre, and the error of each neuron. Each of these has a magnitude that bounds it,
+and a column with its coefficient in every neuron of the layer at hand.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from verify._check.compiler import (
+    LANES,
+    Pointer,
+    Vector,
+    at,
+    inlined,
+    load,
+    maxima,
+    minima,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
+from verify._check.engine.relaxations.lines import Line
+from verify._check.engine.relaxations.scalar import PIECEWISE, TABULATED, line_of, piecewise_line
+from verify._check.engine.relaxations.smooth import fetched_line, line_at, worked_line
+from verify._check.engine.vectors import (
+    EPSILON,
+    GROWTH,
+    ROUNDING,
+    TINY,
+    clear,
+    combine,
+    padded,
+    set_products,
+    store_four,
+    weighted_sums,
+)
+from verify._check.engine.zonotope.sums import BLOCK, RANGES, Ranges, ranges_at
+from verify._check.engine.zonotope.tape import SLIGHT, Tape
+
+# The code starts with the numbers of inputs and of layers, the greatest height, the room for symbols, and the number of
+# a cell's sides. Then come the inputs' slots, each layer, and the place of the outputs' matrix.
+INPUTS, LAYERS, HEIGHT, MOST_SYMBOLS, SIDES, HEADER = range(6)
+# A layer is its number of neurons, the place of its matrix, its function's kind and data, and each neuron's anchor.
+NEURONS, MATRIX, KIND, DATA, ANCHORS = range(5)
+VECTORS, LISTS = 3 * RANGES + 1, 3
+
+
+class _Lines(NamedTuple):
+    """Each number of `Line` for the neurons of a layer, side by side."""
+
+    pivot: Pointer
+    value: Pointer
+    slope: Pointer
+    error: Pointer
+    least: Pointer
+    most: Pointer
+
+
+class Room(NamedTuple):
+    """`before` and `after` are a layer's arguments and values.
+
+    `rests` has the part of each magnitude that no row on the tape stands for. `newest` lists the layer's own neurons
+    that have a symbol. Those of the layer before have their columns in the matrix, at `fresh`; all others in `carried`.
+    `traces` has for each layer its radii, the effects of its errors and its parts in the cell's sides. No proof rests
+    on those, nor on `origins`, the place of each error's effect.
+    """
+
+    before: Ranges
+    after: Ranges
+    lines: _Lines
+    gains: Pointer
+    magnitudes: Pointer
+    rests: Pointer
+    effects: Pointer
+    carried: Pointer
+    passed: Pointer
+    traces: Pointer
+    trace: int
+    pairs: Pointer
+    offsets: Pointer
+    fresh: Pointer
+    newest: Pointer
+    origins: Pointer
+
+
+class Stage(NamedTuple):
+    """A layer's first `n_carried` symbols have their columns in `columns`, the rest in `weights`."""
+
+    n_neurons: int
+    height: int
+    weights: Pointer
+    columns: Pointer
+    n_carried: int
+    n_symbols: int
+
+
+@inlined
+def room_for(code: Pointer, work: Pointer, places: Pointer) -> Room:
+    height, most = code[HEIGHT], code[MOST_SYMBOLS]
+    (a, b, c, d, e, f), lists = ranges_at(at(work, 2 * RANGES * height), height), at(work, VECTORS * height)
+    return Room(
+        ranges_at(work, height),
+        ranges_at(at(work, RANGES * height), height),
+        _Lines(a, b, c, d, e, f),
+        at(work, (VECTORS - 1) * height),
+        lists,
+        at(lists, most),
+        at(lists, 2 * most),
+        at(lists, LISTS * most),
+        at(lists, (LISTS + height) * most),
+        at(lists, (LISTS + 2 * height) * most),
+        (2 + padded(code[SIDES])) * height,
+        at(places, 4 * most),
+        places,
+        at(places, most),
+        at(places, 2 * most),
+        at(places, 3 * most),
+    )
+
+
+@inlined
+def _column(room: Room, layer: Stage, c: int) -> Pointer:
+    if c < layer.n_carried:
+        return at(layer.columns, c * layer.height)
+    return at(layer.weights, room.fresh[c - layer.n_carried])
+
+
+@inlined
+def carry(room: Room, layer: Stage, weights: Pointer, height: int, n_symbols: int) -> None:
+    """Take the layer's columns through its slopes and the next matrix. Its own errors become the fresh ones."""
+    for c in range(layer.n_symbols):
+        set_products(at(room.passed, c * layer.height), room.lines.slope, _column(room, layer, c), layer.height)
+    for k in range(n_symbols - layer.n_symbols):
+        room.fresh[k] = room.newest[k] * height
+    active = 0
+    for j in range(layer.n_neurons):
+        room.pairs[2 * active], room.pairs[2 * active + 1] = j * height, j
+        active += room.lines.slope[j] != 0
+    for c in range(0, layer.n_symbols, LANES):
+        passed = at(room.passed, c * layer.height)
+        combine(at(room.carried, c * height), height, weights, passed, layer.height, room.pairs, active, height)
+
+
+@inlined
+def spread(
+    tape: Tape, room: Room, layer: Stage, sources: Pointer, count: int, length: int, n_sides: int, trace: Pointer
+) -> None:
+    """Start each radius with the norm of the row that the inputs' rows add up to, which is not kept."""
+    for c in range(count):
+        room.pairs[2 * c], room.pairs[2 * c + 1] = c * layer.height, sources[c] * tape.stride
+    for i in range(0, layer.height, BLOCK):
+        left = right = splat(0.0)
+        for column in range(0, length, LANES):
+            a, b, c0, d, e, f, g, h = weighted_sums(at(layer.columns, i), at(tape.rows, column), 1, room.pairs, count)
+            a, b, c0, d, e, f, g, h = abs(a), abs(b), abs(c0), abs(d), abs(e), abs(f), abs(g), abs(h)
+            left, right = left + ((a + b) + (c0 + d)), right + ((e + f) + (g + h))
+            if column < n_sides:
+                store_four(at(trace, (2 + column) * layer.height + i), layer.height, a, b, c0, d)
+                store_four(at(trace, (2 + column) * layer.height + i + LANES), layer.height, e, f, g, h)
+        store(trace, i, left)
+        store(trace, i + LANES, right)
+
+
+@inlined
+def bound(room: Room, layer: Stage, radii: Pointer) -> float:
+    """Complete the arguments' radii and intervals. Their sizes leave out the centres. Returns their part of the floor.
+
+    That is not finite unless all of them are, with room to spare.
+    """
+    extent = splat(0.0)
+    for i in range(0, layer.height, BLOCK):
+        left_size = left_rest = load(room.before.own, i) + load(room.before.remainder, i)
+        right_size = right_rest = load(room.before.own, i + LANES) + load(room.before.remainder, i + LANES)
+        for c in range(layer.n_carried):
+            column, magnitude, rest = (
+                at(layer.columns, c * layer.height),
+                splat(room.magnitudes[c]),
+                splat(room.rests[c]),
+            )
+            left, right = abs(load(column, i)), abs(load(column, i + LANES))
+            left_size, right_size = multiply_add(left, magnitude, left_size), multiply_add(right, magnitude, right_size)
+            left_rest, right_rest = multiply_add(left, rest, left_rest), multiply_add(right, rest, right_rest)
+        extent = extent + _settle(room.before, radii, i, left_size, left_rest)
+        extent = extent + _settle(room.before, radii, i + LANES, right_size, right_rest)
+    return TINY * (4 * total(extent))
+
+
+@inlined
+def _settle(before: Ranges, radii: Pointer, i: int, size: Vector, rest: Vector) -> Vector:
+    """The narrower of two ranges counts. Whatever they are, the ends are left in order, as the tables need."""
+    centre, radius = load(before.centre, i), (load(radii, i) + rest) * splat(GROWTH)
+    reach = radius + splat(EPSILON) * abs(centre)
+    low = minima(maxima(load(before.low, i), centre - reach), centre + reach)
+    store(radii, i, radius)
+    store(before.size, i, size * splat(GROWTH))
+    store(before.low, i, low)
+    store(before.high, i, maxima(minima(load(before.high, i), centre + reach), low))
+    return abs(centre) + size + radius
+
+
+@inlined
+def find_lines(room: Room, layer: Stage, entry: Pointer, numbers: Pointer, work: Pointer) -> None:
+    """Ready lines are looked up first, in a short loop whose reads from memory overlap."""
+    low, high, lines, places = room.before.low, room.before.high, room.lines, room.pairs
+    kind, data, anchors = entry[KIND], at(numbers, entry[DATA]), at(entry, ANCHORS)
+    if kind == TABULATED:
+        for i in range(layer.n_neurons):
+            places[i] = fetched_line(data, low[i], high[i])
+        for i in range(layer.n_neurons):
+            if places[i]:
+                _put_line(lines, i, line_at(data, places[i]))
+            else:
+                _put_line(lines, i, worked_line(data, at(numbers, anchors[i]), low[i], high[i], work))
+    elif kind == PIECEWISE:
+        for i in range(layer.n_neurons):
+            _put_line(lines, i, piecewise_line(data, low[i], high[i], work))
+    else:
+        for i in range(layer.n_neurons):
+            _put_line(lines, i, line_of(kind, data, at(numbers, anchors[i]), low[i], high[i], work))
+    for i in range(layer.n_neurons, layer.height):
+        _put_line(lines, i, Line(0.0, 0.0, 0.0, 0.0, 0.0, 0.0))
+
+
+@inlined
+def _put_line(lines: _Lines, i: int, line: Line) -> None:
+    lines.pivot[i], lines.value[i], lines.slope[i], lines.error[i], lines.least[i], lines.most[i] = line
+
+
+@inlined
+def apply_lines(room: Room, layer: Stage, radii: Pointer, floor: float) -> float:
+    """`apply_line`, with every error loose so far. `gains` gets the least error that is worth a symbol.
+
+    Returns the errors' part of the floor.
+    """
+    before, after, lines, extent = room.before, room.after, room.lines, splat(0.0)
+    for i in range(0, layer.height, LANES):
+        pivot, value, slope = load(lines.pivot, i), load(lines.value, i), load(lines.slope, i)
+        offset, spread = load(before.centre, i) - pivot, abs(slope) * load(before.size, i)
+        centre, band = value + slope * offset, load(lines.error, i)
+        band = band + (splat(ROUNDING) * (abs(value) + abs(slope * offset) + spread + band) + splat(floor))
+        error = band + abs(slope) * load(before.remainder, i)
+        first, last = slope * (load(before.low, i) - pivot), slope * (load(before.high, i) - pivot)
+        extent = extent + error
+        store(after.centre, i, centre)
+        store(after.remainder, i, error)
+        store(after.size, i, abs(centre) + spread + error)
+        store(after.low, i, maxima(load(lines.least, i), value + minima(first, last) - band))
+        store(after.high, i, minima(load(lines.most, i), value + maxima(first, last) + band))
+        slight = splat(SLIGHT) * abs(slope) * load(radii, i) + splat(4 * ROUNDING) * abs(centre) + splat(16 * floor)
+        store(room.gains, i, slight)
+    return TINY * total(extent)
+
+
+@inlined
+def give_symbols(room: Room, layer: Stage, most: int, origin: int) -> int:
+    """Make each error that is worth it a symbol, while there is room. Returns the number of all symbols."""
+    after, count = room.after, layer.n_symbols
+    clear(after.own, 0, layer.height)
+    clear(room.traces, origin, origin + layer.height)
+    for j in range(layer.n_neurons if count < most else 0):
+        error = after.remainder[j]
+        if error > room.gains[j] and count < most:
+            room.magnitudes[count], room.origins[count], room.newest[count - layer.n_symbols] = error, origin + j, j
+            after.own[j], after.remainder[j], room.rests[count] = error, 0.0, error
+            count += 1
+    return count

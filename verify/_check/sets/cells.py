@@ -1,0 +1,67 @@
+"""The cells of a paving: where they lie among the states, and their form for the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.engine.reach.terminal import Pavings
+from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A tree of cells in a frame."""
+
+    frame: Frame
+    tree: Tree
+
+    def holds(self, points: Floats) -> np.ndarray:
+        """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
+        local, box = self.frame.local(points), self.tree.box
+        inside = np.asarray(((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1))
+        inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
+        return inside
+
+    def proved_boxes(self) -> Floats:
+        """The largest nodes that are proved."""
+        tree = self.tree
+        return tree.cells(np.flatnonzero(tree.is_proved & ~np.r_[False, tree.is_proved[tree.parents[1:]]]))
+
+    def log_volumes(self, boxes: Floats) -> Floats:
+        """Each box's volume in the states, times its share of the parameters' ranges."""
+        n = len(self.frame.matrix)
+        widths, whole = boxes[:, 1] - boxes[:, 0], np.ptp(self.tree.box[n:], axis=1)
+        widths[:, n:] = np.divide(widths[:, n:], whole, out=np.ones_like(widths[:, n:]), where=whole > 0)
+        return np.log(np.maximum(widths, 1e-300)).sum(axis=1) + np.linalg.slogdet(self.frame.matrix[:, :n])[1]
+
+
+def are_held(points: Floats, groups: Sequence[Cells]) -> np.ndarray:
+    """Whether any of the groups holds each point. The last, which is mostly the largest, is asked first."""
+    inside = np.zeros(len(points), dtype=bool)
+    for cells in groups[::-1]:
+        if len(rows := np.flatnonzero(~inside)):
+            inside[rows] = cells.holds(points[rows])
+    return inside
+
+
+def pavings_of(groups: Sequence[Cells]) -> Pavings:
+    """The trees as they are now, in the engine's form."""
+    trees = [group.tree for group in groups]
+    sizes = [1 if tree.is_proved[0] else len(tree) for tree in trees]
+    roots = np.cumsum([0, *sizes], dtype=np.int64)
+    children = [tree.pruned()[:size] for tree, size in zip(trees, sizes, strict=True)]
+    return Pavings(
+        roots=roots,
+        boxes=np.concatenate([np.zeros(0), *(tree.box.ravel() for tree in trees)]),
+        changes=np.concatenate([np.zeros(0), *(group.frame.exit for group in groups)]),
+        children=np.concatenate(
+            [roots[:0], *(np.where(c < 0, c, c + r) for c, r in zip(children, roots, strict=False))]
+        ),
+        axes=np.concatenate([roots[:0], *(tree.axes[:size] for tree, size in zip(trees, sizes, strict=True))]),
+        cuts=np.concatenate([np.zeros(0), *(tree.cuts[:size] for tree, size in zip(trees, sizes, strict=True))]),
+    )

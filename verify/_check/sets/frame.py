@@ -1,0 +1,71 @@
+"""The coordinates xi in which cells are boxes, and both changes between them and the states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torch_sa._shared import Floats, balls
+from verify._check.arithmetic.matrices import Balls, frame_inverse, product
+from verify._check.arithmetic.precision import exclusive_precision, middle_of
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """x = origin + matrix @ (xi, parameters), where the origin may be given in balls."""
+
+    origin: Floats | Balls
+    matrix: Floats
+
+    @classmethod
+    def identity(cls, n_states: int, n_parameters: int) -> Frame:
+        return cls(np.zeros(n_states), np.eye(n_states, n_states + n_parameters))
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return bool((self.origin == 0).all() and np.array_equal(self.matrix, np.eye(*self.matrix.shape)))
+
+    @cached_property
+    def entrance(self) -> Floats:
+        """The change from xi to the states."""
+        return self._change(balls(self.origin), balls(self.matrix))
+
+    @cached_property
+    def exit(self) -> Floats:
+        """The change from the states to xi. Raises `Rejected` unless the frame is proved invertible."""
+        n = len(self.matrix)
+        with exclusive_precision():
+            back = frame_inverse(self.matrix[:, :n])
+            shifts = -product(back, np.c_[balls(self.origin), balls(self.matrix[:, n:])])
+        return self._change(shifts[:, 0], np.c_[back, shifts[:, 1:]])
+
+    def _change(self, bias: Balls, weights: Balls) -> Floats:
+        """The engine allows for each number's rounding, with as much to spare, so only a wider ball is in doubt."""
+        with exclusive_precision():
+            numbers = np.vectorize(lambda ball: float(ball.mid()), otypes=[float])(np.c_[bias, weights])
+            radii = np.vectorize(lambda ball: middle_of(ball - ball.mid())[1], otypes=[float])(np.c_[bias, weights])
+        lost = (np.abs(numbers) < 2.0**-1022) & ~(np.c_[bias, weights] == 0)
+        inaccuracies = np.where(radii <= 2.0**-60 * np.abs(numbers), 0, radii) + lost * 2.0**-1022
+        return np.r_[
+            self.is_identity,
+            inaccuracies[:, 1:].max(),
+            np.c_[numbers[:, 0], inaccuracies[:, 0], numbers[:, 1:]].ravel(),
+        ]
+
+    @cached_property
+    def inverse(self) -> Floats:
+        """About the inverse of the matrix's square part."""
+        n = len(self.matrix)
+        return self.exit[2:].reshape(n, -1)[:, 2 : 2 + n]
+
+    def states(self, points: Floats) -> Floats:
+        """The states at points (xi, parameters), in floating point."""
+        return self.origin.astype(float) + points @ self.matrix.T
+
+    def local(self, points: Floats) -> Floats:
+        """(xi, parameters) at points (states, parameters), in floating point."""
+        n = len(self.matrix)
+        deviations = points[..., :n] - self.origin.astype(float) - points[..., n:] @ self.matrix[:, n:].T
+        return np.concatenate([deviations @ self.inverse.T, points[..., n:]], axis=-1)
