@@ -1,5 +1,6 @@
 """The `torch-sa` command, on the problem file in docs/command-line.md and on a one-state loop."""
 
+import errno
 import json
 import math
 import os
@@ -330,3 +331,18 @@ def test_a_failed_plot_leaves_the_verdict_and_no_scraps(here, run, monkeypatch):
     assert (code, record["files"]["plot"]) == (0, None)
     assert errors == ["torch-sa: warning: no plot was written: RuntimeError: no fonts"]
     assert listing("new/folder") == ["certificate.cert", "report.txt"]
+
+
+def test_a_full_disk_leaves_the_verdict(here, run, monkeypatch, capsys):
+    monkeypatch.setattr(os, "fsync", fail_with(OSError(errno.ENOSPC, "No space left on device")))
+    code, record, (line,) = run("verify p.toml --quiet -o full")
+    assert (code, record["verdict"]["certified"], listing("full")) == (2, True, [])
+    assert f"{Path('full/certificate.cert')}: No space left" in line
+    assert main(["verify", "p.toml", "--quiet", "-o", "full"]) == 2
+    assert capsys.readouterr().out.startswith("Certified")
+
+
+def test_a_host_that_denies_executable_memory_gets_one_line(here, run, monkeypatch):
+    monkeypatch.setattr(commands, "load", fail_with(PermissionError("executable memory is denied")))
+    code, _, errors = run("check p-result/certificate.cert")
+    assert (code, errors) == (3, ["torch-sa: executable memory is denied"])

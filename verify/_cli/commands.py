@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from verify._api import load, reach, verify
 from verify._cli.folder import Folder
 from verify._cli.matching import mismatch
-from verify._cli.outcome import Outcome, Status, reading
+from verify._cli.outcome import BadInput, Outcome, Status, reading, remark
 from verify._cli.problem import read_problem
-from verify._model.names import labels, plain
+from verify._model.names import labels
 from verify._model.plants.discretisation import with_reading
 from verify._result.answer import Answer
+from verify._result.report import line
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver
 
@@ -30,8 +31,13 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:
     folder.require_writable()
     search = verify if problem.specification is None else reach
     result = search(problem.controller, problem.plant, **problem.options, progress=False if quiet else None)
-    files, outcome = folder.publish(result), _outcome(result)
-    lines = [_row(kind, file) for kind, file in files.items() if file]
+    outcome = _outcome(result)
+    try:
+        files = folder.publish(result)
+    except BadInput as fault:
+        remark(fault)
+        return Outcome(Status.BAD_INPUT, str(fault), outcome.text, {"verdict": outcome.record})
+    lines = [line(kind, file) for kind, file in files.items() if file]
     return replace(outcome, text="\n".join([outcome.text, *lines]), details=outcome.details | {"files": files})
 
 
@@ -44,10 +50,10 @@ def check_certificate(path: Path, problem_path: Path | None, limit_factor: float
         return replace(outcome, details=outcome.details | {"matches": None})
     if difference := mismatch(result, problem):
         reason = f"the certificate is valid, but not for {problem_path}: {difference}"
-        text = f"Not certified for this problem\n{_row('reason', reason)}"
+        text = f"Not certified for this problem\n{line('reason', reason)}"
         return Outcome(Status.NOT_CERTIFIED, reason, text, {"matches": False})
     shared = "question" if isinstance(result, Answer) else "equilibrium, and a region within its bounds"
-    confirmation = _row("problem", f"{problem_path}: the same loop and {shared}")
+    confirmation = line("problem", f"{problem_path}: the same loop and {shared}")
     return replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
 
 
@@ -55,6 +61,9 @@ def _outcome(result: Result | Answer) -> Outcome:
     details = {
         "equilibrium": _listed(result.equilibrium),
         "settles_in": _listed(result.settles_in),
+        "bounds": _listed(result.bounds),
+        "precision": result.precision,
+        "for_all": result.parameters | result.disturbances | result.noise,
         "notes": list(with_reading(result._notes)),
     }
     details |= _of_answer(result) if isinstance(result, Answer) else _of_region(result)
@@ -76,6 +85,10 @@ def _of_answer(answer: Answer) -> dict[str, Any]:
     values = answer.counterexample_values
     return {
         "states": labels(answer._names, answer._specification.model.n_states),
+        "initial": _listed(answer.initial),
+        "avoid": _listed(answer.avoid),
+        "require": [asdict(requirement) for requirement in answer.require],
+        "steps": answer.steps,
         "box": _listed(answer.box),
         "tube": _listed(answer.tube),
         "counterexample": _listed(answer.counterexample),
@@ -85,7 +98,3 @@ def _of_answer(answer: Answer) -> dict[str, Any]:
 
 def _listed(array: ArrayLike | None) -> Any:
     return None if array is None else np.asarray(array).tolist()
-
-
-def _row(label: str, text: str) -> str:
-    return f"  {label:<12}{plain(text)}"

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from verify._cli.outcome import BadInput, Outcome, Status, remark
+from verify._cli.outcome import BadInput, Outcome, Status, is_refusal_of_the_host, remark
 
 _CODES = (
     "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 4 refuted by a counterexample, 130 interrupted"
@@ -60,8 +60,11 @@ def _attempt(arguments: Sequence[str]) -> Outcome:
     except SystemExit:
         raise
     except BaseException as error:  # a panic in a compiled extension is no Exception
-        traceback.print_exc()
-        outcome = Outcome(Status.CRASHED, f"crashed, with no verdict: {type(error).__name__}: {error}")
+        if is_refusal_of_the_host(error):
+            outcome = Outcome(Status.CRASHED, str(error))
+        else:
+            traceback.print_exc()
+            outcome = Outcome(Status.CRASHED, f"crashed, with no verdict: {type(error).__name__}: {error}")
     remark(outcome.reason)
     return outcome
 

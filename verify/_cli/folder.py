@@ -41,13 +41,14 @@ class Folder:
 
     def publish(self, result: Result | Answer) -> dict[str, str | None]:
         """Write the result's files, each in one step, and give the path of each that exists."""
-        self.require_writable()
-        self.set_aside()  # another run may have ended meanwhile
         with self._writing():
-            if result._has_findings:
+            self.path.mkdir(parents=True, exist_ok=True)
+        self.set_aside()  # another run may have ended meanwhile
+        if result._has_findings:
+            with self._writing("certificate"):
                 result.save(self.path / _FILES["certificate"])
-            with self._draft("report") as draft:
-                draft.write_text(f"{result}\n", encoding="utf-8")
+        with self._writing("report"), self._draft("report") as draft:
+            draft.write_text(f"{result}\n", encoding="utf-8")
         try:
             with self._draft("plot") as draft:
                 _plot(result, draft)
@@ -65,12 +66,13 @@ class Folder:
             draft.replace(self.path / draft.name)
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _writing(self, kind: str | None = None) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror or error
-            raise BadInput(f"cannot write to {self.path}: {cause}; choose another folder with --output") from None
+            target = self.path / _FILES[kind] if kind else self.path
+            raise BadInput(f"cannot write to {target}: {cause}; choose another folder with --output") from None
 
 
 def _plot(result: Result | Answer, path: Path) -> None:

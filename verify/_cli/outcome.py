@@ -33,11 +33,18 @@ def reading(source: object = None) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if is_refusal_of_the_host(error):
+            raise
         raise BadInput(f"{prefix}cannot read {error.filename or 'it'}: {error.strerror or error}") from None
     except MemoryError as error:
         raise BadInput(f"{prefix}it does not fit in the memory at hand" + f": {error}" * bool(str(error))) from None
     except (ValueError, TypeError, ModuleNotFoundError) as error:
         raise BadInput(f"{prefix}{error}") from None
+
+
+def is_refusal_of_the_host(error: BaseException) -> bool:
+    """The library's own one-line refusal, as where executable memory is denied. It is about no file."""
+    return isinstance(error, PermissionError) and error.errno is None
 
 
 def remark(text: object) -> None:
@@ -47,7 +54,7 @@ def remark(text: object) -> None:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`text` is for standard output, and is empty after an error."""
+    """`text` is for standard output, and is empty without a verdict."""
 
     status: Status
     reason: str

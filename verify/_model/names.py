@@ -54,4 +54,10 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 def show(state: Iterable[float]) -> str:
     """A state as text, without the specks that rounding leaves in place of zeros."""
-    return "(" + ", ".join("0" if abs(value) < 1e-14 else f"{value:.5g}" for value in state) + ")"
+    return "(" + ", ".join("0" if abs(value) < 1e-14 else _digits(value) for value in state) + ")"
+
+
+def _digits(value: float) -> str:
+    """Five digits, or as many more as keep 300.0003 from passing for 300."""
+    texts = (text for count in range(5, 10) if not (text := f"{value:.{count - 1}e}").partition("e")[0].endswith("00"))
+    return f"{float(next(texts, value)):.9g}"

@@ -11,11 +11,11 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._model.loop import ClosedLoop
-from verify._model.names import labels
+from verify._model.names import labels, show
 from verify._model.specification import Limit, Specification
 
-# A number with this many digits is taken to be the user's own, and is printed whole. Others get at least the second.
-_TYPED_DIGITS, _FEWEST_DIGITS = 10, 4
+# A number with this many digits is taken to be the user's own, and is printed whole. Others get at least the next.
+_TYPED_DIGITS, _SET_DIGITS, _POINT_DIGITS = 10, 4, 5
 # Rounding moves an end by at most this share of the width.
 _RESOLUTION = 1e-2
 
@@ -27,7 +27,7 @@ class Rounding(Enum):
     INWARDS = ROUND_CEILING, ROUND_FLOOR
 
 
-def _number(value: float, width: float, rounding: str) -> str:
+def _number(value: float, width: float, rounding: str, fewest: int = _SET_DIGITS) -> str:
     """The float's shortest decimal, cut to the digits that a set of this width needs."""
     if not math.isfinite(value):
         return str(float(value))
@@ -35,7 +35,7 @@ def _number(value: float, width: float, rounding: str) -> str:
     if len(exact.as_tuple().digits) > _TYPED_DIGITS and width > 0:
         last_place = math.floor(math.log10(width) + math.log10(_RESOLUTION)) if width < math.inf else None
         needed = _TYPED_DIGITS if last_place is None else exact.adjusted() + 1 - last_place
-        exact = exact.normalize(Context(max(needed, _FEWEST_DIGITS), rounding))
+        exact = exact.normalize(Context(max(needed, fewest), rounding))
     return f"{exact:f}" if -5 < exact.adjusted() < _TYPED_DIGITS else f"{exact:e}"
 
 
@@ -60,7 +60,7 @@ def condition(name: str, low: float, high: float, rounding: Rounding) -> str:
 
 def conditions(box: Floats, names: Sequence[str], rounding: Rounding) -> list[str]:
     """One for each side of the box that has a limit."""
-    sides = zip(labels(names, len(box)), box, strict=True)
+    sides = zip(labels(names, len(box)), box, strict=False)
     return [condition(name, low, high, rounding) for name, (low, high) in sides if np.isfinite([low, high]).any()]
 
 
@@ -77,9 +77,9 @@ def avoided(box: Floats, names: Sequence[str]) -> str:
     return ", ".join(conditions(box, names, Rounding.INWARDS)) or "every state"
 
 
-def limit_named(specification: Specification, index: int) -> str:
+def limit_named(specification: Specification, index: int, names: Sequence[str]) -> str:
     """Limits are numbered: the bounds on each state, then the requirements, then the boxes to avoid."""
-    n, limits, names = len(specification.bounds), specification.limits, specification.model.state_names
+    n, limits = len(specification.bounds), specification.limits
     if index < n:
         low, high = specification.bounds[index]
         return f"the bound {condition(labels(names, n)[index], low, high, Rounding.OUTWARDS)}"
@@ -89,9 +89,14 @@ def limit_named(specification: Specification, index: int) -> str:
 
 
 def point(state: Iterable[float], box: Floats) -> str:
-    """A state, with the digits that place it within the box."""
-    sides = zip(state, np.ptp(box, axis=1), strict=True)
-    return "(" + ", ".join(_number(value, width, ROUND_HALF_EVEN) for value, width in sides) + ")"
+    """A state, with the digits that place it within the box, and without the specks that rounding leaves for zeros."""
+
+    def entry(value: float, width: float) -> str:
+        if not 0 < width < math.inf:
+            return show([value])[1:-1]
+        return "0" if abs(value) < 1e-14 * width else _number(value, width, ROUND_HALF_EVEN, _POINT_DIGITS)
+
+    return f"({', '.join(map(entry, state, np.ptp(box, axis=1)))})"
 
 
 def parameter_values(model: ClosedLoop, values: Iterable[float]) -> str:

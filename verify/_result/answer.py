@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,15 +16,18 @@ from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
+from verify._model import wording
 from verify._model.closing import close_loop
-from verify._model.loop import identical
-from verify._model.names import labels, show
+from verify._model.loop import ClosedLoop, identical
+from verify._model.names import labels
 from verify._model.plants.plant import Plant
+from verify._model.requirements import Requirement
 from verify._model.specification import Specification
-from verify._result.rechecking import Immutable, rechecked
-from verify._result.report import ending_rows, laid_out, spans
+from verify._model.wording import Rounding
+from verify._result.rechecking import rechecked
+from verify._result.report import Row, Verdict, bounds_row, ending_rows, uncertainty_rows
 from verify._result.storage.file import Contents, write_certificate
-from verify._runtime.outcome import Finding, Reason
+from verify._runtime.outcome import Finding
 from verify._simulation.rollouts import Simulator, simulator_for
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Answer(Immutable):
+class Answer(Verdict):
     """The verdict of `reach` on a box of starts. It is immutable, and prints as a short report.
 
     A box has a row (low, high) for each state. With neither `certified` nor a `counterexample`, the question is
@@ -49,10 +52,6 @@ class Answer(Immutable):
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
     _finding: Finding = Finding.UNDECIDED
-
-    def __post_init__(self) -> None:
-        if isinstance(self.reason, Reason):
-            vars(self).update(reason=str(self.reason), _finding=self.reason.finding)
 
     @cached_property
     def _checked(self) -> CheckedReach | None:
@@ -78,6 +77,39 @@ class Answer(Immutable):
     def certified(self) -> bool:
         """Whether the checker confirmed the specification for all of the initial box."""
         return self._checked is not None and self._checked.certified
+
+    @property
+    def initial(self) -> Floats:
+        """The box of starts that was asked about."""
+        return self._specification.initial + 0.0
+
+    @property
+    def bounds(self) -> Floats:
+        """The box to stay in, with infinite limits where there are none."""
+        return self._specification.bounds + 0.0
+
+    @property
+    def avoid(self) -> Floats:
+        """The boxes to stay out of, of shape (boxes, n, 2)."""
+        return self._specification.avoid + 0.0
+
+    @property
+    def require(self) -> tuple[Requirement, ...]:
+        """The requirements. A quantity that was given as a function stands here by its name."""
+        return tuple(
+            Requirement(
+                limit.name,
+                limit.low if np.isfinite(limit.low) else None,
+                limit.high if np.isfinite(limit.high) else None,
+                steps=None if limit.is_permanent else (limit.first, int(limit.last)),
+            )
+            for limit in self._specification.limits
+        )
+
+    @property
+    def steps(self) -> int | None:
+        """The steps that are in question, or None for all time."""
+        return self._specification.steps
 
     @property
     def box(self) -> Floats | None:
@@ -179,6 +211,10 @@ class Answer(Immutable):
         write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)
 
     @property
+    def _loop(self) -> ClosedLoop:
+        return self._specification.model
+
+    @property
     def _title(self) -> str:
         core = self._core
         if self.certified and core:
@@ -186,29 +222,33 @@ class Answer(Immutable):
                 "converges" if core.ending is Ending.EQUILIBRIUM else "settles"
             )
         if self.certified:
-            return f"Certified: every start keeps the limits for {self._specification.steps} steps"
+            return f"Certified: every start keeps the limits for {self.steps} step{'s' * (self.steps != 1)}"
         if self._checked and self._checked.breach is not None:
             return "Refuted: a trajectory breaks a limit"
         return "Not certified, and not refuted" if self._finding is Finding.UNDECIDED else self._finding.value
 
-    def __str__(self) -> str:
-        model, core = self._specification.model, self._core
-        names = labels(self._names, model.n_states) if self._names else []
-        rows = {"initial": spans(self._specification.initial, names)}
+    def _rows(self) -> Iterator[Row]:
+        specification, core = self._specification, self._core
+        names = labels(self._names, self._loop.n_states) if self._names else []
+        yield "initial", wording.spans(self.initial, names, Rounding.INWARDS)
+        yield "steps", "all" if self.steps is None else str(self.steps)
+        yield bounds_row(self.bounds, names)
+        yield from (("avoid", wording.avoided(box, names)) for box in specification.avoid)
+        yield from (("require", wording.requirement(limit)) for limit in specification.limits)
+        yield from uncertainty_rows(self._loop)
         if not self.certified:
-            rows["proved"] = "nothing" if self.box is None else spans(self.box, names)
+            yield "proved", "nothing" if self.box is None else wording.spans(self.box, names, Rounding.INWARDS)
         if self.equilibrium is not None and not (core and core.ending is Ending.ULTIMATE_BOUND):
-            rows["equilibrium"] = show(self.equilibrium)
+            yield "equilibrium", wording.point(self.equilibrium, self.initial)
         if core:
-            rows |= ending_rows(model, core.ending, core.settles_in, names)
-        if values := self.counterexample_values:
-            fixed = [f"{name} = {value:.5g}" for name, value in values.items() if isinstance(value, float)]
-            rows["under"] = ", ".join(
-                [*fixed, *["the disturbances in counterexample_values"] * (len(fixed) < len(values))]
-            )
-        return laid_out(self._title, rows, self.reason, self._notes)
-
-    __repr__ = __str__
+            yield from ending_rows(self._loop, core.ending, core.settles_in, names)
+        if self._checked and (found := self._counterexample):
+            broken = wording.limit_named(specification, self._checked.broken_limit, names)
+            yield "breaks", f"{broken}, by step {self._checked.breach}, from {wording.point(found.start, self.initial)}"
+            causes = [wording.parameter_values(self._loop, found.parameters)]
+            causes += ["the disturbances in counterexample_values"] * self._loop.is_disturbed
+            if any(causes):
+                yield "under", ", ".join(filter(None, causes))
 
 
 def _copy(array: Floats | None) -> Floats | None:

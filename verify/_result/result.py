@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -16,18 +16,19 @@ from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.certificate import Certificate
 from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region
+from verify._model import wording
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop, identical
-from verify._model.names import labels, show
+from verify._model.names import labels
 from verify._model.numbers import floats
 from verify._model.plants.plant import Plant
 from verify._result.coefficients import coefficients_of
 from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked
-from verify._result.report import ending_rows, laid_out, spans
+from verify._result.report import Row, Verdict, bounds_row, ending_rows, uncertainty_rows
 from verify._result.storage.file import Contents, write_certificate
 from verify._runtime.deadline import Deadline
-from verify._runtime.outcome import Finding, Reason
+from verify._runtime.outcome import Finding
 from verify._runtime.workers import Workers
 
 if TYPE_CHECKING:
@@ -102,7 +103,7 @@ class Round(Immutable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Immutable):
+class Result(Verdict):
     """The verdict of `verify` on a closed loop. It is immutable, and prints as a short report.
 
     States have shape (..., n), in the user's coordinates. A tensor gives a tensor, and anything else an array. A box
@@ -123,10 +124,6 @@ class Result(Immutable):
     _names: tuple[str, ...] = ()
     _finding: Finding = Finding.UNDECIDED
 
-    def __post_init__(self) -> None:
-        if isinstance(self.reason, Reason):
-            vars(self).update(reason=str(self.reason), _finding=self.reason.finding)
-
     @property
     def certified(self) -> bool:
         """Whether the checker confirmed that the region is invariant and that all its states converge.
@@ -145,6 +142,12 @@ class Result(Immutable):
         """The equilibrium that was examined, or None if none was found."""
         state = self._region.equilibrium if self.certified else self._equilibrium
         return None if state is None else state + 0.0
+
+    @property
+    def bounds(self) -> Floats:
+        """The box that the loop is proved to stay in from the region, or else the one asked for; infinite if none."""
+        box = self._region.bounds if self.certified else self._bounds
+        return np.tile([-np.inf, np.inf], (self._model.n_states, 1)) if box is None else box + 0.0
 
     @property
     def settles_in(self) -> Floats | None:
@@ -224,19 +227,28 @@ class Result(Immutable):
         checked = self._last._checked
         write_certificate(Contents(checked.certificate, self._notes, self._names), path, checked.meter)
 
-    def __str__(self) -> str:
-        names = labels(self._names, self._model.n_states) if self._names else []
-        rows = {"states": f"({', '.join(names)})"} if names else {}
-        if self.equilibrium is not None:
-            rows["equilibrium"] = show(self.equilibrium)
-        title = self._finding.value
-        if self.certified:
-            title = _certified_title(self._region, self._model)
-            if not self.is_global:
-                rows |= {"volume": f"{self.volume():.4g}", "extent": spans(self._region.extent, names)}
-            rows |= ending_rows(self._model, self._region.ending, self._region.settles_in, names)
-            last = self.history[-1]
-            rows["proof"] = f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"
-        return laid_out(title, rows, self.reason, self._notes)
+    @property
+    def _loop(self) -> ClosedLoop:
+        return self._model
 
-    __repr__ = __str__
+    @property
+    def _title(self) -> str:
+        return _certified_title(self._region, self._model) if self.certified else self._finding.value
+
+    def _rows(self) -> Iterator[Row]:
+        names = labels(self._names, self._model.n_states) if self._names else []
+        extent = self._region.extent if self.certified and not self.is_global else None
+        if names:
+            yield "states", f"({', '.join(names)})"
+        if self.equilibrium is not None:
+            yield "equilibrium", wording.point(self.equilibrium, self.bounds if extent is None else extent)
+        if self.certified or self._bounds is not None:
+            yield bounds_row(self.bounds, names)
+        yield from uncertainty_rows(self._model)
+        if extent is not None:
+            yield "volume", f"{self.volume():.4g}"
+            yield "extent", wording.spans(extent, names, wording.Rounding.OUTWARDS)
+        if self.certified:
+            yield from ending_rows(self._model, self._region.ending, self._region.settles_in, names)
+            last = self.history[-1]
+            yield "proof", f"{last.description} (round {len(self.history)}, {last.seconds:.1f} s)"

@@ -152,7 +152,7 @@ class Diagnosis:
         return f"in simulation, {origin} {fate}"
 
     def counterexample(self, start: Floats, parameters: Floats, limit: int, breach: int) -> str:
-        broken = wording.limit_named(self.specification, limit)
+        broken = wording.limit_named(self.specification, limit, self.specification.model.state_names)
         return f"counterexample: {self._trajectory(start, parameters)} breaks {broken} by step {breach}"
 
     def _trajectory(self, start: Floats, values: Floats) -> str:
@@ -171,5 +171,5 @@ class Diagnosis:
         for low, high in specification.avoid.transpose(0, 2, 1):
             verdicts.append("broken" * bool(((low <= states) & (states <= high)).all(axis=1).any()))
         for index in np.flatnonzero(list(map(bool, verdicts)))[:1]:
-            return f"{wording.limit_named(specification, index)} is {verdicts[index]}"
+            return f"{wording.limit_named(specification, index, specification.model.state_names)} is {verdicts[index]}"
         return None

@@ -69,8 +69,9 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
-    if loop.specification.steps is not None and loop.specification.steps < 1:
-        raise Rejected("a horizon must have at least one step")
+    steps, lasts = loop.specification.steps, [limit.last for limit in loop.specification.limits]
+    if steps is not None and (steps < 1 or any(steps < last < math.inf for last in lasts)):
+        raise Rejected("the horizon has no step, or ends before a requirement does")
     breach = breach_of(loop, found) if found else None
     if proof is None or box is None:
         return CheckedReach(

@@ -14,10 +14,20 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torch_sa._shared import Activation, Affine, Floats, Graph, Nonlinearity, Polynomial, Product, Slots
+from torch_sa._shared import (
+    Activation,
+    Affine,
+    Floats,
+    Graph,
+    Nonlinearity,
+    PiecewiseLinear,
+    Polynomial,
+    Product,
+    Slots,
+)
 
 UNIT, TINY = 2.0**-23, 2.0**-125
-# Eight units in the last place of the result and the argument, as for a controller in float32, and as much to spare.
+# Eight units in the last place of the result, the argument and 1, as for a controller, and as much to spare.
 _FUNCTION_ERROR = 16 * UNIT
 
 
@@ -74,7 +84,7 @@ class Apply(Constants):
 
     def __init__(self, function: Callable[[Tensor], Tensor], slope: float | None, sources: Slots) -> None:
         super().__init__(sources=sources)
-        self.function, self.slope = function, slope
+        self.function, self.slope, self.floor = function, slope, float(not isinstance(function, PiecewiseLinear))
 
     def forward(self, tape: Tensor) -> Tensor:
         return self.function(self.pick("sources", tape))
@@ -88,7 +98,7 @@ class Apply(Constants):
             inherited = (extremes - values).abs().sum(dim=0)  # unlike a maximum, a sum keeps NaN in every runtime
         else:
             inherited = self.slope * reach
-        return inherited + _FUNCTION_ERROR * (2 * values.abs() + middle.abs() + inherited) + TINY
+        return inherited + _FUNCTION_ERROR * (2 * values.abs() + middle.abs() + inherited + self.floor) + TINY
 
 
 def is_built_in(function: Nonlinearity) -> bool:

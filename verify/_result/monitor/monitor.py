@@ -53,7 +53,23 @@ class _Pointwise(nn.Module):
     def forward(self, states: Tensor) -> Tensor:
         if not torch.jit.is_tracing() and states.shape[-1:] != (self.n_states,):
             raise ValueError(f"states must have shape (..., {self.n_states}), not {tuple(states.shape)}")
-        return self.of_rows(states.reshape(-1, self.n_states)).reshape(states.shape[:-1])
+        rows = states.reshape(-1, self.n_states)
+        if rows.dtype == torch.float32 and _products_are_cut_short(rows.device.type):
+            values = self.of_rows(rows.double())
+            return (values.float() if values.is_floating_point() else values).reshape(states.shape[:-1])
+        return self.of_rows(rows).reshape(states.shape[:-1])
+
+
+def _products_are_cut_short(device: str) -> bool:
+    """Whether torch may multiply float32 matrices with fewer digits than the margins cover. Float64 is left alone."""
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # it was set for one backend alone
+        return True
 
 
 class _Along(Constants):

@@ -134,7 +134,7 @@ def _read_model(fields: Fields, graph: Graph) -> ClosedLoop:
 
 def _write_limit(limit: Limit) -> Record:
     return {
-        "name": limit.name[:100],
+        "name": limit.name if len(limit.name) <= 100 else f"{limit.name:.97}...",
         "graph": write_graph(limit.quantity),
         "bounds": write_bounds(np.array([[limit.low, limit.high]])),
         "first": limit.first,
