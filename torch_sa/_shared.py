@@ -1,5 +1,6 @@
 """All that `verify` and `training` use of this package beyond its public names: graphs, polynomials and tracing."""
 
+from torch_sa._files import write_files
 from torch_sa._graph.elementary import Cos, Log, Reciprocal, Sin, Sqrt
 from torch_sa._graph.jumps import Floor, Round, Step
 from torch_sa._graph.nodes import Activation, Affine, Builder, Floats, Graph, Implicit, Node, Product, Slots
@@ -18,6 +19,7 @@ from torch_sa._polynomial import (
     stack,
 )
 from torch_sa._trace.expressions import Expressions, Scalar
+from torch_sa._trace.roundoff import float32_notes
 from torch_sa._trace.schedule import replay, to_graph
 from torch_sa._trace.tracer import Trace, trace
 
@@ -52,6 +54,7 @@ __all__ = [
     "degrees",
     "distinct",
     "evaluate",
+    "float32_notes",
     "hull",
     "locate",
     "monomials_in",
@@ -61,4 +64,5 @@ __all__ = [
     "stack",
     "to_graph",
     "trace",
+    "write_files",
 ]

@@ -54,6 +54,8 @@ def certifies(
     """Whether the result is a proof for exactly this loop, box and precision, at the equilibrium nearest the guess."""
     if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
         return False
+    if result._model.is_narrow:
+        return False
     if bool(precision) != bool(result._model.n_roundings) or not result.matches(module, plant):
         return False
     return rests_at(result, nearest_equilibrium(result._model.nominal, np.pad(guess, (0, len(box) - len(guess)))), box)

@@ -115,7 +115,7 @@ DAMAGED = {
     "nested more": lambda: '{"\\\\":' * 1000,
     "occurs twice": lambda: GLOBAL.replace('"method"', '"method":"split","method"'),
     "can't decode": lambda: b'{"format":"\xff"}',
-    "version 3, .* upgrade": lambda: changed(changed(GLOBAL, "version", 3), "graph", "of another kind"),
+    "version 4, .* upgrade": lambda: changed(changed(GLOBAL, "version", 4), "graph", "of another kind"),
     "version, True, is not": lambda: changed(GLOBAL, "version", True),
     "holds Infinity": lambda: changed(GLOBAL, "chart.equilibrium.0", math.inf),
     "chart.equilibrium must be a list of finite": lambda: changed(GLOBAL, "chart.equilibrium.0", 10**400),

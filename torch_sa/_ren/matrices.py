@@ -63,7 +63,10 @@ class Explicit(NamedTuple):
         """The neurons' outputs w, or None if there are no neurons."""
         if not self.activations:
             return None
-        offset = drive if state is None else drive + linear(state, self.matrices["C1"])
+        return self.solve(drive if state is None else drive + linear(state, self.matrices["C1"]))
+
+    def solve(self, offset: Tensor) -> Tensor:
+        """The w with w = activations(D11 w + offset)."""
         return equilibrium(offset, self.matrices["D11"], self.multiplier, self.activations)
 
     def read(self, on_state: str, on_neurons: str, drive: Tensor, state: Tensor | None, w: Tensor | None) -> Tensor:

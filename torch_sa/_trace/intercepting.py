@@ -42,7 +42,7 @@ class Intercepting(Primitives):
         result = super().__torch_function__(func, types, (wide, *others), kwargs)
         if sandbox.note(func.__name__, tree_leaves((args, kwargs))):
             sandbox.mark(result)
-        sandbox.finish_function(result)
+        sandbox.finish_function(func.__name__, x, kwargs, result)
         if wide is x:
             return result
         return x.copy_(result) if result is wide else result.to(x.dtype)

@@ -3,13 +3,15 @@
 With u = 2^-24, a result that took n roundings is within gamma(n) = n u / (1 - n u) of a size that is given for each
 operation, and underflow adds at most the smallest normal number for each rounding. See Higham, Accuracy and Stability
 of Numerical Algorithms, chapter 3.
+
+Stored certificates are matched against these rules number by number. Those of format version 2 used `NARROW_ERRORS`.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +28,26 @@ LARGEST = 2.0**100
 # Functions are right to this many units in the last place. One such unit is at most 2 u of the value.
 ULPS = 8
 FUNCTION_ROUNDINGS = 2 * ULPS
+# A number that is squared on the way counts so many times its size, which keeps it below 2^60.
+SQUARED = LARGEST / 2.0**60
 
 UNCOVERED = "has no bound on its rounding in float32. Write it with sums, products and activations"
+
+
+def float32_notes(narrow: bool) -> tuple[str, ...]:
+    """What a report must say of a claim in float32."""
+    if narrow:
+        return (
+            f"This float32 claim is of format version 2, and assumes more than a new one: functions right to {ULPS} "
+            "units in the last place of their result, no overflow in softplus, fmod or a cast, and integers below "
+            "2^24. That can fail in ONNX Runtime, in PyTorch on Arm or without MKL, and in generated C. Prove it "
+            "again to cover them.",
+        )
+    return (
+        "The proof covers the controller's rounding in float32, in PyTorch on a CPU and in ONNX Runtime's CPU "
+        f"provider. Their functions are taken to be right to {ULPS} units in the last place, most of them of "
+        "|result| + 1. TF32, half precision and XNNPACK's approximations are not covered.",
+    )
 
 
 @dataclass(frozen=True)
@@ -35,7 +55,8 @@ class Operands:
     """An operation's arguments, with each tensor as its entries, and its exact `result`.
 
     `size` gives an upper bound on a value's absolute value. `on_sizes` is the operation's result on such bounds.
-    `are_single` says that every operand is a float32.
+    `are_single` says that every operand is a float32. `sums` has, for each value that is a sum of products, the most
+    roundings of a term and the sum of the terms' sizes.
     """
 
     e: Expressions
@@ -45,6 +66,7 @@ class Operands:
     on_sizes: Callable[[], Values]
     are_single: bool
     has_subnormal: bool
+    sums: dict[Value, tuple[int, Value]]
 
     def sizes(self, values: Any) -> Values:
         return each(self.size, values)
@@ -52,12 +74,17 @@ class Operands:
 
 @dataclass(frozen=True)
 class Error:
-    """At most gamma(count) * sizes + count * underflow. The operation overflows only if `strain` * sizes is large."""
+    """At most gamma(count) * (sizes + offset) + count * underflow.
+
+    The operation overflows only if `strain` * sizes is large, or `loads` is.
+    """
 
     count: int
     sizes: Values
     underflow: float = SMALLEST_NORMAL
     strain: float = 1.0
+    offset: float = 0.0
+    loads: Any = 0.0
 
     @property
     def share(self) -> float:
@@ -66,6 +93,9 @@ class Error:
             raise Unsupported(f"sums {self.count} terms, which float32 cannot do accurately. Use a narrower layer")
         mantissa, exponent = math.frexp(self.count * UNIT / (1 - self.count * UNIT))
         return math.ldexp(math.ceil(mantissa * 2**12), exponent - 12)
+
+
+Rule = Callable[[Operands], Error]
 
 
 def is_single(value: Any) -> bool:
@@ -86,7 +116,7 @@ def _require_normal(o: Operands) -> None:
         raise Unsupported("has a constant that underflows in float32. Rescale it")
 
 
-def _relative(count: int) -> Callable[[Operands], Error]:
+def _relative(count: int) -> Rule:
     def error(o: Operands) -> Error:
         _require_normal(o)
         return Error(count, o.sizes(o.result))
@@ -101,7 +131,39 @@ def _with_argument(o: Operands) -> Error:
     return Error(FUNCTION_ROUNDINGS, sizes)
 
 
-def _sum_of(terms: Callable[[Operands], int]) -> Callable[[Operands], Error]:
+def _absolute(rule: Rule, offset: Callable[[Operands], float] = lambda _: 1.0) -> Rule:
+    """A runtime may cancel terms of about the offset's size, as exp(v) - 1 does, or fit only the absolute error."""
+    return lambda o: replace(rule(o), offset=offset(o))
+
+
+def _elu_offset(o: Operands) -> float:
+    return max(abs(o.arguments.get("alpha", 1) * o.arguments.get("scale", 1)), 1.0)
+
+
+def _softplus(o: Operands) -> Error:
+    """ONNX's has no beta, so an export scales the argument up and the result down."""
+    beta = o.arguments.get("beta", 1)
+    loads = each(lambda v: o.e.times(beta, v), o.sizes(o.arguments["self"])) if beta > 2**20 else 0.0
+    return replace(_with_argument(o), offset=max(1 / beta, 1.0), loads=loads)
+
+
+def semialgebraic(name: str, c: float, o: Operands) -> Error:
+    """The bound for one of `functional`'s activations, which also holds for the textbook formula that ONNX gets."""
+    if not 2.0**-60 < c < 2.0**60:
+        raise Unsupported(f"has c = {c:g}, which is too extreme for float32. Rescale its input instead")
+    weight = SQUARED * (c if name == "sa_tanh" else 1.0)
+    loads = each(lambda v: o.e.times(weight, o.sums[v][1] if v in o.sums else o.size(v)), o.arguments["self"])
+    if name == "sa_softplus":
+        return replace(_with_argument(o), loads=loads)
+    return replace(_FUNCTION(o), offset=float(name == "sa_sigmoid"), loads=loads)
+
+
+def _remainder(o: Operands) -> Error:
+    """An export computes a - floor(a / b) * b. The recorder has moved a by what the quotient's rounding amounts to."""
+    return replace(_with_argument(o), count=6)
+
+
+def _sum_of(terms: Callable[[Operands], int]) -> Rule:
     """A sum of so many products, in any order and with or without fusing.
 
     Each term is rounded at most once for each term, once as a constant, and twice by a mean's division.
@@ -123,6 +185,22 @@ def _add(o: Operands) -> Error:
     if o.are_single and abs(o.arguments.get("alpha", 1)) == 1 and not has_cancelled:
         return Error(1, o.sizes(o.result))
     return Error(4, o.on_sizes())
+
+
+def _add_or_merge(o: Operands) -> Error:
+    """A runtime may add into the running total of a sum of products, which rounds the addend with each term."""
+    error = _add(o)
+
+    def size(own: Value, left: Value, right: Value) -> Value:
+        pairs = [(o.sums[a][0], terms_of(o, b)[1]) for a, b in ((left, right), (right, left)) if a in o.sums]
+        # A sum is short enough for gamma(n) to be below 33/32 n u.
+        return o.e.sum([(1.0, own), *((n * 33 / 32 / error.count, s) for n, s in pairs)]) if pairs else own
+
+    return replace(error, sizes=each(size, error.sizes, o.arguments["self"], o.arguments["other"]))
+
+
+def terms_of(o: Operands, value: Value) -> tuple[int, Value]:
+    return o.sums.get(value) or (1, o.size(value))
 
 
 def _multiply(o: Operands) -> Error:
@@ -155,7 +233,11 @@ def _power(o: Operands) -> Error:
 def _norm(o: Operands) -> Error:
     """The squares of a 2-norm underflow and overflow at the roots of the usual limits."""
     terms = o.arguments["self"].size // o.result.size
-    return Error(terms + 3, o.sizes(o.result), math.sqrt(2 * SMALLEST_NORMAL), LARGEST / 2.0**60)
+    return Error(terms + 3, o.sizes(o.result), math.sqrt(2 * SMALLEST_NORMAL), SQUARED)
+
+
+def _hypot(o: Operands) -> Error:
+    return replace(_FUNCTION(o), underflow=math.sqrt(2 * SMALLEST_NORMAL), strain=SQUARED)
 
 
 def _batch_norm(o: Operands) -> Error:
@@ -178,7 +260,7 @@ def _batch_norm(o: Operands) -> Error:
     return Error(FUNCTION_ROUNDINGS, each(size, x, *parts), 2.0**40 * SMALLEST_NORMAL)
 
 
-def _inner(left: str) -> Callable[[Operands], Error]:
+def _inner(left: str) -> Rule:
     return _sum_of(lambda o: o.arguments[left].shape[-1] + 1)
 
 
@@ -187,7 +269,9 @@ def _taps(o: Operands) -> int:
     return max(weight[0].size, weight[:, 0].size) + 1
 
 
-ERRORS: dict[str, Callable[[Operands], Error]] = {
+_FUNCTION = _relative(FUNCTION_ROUNDINGS)
+
+NARROW_ERRORS: dict[str, Rule] = {
     **dict.fromkeys(("add", "sub", "rsub"), _add),
     "mul": _multiply,
     "div": _divide,
@@ -212,10 +296,25 @@ ERRORS: dict[str, Callable[[Operands], Error]] = {
         sqrt rsqrt reciprocal exp exp2 expm1 log log1p log2 log10 sin cos tan asin acos atan atan2 sinh cosh asinh
         hypot erf tanh sigmoid hardsigmoid hardswish elu celu
         """.split(),  # noqa: SIM905
-        _relative(FUNCTION_ROUNDINGS),
+        _FUNCTION,
     ),
     **dict.fromkeys(("softplus", "silu", "gelu", "mish", "softshrink"), _with_argument),
 }
+ERRORS: dict[str, Rule] = NARROW_ERRORS | {
+    **dict.fromkeys(
+        """
+        expm1 log log1p log2 log10 sin cos tan asin acos atan atan2 sinh asinh erf tanh sigmoid hardsigmoid hardswish
+        """.split(),  # noqa: SIM905
+        _absolute(_FUNCTION),
+    ),
+    **dict.fromkeys(("elu", "celu"), _absolute(_FUNCTION, _elu_offset)),
+    **dict.fromkeys(("silu", "gelu", "mish"), _absolute(_with_argument)),
+    "softplus": _softplus,
+    "add": _add_or_merge,
+    "hypot": _hypot,
+    "remainder": _remainder,
+}
+PRODUCT_SUMS = frozenset({"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm", "convolution"})
 
 # Each result of these is one of the operands, or its negative.
 SELECTIONS = frozenset(

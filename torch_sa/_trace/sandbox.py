@@ -216,7 +216,7 @@ class Sandbox(TorchDispatchMode):
             return self.call(operation, tree_map_only(Tensor, Tensor.double, args), kwargs)
         return result
 
-    def finish_function(self, result: Tensor) -> None:
+    def finish_function(self, name: str, x: Tensor, options: dict[str, Any], result: Tensor) -> None:
         """Called on the float64 result of one of the project's own functions, which are recorded whole."""
 
     def call(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

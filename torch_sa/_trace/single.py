@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,21 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_sa._graph.elementary import Sqrt
 from torch_sa._graph.nodes import Builder, Graph, Implicit
-from torch_sa._graph.nonlinearities import LeakyReLU, Nonlinearity
+from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._trace.calling import Convention, Draw
 from torch_sa._trace.errors import TraceError, Unsupported
-from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Value, rounded, varies
+from torch_sa._trace.expressions import Expressions, Input, Scalar, Value, lattice_of, rounded, varies
+from torch_sa._trace.integers import (
+    LAST_EXACT,
+    is_integer,
+    kept_below,
+    range_of,
+    require_constants_below,
+    require_scalars_to_fit,
+)
 from torch_sa._trace.layout import MOVES
+from torch_sa._trace.normalising import rounded_layer_norm
 from torch_sa._trace.operations import rule_name
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import Recording
@@ -26,121 +36,68 @@ from torch_sa._trace.roundoff import (
     ERRORS,
     FUNCTION_ROUNDINGS,
     LARGEST,
+    NARROW_ERRORS,
+    PRODUCT_SUMS,
     SELECTIONS,
-    SMALLEST_NORMAL,
     UNCOVERED,
-    UNIT,
     Error,
     Operands,
     is_single,
     is_subnormal,
+    semialgebraic,
+    terms_of,
 )
 from torch_sa._trace.rules import Values, each
-from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, promote, tensors_in
+from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, name_of, promote, tensors_in
 from torch_sa._trace.schedule import needed, to_graph
 from torch_sa._trace.subject import Subject
+from torch_sa._trace.unknowns import FIRST_UNKNOWN, Unknowns
+from torch_sa._trace.unrolling import require_acyclic, unrolling
 
-# The unknowns are numbered from here while recording, beyond the inputs of any batch.
-_FIRST_UNKNOWN = 2**20
 # Weights that the code computes are rounded too. More than this many in one operation would swamp the graph.
 _MOST_COMPUTED = 1024
 _PRECOMPUTE = "Compute it once, and store the result in a buffer"
 _SIGNS = ("alpha", "beta", "value")
+# exp overflows a little beyond this.
+_LAST_EXPONENT = 88.0
 
 
-def covering_graph(exact: Graph, convention: Convention, draw: Draw) -> Graph:
-    """The graph of the subject in float32, whose last inputs are the unknowns. It is undefined near overflow."""
+def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: bool = False) -> Graph:
+    """The graph of the subject in float32, whose last inputs are the unknowns. It is undefined near overflow.
+
+    A `narrow` one follows the rules of format version 2, and serves only to match such certificates.
+    """
     role = convention.subject.role
-    if any(isinstance(node, Implicit) for node in exact.nodes):
-        raise TraceError(
-            f"the {role} has an equilibrium layer, whose iteration has no bound on its rounding in float32. "
-            "Leave out `precision`, and cover the solver's error by a disturbance"
-        )
     convention = replace(convention, subject=Subject(convention.subject.original, role, torch.float32))
     with convention.subject.evaluating():
-        try:
-            convention.run(_Lenient(convention.subject), draw(1 + convention.any_batch, convention.width))
-            recording = Recording(convention, draw, _RoundingRecorder)
-        except TraceError as refusal:
-            raise TraceError(
-                f"{refusal}. This is with precision='float32', where a weight that the {role} computes is rounded too, "
-                "and counts as varying"
-            ) from None
+        require_acyclic(exact, convention.subject)
+        with nullcontext() if narrow else unrolling(convention.subject):
+            try:
+                convention.run(_Lenient(convention.subject), draw(1 + convention.any_batch, convention.width))
+                recording = Recording(convention, draw, partial(_RoundingRecorder, narrow=narrow))
+            except TraceError as refusal:
+                raise TraceError(
+                    f"{refusal}. This is with precision='float32', where a weight that the {role} computes is rounded "
+                    "too, and counts as varying"
+                ) from None
     assert isinstance(recording.recorder, _RoundingRecorder)
-    outputs = recording.recorder.unknowns.finish(recording.outputs)
-    return _numbered(outputs, convention)
+    graph = _numbered(recording.recorder.unknowns.finish(recording.outputs, convention.width), convention)
+    if any(isinstance(node, Implicit) for node in graph.nodes):
+        raise TraceError(f"the {role} runs an equilibrium layer through `stepper`. In float32, call the layer itself")
+    return graph
 
 
 def _numbered(outputs: list[Scalar], convention: Convention) -> Graph:
     """The graph, with the unknowns that it reads placed right after the inputs."""
     width = convention.width
     read = [scalar.recipe.position for scalar in needed(outputs) if isinstance(scalar.recipe, Input)]
-    if any(width <= position < _FIRST_UNKNOWN for position in read):
+    if any(width <= position < FIRST_UNKNOWN for position in read):
         raise TraceError(f"the rounding of the {convention.subject.role} depends on other rows of the batch")
-    unknowns = sorted(position for position in read if position >= _FIRST_UNKNOWN)
+    unknowns = sorted(position for position in read if position >= FIRST_UNKNOWN)
     wide = to_graph(max(unknowns, default=width) + 1, outputs)
     builder, slots = Builder(width + len(unknowns)), np.zeros(wide.n_inputs, dtype=np.int64)
     slots[[*range(width), *unknowns]] = builder.inputs
     return builder.finish(builder.inline(wide, slots))
-
-
-class _Unknowns:
-    """Gives out the unknowns of one call, in order."""
-
-    def __init__(self, expressions: Expressions) -> None:
-        self._e, self.count = expressions, 0
-        # Each unknown's radius, with the factor that makes it at least u times the largest number on the way.
-        self._radii: dict[Scalar, tuple[float, Scalar]] = {}
-        self._rounded: set[Scalar] = set()
-        self._sizes: dict[Scalar, Value] = {}
-
-    def size(self, value: Value) -> Value:
-        """An upper bound on the absolute value."""
-        if not isinstance(value, Scalar) or not varies(value):
-            return abs(rounded(value, "a constant"))
-        if value in self._sizes:
-            return self._sizes[value]
-        return value if _is_nonnegative(value) else self._e.apply(LeakyReLU(-1.0), value)
-
-    def term_size(self, value: Value) -> Value:
-        """The size as a factor. That of a tiny constant covers its flushing, and keeps 0 * inf in sight."""
-        return self.size(value) if varies(value) else max(abs(rounded(value, "a constant")), SMALLEST_NORMAL / UNIT)
-
-    def round(self, value: Value, size: Value, error: Error) -> Scalar:
-        radius = self._e.sum([(error.share, size), (1.0, error.count * error.underflow)])
-        unknown = self._e.input(_FIRST_UNKNOWN + self.count)
-        result = self._e.sum([(1.0, value), (1.0, self._e.times(unknown, radius))])
-        self.count += 1
-        self._radii[unknown] = error.strain * UNIT / error.share, radius
-        self._rounded.add(result)
-        if isinstance(size, Scalar) and size.recipe == Applied((self._e.scalar(value),), LeakyReLU(-1.0)):
-            # This spares a second absolute value. It does not read the unknown, so the size answers for overflow.
-            self._sizes[result] = self._e.sum([(1.0, size), (1.0, radius)])
-            self._radii[size] = self._radii[unknown]
-        return result
-
-    def round_once(self, value: Value) -> Scalar:
-        size = self.size(value)
-        return self.round(value, size, Error(1, np.array(size)))
-
-    def finish(self, outputs: list[Scalar]) -> list[Scalar]:
-        """The outputs, made undefined unless the sizes of all that they read add up to less than `LARGEST`.
-
-        An output that no operation rounded may be a float64 constant, or a subnormal number that arithmetic flushed.
-        """
-        is_final = [y in self._rounded or (not varies(y) and is_single(y)) for y in outputs]
-        outputs = [y if final else self.round_once(y) for y, final in zip(outputs, is_final, strict=True)]
-        radii = dict.fromkeys(self._radii[scalar] for scalar in needed(outputs) if scalar in self._radii)
-        room = self._e.sum([(1.0, 1.0), *((-factor / (UNIT * LARGEST), radius) for factor, radius in radii)])
-        guard = self._e.apply(Sqrt(), room)
-        return [self._e.guarded(output, [guard]) for output in outputs]
-
-
-def _is_nonnegative(value: Scalar) -> bool:
-    if not isinstance(value.recipe, Applied):
-        return False
-    function = value.recipe.function
-    return function.limits()[0] >= 0 or (isinstance(function, LeakyReLU) and function.leak <= 0)
 
 
 class _Lenient(Sandbox):
@@ -160,46 +117,126 @@ class _Lenient(Sandbox):
 class _RoundingRecorder(_Lenient, Recorder):
     """Records each operation exactly, on operands that are rounded already, and then rounds its result."""
 
-    def __init__(self, subject: Subject, expressions: Expressions, earlier: Recorder | None) -> None:
+    def __init__(self, subject: Subject, expressions: Expressions, earlier: Recorder | None, narrow: bool) -> None:
         super().__init__(subject, expressions, earlier)
-        self.unknowns = _Unknowns(expressions)
+        self.unknowns, self._is_narrow = Unknowns(expressions), narrow
+        self._errors = NARROW_ERRORS if narrow else ERRORS
+        self._may_overflow = False
+        # Results of the project's own functions on float32. They are traced in float64, but no cast rounds them again.
+        self._never_cast: set[Value] = set()
 
     def follows(self, name: Hashable, operands: Any, dependent: list[Tensor]) -> bool:
-        if isinstance(name, Nonlinearity) or name in ERRORS:
+        if isinstance(name, Nonlinearity) or name in ERRORS or name == "native_layer_norm":
             return bool(dependent) or any(tensor.is_floating_point() for tensor in tensors_in(operands))
         return bool(dependent) or any(self._entries(tensor) is not None for tensor in tensors_in(operands))
 
     def _is_in_use(self, name: str, dependent: list[Tensor]) -> bool:
         return True
 
-    def finish_function(self, result: Tensor) -> None:
+    def _dispatch(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        # The sandbox replaces a softplus's threshold, up to which torch takes exp of the argument.
+        is_softplus = name_of(operation) == "softplus"
+        self._may_overflow = is_softplus and bind(operation, args, kwargs).get("threshold", 0) > _LAST_EXPONENT
+        return super()._dispatch(operation, args, kwargs)
+
+    def finish_function(self, name: str, x: Tensor, options: dict[str, Any], result: Tensor) -> None:
         with self.paused():
-            values = self.read(result)
-            error = Error(FUNCTION_ROUNDINGS, each(self.unknowns.size, values))
-            self.write(result, each(lambda y, size: self.unknowns.round(y, size, error), values, error.sizes))
+            values, arguments = self.read(result), {"self": self.read(x)}
+            if self._is_narrow or name == "equilibrium":
+                error = Error(FUNCTION_ROUNDINGS, each(self.unknowns.size, values))
+            else:
+                try:
+                    error = semialgebraic(name, options.get("c", 1.0), self._operands(arguments, values))
+                except Unsupported as reason:
+                    self.refuse(name, reason)
+            self.write(result, values := self.unknowns.round_all(values, error))
+            if x.dtype == torch.float32 and not self._is_narrow:
+                self._never_cast.update(values.flat)
 
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
         name = rule_name(operation, kwargs)
         inputs = {key: value for key, value in kwargs.items() if key != "out"}
         if name in FACTORIES or not tensors_in((args, inputs)):
             return super().execute(operation, args, kwargs, compute)
+        if name not in MOVES and not self._is_narrow:
+            require_scalars_to_fit(args, self.depends)
         if name in DECISIONS:
             args = self._with_uncertain_constants(args)
+        if name == "remainder" and not self._is_narrow:
+            args = self._with_uncertain_quotient(*args)
         before = {id(tensor): self.read(tensor) for tensor in tensors_in((args, inputs))}
         result = super().execute(operation, args, kwargs, compute)
-        is_dependent = any(varies(entry) for entries in before.values() for entry in entries.flat)
-        first = next(iter(tensors_in(result)), None)
-        if first is None or not first.is_floating_point():
+        call, first = _Call(name, operation, args, inputs, before), next(iter(tensors_in(result)), None)
+        if first is None:
             return result
-        if is_dependent and first.itemsize < 4:
-            raise Unsupported(f"rounds a computed weight to {first.dtype}. {_PRECOMPUTE}")
-        if name in ERRORS:
-            self._round_arithmetic(_Call(name, operation, args, inputs, before), first, is_dependent)
-        elif name in MOVES or name in SELECTIONS:
-            self._round_selection(_Call(name, operation, args, inputs, before), first)
-        elif name not in DECISIONS or inputs.get("decimals"):
-            raise Unsupported(UNCOVERED if is_dependent else f"has no bound on its rounding in float32. {_PRECOMPUTE}")
+        is_dependent = any(varies(entry) for entries in before.values() for entry in entries.flat)
+        if first.is_floating_point():
+            self._round(call, first, is_dependent)
+        if is_dependent and not self._is_narrow:
+            self._guard(call, first)
         return result
+
+    def _round(self, call: _Call, result: Tensor, is_dependent: bool) -> None:
+        if is_dependent and result.itemsize < 4:
+            raise Unsupported(f"rounds a computed weight to {result.dtype}. {_PRECOMPUTE}")
+        if call.name in ERRORS:
+            self._round_arithmetic(call, result, is_dependent)
+        elif call.name in MOVES or call.name in SELECTIONS:
+            self._round_selection(call, result)
+        elif call.name == "native_layer_norm":
+            self.write(result, rounded_layer_norm(self.unknowns, call.arguments()))
+        elif call.name not in DECISIONS or call.kwargs.get("decimals"):
+            raise Unsupported(UNCOVERED if is_dependent else f"has no bound on its rounding in float32. {_PRECOMPUTE}")
+
+    def _guard(self, call: _Call, result: Tensor) -> None:
+        """Make the result undefined where the operation overflows in a way that the sizes of its values do not show."""
+        e, unknowns, values = self.expressions, self.unknowns, self.read(result)
+        if call.name not in MOVES and not all(map(varies, values.flat)):
+            unknowns.dropped += [entry for entries in call.before.values() for entry in entries.flat if varies(entry)]
+        if is_integer(result.dtype):
+            self.write(result, self._exact_integers(call, values, result.dtype))
+        elif call.name in ("fmod", "remainder"):
+            quotients = each(e.divide, *list(call.arguments().values())[:2])
+            self.write(result, each(lambda y, q: kept_below(unknowns, y, q, LARGEST), values, quotients))
+        elif self._may_overflow:
+            arguments = call.arguments()
+            exponents = each(partial(e.times, arguments["beta"]), arguments["self"])
+            self.write(result, each(lambda y, v: unknowns.below(y, v, _LAST_EXPONENT), values, exponents))
+
+    def _exact_integers(self, call: _Call, values: Values, dtype: torch.dtype) -> Values:
+        def kept(watched: Values, limit: float) -> Values:
+            return each(lambda y, v: kept_below(self.unknowns, y, v, limit), values, watched)
+
+        if call.name in ("_to_copy", "copy"):
+            source = call.args[call.name == "copy"]
+            limit = LAST_EXACT if source.dtype == torch.float64 else range_of(dtype)
+            is_widening = not source.is_floating_point() and source.itemsize <= dtype.itemsize
+            return values if is_widening or dtype.itemsize < 4 else kept(call.before[id(source)], limit)
+        if call.name in MOVES or call.name in SELECTIONS:
+            narrows = any(t.is_floating_point() or t.itemsize > dtype.itemsize for t in call.sources())
+            return values if all(map(is_single, call.constants())) and not narrows else kept(values, LAST_EXACT - 1)
+        if call.name in ERRORS or call.name in ("floor_divide", "fmod"):
+            require_constants_below(call.constants(), LAST_EXACT, "float32")
+        elif call.name not in DECISIONS:
+            raise Unsupported(UNCOVERED)
+        if call.name in PRODUCT_SUMS or call.name in ("sum", "cumsum", "addcmul") or call.kwargs.get("alpha", 1) != 1:
+            return kept(np.reshape(self._on_sizes(call), values.shape), LAST_EXACT)
+        return kept(values, LAST_EXACT)
+
+    def _with_uncertain_quotient(self, dividend: Any, divisor: Any) -> tuple[Any, Any]:
+        """The operands of a remainder. An export takes the floor of their rounded quotient, which may be one off."""
+        if not any(tensor.is_floating_point() for tensor in tensors_in((dividend, divisor))):
+            return dividend, divisor
+
+        def moved(a: Value, b: Value) -> Value:
+            size = self.expressions.sum([(1.0, self.unknowns.size(a)), (1 / LARGEST, self.unknowns.size(b))])
+            if all((lattice := lattice_of(part)) and lattice.is_whole for part in (a, b)):
+                return kept_below(self.unknowns, a, a, LAST_EXACT / 8)
+            return self.unknowns.round(a, size, Error(3, np.array(size)))
+
+        values = each(moved, *(self.read(part) if isinstance(part, Tensor) else part for part in (dividend, divisor)))
+        self.write(copy := torch.zeros(values.shape, dtype=torch.float64), each(self.expressions.scalar, values))
+        return copy, divisor
 
     def _with_uncertain_constants(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
         """The operands of a decision, with an unknown for each number that may be rounded on the way in."""
@@ -208,7 +245,7 @@ class _RoundingRecorder(_Lenient, Recorder):
         def uncertain(operand: Any) -> Any:
             if isinstance(operand, int | float):
                 return operand if is_single(operand) else self.unknowns.round_once(operand)
-            if not isinstance(operand, Tensor) or not operand.is_floating_point():
+            if not isinstance(operand, Tensor) or (self._is_narrow and not operand.is_floating_point()):
                 return operand
             # Beside a float32 tensor, a float64 one without dimensions is cast first.
             is_cast = has_single and operand.dtype == torch.float64 and not operand.ndim
@@ -225,16 +262,19 @@ class _RoundingRecorder(_Lenient, Recorder):
 
     def _round_selection(self, call: _Call, result: Tensor) -> None:
         """A copy rounds if it narrows the type. A choice rounds if it may choose a constant that is no float32."""
-        sources = [tensor for tensor in tensors_in(call.args) if call.varies(tensor)]
-        is_cast = call.name in ("_to_copy", "copy")
-        wide = [t for t in sources if t.dtype == torch.float64 or (is_cast and t.dtype in (torch.int32, torch.int64))]
+        sources, is_cast = call.sources(), call.name in ("_to_copy", "copy")
+        types = (torch.float64, *(torch.int32, torch.int64) * (is_cast and self._is_narrow))
+        wide = [tensor for tensor in sources if tensor.dtype in types]
         is_choice = call.name in SELECTIONS or (not is_cast and any(not t.is_floating_point() for t in sources))
         if (wide and result.dtype != torch.float64) or (is_choice and not all(map(is_single, call.constants()))):
             values = self.read(result)
             error = Error(2 if is_choice else 1, each(self.unknowns.size, values))
-            self.write(
-                result, each(lambda y, s: self.unknowns.round(y, s, error) if varies(y) else y, values, error.sizes)
-            )
+
+            def one(y: Value, size: Value) -> Value:
+                is_kept = not varies(y) or (is_cast and y in self._never_cast)
+                return y if is_kept else self.unknowns.round(y, size, error)
+
+            self.write(result, each(one, values, error.sizes))
 
     def _round_arithmetic(self, call: _Call, result: Tensor, is_dependent: bool) -> None:
         values, constants, tensors = self.read(result), call.constants(), tensors_in(call.args)
@@ -249,17 +289,29 @@ class _RoundingRecorder(_Lenient, Recorder):
             return
         if not is_dependent:
             self._require_few(values.size)
-        operands = Operands(
-            self.expressions,
-            call.arguments(),
-            values,
-            self.unknowns.size,
-            lambda: np.reshape(self._on_sizes(call), values.shape),
-            are_single and all(t.dtype in (torch.float32, torch.bool) for t in tensors if call.varies(t)),
-            any(map(is_subnormal, constants)),
+        operands = replace(
+            self._operands(call.arguments(), values),
+            on_sizes=lambda: np.reshape(self._on_sizes(call), values.shape),
+            are_single=are_single and all(t.dtype in (torch.float32, torch.bool) for t in call.sources()),
+            has_subnormal=any(map(is_subnormal, constants)),
         )
-        error = ERRORS[call.name](operands)
-        self.write(result, each(lambda y, size: self.unknowns.round(y, size, error), values, error.sizes))
+        error = self._errors[call.name](operands)
+        self.write(result, values := self.unknowns.round_all(values, error))
+        if call.name in PRODUCT_SUMS:
+            each(lambda y, size: self.unknowns.sums.update({y: (error.count, size)}), values, error.sizes)
+        elif call.name == "add" and not self._is_narrow:
+            each(partial(self._note_merged, operands), values, operands.arguments["self"], operands.arguments["other"])
+
+    def _note_merged(self, operands: Operands, total: Value, *parts: Value) -> None:
+        """A total that may have been merged with a sum of products is one itself."""
+        if any(part in self.unknowns.sums for part in parts) and operands.arguments.get("alpha", 1) == 1:
+            counts, sizes = zip(*(terms_of(operands, part) for part in parts), strict=True)
+            self.unknowns.sums[total] = sum(counts), self.expressions.sum((1.0, size) for size in sizes)
+
+    def _operands(self, arguments: dict[str, Any], values: Values) -> Operands:
+        """Those of a function of one float32."""
+        unknowns = self.unknowns
+        return Operands(self.expressions, arguments, values, unknowns.size, lambda: values, True, False, unknowns.sums)
 
     def _on_sizes(self, call: _Call) -> Values:
         """The sum of the sizes of the operation's terms."""
@@ -295,6 +347,9 @@ class _Call:
 
     def varies(self, tensor: Tensor) -> bool:
         return any(map(varies, self.before[id(tensor)].flat))
+
+    def sources(self) -> list[Tensor]:
+        return [tensor for tensor in tensors_in(self.args) if self.varies(tensor)]
 
     def arguments(self) -> dict[str, Any]:
         return tree_map_only(Tensor, lambda t: self.before[id(t)], bind(self.operation, self.args, self.kwargs))

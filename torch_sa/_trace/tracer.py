@@ -26,7 +26,7 @@ from torch_sa._trace.primitives import function_of
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import MixedRows, Recording
 from torch_sa._trace.registry import announcing_activations
-from torch_sa._trace.roundoff import ULPS
+from torch_sa._trace.roundoff import float32_notes
 from torch_sa._trace.single import covering_graph
 from torch_sa._trace.subject import Subject
 from torch_sa._trace.trials import require_match, require_steady
@@ -69,12 +69,13 @@ def trace(
     role: str = "module",
     stateful: bool = False,
     precision: str | None = None,
+    narrow: bool = False,
 ) -> Trace:
     """Trace a callable whose arguments have these sizes, followed by a state if it takes one and `stateful` is set.
 
     `role` names the callable in errors and notes. Raises `TraceError` for whatever has no faithful graph.
     With `precision="float32"`, every float32 evaluation equals the graph at some values of its unknowns, wherever
-    the graph is defined for all of them.
+    the graph is defined for all of them. A `narrow` graph follows the rules of format version 2.
     """
     if precision not in (None, "float32"):
         raise ValueError(f"precision must be 'float32' or None, not {precision!r}")
@@ -98,8 +99,8 @@ def trace(
                     notes.append(f"The {role} is NumPy code that would mix a batch's rows; it was given one vector.")
             graph, own_type = as_it_is(graph, first, draw)
         if precision is not None:
-            graph, own_type = covering_graph(graph, first.convention, draw), None
-            notes.append(f"The {role} runs in float32, with functions right to {ULPS} units in the last place.")
+            graph, own_type = covering_graph(graph, first.convention, draw, narrow), None
+            notes += float32_notes(narrow)
     except TraceError:
         raise
     except Exception as failure:

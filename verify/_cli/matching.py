@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from verify._cli.problem import Problem
+from verify._model.closing import close_like
 from verify._model.loop import identical
 from verify._model.names import labels, show
 from verify._model.specification import Specification
@@ -17,6 +20,11 @@ _ACCURACY = 1e-8
 
 
 def mismatch(result: Result | Answer, problem: Problem) -> str | None:
+    model = result._specification.model if isinstance(result, Answer) else result._model
+    if model.is_narrow and problem.loop.n_roundings:
+        loop = close_like(model, problem.controller, problem.plant)
+        asked = problem.specification and replace(problem.specification, model=loop)
+        problem = replace(problem, loop=loop, specification=asked)
     if isinstance(result, Answer):
         if problem.specification is None:
             return "it is about an initial box, but the problem has none and asks for a region"

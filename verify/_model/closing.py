@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, replay, to_graph, trace
+from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, float32_notes, replay, to_graph, trace
 from verify._model.controllers import read_controller
 from verify._model.holding import split_rates
 from verify._model.loop import ClosedLoop
@@ -18,10 +18,10 @@ from verify._model.plants.plant import Plant
 from verify._model.plants.uncertainty import noise_on
 
 
-def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> ClosedLoop:
+def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, narrow: bool = False) -> ClosedLoop:
     """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state).
 
-    With a `precision`, it covers the controller's rounding in that type.
+    With a `precision`, it covers the controller's rounding in that type; if `narrow`, as format version 2 did.
     """
     if precision not in (None, "float32"):
         raise ValueError(f"precision must be 'float32', or None for real arithmetic, not {precision!r}")
@@ -43,16 +43,27 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None) -> C
     deployed = policy
     if precision:
         deployed = trace(
-            function, [sensor.n_outputs], plant.n_inputs, role="controller", stateful=True, precision=precision
+            function,
+            [sensor.n_outputs],
+            plant.n_inputs,
+            role="controller",
+            stateful=True,
+            precision=precision,
+            narrow=narrow,
         )
-        notes.append(f"The proof covers the controller's rounding in {precision}.")
+        notes += float32_notes(narrow)
     nominal, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
     loop = replace(ClosedLoop.of(nominal), n_plant_states=n)
     if precision or plant._uncertainty.ranges or noise.any() or plant._rates is not None:
         parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
-        loop = replace(_model(plant, *parts, deployed, noise), guide=nominal)
+        loop = replace(_model(plant, *parts, deployed, noise), guide=nominal, is_narrow=narrow)
     names = plant.names or ()
     return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
+
+
+def close_like(model: ClosedLoop, controller: Any, plant: Plant) -> ClosedLoop:
+    """The loop, with the controller's rounding covered in the same way as in the model."""
+    return close_loop(controller, plant, "float32" if model.n_roundings else None, narrow=model.is_narrow)
 
 
 class _ValuesLast:

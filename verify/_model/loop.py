@@ -17,7 +17,8 @@ class ClosedLoop:
     The states are the plant's `n_plant_states`, then `n_delayed` inputs that wait, then the controller's.
     `parameters` are constant in time, `disturbances` may change at every step, and each value has a row (low, high).
     The error in a noisy measurement is a disturbance, after the named ones. `value_names` label both kinds, in order.
-    The last `n_roundings` disturbances, which have no names, stand for the controller's rounding errors.
+    The last `n_roundings` disturbances, which have no names, stand for the controller's rounding errors. If the
+    loop `is_narrow`, they follow the rules of format version 2, which assume more of the runtime.
 
     `graph` reads (states, parameters, disturbances). Without `rates` it gives the next states. With `rates` it gives
     the next values of the states after the plant's, followed by the values that are held for `dt`. Meanwhile the
@@ -36,6 +37,7 @@ class ClosedLoop:
     rates: Graph | None = None
     dt: float | None = None
     n_roundings: int = 0
+    is_narrow: bool = False
     n_delayed: int = field(default=0, compare=False)
     state_names: tuple[str, ...] = field(default=(), compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)

@@ -17,7 +17,7 @@ from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._model import wording
-from verify._model.closing import close_loop
+from verify._model.closing import close_like
 from verify._model.loop import ClosedLoop, identical
 from verify._model.names import labels
 from verify._model.plants.plant import Plant
@@ -185,7 +185,7 @@ class Answer(Verdict):
     def matches(self, controller: Any, plant: Plant) -> bool:
         """Whether this answer is about exactly this loop: it is traced again, and every stored number compared."""
         model = self._specification.model
-        loop = close_loop(controller, plant, "float32" if model.n_roundings else None)
+        loop = close_like(model, controller, plant)
         return identical(model, loop)
 
     def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:

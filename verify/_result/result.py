@@ -17,7 +17,7 @@ from verify._check.certificate import Certificate
 from verify._check.checker import Checked, check
 from verify._check.region import Ending, Region
 from verify._model import wording
-from verify._model.closing import close_loop
+from verify._model.closing import close_like
 from verify._model.loop import ClosedLoop, identical
 from verify._model.names import labels
 from verify._model.numbers import floats
@@ -207,7 +207,7 @@ class Result(Verdict):
 
         That does not say that the result is certified. A pair that forms no loop raises the same error as in `verify`.
         """
-        loop = close_loop(controller, plant, "float32" if self._model.n_roundings else None)
+        loop = close_like(self._model, controller, plant)
         return identical(self._model, loop)
 
     def plot(self, states: Sequence[int | str] = (0, 1), ax: Axes | None = None) -> Figure:

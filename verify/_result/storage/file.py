@@ -5,22 +5,22 @@ from __future__ import annotations
 import json
 import os
 import reprlib
-import secrets
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from pathlib import Path
 
+from torch_sa._shared import float32_notes, write_files
 from verify._check.certificate import Certificate
-from verify._check.flow.certificate import ReachCertificate
+from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.meter import Meter, OverLimit
 from verify._model.names import plain, read_names
+from verify._result.storage.cost import foreseen
 from verify._result.storage.fields import Fields
 from verify._result.storage.kinds import read_body, write_body
 from verify._result.storage.text import parse, read_text, require_small
 
 _FORMAT = "torch-sa certificate"
-_VERSION = 2
+_VERSION = 3
 _MOST_NOTES, _LONGEST_NOTE = 100, 10_000
 
 
@@ -40,19 +40,10 @@ def write_certificate(contents: Contents, path: str | os.PathLike[str], meter: M
     if contents.names:
         record["names"] = contents.names
     text = json.dumps(record, allow_nan=False, separators=(",", ":"), default=lambda array: array.tolist()).encode()
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: the folder {target.parent} does not exist")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    write_files({path: text + b"\n"})
     try:
-        with draft.open("xb") as file:
-            file.write(text + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-    try:
+        if not (meter and meter.work) and isinstance(contents.certificate, FlowCertificate | ReachCertificate):
+            meter = foreseen(contents.certificate)
         require_small(text, 1)
         if meter:
             meter.require_within(1)
@@ -102,4 +93,6 @@ def _read_contents(fields: Fields) -> Contents:
         raise fields.fault("notes", f"at most {_MOST_NOTES} lines")
     if len(names) > certificate.specification.model.n_states:
         raise fields.fault("names", "at most one name for each state")
+    if (model := certificate.specification.model).n_roundings:
+        notes += tuple(note for note in float32_notes(model.is_narrow) if note not in notes)
     return Contents(certificate, notes, names)

@@ -47,7 +47,7 @@ def write_flow(certificate: FlowCertificate) -> Record:
 def read_flow(fields: Fields, graph: Graph) -> FlowCertificate:
     model = ClosedLoop.of(graph)
     if fields["model"] is not None:
-        model = replace(_read_model(part := fields.part("model"), read_graph(part.part("graph"), False)), guide=graph)
+        model = replace(_read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=graph)
     specification = Specification.within(model, read_bounds(fields), fields.numbers("equilibrium"))
     if specification.equilibrium.shape != (graph.n_inputs,) or model.n_states != graph.n_inputs:
         raise ValueError("the graph, the model and the equilibrium differ in their number of states")
@@ -72,7 +72,7 @@ def write_reach(certificate: ReachCertificate) -> Record:
 
 
 def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
-    model, boxes = _read_model(fields.part("model"), graph), list(map(read_bounds, fields.parts("avoid")))
+    model, boxes = _read_model(fields, graph), list(map(read_bounds, fields.parts("avoid")))
     if any(box.shape != (model.n_states, 2) for box in boxes):
         raise fields.fault("avoid", "boxes with a pair for each state")
     specification = Specification(
@@ -108,7 +108,8 @@ def _write_model(model: ClosedLoop) -> Record:
     return {key: getattr(model, key) for key in stored} | {"names": model.value_names, "rates": rates}
 
 
-def _read_model(fields: Fields, graph: Graph) -> ClosedLoop:
+def _read_model(file: Fields, graph: Graph) -> ClosedLoop:
+    fields = file.part("model")
     is_continuous = fields["rates"] is not None
     model = ClosedLoop(
         n_states=fields.index("n_states"),
@@ -120,6 +121,7 @@ def _read_model(fields: Fields, graph: Graph) -> ClosedLoop:
         rates=read_graph(fields.part("rates"), False) if is_continuous else None,
         dt=fields.number("dt") if is_continuous else None,
         n_roundings=fields.index("n_roundings"),
+        is_narrow=file["version"] < 3 and fields.index("n_roundings") > 0,
     )
     n_values = len(model.parameters) + len(model.disturbances)
     if model.n_roundings > len(model.disturbances) or len(model.value_names) != n_values - model.n_roundings:
