@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from verify._check.engine.coordinates import Frame
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.flow.core import cone_scale, returning, settling
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.region import loop_of
-from verify._check.flow.tubes import Allowance
+from verify._check.flow.tubes import StepBudget
 from verify._check.meter import Meter
+from verify._check.sets.frame import Frame
 
 
 def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
@@ -22,17 +22,17 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
         if core := certificate.core:
             goals.append(cells := loop.cells_of(core.paving))
             frame, box, proof = cells.frame, core.paving.box, core.convergence
-            Allowance(returning(loop, cells), core.paving.work)
+            StepBudget(returning(loop, cells), core.paving.work)
             if proof and proof.steps is None:
-                Allowance(
+                StepBudget(
                     loop.cones(proof.equilibrium, frame, cone_scale(loop, frame, box, proof.equilibrium)), proof.work
                 )
             elif core.settling:
-                Allowance(settling(loop, frame, core.settling, 1), int((core.paving.ranks > 0).sum()) * core.settling)
+                StepBudget(settling(loop, frame, core.settling, 1), int((core.paving.ranks > 0).sum()) * core.settling)
             if proof and proof.steps:
-                Allowance(loop.contraction(frame, box, proof.steps, proof.steps), proof.work)
-                Allowance(loop.tubes(frame, [], proof.steps + 1), proof.work)
+                StepBudget(loop.contraction(frame, box, proof.steps, proof.steps), proof.work)
+                StepBudget(loop.tubes(frame, [], proof.steps + 1), proof.work)
         for paving in certificate.pavings:
             earliest = loop.specification.last_timed_step if paving.timed or not core else 0
-            Allowance(loop.tubes(Frame(paving.origin, paving.frame), goals, earliest, paving.timed), paving.work)
+            StepBudget(loop.tubes(Frame(paving.origin, paving.frame), goals, earliest, paving.timed), paving.work)
     return meter
