@@ -18,15 +18,19 @@ from torch_sa._polynomial import (
     outer,
     stack,
 )
+from torch_sa._trace.arrays import Array, to_tensor, uses_numpy
 from torch_sa._trace.expressions import Expressions, Scalar
+from torch_sa._trace.reachable import INSIDE, walk
 from torch_sa._trace.roundoff import float32_notes
 from torch_sa._trace.schedule import replay, to_graph
 from torch_sa._trace.tracer import Trace, trace
 
 __all__ = [
+    "INSIDE",
     "REGISTRY",
     "Activation",
     "Affine",
+    "Array",
     "Builder",
     "Cos",
     "Expressions",
@@ -63,6 +67,9 @@ __all__ = [
     "replay",
     "stack",
     "to_graph",
+    "to_tensor",
     "trace",
+    "uses_numpy",
+    "walk",
     "write_files",
 ]

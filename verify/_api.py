@@ -35,7 +35,7 @@ from verify._result.storage.file import Contents, over_the_limits, read_certific
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import require_room_to_trace
 from verify._runtime.workers import Workers
-from verify._search import methods, reasons
+from verify._search import methods, reasons, sizes
 from verify._search.flow.reaching import ReachSearch
 from verify._search.sos.solvers import Solver
 from verify._search.state import Search
@@ -100,6 +100,8 @@ def verify(
     loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
 
+    if refusal := sizes.too_large(loop):
+        return Result(refusal, (), loop, None, box, loop.notes, loop.state_names)
     point = nearest_equilibrium(loop.nominal, guess, box)
     if point is None:
         return Result(reasons.no_equilibrium(guess), (), loop, None, box, loop.notes, loop.state_names)
@@ -158,6 +160,8 @@ def reach(
     specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
     guess = arguments.read_guess(equilibrium, loop)
 
+    if refusal := sizes.too_large(loop):
+        return Answer(refusal, specification, None, None, loop.notes, loop.state_names)
     point = nearest_equilibrium(loop.nominal, guess, specification.initial) if steps is None else None
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
     checked, reason = ReachSearch(specification, guess, point, deadline, workers, report)()

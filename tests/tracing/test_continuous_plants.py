@@ -68,7 +68,7 @@ def test_a_system_is_the_same_plant_whoever_discretises_it(library):
     np.testing.assert_allclose([ours.graph([3, 1]), theirs.graph([3, 1])], [expected] * 2, rtol=1e-14)
     assert "read as rates" in ours.notes[0]
     assert "read as giving the next state" in theirs.notes[0]
-    assert ours.names == ()
+    assert ours.state_names == ()
 
 
 def test_python_control_systems():

@@ -13,6 +13,7 @@ from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, float32_
 from verify._model.controllers import read_controller
 from verify._model.holding import split_rates
 from verify._model.loop import ClosedLoop
+from verify._model.plants.delay import undelayed
 from verify._model.plants.discretisation import reading
 from verify._model.plants.plant import Plant
 from verify._model.plants.uncertainty import noise_on
@@ -29,7 +30,7 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
         raise TypeError(f"plant must be a Plant, such as Plant(dynamics, n_states, n_inputs), not {plant!r}")
     dynamics, sensor = _trace_plant(plant, ())
     noise = noise_on(plant.noise, sensor.n_outputs)
-    if controller is None and _inputs_read(dynamics.graph) & set(range(plant.n_states, dynamics.graph.n_inputs)):
+    if controller is None and _inputs_read(dynamics.graph) & set(range(plant._n_own_states, dynamics.graph.n_inputs)):
         raise TypeError("the controller is None, but the plant has an input; for the open loop pass a gain of zeros")
     function, remarks = read_controller(controller, plant, sensor.n_outputs)
     policy = trace(function, [sensor.n_outputs], plant.n_inputs, role="controller", stateful=True)
@@ -77,15 +78,19 @@ class _ValuesLast:
 
 
 def _trace_plant(plant: Plant, names: Sequence[str]) -> tuple[Trace, Trace]:
-    """The step, or the rates of an exact plant, and the output map. Their last inputs are the values named."""
+    """The step, or the rates of an exact plant, and the output map, both without the delay.
+
+    Their last inputs are the values named.
+    """
 
     def traced(function: Callable[..., Tensor], sizes: list[int], n_outputs: int | None, role: str) -> Trace:
         if names:
             function, sizes = _ValuesLast(function, names), [*sizes, len(names)]
         return trace(function, sizes, n_outputs, role=role)
 
-    n, law = plant.n_states, plant.dynamics if plant._rates is None else plant._rates
-    return traced(law, [n, plant.n_inputs], n, "plant"), traced(plant.output, [n], None, "plant's output map")
+    n, law = plant._n_own_states, undelayed(plant.dynamics) if plant._rates is None else plant._rates
+    output = undelayed(plant.output)
+    return traced(law, [n, plant.n_inputs], n, "plant"), traced(output, [n], None, "plant's output map")
 
 
 def _trace_uncertain_plant(plant: Plant) -> tuple[Trace, Trace]:
@@ -105,21 +110,22 @@ def _inputs_read(graph: Graph) -> set[int]:
 
 
 def _nominal(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace) -> Graph:
-    n, m = plant.n_states, plant.n_inputs
+    n, m, own = plant.n_states, plant.n_inputs, plant._n_own_states
     # Without folding, each control keeps a slot of its own.
     expressions = Expressions(fold=False)
     states = [expressions.input(i) for i in range(n + policy.n_states)]
-    measured = replay(sensor.graph, states[:n], expressions)
+    measured = replay(sensor.graph, states[:own], expressions)
     decided = replay(policy.graph, measured + states[n:], expressions)
-    following = replay(dynamics.graph, states[:n] + decided[:m], expressions)
+    queue = states[own:n] + decided[:m]
+    following = replay(dynamics.graph, states[:own] + queue[:m], expressions)
     if plant._rates is not None and plant.dt is not None:
-        for i in range(plant._n_own_states):
+        for i in range(own):
             following[i] = expressions.sum([(1.0, states[i]), (plant.dt, following[i])])
-    return to_graph(len(states), following + decided[m:])
+    return to_graph(len(states), following + queue[m:] + decided[m:])
 
 
 def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: Floats) -> ClosedLoop:
-    n, m, uncertainty = plant.n_states, plant.n_inputs, plant._uncertainty
+    n, m, own, uncertainty = plant.n_states, plant.n_inputs, plant._n_own_states, plant._uncertainty
     n_states, noisy = n + policy.n_states, np.flatnonzero(noise).tolist()
     names = (*uncertainty.ranges, *(f"noise on measurement {i + 1}" for i in noisy))
     expressions = Expressions(fold=False)
@@ -127,23 +133,24 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
     roundings = [expressions.input(len(inputs) + i) for i in range(policy.n_roundings)]
     values, errors = inputs[n_states : len(inputs) - len(noisy)], inputs[len(inputs) - len(noisy) :]
 
-    measured = replay(sensor.graph, inputs[:n] + values, expressions)
+    measured = replay(sensor.graph, inputs[:own] + values, expressions)
     for i, error in zip(noisy, errors, strict=True):
         measured[i] = expressions.sum([(1.0, measured[i]), (1.0, error)])
     decided = replay(policy.graph, measured + inputs[n:n_states] + roundings, expressions)
-    arguments = inputs[:n] + decided[:m] + values
+    queue = inputs[own:n] + decided[:m]
+    arguments = inputs[:own] + queue[:m] + values
     following, held, rates = replay(dynamics.graph, arguments, expressions), list[Scalar](), None
     if plant._rates is not None:
-        holding, rates = split_rates(dynamics.graph, plant._n_own_states)
-        following, held = following[plant._n_own_states :], replay(holding, arguments, expressions)
+        holding, rates = split_rates(dynamics.graph, own)
+        following, held = [], replay(holding, arguments, expressions)
     noises = [(-noise[i], noise[i]) for i in noisy]
     return ClosedLoop(
         n_states=n_states,
-        n_plant_states=plant._n_own_states,
+        n_plant_states=own,
         parameters=_rows(uncertainty.parameters.values()),
         disturbances=_rows([*uncertainty.disturbances.values(), *noises, *[(-1.0, 1.0)] * len(roundings)]),
         value_names=names,
-        graph=to_graph(len(inputs) + len(roundings), following + decided[m:] + held),
+        graph=to_graph(len(inputs) + len(roundings), following + queue[m:] + decided[m:] + held),
         rates=rates,
         dt=None if rates is None else plant.dt,
         n_roundings=len(roundings),

@@ -47,3 +47,8 @@ class OfOwnStates:
 
     def __call__(self, x: Tensor, /, **values: Tensor) -> Tensor:
         return self.function(x[..., : self.n], **values)
+
+
+def undelayed(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A delayed plant's step or output map on its own states. Tracing that costs the same for any delay."""
+    return function.function if isinstance(function, Delayed | OfOwnStates) else function

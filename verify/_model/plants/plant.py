@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from verify._model.formulas.equations import Parser, read_texts
-from verify._model.formulas.tree import Measurement
+from verify._model.formulas.tree import Equations, Measurement
 from verify._model.names import labels, read_names
 from verify._model.numbers import count, finite
 from verify._model.plants import systems
 from verify._model.plants.delay import Delayed, OfOwnStates, read_delay, waiting_names
 from verify._model.plants.discretisation import EXACT, LINEAR_SCHEMES, Dynamics, Rates, Stepped, read_step
 from verify._model.plants.linear import Linear, read_linear
+from verify._model.plants.numpy_code import on_tensors
 from verify._model.plants.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values, real_type
 
 Numbers = ArrayLike | Tensor
@@ -66,6 +67,7 @@ class Plant:
     ) -> None:
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
+        dynamics = dynamics if isinstance(dynamics, Linear | Equations) else on_tensors(dynamics)
         self.n_states, self.n_inputs = count(n_states, "n_states"), count(n_inputs, "n_inputs")
         self.output: Callable[..., Tensor] = _sensor(output, self.n_states)
         self.names = None if names is None else read_names(names, "names", self.n_states)
@@ -125,7 +127,6 @@ class Plant:
         waiting = waiting_names([f"u{i + 1}" for i in range(self.n_inputs)], self.delay)
         self.names = read_names([*labels(self.names or (), n), *waiting], "names")
         self.dynamics, self.output = Delayed(self.dynamics, n), OfOwnStates(self.output, n)
-        self._rates = None if self._rates is None else Delayed(self._rates, n)
 
     @classmethod
     def linear(
@@ -320,7 +321,7 @@ def _sensor(output: Output, n_states: int) -> Callable[[Tensor], Tensor]:
     if output is None:
         return _whole_state
     if callable(output):
-        return output
+        return output if isinstance(output, Measurement) else on_tensors(output)
     if _holds_text(output):
         raise TypeError("output must be a matrix of numbers or a function; only Plant.from_equations takes formulas")
     matrix = np.atleast_2d(finite(output, "output"))

@@ -26,7 +26,7 @@ from verify._check.engine.zonotope.tape import Tape
 from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._model.loop import ClosedLoop
 
-MOST_STATES, MOST_GENERATORS = 256, 4096
+MOST_STATES, MOST_DISTURBANCES, MOST_GENERATORS = 256, 8 * MOST_ERRORS, 4096
 # `GROWTH` covers the sum of so many entries.
 _LONGEST_ROW = 2**16
 _TABLE_UNITS = 5e8
@@ -178,7 +178,7 @@ class _Builder:
         self, model: ClosedLoop, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()
     ) -> None:
         _require_fitting(model, quantities)
-        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > 8 * MOST_ERRORS:
+        if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > MOST_DISTURBANCES:
             raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
         self._model, self._out = model, Assembler(copies * model.n_states + len(model.parameters))
         self._states = list(self._out.reserve(copies * model.n_states).reshape(copies, -1))
