@@ -8,15 +8,17 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 
-# Each part of `verify`, with the other parts that it may import.
+# Each part of `verify`, with the other parts that it may import. All may count their work.
 MAY_IMPORT = {
+    "_work": set(),
     "_model": set(),
     "_simulation": {"_model"},
     "_check": {"_model", "_simulation"},
     "_runtime": {"_model", "_simulation", "_check"},
     "_search": {"_model", "_simulation", "_check", "_runtime"},
     "_result": {"_model", "_simulation", "_check", "_runtime"},
-    "_api": {"_model", "_simulation", "_check", "_runtime", "_search", "_result"},
+    "_resume": {"_model", "_check", "_runtime", "_search", "_result"},
+    "_api": {"_resume", "_model", "_simulation", "_check", "_runtime", "_search", "_result"},
     "_cli": {"_model", "_simulation", "_runtime", "_search", "_result", "_api"},
     "_shared": {"_model", "_simulation", "_runtime", "_search"},
 }
@@ -49,7 +51,7 @@ def test_every_part_of_verify_has_its_place():
 
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_a_part_of_verify_imports_only_earlier_ones(part):
-    assert parts_of("verify", imports(f"verify/{part}")) <= MAY_IMPORT[part] | {part}
+    assert parts_of("verify", imports(f"verify/{part}")) <= MAY_IMPORT[part] | {part, "_work"}
 
 
 def test_no_method_imports_another():

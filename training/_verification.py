@@ -11,7 +11,6 @@ from torch import nn
 from torch_sa._shared import Floats
 from verify import Plant, Result, verify
 from verify._shared import (
-    Deadline,
     Solver,
     Workers,
     check_options,
@@ -36,7 +35,7 @@ def check_verification(
     require_method(call.arguments["method"])
     check_options(call.arguments["degree"], call.arguments["time_limit"])
     Solver(call.arguments["solver"])
-    Workers(Deadline(), call.arguments["executor"])
+    Workers(call.arguments["executor"])
     loop = close_loop(module, plant, call.arguments["precision"])
     if not loop.is_plain and call.arguments["method"] not in ("auto", "flow"):
         raise ValueError(

@@ -6,9 +6,12 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +21,7 @@ from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.certificate import Certificate, Map
 from verify._check.checker import check
 from verify._check.flow.certificate import ReachCertificate
-from verify._check.flow.reach import check_reach
+from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.kernels import load_kernels
 from verify._check.meter import OverLimit
 from verify._model import arguments
@@ -32,17 +35,18 @@ from verify._result.answer import Answer
 from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
 from verify._result.storage.file import Contents, over_the_limits, read_certificate
+from verify._resume import Paused, reach_search, require_resumable, same_equilibrium, verification
+from verify._runtime.call import Call
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import require_room_to_trace
 from verify._runtime.workers import Workers
 from verify._search import methods, reasons, sizes
-from verify._search.flow.reaching import ReachSearch
 from verify._search.sos.solvers import Solver
-from verify._search.state import Search
 from verify._simulation.equilibrium import nearest_equilibrium
 
 _NEGLIGIBLE_OFFSET = 1e-7
 _CONFIRMED = "the checker confirms the certificate"
+_observer: ContextVar[Callable[[Callable[[], Any]], None]] = ContextVar("observer", default=lambda _: None)
 
 
 @ieee_arithmetic()
@@ -59,6 +63,7 @@ def verify(
     time_limit: float | None = 300,
     progress: bool | Callable[[str], None] | None = None,
     executor: Executor | None = None,
+    resume: Result | Answer | None = None,
 ) -> Result:
     """Prove that the loop of a controller and a plant is asymptotically stable, and from which states.
 
@@ -71,8 +76,8 @@ def verify(
             python-control or SciPy, or None.
         plant: a `Plant`. The claim holds for all its parameters, disturbances and noise.
         bounds: a (low, high) pair for each state. The result is the largest region found inside that box. A limit may
-            be infinite, and the equilibrium must lie strictly inside. Without a finite limit, up to half of the time
-            goes to a global proof, and the rest to the largest region.
+            be infinite, and the equilibrium must lie strictly inside. Without a finite limit, a global proof is
+            sought first, and then the largest region beside it.
         method: "flow" (large regions, and any plant), "split" or "lifted" (a polynomial Lyapunov function), or "auto".
             Only flow carries uncertainty, exact sampling and rounding. See docs/methods.md.
         degree: that of the polynomials of split and lifted, even and from 2 to 12. By default it rises while that pays.
@@ -87,15 +92,13 @@ def verify(
             By default it is printed once the call has run for five seconds.
         executor: a `concurrent.futures.Executor` that tests the cells of flow and split, such as a Dask cluster's; by
             default, the local cores. See docs/verify.md#cores-clusters-and-memory.
+        resume: an earlier result, fresh or loaded. For the same question the search goes on from it, and never returns
+            less. For any other, its cells are only hints, and all is proved again.
     """
     methods.require_method(method)
     arguments.check_options(degree, time_limit)
-    load_kernels()
-    started = time.monotonic()
-    report = arguments.reporter(progress, started)
-    deadline = Deadline(started + (time_limit or math.inf))
-    engine = Solver(solver, deadline)
-    workers = Workers(deadline, executor)
+    call = _begun(time_limit, progress, executor, resume)
+    engine = Solver(solver, call.deadline)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
@@ -107,12 +110,20 @@ def verify(
         return Result(reasons.no_equilibrium(guess), (), loop, None, box, loop.notes, loop.state_names)
     arguments.require_inside(point, box, loop.state_names)
     notes = loop.notes + _offset_note(loop, point, guess, equilibrium)
-    specification = Specification.within(loop, box, point)
-    search = Search(specification, degree, deadline, engine, workers, report, started, loop.n_plant_states)
-    reason = methods.run(search, method)
-    notes += (*search.notes, *filter(None, [workers.failure]))
-    history = tuple(Round._of(answer.checked, answer.seconds, answer.description) for answer in search.history)
-    return Result(reason, history, loop, point, box, notes, loop.state_names)
+    specification = Specification.within(loop, box, same_equilibrium(point, resume))
+
+    def result(reason: str, paused: Paused | None = None) -> Result:
+        history = tuple(
+            Round(each.volume, each.seconds, each.description, each.checked) for each in whole.search.history
+        )
+        remarks = (*notes, *whole.search.notes, *whole.notes, *filter(None, [call.workers.failure]))
+        return Result(reason, history, loop, point, box, remarks, loop.state_names, paused)
+
+    call.on_gain = partial(_observer.get(), lambda: result(whole.stopped(reasons.UNFINISHED)))
+    whole, paused = verification(specification, method, degree, engine, call, resume)
+    reason = whole.run()
+    paused.searches += [whole] * (whole.cause == reasons.OUT_OF_TIME)
+    return result(reason, paused)
 
 
 @ieee_arithmetic()
@@ -130,6 +141,7 @@ def reach(
     time_limit: float | None = 300,
     progress: bool | Callable[[str], None] | None = None,
     executor: Executor | None = None,
+    resume: Result | Answer | None = None,
 ) -> Answer:
     """Prove that from every state of a box the loop keeps its limits and converges, or find a counterexample.
 
@@ -146,15 +158,11 @@ def reach(
         steps: if given, only so many steps are in question, and no equilibrium is needed. Otherwise the limits hold for
             ever, and the loop must converge or, if it is uncertain or switches, settle.
         equilibrium: the loop must converge to the equilibrium nearest this state; by default, that nearest the origin.
-        precision, progress, executor: as for `verify`.
+        precision, progress, executor, resume: as for `verify`.
         time_limit: seconds, or None. At the limit, and on Ctrl-C, the best answer that is already checked is returned.
     """
     arguments.check_options(None, time_limit)
-    load_kernels()
-    started = time.monotonic()
-    report = arguments.reporter(progress, started)
-    deadline = Deadline(started + (time_limit or math.inf))
-    workers = Workers(deadline, executor)
+    call = _begun(time_limit, progress, executor, resume)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant, precision)
     specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
@@ -164,8 +172,36 @@ def reach(
         return Answer(refusal, specification, None, None, loop.notes, loop.state_names)
     point = nearest_equilibrium(loop.nominal, guess, specification.initial) if steps is None else None
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
-    checked, reason = ReachSearch(specification, guess, point, deadline, workers, report)()
-    return Answer(reason, specification, checked, point, (*notes, *filter(None, [workers.failure])), loop.state_names)
+
+    def answer(checked: CheckedReach | None, reason: str, paused: Paused | None = None) -> Answer:
+        remarks = (*notes, *filter(None, [call.workers.failure]))
+        return Answer(reason, specification, checked, point, remarks, loop.state_names, paused)
+
+    call.on_gain = partial(_observer.get(), lambda: answer(*search.answer(reasons.UNFINISHED)))
+    search, paused = reach_search(specification, guess, point, call, resume)
+    checked, reason = search.run()
+    paused.searches += [search] * (search.cause == reasons.OUT_OF_TIME)
+    return answer(checked, reason, paused)
+
+
+def _begun(time_limit: float | None, progress: Any, executor: Executor | None, resume: object) -> Call:
+    """The clock starts once the kernels are compiled."""
+    require_resumable(resume)
+    workers = Workers(executor, time_limit)
+    load_kernels()
+    started = time.monotonic()
+    deadline = Deadline(started + (time_limit or math.inf))
+    return Call(deadline, workers, arguments.reporter(progress, started), started=started)
+
+
+@contextmanager
+def observed(observer: Callable[[Callable[[], Any]], None]) -> Iterator[None]:
+    """Each time that a call in the block has a better result, the observer gets a function that gives it."""
+    token = _observer.set(observer)
+    try:
+        yield
+    finally:
+        _observer.reset(token)
 
 
 def _offset_note(loop: ClosedLoop, point: Floats, guess: Floats, given: Any) -> tuple[str, ...]:
@@ -191,7 +227,7 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Exe
     The file of a result gives a `Result` with one round. That of an answer gives an `Answer`, which a type checker
     learns from `isinstance`.
     """
-    mapper = Workers(Deadline(), executor).test_cells
+    mapper = Workers(executor).test_cells
     contents = read_certificate(path, limit_factor)
     try:
         if isinstance(contents.certificate, ReachCertificate):

@@ -33,7 +33,6 @@ from verify._check.sets.boxes import cube
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 
 NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadrotor_relu", "quadrotor_tanh")
@@ -110,7 +109,7 @@ def on_two_cores(folder: Path) -> None:
     test, cells = tubes_of(Case.read(folder / "planar_quadrotor_relu.json"), 16)
     test, cells = replace(test, earliest=4 * _STEPS, latest=4 * _STEPS), np.tile(cells, (8, 1, 1))
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        ways = {"by default": Workers(Deadline()), "with a `ProcessPoolExecutor`": Workers(Deadline(), pool)}
+        ways = {"by default": Workers(), "with a `ProcessPoolExecutor`": Workers(pool)}
         mappers = [map, *(workers.test_cells for workers in ways.values())]
         times = [[seconds_for(partial(test.on, cells, mapper, test.latest)) for mapper in mappers] for _ in range(8)]
     one, *others = np.min(times, axis=0)

@@ -21,7 +21,6 @@ from verify._check.loop import ShiftedLoop
 from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.region import SplitRegion
 from verify._result.storage.file import Contents, write_certificate
-from verify._runtime.deadline import Deadline
 from verify._runtime.workers import Workers
 
 SUBNORMAL = 1e-310
@@ -96,7 +95,7 @@ class Remote(ThreadPoolExecutor):
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, Remote])
 def test_workers_that_flush_certify_nothing_false(pool):
     with pool(1, initializer=torch.set_flush_denormal, initargs=(True,)) as executor:
-        workers = Workers(Deadline(), executor)
+        workers = Workers(executor)
         assert check(certificate(scaling(0.5), core=0.25), mapper=workers.test_cells).region.volume > 1
         with pytest.raises(Rejected, match="not proved"):
             check(through_a_subnormal(), mapper=workers.test_cells)

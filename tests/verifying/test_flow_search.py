@@ -1,4 +1,4 @@
-"""The flow method's search, step by step and with no clock. What it finds still goes through the checker."""
+"""The flow method's search, step by step. What it finds still goes through the checker."""
 
 from dataclasses import replace
 
@@ -13,19 +13,19 @@ from verify._check.sets.cells import Cells
 from verify._check.sets.tree import Tree
 from verify._model.closing import close_loop
 from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
-from verify._runtime.workers import Workers
 from verify._search.flow import reaching
+from verify._search.flow.boxes import BoxSearch
 from verify._search.flow.regions import RegionSearch
 from verify._search.state import Search
 
 
-def started(controller, plant, bounds, n_plant_states=None):
-    loop, deadline = close_loop(controller, plant), Deadline()
-    specification = Specification.within(loop, np.array(bounds, dtype=float), np.zeros(len(bounds)))
-    search = Search(specification, None, deadline, None, Workers(deadline), lambda line: None, 0.0, n_plant_states)
-    flow = RegionSearch(search)
-    assert flow._start()
+def started(controller, plant, bounds):
+    """The search, as far as the cubes about its terminal set."""
+    specification = Specification.within(close_loop(controller, plant), np.array(bounds, float), np.zeros(len(bounds)))
+    flow = RegionSearch(search := Search(specification))
+    while not flow.is_finished:
+        flow.step()
+    assert flow.sampler
     return search, flow
 
 
@@ -33,21 +33,20 @@ def test_sweeps_approach_the_true_edge_under_a_disturbance():
     """x+ = 1.2 x + clamp(-0.7 x, -1, 1) + w with |w| <= 0.2 recovers just from |x| < 4."""
     plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
     search, flow = started(linear([[-0.7]]), plant, [(-8, 8)])
-    flow._begin_sweeps()
     for _ in range(150):
-        flow._ways[1].boxes.run(0)
-    region = check_proof(flow._effort.proof, search.specification).region
+        flow.sweeps.step()
+    region = check_proof(flow.effort.proof, search.specification).region
     assert region.contains(np.array([[-3.9], [3.9], [-4.0], [4.0]])).tolist() == [True, True, False, False]
 
 
 def test_only_a_thorough_look_finds_every_trajectory_that_passes_a_hole():
     """A step of x+ = 0.99 x is shorter than the hole [1, 1.0625], so every start above it passes through."""
     _, flow = started(linear([[-0.01]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
-    frame, tree = flow._effort.proof.loop.identity, Tree(np.array([[-2.0, 2.0]]))
+    frame, tree = flow.effort.proof.loop.identity, Tree(np.array([[-2.0, 2.0]]))
     for _ in range(6):
         tree.cut(tree.leaves, np.zeros(len(tree.leaves), dtype=int))
     tree.mark(tree.leaves[tree.cells(tree.leaves)[:, 0, 0] != 1], 1)
-    sample = replace(flow._sample, frame=frame, near=1e-3)
+    sample = replace(flow.sampler, frame=frame, near=1e-3)
     rough, thorough = (sample(tree.box, 2048, [Cells(frame, tree)], 0.0, flag) for flag in (False, True))
     assert len(np.unique(thorough.owners)) / thorough.count == pytest.approx(0.25, abs=0.03)
     assert len(np.unique(rough.owners)) / rough.count < 0.21
@@ -62,8 +61,8 @@ class Filtered(nn.Module):
 
 @pytest.mark.parametrize(("last", "share"), [((-np.inf, np.inf), 0.8), ((-1, 1), 0)])
 def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, share):
-    _, flow = started(Filtered(), Plant.linear([[0.9]], [[1.0]]), [(-1, 1), last], n_plant_states=1)
-    sample = replace(flow._sample, frame=flow._effort.proof.loop.identity, near=1e-3)
+    _, flow = started(Filtered(), Plant.linear([[0.9]], [[1.0]]), [(-1, 1), last])
+    sample = replace(flow.sampler, frame=flow.effort.proof.loop.identity, near=1e-3)
     staying = sample(np.tile([-1.0, 1.0], (2, 1)), 1024, [], 0.0)
     starts = staying.points[np.unique(staying.owners, return_index=True)[1]]
     assert (starts[:, 1] == 0).mean() == pytest.approx(share, abs=0.03)
@@ -73,7 +72,7 @@ def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, sh
 def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():
     search, flow = started(linear([[-0.5]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
     first = search.history[-1].checked
-    search.keep(again := check_proof(flow._effort.proof, search.specification), "the same")
+    search.keep(again := check_proof(flow.effort.proof, search.specification), "the same")
     assert search.history[-1].checked is first
     search.keep(again, "the same", includes=first)
     assert [answer.checked for answer in search.history] == [again]
@@ -81,9 +80,9 @@ def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume
 
 def test_bounds_in_which_no_sample_stays_do_not_make_the_search_complete():
     _, flow = started(linear([[-0.7]]), Plant.from_equations(["1.2*x1 + sat(u1)"]), [(-1e6, 1e6)])
-    flow._begin_sweeps()
-    flow._ways[1].boxes.run(np.inf)
-    assert not flow._has_nearly_all
+    while not flow.sweeps.is_finished:
+        flow.sweeps.step()
+    assert not flow.has_nearly_all
     assert flow.ceiling == np.inf
 
 
@@ -91,21 +90,15 @@ def test_bounds_in_which_no_sample_stays_do_not_make_the_search_complete():
 def test_vast_bounds_are_scales_only_for_a_loop_that_is_as_vast(unit):
     plant = Plant.from_equations(["x1 + 0.1*x2", f"x2 - 0.1*({unit}*sin(x1/{unit}) + x2)"])
     search, flow = started(None, plant, [(-1e12, 1e12)] * 2)
-    assert unit <= flow._sample.dynamics.scales.max() <= 1e6 * unit
+    assert unit <= flow.sampler.dynamics.scales.max() <= 1e6 * unit
     assert search.volume > 1e-4 * unit**2
 
 
 def test_reach_proves_a_disturbed_box_behind_a_front(monkeypatch):
     """The first try is held to a tenth of the box, as if the disturbance had spread its tubes too far."""
     lines = []
-    monkeypatch.setattr(reaching.ReachSearch, "_grow", first_in_vain(reaching.ReachSearch._grow))
+    ceilings = iter([0.1])
+    monkeypatch.setattr(reaching, "BoxSearch", lambda *given: BoxSearch(*given[:3], next(ceilings, given[3])))
     plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
     assert reach(linear([[-0.7]]), plant, [(-3.8, 3.8)], bounds=[(-8, 8)], progress=lines.append).certified
     assert any("sweeping" in line for line in lines)
-
-
-def first_in_vain(grow):
-    def limited(search, effort, falsifier, ceiling):
-        grow(search, effort, falsifier, ceiling if search._searches else 0.1)
-
-    return limited

@@ -79,7 +79,7 @@ def check(
     `limit_factor` raises `OverLimit`.
     """
     specification, meter = specification or certificate.specification, Meter(limit_factor)
-    _require_same_question(certificate.specification, specification)
+    require_answers(certificate.specification, specification)
     with meter.running(), single_threaded_blas:
         return Checked(certificate, KINDS[type(certificate)](certificate, specification, mapper), meter)
 
@@ -101,7 +101,7 @@ def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:
     return loop
 
 
-def _require_same_question(answered: Specification, asked: Specification) -> None:
+def require_answers(answered: Specification, asked: Specification) -> None:
     """The loop and the equilibrium must be the same. A region within narrower bounds is an answer too."""
     if not identical(answered.model, asked.model):
         raise Rejected("the certificate is about another loop")

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+
+from verify._work import pay
 
 # The units for an operation on one ball in an array, for a multiply-add inside a product of ball matrices, and for a
 # call into NumPy on small arrays.
@@ -74,22 +76,10 @@ class Meter:
 
 
 _running: ContextVar[Meter | None] = ContextVar("meter", default=None)
-_poll: ContextVar[Callable[[], None] | None] = ContextVar("poll", default=None)
-
-
-@contextmanager
-def interruptible(poll: Callable[[], None]) -> Iterator[None]:
-    """Call the function before each step that is paid for in the block, so that it can end the work by raising."""
-    token = _poll.set(poll)
-    try:
-        yield
-    finally:
-        _poll.reset(token)
 
 
 def spend(cause: str, units: float, memory: float = 0) -> None:
-    """Pay for a step that needs so many units of work and bytes. Outside a check, as in a search, it is free."""
-    if poll := _poll.get():
-        poll()
+    """Pay for a step that needs so many units of work and bytes. A search is not charged, but may stop here."""
+    pay(0)
     if meter := _running.get():
         meter.spend(cause, units, memory)

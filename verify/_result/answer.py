@@ -51,6 +51,7 @@ class Answer(Verdict):
     _equilibrium: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _paused: Any = None
     _finding: Finding = Finding.UNDECIDED
 
     @cached_property

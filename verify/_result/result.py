@@ -27,7 +27,6 @@ from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked
 from verify._result.report import Row, Verdict, bounds_row, ending_rows, uncertainty_rows
 from verify._result.storage.file import Contents, write_certificate
-from verify._runtime.deadline import Deadline
 from verify._runtime.outcome import Finding
 from verify._runtime.workers import Workers
 
@@ -56,7 +55,7 @@ def _on_all_cores(function: Callable[[Floats], np.ndarray], states: Floats) -> n
     if len(states) <= _PART:
         return function(states)
     parts = np.array_split(states, -(-len(states) // _PART))
-    return np.concatenate([function(parts[0]), *Workers(Deadline()).map(function, parts[1:])])
+    return np.concatenate([function(parts[0]), *Workers().map(function, parts[1:])])
 
 
 def _certified_title(region: Region, model: ClosedLoop) -> str:
@@ -90,8 +89,11 @@ class Round(Immutable):
         return self._proof if isinstance(self._proof, Checked) else rechecked(check, self._proof)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        certificate = self._proof.certificate if isinstance(self._proof, Checked) else self._proof
-        return Round, (self.volume, self.seconds, self.description, certificate)
+        return Round, (self.volume, self.seconds, self.description, self._certificate)
+
+    @property
+    def _certificate(self) -> Certificate:
+        return self._proof.certificate if isinstance(self._proof, Checked) else self._proof
 
     @property
     def _region(self) -> Region:
@@ -122,6 +124,7 @@ class Result(Verdict):
     _bounds: Floats | None = None
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
+    _paused: Any = None
     _finding: Finding = Finding.UNDECIDED
 
     @property

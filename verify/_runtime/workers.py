@@ -12,14 +12,15 @@ from contextlib import closing, suppress
 from typing import TypeVar
 
 from verify._check.arithmetic.modes import single_threaded_blas
-from verify._runtime.deadline import Deadline, OutOfTime
+from verify._runtime.deadline import OutOfTime
 from verify._runtime.quotas import cpu_quota
+from verify._work import counted_in, pay, running
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _MOST_SUBMITTED = 256
-# An executor is given up when it sends no answer for this share of the time left, within these limits in seconds.
+# An executor is given up when it sends no answer for this share of the time limit, within these limits in seconds.
 _PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 0.2, 2.0, 30.0
 
 
@@ -29,16 +30,21 @@ def cores() -> int:
     return math.ceil(min(allowed, cpu_quota()))
 
 
-class Workers:
-    """Maps that keep the order of their items and end at the deadline."""
+def _interrupt() -> None:
+    raise KeyboardInterrupt
 
-    def __init__(self, deadline: Deadline, executor: Executor | None = None) -> None:
+
+class Workers:
+    """Maps that keep the order of their items and end when the search that uses them is stopped."""
+
+    def __init__(self, executor: Executor | None = None, time_limit: float | None = None) -> None:
         if executor is not None and not isinstance(executor, Executor):
             raise TypeError(
                 f"executor must be a concurrent.futures.Executor, not {executor!r}; "
                 "for a Dask client, pass client.get_executor()"
             )
-        self._deadline, self._executor = deadline, executor
+        self._executor = executor
+        self._patience = min(max(_PATIENCE * (time_limit or math.inf), _LEAST_PATIENCE), _MOST_PATIENCE)
         self.failure: str | None = None
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
@@ -46,22 +52,27 @@ class Workers:
 
         A function with a method `call_off` is told when its results are no longer wanted.
         """
+        work = running()
+
+        def counted(item: T) -> U:
+            with counted_in(work):
+                return function(item)
+
         with single_threaded_blas, ThreadPoolExecutor(cores()) as pool:
             try:
-                yield from self._results(pool, function, items, 2 * cores(), math.inf)
+                yield from self._results(pool, counted, items, 2 * cores(), math.inf)
             except BaseException as error:  # the threads must end before the pool lets go
                 getattr(function, "call_off", lambda: None)()
-                if isinstance(error, KeyboardInterrupt):
-                    self._deadline.expire()
+                if work and isinstance(error, KeyboardInterrupt):
+                    work.poll = _interrupt
                 raise
 
     def test_cells(self, test: Callable[[T], U], batches: Iterable[T]) -> Iterator[U]:
         """On the executor. If that fails or is silent, the local cores take over for good."""
         left = deque(batches)
         if self._executor is not None and self.failure is None:
-            patience = min(max(_PATIENCE * self._deadline.remaining(), _LEAST_PATIENCE), _MOST_PATIENCE)
             try:
-                with closing(self._results(self._executor, test, list(left), _MOST_SUBMITTED, patience)) as found:
+                with closing(self._results(self._executor, test, list(left), _MOST_SUBMITTED, self._patience)) as found:
                     for verdicts in found:
                         left.popleft()
                         yield verdicts
@@ -78,7 +89,7 @@ class Workers:
         pending: deque[Future[U]] = deque()
         try:
             for item in items:
-                self._deadline.remaining()
+                pay(0)
                 pending.append(pool.submit(function, item))
                 if len(pending) >= ahead:
                     yield self._first(pending, patience)
@@ -91,7 +102,7 @@ class Workers:
     def _first(self, pending: deque[Future[U]], patience: float) -> U:
         begun = time.monotonic()
         while not pending[0].done():
-            self._deadline.remaining()
+            pay(0)
             if time.monotonic() - begun > patience:
                 raise TimeoutError(f"no answer came in {patience:.0f} s; it may have no workers")
             with suppress(TimeoutError):

@@ -10,7 +10,6 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._model import wording
 from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
 from verify._search import reasons
 from verify._search.flow.dynamics import Dynamics
 from verify._search.instability import ON_THE_CIRCLE, spectrum_at
@@ -23,7 +22,7 @@ _SCENARIOS, _STAGES, _NEWTON_STEPS = 32, 4, 8
 _STARTS, _STEPS = 64, 200
 
 
-def instability(dynamics: Dynamics, deadline: Deadline) -> str | None:
+def instability(dynamics: Dynamics) -> str | None:
     """Why a search would be in vain: the equilibrium is marginal or unstable, perhaps only for some parameters."""
     model, middle = dynamics.model, dynamics.step.ranges.mean(axis=1)
     if model.has_jumps:
@@ -31,23 +30,23 @@ def instability(dynamics: Dynamics, deadline: Deadline) -> str | None:
     spectrum = None if dynamics.is_stable else spectrum_at(model, dynamics.centre, middle)
     if spectrum and spectrum.radius >= 1 - ON_THE_CIRCLE:
         return reasons.not_contracting(spectrum, wording.parameter_values(model, middle))
-    for state, reason in _unstable_equilibria(dynamics, deadline):
+    for state, reason in _unstable_equilibria(dynamics):
         # Beside one that moves, the loop may still settle in a small box.
-        if np.array_equal(state, dynamics.centre) or not np.abs(dynamics.excursions(deadline)).max() < 1:
+        if np.array_equal(state, dynamics.centre) or not np.abs(dynamics.excursions).max() < 1:
             return reason
     return None
 
 
-def _unstable_equilibria(dynamics: Dynamics, deadline: Deadline) -> Iterator[tuple[Floats, str]]:
+def _unstable_equilibria(dynamics: Dynamics) -> Iterator[tuple[Floats, str]]:
     """The most unstable first, each with its reason."""
-    states, values, radii = _equilibria(dynamics, deadline)
+    states, values, radii = _equilibria(dynamics)
     for row in np.argsort(-radii)[: min(4, np.count_nonzero(radii > 1))]:
         if (spectrum := spectrum_at(dynamics.model, states[row], values[row])) and spectrum.is_unstable:
             yield states[row], reasons.not_contracting(spectrum, wording.parameter_values(dynamics.model, values[row]))
 
 
 @np.errstate(all="ignore")
-def _equilibria(dynamics: Dynamics, deadline: Deadline) -> tuple[Floats, Floats, Floats]:
+def _equilibria(dynamics: Dynamics) -> tuple[Floats, Floats, Floats]:
     """The equilibrium, continued from the nominal one to many values of the parameters.
 
     Returns the states, the uncertain values, and rough spectral radii, which are NaN where it was lost.
@@ -61,7 +60,6 @@ def _equilibria(dynamics: Dynamics, deadline: Deadline) -> tuple[Floats, Floats,
     states, rest = np.tile(dynamics.centre, (_SCENARIOS, 1)), _AT_REST + 1e-14 * np.abs(dynamics.centre) / scales
 
     def slopes(values: Floats) -> tuple[Floats, Floats]:
-        deadline.remaining()
         probes = states[:, None] + _NUDGE * scales * np.eye(n + 1, n, -1)
         moved = step(probes, values.repeat(n + 1, axis=0))
         jacobians = ((moved[:, 1:] - moved[:, :1]) / (_NUDGE * scales)).transpose(0, 2, 1)
@@ -96,19 +94,19 @@ class Diagnosis:
                 return reasons.limit_at_the_equilibrium(fault, place, centre)
         return None
 
-    def no_terminal_set(self, dynamics: Dynamics, deadline: Deadline) -> str:
+    def no_terminal_set(self, dynamics: Dynamics) -> str:
         """Why the search for a terminal set may have failed."""
         model, n = dynamics.model, len(dynamics.centre)
-        for _, reason in _unstable_equilibria(dynamics, deadline):
+        for _, reason in _unstable_equilibria(dynamics):
             return reason
-        states, values, radii = _equilibria(dynamics, deadline)
+        states, values, radii = _equilibria(dynamics)
         for row in np.flatnonzero(np.isnan(radii))[: 0 if model.has_jumps else 1]:
             return reasons.equilibrium_lost(wording.parameter_values(model, values[row]))
         for row in np.flatnonzero(~np.isnan(radii)):
             if fault := self._fault(states[row, None], np.inf):
                 case = wording.parameter_values(model, values[row])
                 return reasons.limit_at_the_equilibrium(fault, "at", states[row], case)
-        excursions, frame = dynamics.excursions(deadline), dynamics.frame(follows_parameters=True)
+        excursions, frame = dynamics.excursions, dynamics.frame(follows_parameters=True)
         if 0 < np.abs(excursions).max() < 1e3:
             sides = np.r_[excursions, model.parameters]
             corners = np.where(np.random.default_rng(0).random((256, len(sides))) < 0.5, *sides.T)
@@ -116,14 +114,13 @@ class Diagnosis:
                 return reasons.limit_near_the_excursions(fault)
         return reasons.no_terminal_set(model.is_uncertain)
 
-    def undefined(self, step: Simulator, deadline: Deadline) -> str | None:
+    def undefined(self, step: Simulator) -> str | None:
         """A simulated state from the initial box at which a requirement, or the loop's next step, is undefined."""
         specification, rng = self.specification, np.random.default_rng(0)
         low, high = specification.initial.T
         states = low + np.clip(2 * rng.random((_STARTS, len(low))) - 0.5, 0, 1) * (high - low)
         scenarios, n = Scenarios(specification.model, _STARTS, rng), specification.model.n_plant_states
         for now in range(min(specification.steps or _STEPS, _STEPS) + 1):
-            deadline.remaining()
             if not np.abs(states).max() < 1e30:
                 break
             for limit in specification.limits:

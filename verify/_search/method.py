@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
-# Work is counted from sizes alone, in units of about a nanosecond of one core.
-SECOND = 1e9
-
 
 class Method(ABC):
     """A search that reads no clock, so that it takes the same steps on every run."""

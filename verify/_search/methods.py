@@ -1,63 +1,133 @@
-"""Which method runs when."""
+"""Which methods `verify` runs, and what share of the work each gets."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from verify._check.meter import interruptible
 from verify._model.names import suggestion
-from verify._runtime.deadline import OutOfTime
 from verify._search import reasons
-from verify._search.flow.regions import search_by_flow
+from verify._search.flow.hints import Hints
+from verify._search.flow.regions import RegionSearch
 from verify._search.lifted.strategy import search_globally, search_locally
-from verify._search.sharing import search_by_gain
+from verify._search.method import Method
+from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._search.split.strategy import search_by_splitting
 from verify._search.state import Search
+from verify._work import SECOND
+
+_METHODS = ("auto", "lifted", "split", "flow")
+# The lead of the global proof over the search for a region, and that of flow over its rivals. Most of the benchmarks'
+# global proofs, and most of their regions in two states, take less.
+_LEAD = 10 * SECOND
+# A rival's share is this times the part of what stays within the bounds that is not yet proved. Split wins on
+# arch_cartpole_tanh and yang_pendulum_output_relu; lifted wins on no benchmark with bounds.
+_SPLIT_SHARE, _LIFTED_SHARE = 0.5, 0.1
+# With this share of what stays, no rival has much to add. A round guess.
+_NEARLY_ALL = 0.97
 
 
-def run(search: Search, method: str) -> str:
-    """Search until done, out of time or interrupted, and say how it ended."""
-    try:
-        with interruptible(search.deadline.require_in_time):
-            return (_run_plain if search.is_plain else _run_flow)(search, method)
-    except OutOfTime:
-        return reasons.stopped(search, reasons.OUT_OF_TIME)
-    except KeyboardInterrupt:
-        return reasons.stopped(search, reasons.INTERRUPTED)
+class _Whole(Method):
+    """A method that runs in one step."""
+
+    def __init__(self, name: str, run: Callable[[Search], object], search: Search) -> None:
+        self.name, self._run, self._search = name, run, search
+
+    def step(self) -> None:
+        self._run(self._search)
+        self.is_finished = True
 
 
-def _run_flow(search: Search, method: str) -> str:
-    """Only flow carries a model, and needs no proved equilibrium."""
-    if method not in ("auto", "flow"):
-        return reasons.needs_flow(search, method)
-    if not search.specification.model.is_plain and not np.isfinite(search.bounds).any():
-        search.remarks.append(reasons.NO_GLOBAL_CLAIM)
-    search_by_flow(search)
-    return reasons.finished(search)
+GlobalSearch = partial(_Whole, "lifted", search_globally)
+LiftedSearch = partial(_Whole, "lifted", search_locally)
+SplitSearch = partial(_Whole, "split", search_by_splitting)
 
 
-def _run_plain(search: Search, method: str) -> str:
-    if hopeless := reasons.hopeless(search.linearisation):
-        return hopeless
-    if not np.isfinite(search.bounds).any():
-        with search.deadline.share(1 / 2):
-            search_globally(search)
-        if search.history:
+class Verification:
+    """The whole search of `verify`. If it is stopped, it may be run again."""
+
+    def __init__(self, search: Search, method: str, hints: Hints | None = None) -> None:
+        self.search, self.method, self._flow = search, method, RegionSearch(search, hints)
+        self._global: Method | None = None
+        self._scheduler: Scheduler | None = None
+        self.cause: str | None = None
+
+    def run(self) -> str:
+        """Search until done, out of time or interrupted, and say how it ended."""
+        search, ending = self.search, list[str]()
+        self.cause = until_stopped(lambda: ending.append(self._run()), search.counter, search.call.deadline)
+        return self.stopped(self.cause) if self.cause else ending[0]
+
+    def stopped(self, cause: str) -> str:
+        self._remark()
+        return reasons.stopped(self.search, cause)
+
+    @property
+    def notes(self) -> list[str]:
+        """How the work was shared, where the caller left that open."""
+        work: dict[str, int] = {}
+        for each in self._scheduler.contenders if self._scheduler and self.method == "auto" else ():
+            work[each.method.name] = work.get(each.method.name, 0) + each.work
+        shares = [f"{name} {done / sum(work.values()):.0%}" for name, done in work.items() if done]
+        is_told = shares and self.search.is_plain and self.search.volume < math.inf
+        return [f"method: {', '.join(shares)} of the work"] if is_told else []
+
+    def _run(self) -> str:
+        search = self.search
+        if not search.is_plain and self.method not in ("auto", "flow"):
+            return reasons.needs_flow(search, self.method)
+        if search.is_plain and (hopeless := reasons.hopeless(search.linearisation)):
+            return hopeless
+        self._scheduler = self._scheduler or Scheduler(self._contenders(), lambda: search.volume)
+        self._scheduler.run(search.call.on_gain)
+        if search.volume == math.inf:
             return "the Lyapunov function decreases at every state"
-        search.remarks.append(reasons.not_global(search))
-    if not (search.linearisation.is_kinked and search.linearisation.close_counterexample):
-        _METHODS[method](search)
-    return reasons.finished(search)
+        self._remark()
+        return reasons.finished(search)
 
+    def _remark(self) -> None:
+        search = self.search
+        if self._global and search.volume < math.inf:
+            search.remarks = [reasons.not_global(search)]
+        elif not (search.specification.model.is_plain or np.isfinite(search.bounds).any()):
+            search.remarks = [reasons.NO_GLOBAL_CLAIM]
 
-_METHODS: dict[str, Callable[[Search], object]] = {
-    "auto": search_by_gain,
-    "lifted": search_locally,
-    "split": search_by_splitting,
-    "flow": search_by_flow,
-}
+    def _contenders(self) -> list[Contender]:
+        """Only flow carries uncertainty, and needs no proved equilibrium."""
+        search, contenders = self.search, []
+        if not search.is_plain:
+            return self._flow.contenders(0.0)
+        if not np.isfinite(search.bounds).any():
+            self._global = GlobalSearch(search)
+            contenders.append(Contender(self._global))
+        if search.linearisation.is_kinked and search.linearisation.close_counterexample:
+            return contenders
+        due = _LEAD * len(contenders)
+        if self.method in ("auto", "flow"):
+            contenders += self._flow.contenders(due)
+        # Split's cells multiply with each state, and so its chance falls.
+        shares = _SPLIT_SHARE * min(1, 4 / len(search.bounds)) ** 2, _LIFTED_SHARE
+        for method, share in zip((SplitSearch(search), LiftedSearch(search)), shares, strict=True):
+            if self.method == "auto":
+                contenders.append(Contender(method, self._rival(share), due + _LEAD))
+            elif self.method == method.name:
+                contenders.append(Contender(method, due=due))
+        return contenders
+
+    def _rival(self, most: float) -> Callable[[], float]:
+        search, flow = self.search, self._flow
+
+        def share() -> float:
+            if search.at_rest.any() and search.volume > 0 and not flow.has_ended:
+                return 0.0  # only flow seeks the starts from which a controller at rest converges
+            if flow.has_nearly_all or search.volume >= _NEARLY_ALL * flow.ceiling:
+                return 0.0
+            return most * (1 - max(search.volume, 0) / flow.ceiling)
+
+        return share
 
 
 def require_method(method: object) -> None:

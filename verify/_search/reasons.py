@@ -16,6 +16,7 @@ _RETRAIN = "retrain the controller, or pass another equilibrium"
 _HORIZON = "reach with steps= proves limits over a horizon, and needs no convergence"
 OUT_OF_TIME = "the time limit was reached; raise time_limit to search further"
 INTERRUPTED = "the search was interrupted"
+UNFINISHED = "the search had not ended"
 NO_GLOBAL_CLAIM = "global stability is not tried under uncertainty, exact sampling or rounding"
 CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
-from threading import Lock
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -18,40 +17,36 @@ from verify._check.certificate import Certificate, Rejected
 from verify._check.checker import Checked, check
 from verify._check.loop import ShiftedLoop, shifted_loop
 from verify._model.specification import Specification
+from verify._runtime.call import Call
 from verify._runtime.deadline import Deadline
 from verify._runtime.memory import TooLarge
 from verify._runtime.workers import Workers
 from verify._search.linearisation import Linearisation
 from verify._search.sos.solvers import Solver, SolverFailure
-
-_COUNTING = Lock()
+from verify._work import Work
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Found:
     """A checked certificate, found `seconds` after the search began."""
 
     checked: Checked
+    volume: float
     seconds: float
     description: str
 
 
 @dataclass(eq=False)
 class Search:
-    """`history` holds the answers in order of rising volume. The first `n_plant_states` states are the plant's."""
+    """`history` holds the regions in order of rising volume. `earlier_seconds` are those of the calls before this."""
 
     specification: Specification
-    degree: int | None
-    deadline: Deadline
-    solver: Solver
-    workers: Workers
-    report: Callable[[str], None]
-    started: float
-    n_plant_states: int | None = None
-    history: list[Answer] = field(default_factory=list)
-    work: int = 0
-    on_gain: Callable[[], None] | None = None
-    on_prediction: Callable[[float], None] | None = None
+    degree: int | None = None
+    solver: Solver = field(default_factory=Solver)
+    call: Call = field(default_factory=Call)
+    history: list[Found] = field(default_factory=list)
+    earlier_seconds: float = 0.0
+    counter: Work = field(default_factory=Work)
     obstacle: str | None = None
     failure: str | None = None
     rejection: str | None = None
@@ -89,7 +84,7 @@ class Search:
     @property
     def at_rest(self) -> np.ndarray:
         """The states after the plant's that `bounds` leave out. A loop starts with these at zero."""
-        is_own = np.arange(len(self.bounds)) < (self.n_plant_states or len(self.bounds))
+        is_own = np.arange(len(self.bounds)) < self.specification.model.n_plant_states
         return np.asarray(~is_own & np.isinf(self.bounds).all(axis=1))
 
     @property
@@ -104,17 +99,32 @@ class Search:
 
     @property
     def volume(self) -> float:
-        return self.history[-1].checked.region.volume if self.history else -1.0
+        return self.history[-1].volume if self.history else -1.0
+
+    @property
+    def work(self) -> int:
+        return self.counter.units
+
+    @property
+    def workers(self) -> Workers:
+        return self.call.workers
+
+    @property
+    def deadline(self) -> Deadline:
+        return self.call.deadline
+
+    def predict(self, volume: float) -> None:
+        pass
+
+    def report(self, line: str) -> None:
+        self.call.report(line)
 
     def spend(self, units: float) -> None:
         """Count work, from any thread. Raises `OutOfTime` if the call must stop."""
-        with _COUNTING:
-            self.work += int(units)
-        self.deadline.remaining()
+        self.counter.pay(units)
 
     def offer(self, certificate: Certificate, description: str) -> bool:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""
-        self.deadline.remaining()
         try:
             checked = check(certificate, self.specification, self.workers.test_cells)
         except Rejected as fault:
@@ -125,25 +135,19 @@ class Search:
         return True
 
     def keep(self, checked: Checked, description: str, includes: Checked | None = None) -> None:
-        """A region that `includes` the best one replaces it, whatever their sampled volumes say."""
-        volume = checked.region.volume
-        if volume > self.volume or (self.history and self.history[-1].checked is includes):
-            smaller = [answer for answer in self.history if answer.checked.region.volume < volume]
-            self.history = [*smaller, Answer(checked, time.monotonic() - self.started, description)]
+        """A region that `includes` the best one replaces it, and is no smaller, whatever their samples say."""
+        if checked.region.volume > self.volume or (self.history and self.history[-1].checked is includes):
+            volume = max(checked.region.volume, self.volume)
+            seconds = self.earlier_seconds + time.monotonic() - self.call.started
+            smaller = [found for found in self.history if found.volume < volume]
+            self.history = [*smaller, Found(checked, volume, seconds, description)]
             self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
-            if self.on_gain:
-                self.on_gain()
-
-    def predict(self, volume: float) -> None:
-        """Say what the next piece of work is meant to reach."""
-        if self.on_prediction:
-            self.on_prediction(volume)
 
     @contextmanager
-    def stage(self, description: str) -> Iterator[None]:
+    def stage(self, description: str = "") -> Iterator[None]:
         """A part of the search. A numerical failure or a lack of memory ends it, and is kept for the reason."""
-        self.deadline.remaining()
-        self.report(description)
+        if description:
+            self.report(description)
         try:
             yield
         except TooLarge as error:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Affine, Floats, Graph, Implicit
 from verify._model.loop import ClosedLoop
+from verify._work import pay
 
 # A share of the motion in one step.
 _AGREEMENT = 1e-4
@@ -37,7 +38,7 @@ class Simulator:
         values = np.broadcast_to(
             self.ranges.mean(axis=1) if values is None else values, (len(states), len(self.ranges))
         )
-        outputs = model.graph(np.hstack([states, values]))
+        outputs = _evaluated(model.graph, states, values)
         if model.rates is None or model.dt is None:
             yield outputs
             return
@@ -45,11 +46,19 @@ class Simulator:
         x, own, held = states[:, :n], outputs[:, : model.n_states - n], outputs[:, model.n_states - n :]
         for remaining in reversed(range(self.substeps)):
             with np.errstate(all="ignore"):
-                first = model.rates(np.hstack([x, held]))
-                second = model.rates(np.hstack([x + h / 2 * first, held]))
-                third = model.rates(np.hstack([x + h / 2 * second, held]))
-                x = x + h / 6 * (first + 2 * second + 2 * third + model.rates(np.hstack([x + h * third, held])))
+                first = _evaluated(model.rates, x, held)
+                second = _evaluated(model.rates, x + h / 2 * first, held)
+                third = _evaluated(model.rates, x + h / 2 * second, held)
+                x = x + h / 6 * (first + 2 * second + 2 * third + _evaluated(model.rates, x + h * third, held))
             yield np.hstack([x, states[:, n:] if remaining else own])
+
+
+def _evaluated(graph: Graph, states: Floats, values: Floats) -> Floats:
+    """The prices are fitted to the benchmark cases, within a factor of 2."""
+    weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
+    solves = sum(len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
+    pay(1e4 * len(graph.nodes) + len(states) * (5 * graph.starts[-1] + weights / 16 + solves))
+    return graph(np.hstack([states, values]))
 
 
 def simulator_for(model: ClosedLoop, states: Floats, most: int) -> Simulator:

@@ -17,6 +17,7 @@ from verify._check.meter import CALL, spend
 from verify._check.sets.boxes import empty_hull, hull_of, over_all_steps, widen
 from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
+from verify._model.specification import Specification
 
 # A tube has at most so many rows, unless the specification asks for more.
 _MOST_ROWS = 20_000
@@ -87,29 +88,47 @@ class FlowProof:
 
     def replay(self, pavings: tuple[Paving, ...]) -> None:
         """Prove every ranked cell of stored pavings, rank by rank, or raise `Rejected`."""
-        turns, budgets = [], []
-        for index, paving in enumerate(pavings):
+        turns, budgets = self.reopen(pavings), {}
+        for partition, paving in zip(self.partitions[::-1], pavings[::-1], strict=False):
+            budgets[partition] = StepBudget(self.test_for(partition), paving.work)
+        spend("its order of proof", len(turns) * (100 * CALL * len(pavings) + 20 * sum(len(p.cuts) for p in pavings)))
+        for partition, nodes in turns:
+            self._confirm(partition, nodes, budgets[partition])
+
+    def reopen(self, pavings: tuple[Paving, ...]) -> list[tuple[Partition, Slots]]:
+        """Open the cells of stored pavings, none of them proved. Returns those of each rank, in order."""
+        turns = []
+        for paving in pavings:
             partition = self._opened(self.loop.cells_of(paving), paving.timed, paving.recursive)
-            budgets.append(StepBudget(self._test(partition, self._terminals(partition)), paving.work))
             order, leaves = np.argsort(paving.ranks, kind="stable"), partition.cells.tree.leaves
             ranks, starts = np.unique(paving.ranks[order], return_index=True)
-            turns += [
-                (rank, index, nodes)
-                for rank, nodes in zip(ranks, np.split(leaves[order], starts[1:]), strict=True)
-                if rank
-            ]
-        spend("its order of proof", len(turns) * (100 * CALL * len(pavings) + 20 * sum(len(p.cuts) for p in pavings)))
-        for _, index, nodes in sorted(turns, key=lambda turn: turn[:2]):
-            self._confirm(self.partitions[index], nodes, budgets[index])
+            groups = zip(ranks, np.split(leaves[order], starts[1:]), strict=True)
+            turns += [(rank, partition, nodes) for rank, nodes in groups if rank]
+        return [turn[1:] for turn in sorted(turns, key=lambda turn: turn[0])]
+
+    def close_unproved(self) -> None:
+        self.partitions = [partition for partition in self.partitions if partition.cells.tree.is_proved.any()]
+
+    def snapshot(self) -> FlowProof:
+        """A copy, which later proofs leave as it is."""
+        other, frames = copy.copy(self), {id(each.cells.frame): each.cells.frame for each in self.partitions}
+        other.close_unproved()
+        other.partitions, other.mapper = copy.deepcopy(other.partitions, frames), map
+        return other
+
+    def continued(self, specification: Specification, mapper: Map) -> FlowProof:
+        """A copy to go on with, for the same question."""
+        if specification.differences(self.loop.specification):
+            raise Rejected("the cells are proved for another question")
+        other = self.snapshot()
+        other.loop, other.mapper = FlowLoop(specification, self.loop.settings), mapper
+        return other
 
     def pavings(self) -> tuple[Paving, ...]:
         return tuple(self._paving(partition) for partition in self.partitions if partition.cells.tree.is_proved.any())
 
     def proved_cells(self) -> list[Cells]:
-        """Copies of the accounts' cells, which later proofs leave as they are."""
-        return [
-            Cells(partition.cells.frame, copy.deepcopy(partition.cells.tree)) for partition in _needed(self.partitions)
-        ]
+        return [partition.cells for partition in _needed(self.partitions)]
 
     def tube(self, partition: Partition) -> Floats:
         """Limits on the states from the account's proved cells, at each step until all have reached the core."""
@@ -167,7 +186,10 @@ class FlowProof:
         return replace(test, rows=(_MOST_ROWS if core else earliest + 1) * self.records)
 
     def _enter(self, partition: Partition, nodes: Slots, tubes: Tubes, terminals: list[Partition | None]) -> None:
-        """The cells are marked last, so that an interrupt leaves nothing claimed that is not recorded."""
+        """The cells are marked last, so that an interrupt leaves nothing claimed that is not recorded.
+
+        A cell keeps its first rank, since later cells may rest on it.
+        """
         partition.hull = hull_of([partition.hull, tubes.hull])
         spend("its tube", partition.hull.nbytes, sum(other.hull.nbytes for other in self.partitions))
         partition.work += int((tubes.steps[tubes.hold] + 1).sum())
@@ -175,7 +197,7 @@ class FlowProof:
             if len(steps := tubes.steps[tubes.hold & (tubes.terminals == index)]):
                 partition.landings.setdefault(terminal, set()).update(np.unique(steps).tolist())
         self._rank += 1
-        partition.cells.tree.mark(nodes, self._rank)
+        partition.cells.tree.mark(nodes[~partition.cells.tree.is_proved[nodes]], self._rank)
 
     def _paving(self, partition: Partition) -> Paving:
         frame, tree = partition.cells.frame, partition.cells.tree

@@ -31,6 +31,7 @@ class CheckedReach:
     tube: Floats | None
     breach: int | None
     meter: Meter
+    proof: FlowProof | None = None
 
     @cached_property
     def broken_limit(self) -> int:
@@ -89,7 +90,7 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
             and partition.cells.tree.covers(np.r_[box, loop.model.parameters])
         ):
             certificate = ReachCertificate(loop.specification, loop.settings, proof.core, proof.pavings(), box, found)
-            return CheckedReach(certificate, core, proof.tube(partition), breach, Meter())
+            return CheckedReach(certificate, core, proof.tube(partition), breach, Meter(), proof.snapshot())
     raise Rejected("the proved cells do not cover the stated box")
 
 

@@ -27,6 +27,7 @@ from verify._check.sets.cells import Cells, are_held, pavings_of
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import simulator_for
+from verify._work import pay
 
 # The volume is sampled to the first relative error while the work allows, and to the second in any case. That work is a
 # share of the proof's, and at least so many units.
@@ -57,7 +58,7 @@ class FlowRegion(Region):
     """The region of a ledger's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
 
     def __init__(self, proof: FlowProof, specification: Specification) -> None:
-        core, self._loop = proof.proved_core, proof.loop
+        self.proof, core, self._loop = proof.snapshot(), proof.proved_core, proof.loop
         self._model, n = self._loop.model, self._loop.n
         if core is None or not (core.ending is Ending.EQUILIBRIUM or self._model.is_uncertain):
             raise Rejected("a loop without uncertainty must be proved to converge")
@@ -65,7 +66,7 @@ class FlowRegion(Region):
             raise Rejected("the core is about another equilibrium")
         super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], specification.bounds)
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
-        self._cells = [core.cells, *proof.proved_cells()]
+        self._cells = [core.cells, *self.proof.proved_cells()]
         self._step = simulator_for(self._model, self.states(0.3 * directions(n, 16)), self._loop.settings.substeps)
         steps = sum(partition.work for partition in proof.partitions)
         self._simulated, self._sampling_units = (
@@ -138,6 +139,7 @@ class FlowRegion(Region):
         assert self.bounds is not None
         states = points[:, : self._loop.n]
         inside = np.asarray(((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1))
+        pay(1e5 * len(self._cells) + 500 * len(points))
         inside[inside] = are_held(points[inside], self._cells)
         return inside
 
@@ -145,6 +147,7 @@ class FlowRegion(Region):
         """It is only 1 or -1."""
         if self._model.is_uncertain:
             self._pay_for_simulating(8 * len(states))
+            pay(self._test_of_starts.units * len(states))
             return np.where(self._surely_contains(states), 1.0, -1.0)
         depth, rows = np.full(len(states), -1.0), np.arange(len(states))
         near, steps = self._terminal_set.tree.box.max(), 0

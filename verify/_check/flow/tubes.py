@@ -23,6 +23,7 @@ from verify._check.meter import CALL, CELLS, spend
 from verify._check.sets.boxes import bisect, empty_hull, hull_of
 from verify._check.sets.cells import pavings_of
 from verify._check.sets.frame import Frame
+from verify._work import pay
 
 LONGEST = 10**6
 # A batch is about this much work: enough to hide the cost of handing it to a thread or a process.
@@ -136,7 +137,12 @@ class TubeTest:
         size = int(max(1, min(size, len(cells) / _FEWEST_BATCHES), size / 16))
         parts = [cells[first : first + size] for first in range(0, len(cells), size)] or [cells]
         spend(CELLS, len(parts) * (20 * CALL + self.hull_bytes))
-        return Tubes.join(mapped(self, parts, mapper))
+        return self.paid(Tubes.join(mapped(self, parts, mapper)), len(parts))
+
+    def paid(self, tubes: Tubes, batches: int = 1) -> Tubes:
+        """Count their work, if they are a search's."""
+        pay(20 * CALL * batches + self.units * (tubes.steps + 1).sum())
+        return tubes
 
     @ieee_arithmetic()
     def __call__(self, cells: Floats, called_off: Slots | None = None) -> Tubes:

@@ -1,28 +1,54 @@
-"""Proving as large a share of the initial box as the time allows: a small one at once, and then ever larger ones."""
+"""Proving ever larger shares of the initial box: a small one at once, and then each from its centre outwards."""
 
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
+from verify._check.flow.proof import Partition
+from verify._model.specification import Specification
 from verify._search.flow.refining import Effort, Refiner
+from verify._work import SECOND, spent
 
-# Each box is meant to take so many times as long as the last, and at least so many seconds. It is given up after so
-# many times that.
-_GROWTH, _LEAST_SECONDS, _OVERRUN = 5.0, 1.5, 5.0
-_SHRINKING, _SMALLEST = 0.7, 1e-9
+# Each box is meant to take so many times the work of the last, and at least so much. It is given up after so many times
+# that.
+_GROWTH, _LEAST_WORK, _OVERRUN = 4.0, 3 * SECOND, 5.0
+_SHRINKING, _SMALLEST, _JUST_WITHIN = 0.7, 1e-9, 1 - 1e-9
 # A box this near to one that cannot be proved is not worth growing.
 _BELOW_THE_CEILING = 0.99
-_SECONDS_BETWEEN_EXAMINATIONS, _EXAMINED = 1.0, 16
+_WORK_BETWEEN_EXAMINATIONS, _EXAMINED = 2 * SECOND, 16
 
 
 class TooCoarse(Exception):
     """The integration's own errors keep cells from being proved."""
+
+
+def share_within(specification: Specification, box: Floats) -> float:
+    """The largest share of the initial box, about its centre, that lies in this one."""
+    low, high = specification.initial.T
+    rooms = np.minimum(low + high - 2 * box[:, 0], 2 * box[:, 1] - low - high)[high > low] / (high - low)[high > low]
+    for share in 1.0, min(rooms.min(initial=1), 1) * _JUST_WITHIN:
+        inner = specification.shrunk(share)
+        if share > 0 and ((box[:, 0] <= inner[:, 0]) & (inner[:, 1] <= box[:, 1])).all():
+            return float(share)
+    return 0.0
+
+
+@dataclass(eq=False)
+class _Try:
+    """At a box of this `share`, when `before` was proved. `distances` has the share at which each node begins."""
+
+    refiner: Refiner
+    share: float
+    before: float
+    allowed: float = math.inf
+    work: int = 0
+    examined: int = 0
+    distances: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(eq=False)
@@ -39,78 +65,98 @@ class BoxSearch:
     ceiling: float = math.inf
     can_be_finer: bool = False
     share: float = 0.0
-    box: Floats | None = None
+    _try: _Try | None = None
+    # The work of a box is taken to grow as a power of its share. `_work` is that of the proved one.
+    _work: float = 0.0
+    _exponent: float = 4.0
 
     @property
     def target(self) -> float:
         return 1.0 if self.ceiling > 1 else _BELOW_THE_CEILING * self.ceiling
 
-    def __call__(self) -> None:
-        begun = time.monotonic()
-        self._first_box()
-        if self.box is None:
-            refiner = self._open(0.0)
-            self._examine(refiner, refiner.tree.leaves, math.inf)
-        seconds, exponent = (time.monotonic() - begun) / 8, 4.0
-        while self.share < self.target * (1 if self.target == 1 else _BELOW_THE_CEILING):
-            before, remaining = self.share, self.effort.deadline.remaining()
-            planned = min(max(_GROWTH * seconds, _LEAST_SECONDS), remaining / 2)
-            growth = max(planned / seconds, 1.5) ** (1 / exponent)
-            share = self.target if not before or before * growth**1.6 >= self.target else before * growth
-            is_last = not before or 2 * _OVERRUN * planned > remaining
-            took, is_whole = self._prove(share, math.inf if is_last else _OVERRUN * planned)
-            if before:  # the time grows as a power of the share, and an unfinished box would have taken longer
-                exponent = max(math.log(max(took * (1 if is_whole else 3) / seconds, 2)) / math.log(share / before), 2)
-            seconds = took if is_whole else seconds * (self.share / before) ** exponent if before else took
+    @property
+    def is_finished(self) -> bool:
+        return self._try is None and self.share >= self.target * (1 if self.target == 1 else _BELOW_THE_CEILING)
+
+    def step(self) -> None:
+        if self._try:
+            self._round(self._try)
+        elif not self._work:
+            self._first_box()
+        else:
+            self._plan()
+
+    def take_up(self, partition: Partition) -> None:
+        """Go on with the cells of an earlier search, as far as their box lies in this one."""
+        box = partition.cells.tree.box[: self.effort.proof.loop.n]
+        if share := share_within(self.effort.proof.loop.specification, box):
+            work = partition.work * self.effort.proof.test_for(partition).units
+            self._try = _Try(Refiner(self.effort, partition), share, 0.0, work=int(work))
 
     def _first_box(self) -> None:
         """The largest box that is proved in one cell, or few."""
-        share = self.target
-        while share > _SMALLEST and self.box is None:
+        share, begun = self.target, spent()
+        while share > max(_SMALLEST, self.share):
             if self._open(share).proves_at_once():
                 self._keep(share)
                 self.report(f"{share:.3g} of the box is proved at once")
             share *= _SHRINKING if share > 0.05 else _SHRINKING**6
+        if not self.share:
+            refiner = self._open(0.0)
+            self._examine(refiner, refiner.tree.leaves, math.inf)
+        self._work = max(spent() - begun, 1) / 8
+
+    def _plan(self) -> None:
+        planned = max(_GROWTH * self._work, _LEAST_WORK)
+        growth = (planned / self._work) ** (1 / self._exponent)
+        share = self.target if not self.share or self.share * growth**1.6 >= self.target else self.share * growth
+        self._try = _Try(self._open(share), share, self.share, _OVERRUN * planned if self.share else math.inf)
 
     def _open(self, share: float) -> Refiner:
         loop = self.effort.proof.loop
-        recursive = loop.model.is_disturbed or loop.model.has_jumps
-        return Refiner(self.effort, loop.identity, loop.specification.shrunk(share), timed=True, recursive=recursive)
+        box, recursive = loop.specification.shrunk(share), loop.model.is_disturbed or loop.model.has_jumps
+        return Refiner(self.effort, self.effort.proof.open(loop.identity, box, timed=True, recursive=recursive))
 
     def _keep(self, share: float) -> None:
-        if share > self.share:
-            self.box, self.share = self.effort.proof.loop.specification.shrunk(share), share
+        self.share = max(self.share, share)
 
-    def _prove(self, share: float, seconds: float) -> tuple[float, bool]:
-        """Work outwards, past the seconds only while that gains. Returns the time, and whether all is proved."""
-        refiner, begun = self._open(share), time.monotonic()
-        nodes, distances, stuck, examined = refiner.tree.leaves, np.zeros(1), math.inf, begun
-        before = self.share
-        while len(nodes) and (time.monotonic() - begun < seconds or self.share > before):
-            order = np.argsort(distances, kind="stable")
-            chosen, waiting = np.split(order, [min(self.effort.round_size, max(len(order) // 2, 256))])
-            done = refiner.round(nodes[chosen])
-            stuck = min(stuck, self._distances(refiner, done.hopeless).min(initial=math.inf))
-            if len(done.hopeless) or time.monotonic() - examined > _SECONDS_BETWEEN_EXAMINATIONS:
-                self._examine(
-                    refiner,
-                    np.r_[
-                        done.broken[:_EXAMINED], done.hopeless[:_EXAMINED], done.cut[:: 1 + len(done.cut) // _EXAMINED]
-                    ],
-                    stuck,
-                )
-                examined = time.monotonic()
-            nodes = np.r_[nodes[waiting], done.halves]
-            distances = np.r_[distances[waiting], self._distances(refiner, done.halves)]
-            inner = min(distances.min(initial=math.inf), stuck)
-            self._keep(share if refiner.partition.is_complete else min(inner, share) * (1 - 1e-9))
-            is_wanted = distances < self.target
-            stuck = min(stuck, distances[~is_wanted].min(initial=math.inf))
-            nodes, distances = nodes[is_wanted], distances[is_wanted]
-        self.report(
-            f"{self.share:.3g} of the box is proved; a try at {share:.3g} took {len(refiner.tree.leaves)} cells"
-        )
-        return time.monotonic() - begun, refiner.partition.is_complete
+    def _round(self, attempt: _Try) -> None:
+        """Work outwards, past the allowed work only while that gains."""
+        refiner, begun, nodes = attempt.refiner, spent(), self._wanted(attempt)
+        if not len(nodes) or (attempt.work > attempt.allowed and self.share <= attempt.before):
+            self._end(attempt)
+            return
+        order = np.argsort(attempt.distances[nodes], kind="stable")
+        done = refiner.round(nodes[order[: min(self.effort.round_size, max(len(order) // 2, 256))]])
+        self._wanted(attempt)
+        if len(done.hopeless) or attempt.work - attempt.examined > _WORK_BETWEEN_EXAMINATIONS:
+            some = done.broken[:_EXAMINED], done.hopeless[:_EXAMINED], done.cut[:: 1 + len(done.cut) // _EXAMINED]
+            self._examine(refiner, np.concatenate(some), attempt.distances[refiner.hopeless].min(initial=math.inf))
+            attempt.examined = attempt.work + spent() - begun
+        attempt.work += spent() - begun
+
+    def _wanted(self, attempt: _Try) -> Slots:
+        """The open cells that begin within the target. All nearer the centre is proved, and that is kept."""
+        refiner = attempt.refiner
+        new = refiner.tree.cells(np.arange(len(attempt.distances), len(refiner.tree)))
+        attempt.distances = np.r_[attempt.distances, self._shares(*new.transpose(1, 0, 2))]
+        inner = attempt.distances[refiner.tree.open_leaves].min(initial=math.inf) * _JUST_WITHIN
+        self._keep(min(inner, attempt.share))
+        nodes = refiner.open_cells
+        return nodes[attempt.distances[nodes] < self.target]
+
+    def _end(self, attempt: _Try) -> None:
+        """An unfinished box would have taken longer."""
+        refiner, work = attempt.refiner, max(attempt.work, 1)
+        self.ceiling = min(self.ceiling, max(attempt.distances[refiner.hopeless].min(initial=math.inf), self.share))
+        if attempt.before:
+            slower = max(work * (1 if refiner.partition.is_complete else 3) / self._work, 2)
+            self._exponent = max(math.log(slower) / math.log(attempt.share / attempt.before), 2)
+        if attempt.before and not refiner.partition.is_complete:
+            work = self._work * (self.share / attempt.before) ** self._exponent
+        self._work, self._try = work, None
+        cells = len(refiner.tree.leaves)
+        self.report(f"{self.share:.3g} of the box is proved; a try at {attempt.share:.3g} took {cells} cells")
 
     def _examine(self, refiner: Refiner, nodes: Slots, stuck: float) -> None:
         """No cutting helps a cell whose centre fails. If simulation passes it, finer integration may."""
@@ -124,9 +170,6 @@ class BoxSearch:
             if not refiner.partition.recursive or self.effort.proof.core is None:
                 self.ceiling = min(self.ceiling, float(self._shares(failing, failing).min()))
         self.ceiling = min(self.ceiling, max(stuck, self.share))
-
-    def _distances(self, refiner: Refiner, nodes: Slots) -> Floats:
-        return self._shares(*refiner.tree.cells(nodes).transpose(1, 0, 2))
 
     def _shares(self, lows: Floats, highs: Floats) -> Floats:
         """The share of the initial box at which each cell begins."""

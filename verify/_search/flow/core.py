@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.certificate import Rejected
-from verify._check.flow.certificate import Convergence, Core, Paving, Settings
+from verify._check.certificate import Map, Rejected
+from verify._check.flow.certificate import Convergence, Core, Paving
 from verify._check.flow.core import cone_scale, reaches_a_face, returning, well_within
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
@@ -18,12 +19,10 @@ from verify._check.flow.tubes import Tubes
 from verify._check.sets.boxes import cube, over_all_steps
 from verify._check.sets.frame import Frame
 from verify._check.sets.tree import Tree
-from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
-from verify._runtime.workers import Workers
 from verify._search.flow.cutting import Bisection
 from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics
 from verify._search.flow.settling import tighten
+from verify._work import SECOND, at_most, spent
 
 _CONE_SIZES = 2.0 ** -np.arange(5, 30, 6)
 _MARGINS = (1.08, 1.3, 2.0, 4.0)
@@ -32,29 +31,51 @@ _LEAST_SIZE, _NEAR = 2.0**-26, 0.01
 _NEGLIGIBLE = 1e-7
 # Each pass over the sizes allows so many tubes for each.
 _EFFORTS = (1, 200, 20_000)
+_FIRST_LONG_PASS, _SPARE_WORK, _FINER = 8 * SECOND, 4 * SECOND, 8
 # The stated box is this much wider than the proved one, so that another processor confirms it too.
 _SLACK = 0.002
 
 
-@dataclass(frozen=True, eq=False)
 class CoreSearch:
-    loop: FlowLoop
-    dynamics: Dynamics
-    workers: Workers
-    deadline: Deadline
+    """Each step is one pass over the sizes. `proof` has the checked core once the search has ended, if it found one.
 
-    def __call__(self, must_converge: bool) -> Core | None:
-        """The best core found. One that only settles is kept in reserve while a better is sought."""
-        stays_put, reserve = self._stays_put(), None
-        for effort in _EFFORTS:
-            with self.deadline.share(1 / 2 if effort == _EFFORTS[-1] and stays_put else 1):
-                if stays_put and (core := self._with_cones(effort)):
-                    return core
-            if not (stays_put and must_converge and effort < _EFFORTS[-1]):
-                reserve = reserve or self._recurrent(effort, must_converge)
-            if reserve and not (stays_put and effort == _EFFORTS[0]):
-                break
-        return reserve
+    Only `reach`, which `records`, lets a loop with switches merely settle. A core that only settles is kept in reserve
+    while a better is sought.
+    """
+
+    def __init__(self, loop: FlowLoop, dynamics: Dynamics, mapper: Map, records: bool = False) -> None:
+        self.loop, self.dynamics, self.mapper, self._records = loop, dynamics, mapper, records
+        self._must_converge = not (loop.model.is_uncertain or (records and loop.model.has_jumps))
+        self._can_be_finer = 0 < loop.settings.substeps * _FINER <= MOST_SUBSTEPS
+        self._passes, self.is_finished, self._begun = 0, False, spent()
+        self._reserve: Core | None = None
+        self.proof: FlowProof | None = None
+
+    def step(self) -> None:
+        """The last effort could take for ever, so it is cut short, and repeated with ever more work."""
+        index, stays_put = min(self._passes, len(_EFFORTS) - 1), self._stays_put()
+        is_last, effort = index == len(_EFFORTS) - 1, _EFFORTS[index]
+        allowed, found = _FIRST_LONG_PASS * 4 ** (self._passes - index) if is_last else math.inf, []
+        with at_most(allowed):
+            found.append(self._with_cones(effort) if stays_put else None)
+        if not any(found) and not self._reserve and (is_last or not (stays_put and self._must_converge)):
+            with at_most(allowed):
+                self._reserve = self._recurrent(effort, self._must_converge)
+                found.append(None)
+        if core := next(filter(None, found), None if stays_put and index == 0 else self._reserve):
+            self.proof, self.is_finished = FlowProof(self.loop, core, self.mapper, self._records), True
+        elif not is_last or len(found) < 2:
+            self._passes += 1
+        elif self._can_be_finer:
+            settings = replace(self.loop.settings, substeps=_FINER * self.loop.settings.substeps)
+            self.loop, self._passes, self._can_be_finer = FlowLoop(self.loop.specification, settings), 0, False
+        else:
+            self.is_finished = True
+
+    @property
+    def _spare_work(self) -> float:
+        """That for improving a core which would do as it is."""
+        return max(_SPARE_WORK, 4 * (spent() - self._begun))
 
     def _stays_put(self) -> bool:
         try:
@@ -65,9 +86,8 @@ class CoreSearch:
 
     def _with_cones(self, effort: int) -> Core | None:
         frame, centre, n = self.dynamics.frame(follows_parameters=False), self.dynamics.centre, self.loop.n
-        bisection = Bisection(self.workers, effort, is_needed=lambda cells: reaches_a_face(cells, n))
+        bisection = Bisection(self.mapper, effort, is_needed=lambda cells: reaches_a_face(cells, n))
         for size in _CONE_SIZES if effort == _EFFORTS[0] else _CONE_SIZES[1:3]:
-            self.deadline.remaining()
             box, tree = cube(n, size), self.loop.cells(frame, cube(n, 1.0)).tree
             tubes = bisection(self.loop.cones(centre, frame, cone_scale(self.loop, frame, box, centre)), tree)
             if tubes and (returned := self._returned(frame, box, 16 * effort, 0.0)):
@@ -76,12 +96,11 @@ class CoreSearch:
 
     def _returned(self, frame: Frame, box: Floats, effort: int, error_margin: float) -> tuple[Tree, Tubes] | None:
         tree = self.loop.cells(frame, box).tree
-        tubes = Bisection(self.workers, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, error_margin)
+        tubes = Bisection(self.mapper, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, error_margin)
         return (tree, tubes) if tubes else None
 
     def _recurrent(self, effort: int, must_converge: bool) -> Core | None:
         for frame, box in self._boxes():
-            self.deadline.remaining()
             error_margin = 3 * float(
                 np.linalg.norm(self.loop.settings.metric, axis=0)
                 @ np.abs(frame.matrix[:, : len(box)])
@@ -89,7 +108,7 @@ class CoreSearch:
             )
             if returned := self._returned(frame, box, effort, error_margin):
                 convergence = None
-                with self.deadline.share(1 if must_converge else 1 / 8):
+                with at_most(math.inf if must_converge else self._spare_work):
                     convergence = self._contraction(frame, box, max(effort, _EFFORTS[1]), error_margin)
                 if convergence or not must_converge:
                     return self._settled(frame, *returned, convergence, error_margin)
@@ -98,7 +117,7 @@ class CoreSearch:
     def _boxes(self) -> Iterator[tuple[Frame, Floats]]:
         """Ever wider boxes about the loop's excursions."""
         frame = self.dynamics.frame(follows_parameters=True)
-        excursions = self.dynamics.excursions(self.deadline)
+        excursions = self.dynamics.excursions
         if not np.abs(excursions).max() < 1e3:
             return
         floor = max(0.1 * np.abs(excursions).max(), _LEAST_SIZE)
@@ -112,11 +131,11 @@ class CoreSearch:
         if self.loop.model.n_roundings or self.dynamics.is_on_a_jump:
             return None
         loop, tree = self.loop, self.loop.cells(frame, box).tree
-        bisection = Bisection(self.workers, effort, widened=loop.with_differences)
+        bisection = Bisection(self.mapper, effort, widened=loop.with_differences)
         first = bisection(loop.contraction(frame, box, 1, loop.settings.longest // 4), tree)
         for steps in int(first.steps.max()) * np.array([1, 2, 4]) if first else ():
             once_more = replace(loop.tubes(frame, [loop.proved(frame, well_within(box))], steps + 1), latest=steps + 1)
-            within = Bisection(self.workers, 2 * len(tree) + 16)
+            within = Bisection(self.mapper, 2 * len(tree) + 16)
             if within(once_more, tree, error_margin):
                 tubes = replace(bisection, most_tubes=2 * len(tree) + 16)(
                     loop.contraction(frame, box, steps, steps), tree
@@ -128,11 +147,11 @@ class CoreSearch:
     def _settled(
         self, frame: Frame, tree: Tree, tubes: Tubes, convergence: Convergence | None, error_margin: float
     ) -> Core:
-        """The core with the narrowest box to settle in that a share of the time finds."""
+        """The core with the narrowest box to settle in that the spare work finds."""
         best = _paving(frame, tree, tubes), 0, over_all_steps(tubes.hull)
-        with self.deadline.share(1 / 4):
+        with at_most(self._spare_work):
             for steps, hull, finer, returns in tighten(
-                self.loop, self.dynamics, frame, tree, self.workers, error_margin
+                self.loop, self.dynamics, frame, tree, self.mapper, error_margin
             ):
                 if (np.ptp(hull, axis=1) / np.ptp(best[2], axis=1)).mean() < 1:
                     best = _paving(frame, finer, returns), steps, hull
@@ -142,28 +161,10 @@ class CoreSearch:
         return Core(paving, convergence, steps, hull + _SLACK * np.ptp(hull, axis=1)[:, None] * [-1, 1])
 
 
-def find_core(
-    specification: Specification,
-    dynamics: Dynamics,
-    settings: Settings,
-    workers: Workers,
-    deadline: Deadline,
-    records: bool = False,
-) -> FlowProof | None:
-    """A ledger with a checked core. Only `reach`, which `records`, lets a loop with switches merely settle."""
-    model = specification.model
-    must_converge = not (model.is_uncertain or (records and model.has_jumps))
-    for factor in (1, 8) if 0 < settings.substeps * 8 <= MOST_SUBSTEPS else (1,):
-        loop = FlowLoop(specification, replace(settings, substeps=factor * settings.substeps))
-        if core := CoreSearch(loop, dynamics, workers, deadline)(must_converge):
-            return FlowProof(loop, core, workers.test_cells, records)
-    return None
-
-
-def arrival_test(dynamics: Dynamics, deadline: Deadline) -> Callable[[Floats, Floats], np.ndarray]:
+def arrival_test(dynamics: Dynamics) -> Callable[[Floats, Floats], np.ndarray]:
     """Whether simulated states, under these uncertain values, have come about as near as the loop ever stays."""
     frame, n = dynamics.frame(follows_parameters=True), len(dynamics.centre)
-    excursion = np.abs(dynamics.excursions(deadline)).max()
+    excursion = np.abs(dynamics.excursions).max()
     near = max(1.5 * excursion if excursion < 1e3 else 0, _NEAR)
     return lambda states, values: (
         np.abs(frame.local(np.c_[states, values][:, : frame.matrix.shape[1]])[:, :n]).max(axis=1) <= near

@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
-from verify._check.flow.proof import FlowProof
-from verify._check.sets.frame import Frame
+from verify._check.flow.proof import FlowProof, Partition
 from verify._search.flow.refining import Effort, Refiner
 from verify._search.flow.staying import Staying
+from verify._work import pay
 
 # Samples are few among small cells, so a cell also inherits this share of its parent's weight.
 _INHERITED = 0.2
@@ -23,11 +23,10 @@ _STALLED, _PROBES = 4, 32
 class Covering(ABC):
     """The open cells of a box, and the samples that still need them. A subclass sets the order."""
 
-    def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
-        self._effort, self._refiner = effort, Refiner(effort, frame, box, recursive=True)
-        self.frame, self.box, self.tree = frame, box, self._refiner.tree
-        self._nodes = self.tree.leaves
-        self._size_at_gain, self._is_hopeless = _FEWEST, False
+    def __init__(self, effort: Effort, partition: Partition, staying: Staying) -> None:
+        self._effort, self._refiner, self.partition = effort, Refiner(effort, partition), partition
+        self.tree, self.box = partition.cells.tree, partition.cells.tree.box[: effort.proof.loop.n]
+        self._size_at_gain, self._is_hopeless = max(len(self.tree), _FEWEST), False
         self.resample(staying)
 
     @staticmethod
@@ -53,7 +52,7 @@ class Covering(ABC):
     @property
     def is_exhausted(self) -> bool:
         """Whether no open cell that is worth cutting holds a sample."""
-        return self._is_hopeless or not np.isin(self._places, self._nodes).any()
+        return self._is_hopeless or not np.isin(self._places, self._refiner.open_cells).any()
 
     @abstractmethod
     def round(self) -> None:
@@ -73,31 +72,29 @@ class Covering(ABC):
         return np.cumsum(np.bincount(self._owners))[self._owners] - np.arange(len(self._owners))
 
     def _follow_points(self) -> None:
-        is_open = ~self.tree.is_proved[self._nodes] & (self.tree.children[self._nodes] < 0)
-        self._nodes = self._nodes[is_open]
         places = self.tree.locate(self._points, self._places)
         needed = ~self.tree.is_proved[places]
         if not needed.all():
             self._size_at_gain = max(len(self.tree), _FEWEST)
         self._points, self._owners, self._places = self._points[needed], self._owners[needed], places[needed]
+        pay(150 * len(places))
 
 
 class HeaviestFirst(Covering):
     """A cell weighs what it would add to the region."""
 
-    def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
-        super().__init__(effort, frame, box, staying)
+    def __init__(self, effort: Effort, partition: Partition, staying: Staying) -> None:
+        super().__init__(effort, partition, staying)
         self._inherited = np.zeros(len(self.tree))
 
     def round(self) -> None:
-        weights = self._weights()
-        order = np.argsort(-weights, kind="stable")
+        nodes = self._refiner.open_cells
+        weights = self._weights()[nodes]
         heavy = int(np.count_nonzero(weights >= weights.max() / _BAND))
         count = min(max(heavy, _FEWEST), self._effort.round_size, int(np.count_nonzero(weights)))
-        chosen, waiting = np.split(order, [count])
-        done = self._refiner.round(self._nodes[chosen])
-        parents = chosen[np.isin(self._nodes[chosen], done.cut)]
-        self._nodes = np.r_[self._nodes[waiting], done.halves]
+        chosen = np.argsort(-weights, kind="stable")[:count]
+        done = self._refiner.round(nodes[chosen])
+        parents = chosen[np.isin(nodes[chosen], done.cut)]
         self._inherited = np.r_[self._inherited, np.repeat(_INHERITED * weights[parents], 2)]
         self._follow_points()
         self._watch_for_a_stall()
@@ -105,4 +102,4 @@ class HeaviestFirst(Covering):
     def _weights(self) -> Floats:
         """A trajectory's volume counts most for the last point that it still needs, whose tube is the shortest."""
         shares = 1 / (self.staying.count * self._still_needed() ** 2)
-        return (self._inherited + np.bincount(self._places, shares, len(self.tree)) / 2)[self._nodes]
+        return self._inherited + np.bincount(self._places, shares, len(self.tree)) / 2

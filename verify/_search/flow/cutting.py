@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sa._shared import Floats, Slots
+from verify._check.certificate import Map
 from verify._check.engine.reach.limits import BROKEN
 from verify._check.flow.tubes import Tubes, TubeTest, sides_to_cut
 from verify._check.sets.tree import Tree
-from verify._runtime.workers import Workers
 
 # A tube is given up once its errors are so many times its linear part.
 ERROR_RATIO = 3.0
@@ -30,7 +30,7 @@ def sides(tree: Tree, cells: Floats, influence: Floats) -> tuple[Slots, np.ndarr
 class Bisection:
     """Cuts a tree until a test holds on every cell, in at most so many tubes. It marks nothing as proved."""
 
-    workers: Workers
+    mapper: Map
     most_tubes: int
     is_needed: Callable[[Floats], np.ndarray] | None = None
     widened: Callable[[Floats], Floats] | None = None
@@ -44,7 +44,7 @@ class Bisection:
                 nodes, cells = nodes[self.is_needed(cells)], cells[self.is_needed(cells)]
             if (left := left - len(nodes)) < 0:
                 return None
-            tubes = test.on(self.widened(cells) if self.widened else cells, self.workers.test_cells)
+            tubes = test.on(self.widened(cells) if self.widened else cells, self.mapper)
             proved.append(tubes.of(tubes.hold))
             if tubes.hold.all():
                 return Tubes.join(proved)

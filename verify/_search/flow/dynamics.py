@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from verify._check.sets.boxes import cube
 from verify._check.sets.frame import Frame
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
 from verify._simulation.rollouts import Scenarios, Simulator, simulator_for
 
 # An integration's error in one step, as a share of the motion in it.
@@ -31,7 +31,7 @@ def generators_for(model: ClosedLoop) -> int:
     return int(np.clip(16 * model.n_states, 64, 480)) if model.n_states < 160 else 3 * model.n_states
 
 
-def substeps_for(model: ClosedLoop, points: Floats, scales: Floats, deadline: Deadline) -> int:
+def substeps_for(model: ClosedLoop, points: Floats, scales: Floats) -> int:
     """The fewest substeps with which most of these states take an accurate step; 0 in discrete time."""
     if model.rates is None:
         return 0
@@ -40,10 +40,10 @@ def substeps_for(model: ClosedLoop, points: Floats, scales: Floats, deadline: De
     calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
     before, fewer = math.inf, 1
     while substeps < MOST_SUBSTEPS:
-        deadline.remaining()
         loop = FlowLoop(whole, Settings(generators_for(model), np.diag(1 / scales), points[0], substeps, 1))
         test = replace(loop.tubes(loop.identity, [], earliest=1), rows=2, disturbances=calm)
-        error = float(np.quantile([_error_share(test(cell).hull, scales) for cell in cells], 0.7, method="lower"))
+        found = [test.on(cell, Workers().test_cells) for cell in cells]
+        error = float(np.quantile([_error_share(tubes.hull, scales) for tubes in found], 0.7, method="lower"))
         if error <= _INTEGRATION_ERROR:
             break
         if 0.1 > error > before / 2:  # what is left is not the integration's
@@ -99,31 +99,30 @@ class Dynamics:
     scales: Floats
     substeps: int
     step: Simulator
-    _excursions: list[Floats] = field(default_factory=list, init=False)
 
     @classmethod
-    def of(cls, model: ClosedLoop, centre: Floats, known: Floats, deadline: Deadline) -> Dynamics:
+    def of(cls, model: ClosedLoop, centre: Floats, known: Floats) -> Dynamics:
         """`known` has a typical deviation for each state, or where none is known, 0 or infinity."""
         is_known = np.isfinite(known) & (known > 0)
-        rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)), deadline)
-        rough = rough._narrowed(deadline)
+        rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)))
+        rough = rough._narrowed()
         if is_known.all():
             return rough
-        return cls._at(model, centre, scales_of(rough.step, centre, np.where(is_known, rough.scales, 0)), deadline)
+        return cls._at(model, centre, scales_of(rough.step, centre, np.where(is_known, rough.scales, 0)))
 
-    def _narrowed(self, deadline: Deadline) -> Dynamics:
+    def _narrowed(self) -> Dynamics:
         """Bounds that only stand for infinity are no scales: even a nudge in them leaves the linear range."""
         moderate, found = np.minimum(self.scales, _VAST * np.maximum(np.abs(self.centre), 1)), self
         if (moderate < self.scales).any():
-            radius = self._at(self.model, self.centre, moderate, deadline).spectral_radius
+            radius = self._at(self.model, self.centre, moderate).spectral_radius
             while (moderate < found.scales).any() and abs(found.spectral_radius - radius) > 0.02 * abs(1 - radius):
-                found = self._at(self.model, self.centre, np.maximum(found.scales / _VAST, moderate), deadline)
+                found = self._at(self.model, self.centre, np.maximum(found.scales / _VAST, moderate))
         return found
 
     @classmethod
-    def _at(cls, model: ClosedLoop, centre: Floats, scales: Floats, deadline: Deadline) -> Dynamics:
+    def _at(cls, model: ClosedLoop, centre: Floats, scales: Floats) -> Dynamics:
         points = centre + 0.3 * scales * np.random.default_rng(0).uniform(-1, 1, (7, len(centre)))
-        substeps = substeps_for(model, points, scales, deadline)
+        substeps = substeps_for(model, points, scales)
         return cls(model, centre, scales, substeps, simulator_for(model, points, substeps))
 
     @cached_property
@@ -183,22 +182,18 @@ class Dynamics:
             generators_for(self.model), np.linalg.inv(self.axes).astype(float), self.centre, self.substeps, steps
         )
 
-    def excursions(self, deadline: Deadline) -> Floats:
+    @cached_property
+    def excursions(self) -> Floats:
         """The least and greatest xi that the loop goes on reaching, in simulation or in the linear worst case."""
         if not (self.model.is_uncertain or self.model.has_jumps):
             return np.zeros((len(self.centre), 2))
-        if not self._excursions:
-            self._excursions.append(self._simulated_excursions(self.frame(follows_parameters=True), deadline))
-        return self._excursions[0]
-
-    def _simulated_excursions(self, frame: Frame, deadline: Deadline) -> Floats:
+        frame = self.frame(follows_parameters=True)
         rng, n = np.random.default_rng(0), len(self.centre)
         scenarios, steps = Scenarios(self.model, _SCENARIOS, rng), int(min(16 * self.time_constant, _MOST_STEPS))
         parameters = scenarios.values[:, : len(self.model.parameters)]
         states = frame.states(np.c_[rng.normal(size=(_SCENARIOS, n)) * 1e-2 * self.model.has_jumps, parameters])
         low, high = np.zeros((2, n))
         for step in range(2 * steps if self.model.has_jumps else steps):
-            deadline.remaining()
             states = self.step(states, scenarios.values)
             scenarios.change()
             if step >= steps / 2:

@@ -11,8 +11,8 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Counterexample
 from verify._model.specification import Specification
-from verify._runtime.deadline import Deadline
 from verify._simulation.rollouts import Scenarios, Simulator
+from verify._work import SECOND, pay, spent
 
 _POPULATION, _PARENTS, _GENERATIONS = 256, 16, 24
 # Disturbances are chosen freely for so many steps, and then repeat.
@@ -20,6 +20,8 @@ _FREE_STEPS = 256
 # The search goes on while two generations bring the least margin down by this share.
 _LEAST_GAIN = 0.03
 _RAYS, _STOPS = 16, 16
+# A run may take so much work, or a quarter of all so far. All generations together may take the second.
+_RUN_WORK, _BREEDING_WORK = 4 * SECOND, 10 * SECOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +58,8 @@ class Falsifier:
         scales: Floats,
         has_arrived: Callable[[Floats, Floats], np.ndarray],
         longest: int,
-        deadline: Deadline,
     ) -> None:
-        self._specification, self.step, self._scales, self._deadline = specification, step, scales, deadline
+        self._specification, self.step, self._scales = specification, step, scales
         self._has_arrived, self._longest = has_arrived, specification.last_timed_step + longest
         self._rng, self._model = np.random.default_rng(0), specification.model
 
@@ -90,10 +91,13 @@ class Falsifier:
     def run(self, trials: Trials) -> Runs:
         states, rows = trials.starts, np.arange(len(trials.starts))
         runs = Runs(self._margins(states, 0, 0), np.zeros(len(rows), dtype=int), np.full(len(rows), -1))
+        end = spent() + max(_RUN_WORK, spent() / 4)
         for now in range(self._longest + 1):
-            self._deadline.remaining()
+            pay(1e5 + 20 * states.size)
             values = trials.values[rows, now % trials.values.shape[1]]
-            if now >= self._specification.last_timed_step:
+            if spent() > end:  # nothing is known against those that are still on their way
+                runs.arrivals[rows] = now
+            elif now >= self._specification.last_timed_step:
                 runs.arrivals[rows[self._has_arrived(states, values)]] = now
             going = (
                 (runs.arrivals[rows] < 0)
@@ -125,8 +129,8 @@ class Falsifier:
 
     def descend(self, trials: Trials, runs: Runs) -> tuple[Trials, Runs]:
         """Breed from the trials with the least margins until one breaks a limit, or that stops paying."""
-        least = [runs.margins.min()]
-        while 0 <= least[-1] < math.inf and len(least) < _GENERATIONS:
+        least, end = [runs.margins.min()], spent() + _BREEDING_WORK
+        while 0 <= least[-1] < math.inf and len(least) < _GENERATIONS and spent() < end:
             if len(least) > 2 and least[-1] >= (1 - _LEAST_GAIN) * least[-3]:
                 break
             parents = np.argsort(runs.margins)[:_PARENTS]

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from verify._check.flow.proof import FlowProof
 from verify._check.sets.boxes import cube
 from verify._search.flow.refining import Effort, Refiner
 
@@ -14,25 +15,27 @@ _RUNGS = (64.0, 8.0, 2.0, 1.25)
 _MORE_GENERATORS, _MOST_GENERATORS, _WORTHWHILE = 4, 768, 1.35
 
 
-def climb(effort: Effort, most: float) -> float:
-    """Returns the last cube's half-width. The effort gets a ledger with more generators if that climbs much higher."""
-    size = _climb(effort, most)
+def climb(effort: Effort, most: float) -> None:
+    """Up to this half-width. The effort gets a ledger with more generators if that climbs much higher."""
+    size = _climb(effort, most, _RUNGS)
     settings = effort.proof.loop.settings
     generators = min(_MORE_GENERATORS * settings.generators, _MOST_GENERATORS)
-    if generators < 1.5 * settings.generators or _WORTHWHILE * size > most:
-        return size
-    richer = effort.with_settings(replace(settings, generators=generators))
-    if not (_proves(richer, size) and _proves(richer, _WORTHWHILE * size)):
-        return size
-    effort.proof = richer.proof
-    return _climb(effort, most, _WORTHWHILE * size)
+    if generators >= 1.5 * settings.generators and _WORTHWHILE * size <= most:
+        richer = effort.with_settings(replace(settings, generators=generators))
+        if _proves(richer, size) and _proves(richer, _WORTHWHILE * size):
+            effort.proof = richer.proof
+            _climb(effort, most, _RUNGS[-2:])
 
 
-def _climb(effort: Effort, most: float, size: float | None = None) -> float:
-    core = effort.proof.proved_core
-    assert core is not None
-    rungs = _RUNGS[-2:] if size else _RUNGS
-    size = size or float(np.abs(core.cells.tree.box[: effort.proof.loop.n]).max())
+def highest_cube(proof: FlowProof) -> float:
+    """The half-width of the largest cube that is proved, or the core's."""
+    assert proof.proved_core is not None
+    cubes = [each.cells for each in proof.partitions if each.is_complete and not (each.timed or each.recursive)]
+    return max(float(np.abs(cells.tree.box[: proof.loop.n]).max()) for cells in [proof.proved_core.cells, *cubes])
+
+
+def _climb(effort: Effort, most: float, rungs: tuple[float, ...]) -> float:
+    size = highest_cube(effort.proof)
     for factor in rungs:
         while factor * size <= most and _proves(effort, factor * size):
             size *= factor
@@ -42,4 +45,4 @@ def _climb(effort: Effort, most: float, size: float | None = None) -> float:
 def _proves(effort: Effort, size: float) -> bool:
     core = effort.proof.proved_core
     assert core is not None
-    return Refiner(effort, core.cells.frame, cube(effort.proof.loop.n, size)).proves_at_once()
+    return Refiner(effort, effort.proof.open(core.cells.frame, cube(effort.proof.loop.n, size))).proves_at_once()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,15 +10,14 @@ from torch_sa._shared import Floats, Slots
 from verify._check.engine.reach.limits import BROKEN
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.proof import FlowProof
+from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.tubes import Tubes
-from verify._check.sets.frame import Frame
-from verify._runtime.deadline import Deadline
 from verify._search.flow.cutting import ERROR_RATIO, sides
 from verify._search.flow.dynamics import Dynamics
+from verify._work import SECOND, pay, spent
 
-# A round takes about so many seconds at most, and a tree has at most so many nodes.
-_ROUND_SECONDS, MOST_NODES = 1.0, 2**22
+# A round takes about so much work at most, and a tree has at most so many nodes.
+_ROUND_WORK, MOST_NODES = 2 * SECOND, 2**22
 # Failed cells are tried again, whole, if this share of a few of them then holds.
 _RETRIED, _WORTH_RETRYING = 16, 0.15
 
@@ -29,38 +27,31 @@ class Effort:
     """When a tube is given up, and how fast tubes have gone so far."""
 
     proof: FlowProof
-    deadline: Deadline
     latest: int
     error_margin: float
     error_ratio: float = ERROR_RATIO
-    steps: int = 0
     steps_each: float = 0.0
-    seconds_each: float = 0.0
+    work_each: float = 0.0
 
     @classmethod
-    def about(cls, proof: FlowProof, dynamics: Dynamics, deadline: Deadline, arrival: int) -> Effort:
+    def about(cls, proof: FlowProof, dynamics: Dynamics, arrival: int) -> Effort:
         """For tubes that end in a core, which simulation nears within `arrival` steps."""
         assert proof.proved_core is not None
         latest = proof.loop.specification.last_timed_step + 2 * arrival + int(20 * dynamics.time_constant)
         # Errors as wide as the core, which holds those of the disturbances, are no reason to give up.
         widths = 2 * np.ptp(proof.proved_core.hull, axis=1) + 0.01 * dynamics.scales
-        return cls(proof, deadline, latest, float(np.linalg.norm(proof.loop.settings.metric, axis=0) @ widths))
+        return cls(proof, latest, float(np.linalg.norm(proof.loop.settings.metric, axis=0) @ widths))
 
     @property
     def round_size(self) -> int:
         """How many tubes fit a round."""
-        seconds = min(_ROUND_SECONDS, self.deadline.remaining() / 4)
-        return max(int(seconds / self.seconds_each), 2) if self.seconds_each else 2
+        return max(int(_ROUND_WORK / self.work_each), 2) if self.work_each else 2
 
     def with_settings(self, settings: Settings) -> Effort:
         """The same on a new ledger, whose core is checked again."""
         proof = self.proof
         loop = FlowLoop(proof.loop.specification, settings)
-        return replace(self, proof=FlowProof(loop, proof.core, proof.mapper, proof.records), seconds_each=0.0)
-
-    def note(self, tubes: Tubes, seconds: float) -> None:
-        count, steps = len(tubes.steps), int(tubes.steps.sum()) + len(tubes.steps)
-        self.steps, self.steps_each, self.seconds_each = self.steps + steps, steps / count, seconds / count
+        return replace(self, proof=FlowProof(loop, proof.core, proof.mapper, proof.records), work_each=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,19 +65,29 @@ class Round:
 
 
 class Refiner:
-    def __init__(self, effort: Effort, frame: Frame, box: Floats, timed: bool = False, recursive: bool = False) -> None:
-        self._effort, self.partition = effort, effort.proof.open(frame, box, timed, recursive)
-        self.tree = self.partition.cells.tree
+    """All its state is the account's tree and the cells that it has given up, so a round may be cut short."""
+
+    def __init__(self, effort: Effort, partition: Partition) -> None:
+        self._effort, self.partition, self.tree = effort, partition, partition.cells.tree
+        self.hopeless = self.tree.leaves[:0]
+
+    @property
+    def open_cells(self) -> Slots:
+        is_open = (self.tree.children < 0) & ~self.tree.is_proved
+        is_open[self.hopeless] = False
+        return np.flatnonzero(is_open)
 
     def attempt(self, nodes: Slots) -> Tubes:
-        effort, begun = self._effort, time.monotonic()
+        effort = self._effort
+        pay(1e6 + 100 * len(self.tree))
+        begun = spent()
         options = {
             "error_ratio": effort.error_ratio,
             "error_margin": effort.error_margin,
             "steps_each": effort.steps_each,
         }
         tubes = effort.proof.attempt(self.partition, nodes, latest=effort.latest, **options)
-        effort.note(tubes, time.monotonic() - begun)
+        effort.steps_each, effort.work_each = float(tubes.steps.mean()) + 1, (spent() - begun) / len(nodes)
         return tubes
 
     def foresee(self, cells: Floats) -> np.ndarray:
@@ -109,6 +110,7 @@ class Refiner:
         is_open = ~self.tree.is_proved[failed]
         chosen = is_open & are_wide & (verdicts != BROKEN) & (len(self.tree) < MOST_NODES)
         halves = self.tree.cut(failed[chosen], axes[chosen])
+        self.hopeless = np.r_[self.hopeless, failed[is_open & ~chosen]]
         return Round(failed[chosen], halves, failed[is_open & ~chosen], failed[verdicts == BROKEN])
 
     def proves_at_once(self) -> bool:

@@ -1,186 +1,227 @@
-"""The flow method's search for a region: two ways to pave it, which take turns by what each is gaining."""
+"""The flow method's search for a region of attraction: a terminal set, cubes about it, and two ways to pave on."""
 
 from __future__ import annotations
 
 import math
-import time
-from dataclasses import dataclass, replace
-from functools import cached_property
+from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.checker import Checked, check_proof
-from verify._check.flow.proof import FlowProof
-from verify._check.flow.region import loop_of
-from verify._runtime.deadline import OutOfTime
+from verify._check.flow.proof import FlowProof, Partition
+from verify._check.flow.region import FlowRegion, loop_of
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis, instability
-from verify._search.flow.core import find_core
-from verify._search.flow.covering import HeaviestFirst
+from verify._search.flow.core import CoreSearch
+from verify._search.flow.covering import Covering, HeaviestFirst
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.frames import region_frame, state_frame
 from verify._search.flow.growing import LARGEST, Growing
-from verify._search.flow.ladder import climb
+from verify._search.flow.hints import Hints
+from verify._search.flow.ladder import climb, highest_cube
 from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Sampler
 from verify._search.flow.sweeping import Sweeping
+from verify._search.method import Method
+from verify._search.scheduler import Contender
 from verify._search.state import Search
+from verify._work import SECOND, spent
 
-# With this share of what stays, the search is complete, and goes on for at most the second share of the time limit.
-_COMPLETE, _POLISHING_SHARE = 0.98, 0.25
-# A turn lasts this share of the time so far, and at least so many times as long as measuring the region after it.
-_TURN, _OFFERS_IN_A_TURN = 0.5, 10
-# Sweeps begin once a turn adds less than this share to the region. The way that gains less gets the second share of
-# the other's time, or the third while it has proved no cell.
-_SLOW_GAIN, _TRAILING_SHARE, _BARREN_SHARE = 0.25, 0.2, 0.05
-
-
-@dataclass(eq=False)
-class _Way:
-    """`rate` is the volume that its last turn gained in a second. `seconds` count from when it had a rival."""
-
-    boxes: Growing
-    seconds: float = 0.0
-    rate: float = math.inf
+# With this share of what stays, the search is complete, and ends once it has done so much work.
+_COMPLETE, _POLISHING = 0.98, 60 * SECOND
+# The region is measured when the work since the last time is so many times that measurement's, or equals all before.
+_BETWEEN_OFFERS = 12
+# Sweeps begin after so much work, once as much again would add less than this share to the region.
+_BEFORE_SWEEPS, _SLOW_GAIN = 4 * SECOND, 0.5
+# A way that trails gets this share of the leader's work, or the second while it has proved no cell.
+_TRAILING_SHARE, _BARREN_SHARE = 0.2, 0.05
 
 
-def search_by_flow(search: Search, flow: RegionSearch | None = None) -> None:
-    """Begin, or go on, until the region stops growing or the time runs out."""
-    flow = flow or RegionSearch(search)
-    if not flow.is_finished:
-        flow.run()
-    if not flow.is_finished:
-        raise OutOfTime
+class _Part(Method):
+    """A numerical failure ends it."""
 
-
-class RegionSearch:
-    """It can stop after any round and go on later."""
+    name, work = "flow", 0
 
     def __init__(self, search: Search) -> None:
-        self._search, self.is_finished, self._ways = search, False, list[_Way]()
-        self._on_offer, self._offered_cells, self._volume, self._spent = 0.0, -1, 0.0, 0.0
-        self._polishing_end = time.monotonic() + _POLISHING_SHARE * search.deadline.remaining()
-        self._offered: Checked | None = None
+        self.search = search
 
-    def run(self, seconds: float = math.inf) -> None:
-        """Go on for so long, or until the region stops growing. What is proved is offered after each turn."""
-        end = time.monotonic() + seconds
-        with self._search.stage("following cells until they reach what is proved"), single_threaded_blas:
-            if self._ways or self._start():
-                while choice := self._next_turn():
-                    if time.monotonic() > end or self._spare_seconds <= 0:
-                        return
-                    self._turn(*choice, end)
+    def step(self) -> None:
+        begun = spent()
+        with self.search.stage(), single_threaded_blas:
+            self._advance()
+            self.work += spent() - begun
+            return
         self.is_finished = True
+
+    @abstractmethod
+    def _advance(self) -> None: ...
+
+
+class RegionSearch(_Part):
+    """Its own steps find the terminal set and the cubes. Then its two pavings go on from them.
+
+    It goes on from the flow method's last region in the search's history, or tries the cells of `hints` first.
+    """
+
+    def __init__(self, search: Search, hints: Hints | None = None) -> None:
+        super().__init__(search)
+        self._hints, self._next, self.volume = hints, self._examine, 0.0
+        self._offered: Checked | None = None
+        self._ranked, self._offered_at, self._on_offer = -1, 0, 0
+        self.sampler: Sampler | None = None
+        self.heaviest, self.sweeps = _Paving(self, HeaviestFirst), _Paving(self, Sweeping)
+
+    def contenders(self, due: float) -> list[Contender]:
+        return [Contender(self, due=due), *(Contender(way, way.share) for way in (self.heaviest, self.sweeps))]
+
+    @property
+    def all_work(self) -> int:
+        return self.work + self.heaviest.work + self.sweeps.work
+
+    @property
+    def has_ended(self) -> bool:
+        return self.is_finished and all(way.is_finished or not way.share() for way in (self.heaviest, self.sweeps))
+
+    @property
+    def has_nearly_all(self) -> bool:
+        """Of the simulated trajectories that stay within the bounds."""
+        return any(way.boxes and way.boxes.fresh_share >= _COMPLETE for way in (self.heaviest, self.sweeps))
 
     @property
     def ceiling(self) -> float:
-        """The volume that simulation shows to be the most there is, once that is known."""
-        first, *others = [way.boxes.ceiling for way in self._ways] or [math.inf]
-        return max([first, *filter(math.isfinite, others)])
+        """Roughly the volume that stays within the bounds, by simulation; infinite until that is known."""
+        first, second = (way.boxes.ceiling if way.boxes else math.inf for way in (self.heaviest, self.sweeps))
+        first = self.heaviest.expected if first == math.inf else first
+        return max(first, second) if second < math.inf else first
 
     @property
-    def is_complete(self) -> bool:
-        """Whether it has ended with nearly all the simulated trajectories that stay within the bounds."""
-        return self.is_finished and self._has_nearly_all
+    def is_offer_due(self) -> bool:
+        since = self.all_work - self._offered_at
+        return since > min(_BETWEEN_OFFERS * self._on_offer, max(self._offered_at, 2 * self._on_offer))
 
-    @property
-    def _has_nearly_all(self) -> bool:
-        return any(way.boxes.fresh_share >= _COMPLETE for way in self._ways)
+    def offer(self) -> None:
+        begun, proof = spent(), self.effort.proof
+        count = 1 + sum(int(np.count_nonzero(partition.cells.tree.ranks)) for partition in proof.partitions)
+        if count != self._ranked:
+            checked = check_proof(proof, self.search.specification)
+            self.search.keep(checked, f"flow of {count} cells", includes=self._offered)
+            self._offered, self.volume = checked, max(self.volume, checked.region.volume)
+            self._on_offer, self._ranked = spent() - begun, count
+        self._offered_at = self.all_work + spent() - begun
 
-    @cached_property
-    def expected(self) -> float:
-        """Roughly the volume that stays within the bounds."""
-        return self._ways[0].boxes.expected(self._search.volume) if self._ways else math.inf
+    def _advance(self) -> None:
+        self._next()
 
-    @property
-    def _spare_seconds(self) -> float:
-        """Those left, but for the last offer's."""
-        return self._search.deadline.remaining() - 1.5 * self._on_offer - 0.2
-
-    def _next_turn(self) -> tuple[_Way, float] | None:
-        """The way that gains most, unless the other is owed time; and for how long."""
-        if self._has_nearly_all and time.monotonic() > self._polishing_end:
-            return None
-        seconds = max(_TURN * self._spent, _OFFERS_IN_A_TURN * self._on_offer)
-        if len(self._ways) == 1 and self._wants_sweeps(self._ways[0], seconds):
-            self._begin_sweeps()
-        ways = sorted((way for way in self._ways if not way.boxes.is_finished), key=lambda way: -way.rate)
-        if len(ways) < 2:
-            return (ways[0], seconds) if ways else None
-        leading, trailing = ways
-        if leading.rate == math.inf:
-            return leading, seconds / 4
-        owed = _TRAILING_SHARE if trailing.boxes.paved else _BARREN_SHARE
-        return (trailing, owed * self._spent) if trailing.seconds < owed * leading.seconds else (leading, seconds)
-
-    def _wants_sweeps(self, first: _Way, seconds: float) -> bool:
-        is_slow = first.boxes.is_finished or first.rate * seconds < _SLOW_GAIN * self._volume
-        return is_slow and bool(np.isfinite(self._search.bounds).all()) and self._spare_seconds > 0
-
-    def _begin_sweeps(self) -> None:
-        sampler = replace(self._sample, frame=state_frame(self._sample.dynamics))
-        self._ways[0].seconds = 0.0
-        self._ways.append(_Way(Growing(self._effort, sampler, LARGEST, Sweeping, self._search.report)))
-
-    def _turn(self, way: _Way, seconds: float, end: float) -> None:
-        """Cells that rest on no others must first catch up with the region, and that counts as a gain too."""
-        begun, before, starts_afresh = time.monotonic(), self._volume, way.boxes.starts_afresh
-        paved = way.boxes.paved if starts_afresh else 0.0
-        way.boxes.run(min(seconds, end - begun, self._spare_seconds))
-        took = time.monotonic() - begun
-        self._offer()
-        caught_up = min(way.boxes.paved, before) - paved if starts_afresh else 0.0
-        way.seconds, self._spent = way.seconds + took, self._spent + took
-        way.rate = (self._volume - before + max(caught_up, 0)) / max(took, 1e-3)
-
-    def _start(self) -> bool:
-        search, specification = self._search, self._search.specification
-        dynamics = Dynamics.of(specification.model, specification.equilibrium, self._scales(), search.deadline)
-        proof = self._proof(dynamics)
-        if proof is None or proof.proved_core is None:
-            return False
-        self._effort, core = Effort.about(proof, dynamics, search.deadline, 0), proof.proved_core.cells.frame
-        size = climb(self._effort, 2.0 if np.isfinite(specification.bounds).any() else LARGEST)
-        self._offer()
-        frame = region_frame(dynamics)
-        sampler = Sampler.about(self._effort, dynamics, specification.bounds, frame, search.workers, size)
-        self._sample = replace(sampler, at_rest=search.at_rest)
-        # The first box has about the volume of the last cube, and room for what does not count as arriving.
-        n = len(dynamics.centre)
-        stretch = np.exp(np.linalg.slogdet(frame.inverse @ core.matrix[:, :n])[1] / n)
-        first = 1.2 * max(size, 2 * sampler.near) * float(stretch)
-        self._ways.append(_Way(Growing(self._effort, self._sample, first, HeaviestFirst, search.report)))
-        return True
+    def _examine(self) -> None:
+        search, specification = self.search, self.search.specification
+        search.call.report("following cells until they reach what is proved")
+        self.dynamics = dynamics = Dynamics.of(specification.model, specification.equilibrium, self._scales())
+        loop = loop_of(specification, dynamics.settings(40 * dynamics.time_constant + 2000))
+        earlier = [each.checked for each in search.history if isinstance(each.checked.region, FlowRegion)]
+        if earlier and isinstance(region := earlier[-1].region, FlowRegion):
+            self._offered = earlier[-1]
+            self._begin(region.proof.continued(loop.specification, search.call.test_cells))
+        elif obstacle := instability(dynamics):
+            search.obstacle, self.is_finished = obstacle, True
+        elif dynamics.is_on_a_jump and not dynamics.model.is_uncertain:
+            search.obstacle, self.is_finished = reasons.CHATTER, True
+        else:
+            loop = self._hints.suited(loop) if self._hints else loop
+            self._cores, self._next = CoreSearch(loop, dynamics, search.call.test_cells), self._find_core
 
     def _scales(self) -> Floats:
-        search = self._search
+        search = self.search
         limits = np.abs(search.bounds - search.specification.equilibrium[:, None])
         known = np.where(np.isfinite(limits), limits, 0).max(axis=1)
         return known if known.any() or not search.is_plain else np.linalg.norm(search.linearisation.frame, axis=1)
 
-    def _proof(self, dynamics: Dynamics) -> FlowProof | None:
-        search, model = self._search, dynamics.model
-        if obstacle := instability(dynamics, search.deadline):
-            search.obstacle = obstacle
-        elif dynamics.is_on_a_jump and not model.is_uncertain:
-            search.obstacle = reasons.CHATTER
+    def _find_core(self) -> None:
+        if not self._cores.is_finished:
+            self._cores.step()
+        elif self._cores.proof:
+            self._begin(self._cores.proof)
         else:
-            settings = dynamics.settings(40 * dynamics.time_constant + 2000)
-            specification = loop_of(search.specification, settings).specification
-            if proof := find_core(specification, dynamics, settings, search.workers, search.deadline):
-                return proof
-            search.obstacle = Diagnosis(specification).no_terminal_set(dynamics, search.deadline)
-        return None
+            self.search.obstacle = Diagnosis(self._cores.loop.specification).no_terminal_set(self.dynamics)
+            self.is_finished = True
 
-    def _offer(self) -> None:
-        begun, proof = time.monotonic(), self._effort.proof
-        count = 1 + sum(int(np.count_nonzero(partition.cells.tree.ranks)) for partition in proof.partitions)
-        if count == self._offered_cells:
+    def _begin(self, proof: FlowProof) -> None:
+        self.effort, self._next = Effort.about(proof, self.dynamics, 0), self._climb
+
+    def _climb(self) -> None:
+        search, effort = self.search, self.effort
+        if self._hints and not self._hints.is_finished:
+            self._hints.step(effort)
+            if self._hints.is_finished or self.is_offer_due:
+                self.offer()
             return
-        checked = check_proof(proof, self._search.specification)
-        self._search.keep(checked, f"flow of {count} cells", includes=self._offered)
-        self._offered, self._volume = checked, max(self._volume, checked.region.volume)
-        self._on_offer, self._offered_cells = time.monotonic() - begun, count
+        if not any(partition.recursive for partition in effort.proof.partitions):
+            climb(effort, 2.0 if np.isfinite(search.bounds).any() else LARGEST)
+        self.offer()
+        size, frame, n = highest_cube(effort.proof), region_frame(self.dynamics), len(search.bounds)
+        sampler = replace(Sampler.about(effort, self.dynamics, search.bounds, frame, size), at_rest=search.at_rest)
+        # The first box has about the volume of the last cube, and room for what does not count as arriving.
+        stretch = np.exp(np.linalg.slogdet(frame.inverse @ sampler.core.matrix[:, :n])[1] / n)
+        self.first_size = 1.2 * max(size, 2 * sampler.near) * float(stretch)
+        self.sampler, self.is_finished = sampler, True
+
+
+class _Paving(_Part):
+    """One way to pave. `rate` is the volume that it has lately gained for a unit of work."""
+
+    def __init__(self, flow: RegionSearch, kind: type[Covering]) -> None:
+        super().__init__(flow.search)
+        self._flow, self._kind, self.rate, self.expected = flow, kind, 0.0, math.inf
+        self.boxes: Growing | None = None
+
+    @property
+    def prospect(self) -> float:
+        """The region's volume after as much work again, at that rate."""
+        return self._flow.volume + self.rate * self._flow.all_work
+
+    def share(self) -> float:
+        flow, first = self._flow, self._flow.heaviest
+        if self.boxes:
+            return _TRAILING_SHARE if self.boxes.has_proved_cells else _BARREN_SHARE
+        is_slow = first.is_finished or (first.work > _BEFORE_SWEEPS and first.prospect < (1 + _SLOW_GAIN) * flow.volume)
+        return float(
+            flow.sampler is not None and (self is first or (is_slow and np.isfinite(self.search.bounds).all()))
+        )
+
+    def _advance(self) -> None:
+        flow, boxes = self._flow, self.boxes
+        if (boxes and boxes.is_finished) or (flow.has_nearly_all and flow.all_work > _POLISHING):
+            flow.offer()
+            self.is_finished = True
+        elif boxes is None:
+            self.boxes = self._opened()
+        elif flow.is_offer_due:
+            flow.offer()
+        elif self is flow.heaviest and self.work > _BEFORE_SWEEPS and self.expected == math.inf:
+            self.expected = boxes.expected(flow.volume)
+        else:
+            begun, before = spent(), boxes.gained
+            boxes.step()
+            took = spent() - begun
+            self.rate += (boxes.gained - before - self.rate * took) / (took + self.work / 3 + 1)
+
+    def _opened(self) -> Growing:
+        flow, sampler, size = self._flow, self._flow.sampler, self._flow.first_size
+        assert sampler is not None
+        if self is flow.sweeps:
+            sampler, size = replace(sampler, frame=state_frame(flow.dynamics)), LARGEST
+        return Growing(flow.effort, sampler, size, self._kind, self.search.call.report, self._earlier(sampler))
+
+    def _earlier(self, sampler: Sampler) -> Partition | None:
+        """The last paving of an earlier search that went this way. Those of sweeps fill the bounds along their axes."""
+        flow, n = self._flow, len(sampler.bounds)
+        for partition in reversed(flow.effort.proof.partitions):
+            matrix = partition.cells.frame.matrix[:, :n]
+            corners = partition.cells.frame.origin + partition.cells.tree.box[:n].T @ matrix.T
+            is_swept = np.count_nonzero(matrix) == n and np.allclose(corners, sampler.bounds.T, atol=0)
+            is_taken = flow.heaviest.boxes and partition is flow.heaviest.boxes.partition
+            if partition.recursive and not partition.timed and is_swept == (self is flow.sweeps) and not is_taken:
+                return partition
+        return None

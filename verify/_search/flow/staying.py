@@ -12,11 +12,11 @@ from numpy.random import Generator
 from torch_sa._shared import Floats, Slots
 from verify._check.sets.cells import Cells, are_held
 from verify._check.sets.frame import Frame
-from verify._runtime.deadline import Deadline
-from verify._runtime.workers import Workers, cores
+from verify._runtime.workers import Workers
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.refining import Effort
 from verify._simulation.rollouts import Scenarios
+from verify._work import pay
 
 # Starts are drawn until enough lie within the bounds, but no more often than this.
 _MOST_DRAWS = 32
@@ -58,20 +58,16 @@ class Sampler:
     core: Frame
     near: float
     longest: int
-    deadline: Deadline
-    workers: Workers
     _rng: Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @classmethod
-    def about(
-        cls, effort: Effort, dynamics: Dynamics, bounds: Floats, frame: Frame, workers: Workers, proved: float = 0.0
-    ) -> Sampler:
+    def about(cls, effort: Effort, dynamics: Dynamics, bounds: Floats, frame: Frame, proved: float = 0.0) -> Sampler:
         """For the effort's core, about which a cube of the half-width `proved` is proved."""
-        proof, deadline = effort.proof, effort.deadline
+        proof = effort.proof
         assert proof.proved_core is not None
-        near = max(proved / 4, 1.5 * np.abs(dynamics.excursions(deadline)).max())
+        near = max(proved / 4, 1.5 * np.abs(dynamics.excursions).max())
         core, none = proof.proved_core.cells.frame, np.zeros(len(bounds), dtype=bool)
-        return cls(dynamics, bounds, none, frame, core, near, proof.loop.settings.longest, deadline, workers)
+        return cls(dynamics, bounds, none, frame, core, near, proof.loop.settings.longest)
 
     def __call__(
         self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False
@@ -97,9 +93,10 @@ class Sampler:
         )
 
     def _in_parts(self, simulate: Callable[[tuple[Floats, Generator]], Staying], starts: Floats) -> list[Staying]:
-        n_parts = int(np.clip(len(starts) // _LEAST_FOR_A_THREAD, 1, max(cores(), len(starts) // 8192)))
+        """The parts do not depend on the number of cores, so neither do the samples."""
+        n_parts = max(min(len(starts) // _LEAST_FOR_A_THREAD, 2), len(starts) // (4 * _LEAST_FOR_A_THREAD), 1)
         jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
-        return list(self.workers.map(simulate, jobs))
+        return list(Workers().map(simulate, jobs))
 
     def _starts(self, box: Floats, count: int, at_rest: bool = False) -> tuple[Floats, int]:
         """States of the box within the bounds, and how many were drawn to find them."""
@@ -131,7 +128,7 @@ class Sampler:
         )
         visits, due, has_visit = [], 0, np.zeros(len(rows), dtype=bool)
         for now in range(self.longest):
-            self.deadline.remaining()
+            pay(1e5 + 40 * states.size)
             points = np.c_[states, parameters[rows]]
             local = self.frame.local(points)[:, :n]
             stays = _within(states, self.bounds) & _within(local, box)
@@ -152,6 +149,7 @@ class Sampler:
             states, rows = self.dynamics.step(states[going], scenarios.values), rows[going]
             scenarios.change()
         points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
+        pay(300 * len(points) * (1 + len(proved)))
         needed = np.argsort(owners, kind="stable")
         needed = needed[arrivals[owners[needed]] >= 0]
         needed = needed[~are_held(points[needed], proved)]

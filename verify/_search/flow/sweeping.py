@@ -10,10 +10,9 @@ import math
 
 import numpy as np
 
-from torch_sa._shared import Floats, Slots
-from verify._check.flow.proof import FlowProof
+from torch_sa._shared import Slots
+from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.tubes import Tubes
-from verify._check.sets.frame import Frame
 from verify._search.flow.covering import Covering
 from verify._search.flow.refining import Effort
 from verify._search.flow.staying import Staying
@@ -25,9 +24,9 @@ _ROUNDS, _FEWEST = 16, 32
 
 
 class Sweeping(Covering):
-    def __init__(self, effort: Effort, frame: Frame, box: Floats, staying: Staying) -> None:
-        super().__init__(effort, frame, box, staying)
-        self._sweep, self._position, self._tubes = self.tree.leaves, 0, list[Tubes]()
+    def __init__(self, effort: Effort, partition: Partition, staying: Staying) -> None:
+        super().__init__(effort, partition, staying)
+        self._sweep, self._position, self._tubes = self.tree.leaves[:0], 0, list[Tubes]()
         self._is_front = False
 
     @staticmethod
@@ -49,18 +48,17 @@ class Sweeping(Covering):
         tubes = Tubes.join(self._tubes) if self._tubes else None
         has_gained = tubes is not None and tubes.hold.mean() > _WORTH_REPEATING
         if tubes is not None and not (has_gained or self._is_front):
-            done = self._refiner.cut(self._sweep, tubes)
-            self._nodes = np.r_[np.setdiff1d(self._nodes, done.hopeless), done.halves]
-            self._follow_points()
-            self._watch_for_a_stall()
-        self._is_front, self._position, self._tubes = has_gained, 0, []
-        self._sweep = self._in_order(_FRONT if has_gained else math.inf)
+            self._refiner.cut(self._sweep, tubes)
+        self._is_front, self._tubes = has_gained, []
+        self._follow_points()
+        self._watch_for_a_stall()
+        self._sweep, self._position = self._in_order(_FRONT if has_gained else math.inf), 0
 
     def _in_order(self, farthest: float) -> Slots:
         """The open cells that hold a sample or lie beside one that does, with those nearest to arriving first."""
-        distances = np.full(len(self.tree), np.inf)
+        nodes, distances = self._refiner.open_cells, np.full(len(self.tree), np.inf)
         np.minimum.at(distances, self._places, self._still_needed())
-        siblings = np.maximum(2 * self.tree.children[self.tree.parents[self._nodes]] + 1 - self._nodes, 0)
-        own = np.minimum(distances[self._nodes], distances[np.where(self._nodes > 0, siblings, 0)] + 1)
+        siblings = np.maximum(2 * self.tree.children[self.tree.parents[nodes]] + 1 - nodes, 0)
+        own = np.minimum(distances[nodes], distances[np.where(nodes > 0, siblings, 0)] + 1)
         order = np.argsort(own, kind="stable")
-        return self._nodes[order[own[order] < farthest + 1]]
+        return nodes[order[own[order] < farthest + 1]]

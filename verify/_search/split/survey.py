@@ -122,7 +122,7 @@ def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: i
             converges[running[alive & (distance < near)]] = True
             going = alive & (distance >= near)
             states, running = states[going], running[going]
-            if not len(running) or time.monotonic() - begun > min(_SECONDS, search.deadline.remaining_in_all() / 30):
+            if not len(running) or time.monotonic() - begun > min(_SECONDS, search.deadline.remaining() / 30):
                 break
             before, states = states, graph(states)
             if step % 16 == 0:  # one that has settled elsewhere is done
