@@ -10,12 +10,14 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import onnx
 import pytest
 
 from verify import Result, load
 from verify._cli import commands, main
+from verify._cli.folder import Folder
 from verify._cli.problem import read_problem
 from verify._runtime import memory
 
@@ -94,7 +96,7 @@ def test_the_documented_example(tmp_path, monkeypatch, capsys):
     exec(block("python"), {})
     Path("pendulum.toml").write_text(block("toml"))
     assert [main(shlex.split(line)[1:]) for line in block("sh").splitlines()] == [0, 0]
-    assert listing("pendulum-result") == ["certificate.cert", "region.png", "report.txt"]
+    assert listing("pendulum-result") == ["certificate.cert", "region.png", "report.html", "report.txt"]
     report = Path("pendulum-result/report.txt").read_text()
     assert "angle in [" in report
     assert report in capsys.readouterr().out
@@ -298,7 +300,7 @@ def fail_with(error):
 @pytest.mark.parametrize(
     ("text", "error", "expected", "left"),
     [
-        (re.sub("(bounds|equilibrium) =.*", "", PROBLEM), None, 1, ["region.png", "report.txt"]),
+        (re.sub("(bounds|equilibrium) =.*", "", PROBLEM), None, 1, ["region.png", "report.html", "report.txt"]),
         ("nonsense", None, 2, []),
         (PROBLEM, ValueError("a fault of ours"), 3, []),
         (PROBLEM, KeyboardInterrupt(), 130, []),
@@ -330,14 +332,16 @@ def test_a_failed_plot_leaves_the_verdict_and_no_scraps(here, run, monkeypatch):
     code, record, errors = run("verify p.toml --quiet -o new/folder")
     assert (code, record["files"]["plot"]) == (0, None)
     assert errors == ["torch-sa: warning: no plot was written: RuntimeError: no fonts"]
-    assert listing("new/folder") == ["certificate.cert", "report.txt"]
+    assert listing("new/folder") == ["certificate.cert", "report.html", "report.txt"]
 
 
 def test_a_full_disk_leaves_the_verdict(here, run, monkeypatch, capsys):
     monkeypatch.setattr(os, "fsync", fail_with(OSError(errno.ENOSPC, "No space left on device")))
-    code, record, (line,) = run("verify p.toml --quiet -o full")
+    code, record, (warning, line) = run("verify p.toml --quiet -o full")
     assert (code, record["verdict"]["certified"], listing("full")) == (2, True, [])
     assert f"{Path('full/certificate.cert')}: No space left" in line
+    assert "warning: the proof so far is not saved" in warning
+    monkeypatch.setattr(commands, "verify", lambda *_, **__: load("p-result/certificate.cert"))
     assert main(["verify", "p.toml", "--quiet", "-o", "full"]) == 2
     assert capsys.readouterr().out.startswith("Certified")
 
@@ -346,3 +350,48 @@ def test_a_host_that_denies_executable_memory_gets_one_line(here, run, monkeypat
     monkeypatch.setattr(commands, "load", fail_with(PermissionError("executable memory is denied")))
     code, _, errors = run("check p-result/certificate.cert")
     assert (code, errors) == (3, ["torch-sa: executable memory is denied"])
+
+
+def test_check_writes_a_page_with_the_problems_plant(here, run):
+    assert run("check p-result/certificate.cert --problem p.toml --report a.html")[0] == 0
+    page = Path("a.html").read_text()
+    assert "x[k+1] = A x + B clamp(u, u_min, u_max)" in page
+    assert "torch-sa check p-result/certificate.cert --problem p.toml" in page
+    code, record, _ = run("check p-result/certificate.cert --report absent/a.html")
+    assert (code, record["verdict"]["certified"]) == (2, True)
+    assert run("check p-result/certificate.cert --report p-result/certificate.cert")[0] == 2
+
+
+def test_a_run_that_dies_leaves_its_best_proof_to_resume_from(here, run, monkeypatch):
+    def keep_and_die(folder, best, keep=Folder.keep):
+        keep(folder, best)
+        raise SystemError("killed")
+
+    def spy(*arguments, verify=commands.verify, **options):
+        resumed.append(options["resume"])
+        return verify(*arguments, **options)
+
+    resumed, command = [], "verify p.toml --quiet --resume -o new"
+    monkeypatch.setattr(commands, "verify", spy)
+    monkeypatch.setattr(Result, "_picture", lambda _: None)
+    with monkeypatch.context() as patch:
+        patch.setattr(Folder, "keep", keep_and_die)
+        code, _, errors = run(command)
+    assert (code, listing("new"), "starts afresh" in errors[0]) == (3, ["certificate.cert"], True)
+    volume = run("check new/certificate.cert --problem p.toml")[1]["volume"]
+    assert run(command.replace("p.toml", "absent.toml"))[0] == 2
+    code, record, _ = run(command)
+    assert (code, resumed[0], resumed[1].volume()) == (0, None, volume)
+    assert record["volume"] >= volume
+    assert listing("new") == ["certificate.cert", "earlier-1", "report.html", "report.txt"]
+
+
+def test_saving_on_the_way_takes_only_a_share_of_the_time(tmp_path, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr("verify._cli.folder.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(Folder, "_save", lambda *_: clock.__setitem__(0, clock[0] + 2))
+    folder = Folder(tmp_path)
+    for _ in range(1000):
+        clock[0] += 1
+        folder.keep(lambda: None)
+    assert 1040 < clock[0] < 1060

@@ -125,7 +125,7 @@ def test_the_picture_of_an_answer():
     answer = reach(*CART, START, require=Requirement("position", high=0.5, steps=(30, 40)), **limits)
     figure = answer.plot(("speed", "position"), Figure())
     assert {"tube", "bounds", "avoid", "required", "initial"} <= labels(figure)
-    assert [ax.get_ylabel() for ax in figure.axes] == ["position", "speed", "position", "position"]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["position", "speed", "u1", "position", "position"]
     with pytest.raises(ValueError, match="no state is called 'sped'"):
         answer.plot(("position", "sped"), Figure())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from verify._api import load, reach, verify
+from torch_sa._shared import write_files
+from verify._api import load, observed, reach, verify
 from verify._cli.folder import Folder
 from verify._cli.matching import mismatch
 from verify._cli.outcome import BadInput, Outcome, Status, reading, remark
-from verify._cli.problem import read_problem
+from verify._cli.problem import Problem, read_problem
 from verify._model.names import labels
 from verify._model.plants.discretisation import with_reading
 from verify._result.answer import Answer
@@ -22,7 +24,7 @@ from verify._result.result import Result
 from verify._search.sos.solvers import Solver
 
 
-def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:
+def verify_problem(path: Path, output: Path | None, *, quiet: bool, resume: bool = False) -> Outcome:
     folder = Folder(output or path.parent / f"{path.stem}-result")
     folder.set_aside()
     problem = read_problem(path)
@@ -30,31 +32,75 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool) -> Outcome:
         Solver(problem.options.get("solver"))  # refuses one that is not installed
     folder.require_writable()
     search = verify if problem.specification is None else reach
-    result = search(problem.controller, problem.plant, **problem.options, progress=False if quiet else None)
+    earlier = _earlier_result(folder) if resume else None
+    with observed(folder.keep):
+        result = search(
+            problem.controller, problem.plant, **problem.options, progress=False if quiet else None, resume=earlier
+        )
     outcome = _outcome(result)
     try:
-        files = folder.publish(result)
+        files = folder.publish(result, ["--problem", str(path)])
     except BadInput as fault:
-        remark(fault)
-        return Outcome(Status.BAD_INPUT, str(fault), outcome.text, {"verdict": outcome.record})
+        return _unwritten(outcome, str(fault))
     lines = [line(kind, file) for kind, file in files.items() if file]
     return replace(outcome, text="\n".join([outcome.text, *lines]), details=outcome.details | {"files": files})
 
 
-def check_certificate(path: Path, problem_path: Path | None, limit_factor: float) -> Outcome:
+def _earlier_result(folder: Folder) -> Result | Answer | None:
+    """The folder's own certificate is checked whatever that costs."""
+    if (path := folder.last_certificate()) is None:
+        remark(f"{folder.path} holds no certificate to resume from, so the search starts afresh")
+        return None
+    with reading():
+        result: Result | Answer = load(path, limit_factor=math.inf)
+    remark(f"resuming from {path}" + f", though {result.reason}" * (not result._has_findings))
+    return result
+
+
+def check_certificate(path: Path, problem_path: Path | None, limit_factor: float, page: Path | None = None) -> Outcome:
+    if page and page.resolve() in [given.resolve() for given in (path, problem_path) if given]:
+        raise BadInput(f"--report would overwrite {page}")
     problem = None if problem_path is None else read_problem(problem_path)
     with reading():
         result = load(path, limit_factor=limit_factor)
     outcome = _outcome(result)
     if problem is None or not result._has_findings:
-        return replace(outcome, details=outcome.details | {"matches": None})
+        return _with_page(replace(outcome, details=outcome.details | {"matches": None}), result, page, [str(path)])
     if difference := mismatch(result, problem):
         reason = f"the certificate is valid, but not for {problem_path}: {difference}"
         text = f"Not certified for this problem\n{line('reason', reason)}"
+        if page:
+            remark(f"{page} is not written, as the certificate is for another problem")
         return Outcome(Status.NOT_CERTIFIED, reason, text, {"matches": False})
     shared = "question" if isinstance(result, Answer) else "equilibrium, and a region within its bounds"
     confirmation = line("problem", f"{problem_path}: the same loop and {shared}")
-    return replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
+    outcome = replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
+    return _with_page(outcome, _described(result, problem), page, [str(path), "--problem", str(problem_path)])
+
+
+def _described(result: Result | Answer, problem: Problem) -> Result | Answer:
+    """A loaded result with the description and the names of the problem that it matches."""
+    loop, names = replace(problem.loop, is_narrow=result._loop.is_narrow), problem.loop.state_names
+    if isinstance(result, Result):
+        return replace(result, _model=loop, _names=names)
+    assert problem.specification is not None
+    return replace(result, _specification=replace(problem.specification, model=loop), _names=names)
+
+
+def _with_page(outcome: Outcome, result: Result | Answer, path: Path | None, arguments: list[str]) -> Outcome:
+    if path is None:
+        return outcome
+    try:
+        write_files({path: result._page(result._picture(), arguments).document.encode()})
+    except OSError as error:
+        return _unwritten(outcome, f"cannot write to {path}: {error.strerror or error}")
+    return replace(outcome, text=f"{outcome.text}\n{line('page', str(path))}")
+
+
+def _unwritten(outcome: Outcome, fault: str) -> Outcome:
+    """The verdict is printed even so."""
+    remark(fault)
+    return Outcome(Status.BAD_INPUT, fault, outcome.text, {"verdict": outcome.record})
 
 
 def _outcome(result: Result | Answer) -> Outcome:

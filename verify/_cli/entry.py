@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from verify._cli.outcome import BadInput, Outcome, Status, is_refusal_of_the_host, remark
+from verify._model.names import release
 
 _CODES = (
     "exit codes: 0 certified, 1 not certified, 2 bad input, 3 crashed, 4 refuted by a counterexample, 130 interrupted"
@@ -51,8 +52,12 @@ def _attempt(arguments: Sequence[str]) -> Outcome:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
             if options.command == "verify":
-                return commands.verify_problem(options.problem, options.output, quiet=options.quiet)
-            return commands.check_certificate(options.certificate, options.problem, options.limit_factor)
+                return commands.verify_problem(
+                    options.problem, options.output, quiet=options.quiet, resume=options.resume
+                )
+            return commands.check_certificate(
+                options.certificate, options.problem, options.limit_factor, options.report
+            )
     except BadInput as fault:
         outcome = Outcome(Status.BAD_INPUT, str(fault))
     except KeyboardInterrupt:
@@ -93,7 +98,7 @@ class _Version(argparse.Action):
     """Looks the version up only when it is asked for, as that takes longer than all the rest of --help."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        print(f"torch-sa {_version()}")
+        print(f"torch-sa {release()}")
         parser.exit()
 
 
@@ -110,27 +115,20 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return choices.add_parser(name, help=purpose, description=purpose, epilog=_CODES, allow_abbrev=False)
 
-    verify = command("verify", "search for a proof, and write the report, the certificate and a plot")
+    verify = command("verify", "search for a proof, and write the certificate, the reports and a plot")
     verify.add_argument(
         "problem", type=Path, help="a TOML file with the plant, an ONNX controller, and the bounds or an initial box"
     )
     verify.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-result, beside NAME.toml")
     verify.add_argument("-q", "--quiet", action="store_true", help="print no progress")
+    verify.add_argument("--resume", action="store_true", help="go on from the last proof that the folder holds")
     check = command("check", "check a certificate again, with no solver")
     check.add_argument("certificate", type=Path, help="a file written by torch-sa verify or by save")
     check.add_argument("--problem", type=Path, help="also confirm that the certificate is for this problem file")
+    check.add_argument("--report", type=Path, metavar="PAGE", help="also write an HTML page for a reviewer")
     limits = "multiply the limits on a certificate's size and cost, for a file that you trust; inf lifts them"
     check.add_argument("--limit-factor", type=float, default=1, metavar="FACTOR", help=limits)
     for each in parser, verify, check:
         each.add_argument("--json", action="store_true", help="print one JSON object, also after an error")
         each.add_argument("--version", action=_Version, nargs=0, help="print the version")
     return parser
-
-
-def _version() -> str:
-    from importlib import metadata
-
-    try:
-        return metadata.version("torch-sa")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"

@@ -3,35 +3,52 @@
 from __future__ import annotations
 
 import os
+import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
+from torch_sa._shared import write_files
 from verify._cli.outcome import BadInput, remark
 from verify._result.answer import Answer
 from verify._result.result import Result
 
-_FILES = {"certificate": "certificate.cert", "report": "report.txt", "plot": "region.png"}
+_FILES = {"certificate": "certificate.cert", "report": "report.txt", "page": "report.html", "plot": "region.png"}
+# Saving on the way may take this share of the run's time, and so many seconds more.
+_SAVING_SHARE, _SAVING_SECONDS = 0.05, 1.0
 
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.certificate = path, path / _FILES["certificate"]
+        self._begun, self._saving, self._has_warned = time.monotonic(), 0.0, False
+        self._ours: tuple[int, int] | None = None
 
     def set_aside(self) -> None:
         """Move an earlier run's files into a new subfolder, and say so."""
-        names = [name for name in _FILES.values() if os.path.lexists(self.path / name)]
+        names = [name for name in _FILES.values() if _identity(self.path / name) not in (None, self._ours)]
         if not names:
             return
         with self._writing():
-            candidates = (self.path / f"earlier-{number}" for number in count(1))
+            candidates = (self.path / f"earlier-{number}" for number in count(max(self._earlier(), default=0) + 1))
             earlier = next(candidate for candidate in candidates if not os.path.lexists(candidate))
             earlier.mkdir()
             for name in names:
                 (self.path / name).rename(earlier / name)
         remark(f"moved {', '.join(names)} of an earlier run to {earlier}")
+
+    def last_certificate(self) -> Path | None:
+        """The newest that was set aside. So a run that ends before its first proof loses nothing."""
+        paths = (self.path / f"earlier-{number}" / self.certificate.name for number in reversed(self._earlier()))
+        return next(filter(Path.is_file, paths), None)
+
+    def _earlier(self) -> list[int]:
+        matches = (re.fullmatch("earlier-([1-9][0-9]*)", path.name) for path in self.path.glob("earlier-*"))
+        return sorted(int(match[1]) for match in matches if match)
 
     def require_writable(self) -> None:
         with self._writing():
@@ -39,31 +56,47 @@ class Folder:
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
                 trial.write(b"\n")
 
-    def publish(self, result: Result | Answer) -> dict[str, str | None]:
+    def keep(self, best: Callable[[], Result | Answer]) -> None:
+        """Save the best proof so far, unless saving has had its share of the time. A failure stops no search."""
+        begun = time.monotonic()
+        if self._saving > _SAVING_SECONDS + _SAVING_SHARE * (begun - self._begun):
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the last save gives them once
+                self._save(best())
+        except BadInput as fault:
+            if not self._has_warned:
+                remark(f"warning: the proof so far is not saved: {fault}")
+            self._has_warned = True
+        self._saving += time.monotonic() - begun
+
+    def publish(self, result: Result | Answer, check_options: Sequence[str]) -> dict[str, str | None]:
         """Write the result's files, each in one step, and give the path of each that exists."""
+        self._save(result)
+        self._write("report", f"{result}\n".encode())
+        picture = result._picture()
+        self._write("page", result._page(picture, [str(self.certificate), *check_options]).document.encode())
+        try:
+            if picture:
+                self._write("plot", picture)
+        except BadInput as fault:  # the verdict stands without its picture
+            remark(f"warning: no plot was written: {fault}")
+        return {kind: str(file) if (file := self.path / name).exists() else None for kind, name in _FILES.items()}
+
+    def _save(self, result: Result | Answer) -> None:
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
         self.set_aside()  # another run may have ended meanwhile
         if result._has_findings:
-            with self._writing("certificate"):
-                result.save(self.path / _FILES["certificate"])
-        with self._writing("report"), self._draft("report") as draft:
-            draft.write_text(f"{result}\n", encoding="utf-8")
-        try:
-            with self._draft("plot") as draft:
-                _plot(result, draft)
-        except Exception as error:  # the verdict stands without its picture
-            remark(f"warning: no plot was written: {type(error).__name__}: {error}")
-        return {kind: str(file) if (file := self.path / name).exists() else None for kind, name in _FILES.items()}
+            try:
+                with self._writing("certificate"):
+                    result.save(self.certificate)
+            finally:  # Ctrl-C may come just after the file has taken its place
+                self._ours = _identity(self.certificate)
 
-    @contextmanager
-    def _draft(self, kind: str) -> Iterator[Path]:
-        """A path to write to, which takes the file's place if the block succeeds."""
-        with tempfile.TemporaryDirectory(prefix=".", dir=self.path) as scratch:
-            yield (draft := Path(scratch, _FILES[kind]))
-            with draft.open("ab") as file:
-                os.fsync(file.fileno())
-            draft.replace(self.path / draft.name)
+    def _write(self, kind: str, content: bytes) -> None:
+        with self._writing(kind):
+            write_files({self.path / _FILES[kind]: content})
 
     @contextmanager
     def _writing(self, kind: str | None = None) -> Iterator[None]:
@@ -75,13 +108,9 @@ class Folder:
             raise BadInput(f"cannot write to {target}: {cause}; choose another folder with --output") from None
 
 
-def _plot(result: Result | Answer, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    # A figure made without pyplot needs no display.
-    figure = Figure(figsize=(7, 5), layout="constrained")
-    if isinstance(result, Answer):
-        result.plot(figure=figure)
-    else:
-        result.plot(ax=figure.subplots())
-    figure.savefig(path, dpi=150)
+def _identity(path: Path) -> tuple[int, int] | None:
+    """What tells this run's file from another's of the same name; None if there is no file."""
+    with suppress(OSError):
+        status = path.lstat()
+        return status.st_ino, status.st_mtime_ns
+    return None

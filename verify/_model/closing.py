@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, float32_notes, replay, to_graph, trace
 from verify._model.controllers import read_controller
+from verify._model.description import describe
 from verify._model.holding import split_rates
 from verify._model.loop import ClosedLoop
 from verify._model.plants.delay import undelayed
@@ -55,10 +56,10 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
         notes += float32_notes(narrow)
     nominal, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states
     loop = replace(ClosedLoop.of(nominal), n_plant_states=n)
+    parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
     if precision or plant._uncertainty.ranges or noise.any() or plant._rates is not None:
-        parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
         loop = replace(_model(plant, *parts, deployed, noise), guide=nominal, is_narrow=narrow)
-    names = plant.names or ()
+    names, loop = plant.names or (), replace(loop, description=describe(controller, plant, parts[1].graph, noise))
     return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
 
 

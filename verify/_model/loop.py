@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Activation, Floats, Graph, Node, Nonlinearity
+from verify._model.description import Description
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class ClosedLoop:
     notes: tuple[str, ...] = field(default=(), compare=False)
     controller: Graph | None = field(default=None, compare=False)
     guide: Graph | None = field(default=None, compare=False)
+    description: Description | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, graph: Graph) -> ClosedLoop:
@@ -62,7 +64,7 @@ class ClosedLoop:
     @cached_property
     def bare(self) -> ClosedLoop:
         """Without the graphs that no proof reads, to be sent to other processes."""
-        return replace(self, controller=None, guide=None)
+        return replace(self, controller=None, guide=None, description=None)
 
     @property
     def graphs(self) -> list[Graph]:

@@ -61,3 +61,13 @@ def _digits(value: float) -> str:
     """Five digits, or as many more as keep 300.0003 from passing for 300."""
     texts = (text for count in range(5, 10) if not (text := f"{value:.{count - 1}e}").partition("e")[0].endswith("00"))
     return f"{float(next(texts, value)):.9g}"
+
+
+def release() -> str:
+    """This library's version. Looking it up takes longer than all the rest of --help."""
+    from importlib import metadata
+
+    try:
+        return metadata.version("torch-sa")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

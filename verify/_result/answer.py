@@ -25,13 +25,15 @@ from verify._model.requirements import Requirement
 from verify._model.specification import Specification
 from verify._model.wording import Rounding
 from verify._result.rechecking import rechecked
-from verify._result.report import Row, Verdict, bounds_row, ending_rows, uncertainty_rows
+from verify._result.report import Row, Verdict, Words, bounds_row, ending_rows, ending_words, uncertainty_rows
 from verify._result.storage.file import Contents, write_certificate
 from verify._runtime.outcome import Finding
 from verify._simulation.rollouts import Simulator, simulator_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_LISTED = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,7 +192,7 @@ class Answer(Verdict):
         return identical(model, loop)
 
     def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:
-        """Draw the tube, the limits and the counterexample, over time and in the plane of two `states`.
+        """Draw the tube, the limits, the inputs and the counterexample, over time and in the plane of two `states`.
 
         They fill a new figure, or the empty one that is given. The thin trajectories are only simulated.
         """
@@ -228,6 +230,31 @@ class Answer(Verdict):
             return "Refuted: a trajectory breaks a limit"
         return "Not certified, and not refuted" if self._finding is Finding.UNDECIDED else self._finding.value
 
+    def _draw(self, figure: Figure) -> Figure:
+        return self.plot(figure=figure)
+
+    def _in_words(self) -> Words:
+        core, outside = self._core, ["Starts outside the " + ("initial" if self.certified else "proved") + " box."]
+        claim = f"{', and for all that is uncertain,' * self._loop.is_uncertain} the loop keeps the listed limits "
+        claim += f"for ever, and {ending_words(core.ending)}." if core else f"up to step {self.steps}."
+        if self.steps is not None:
+            outside.append(f"Anything after step {self.steps}, and so stability.")
+        caption = (
+            "The shaded tube is proved to hold the reachable set at each sample. The thin trajectories and the inputs "
+            "are simulated."
+        )
+        if self.certified:
+            return Words("proved", f"From every start in the initial box{claim}", outside, caption)
+        part = f" From every start in the smaller, proved box{claim}"
+        if self.box is None:
+            part, outside, caption = " No start is proved.", [], "The trajectories are only simulated."
+        if self._counterexample:
+            caption += " The red one is the counterexample, whose breach the checker confirmed."
+            signals = (pair for pair in (self.counterexample_values or {}).items() if np.ndim(pair[1]))
+            rows = [(name, f"step by step: {_listed(values)}") for name, values in signals if len(values)]
+            return Words("refuted", f"The checker confirmed a counterexample.{part}", outside, caption, rows)
+        return Words("undecided", f"The question is neither proved nor refuted.{part}", outside, caption)
+
     def _rows(self) -> Iterator[Row]:
         specification, core = self._specification, self._core
         names = labels(self._names, self._loop.n_states) if self._names else []
@@ -244,12 +271,16 @@ class Answer(Verdict):
         if core:
             yield from ending_rows(self._loop, core.ending, core.settles_in, names)
         if self._checked and (found := self._counterexample):
-            broken = wording.limit_named(specification, self._checked.broken_limit, names)
+            broken = wording.limit_named(self._checked.certificate.specification, self._checked.broken_limit, names)
             yield "breaks", f"{broken}, by step {self._checked.breach}, from {wording.point(found.start, self.initial)}"
             causes = [wording.parameter_values(self._loop, found.parameters)]
             causes += ["the disturbances in counterexample_values"] * self._loop.is_disturbed
             if any(causes):
                 yield "under", ", ".join(filter(None, causes))
+
+
+def _listed(values: Floats) -> str:
+    return ", ".join(f"{value:.6g}" for value in values[:_MOST_LISTED]) + ", ..." * (len(values) > _MOST_LISTED)
 
 
 def _copy(array: Floats | None) -> Floats | None:

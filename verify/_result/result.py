@@ -25,7 +25,7 @@ from verify._model.plants.plant import Plant
 from verify._result.coefficients import coefficients_of
 from verify._result.monitor.monitor import Monitor, monitor_of
 from verify._result.rechecking import Immutable, rechecked
-from verify._result.report import Row, Verdict, bounds_row, ending_rows, uncertainty_rows
+from verify._result.report import Row, Verdict, Words, bounds_row, ending_rows, ending_words, uncertainty_rows
 from verify._result.storage.file import Contents, write_certificate
 from verify._runtime.outcome import Finding
 from verify._runtime.workers import Workers
@@ -237,6 +237,25 @@ class Result(Verdict):
     @property
     def _title(self) -> str:
         return _certified_title(self._region, self._model) if self.certified else self._finding.value
+
+    def _draw(self, figure: Figure) -> Figure:
+        return self.plot(ax=figure.subplots())
+
+    def _in_words(self) -> Words:
+        if not self.certified:
+            return Words("undecided", f"Nothing is proved: {self.reason}.", [], "The trajectories are only simulated.")
+        starts = "every state" if self.is_global else "every state of the certified region"
+        summary = (
+            f"From {starts}{', and for all that is uncertain,' * self._model.is_uncertain} the loop "
+            f"{'stays within the bounds and ' * bool(np.isfinite(self.bounds).any())}"
+            f"{ending_words(self._region.ending)}."
+        )
+        outside = (
+            "Starts outside the region, though the loop may well work from them. The region need not fill its "
+            "extent, and that and its volume are estimates from samples; result.contains tests a start."
+        )
+        caption = "Only the shaded region of attraction is proved. The trajectories are simulated."
+        return Words("proved", summary, [outside] * (not self.is_global), caption)
 
     def _rows(self) -> Iterator[Row]:
         names = labels(self._names, self._model.n_states) if self._names else []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,13 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Counterexample
+from verify._check.flow.ranges import ranges_over
+from verify._model.description import inputs_at
+from verify._model.loop import ClosedLoop
 from verify._model.names import plain
 from verify._model.specification import Limit, Specification
 from verify._result.plot import indices
@@ -31,8 +36,10 @@ _STYLES: dict[str, dict[str, Any]] = {
     "counterexample": {"color": "#c8372d", "linewidth": 1.6, "zorder": 4},
 }
 _TRAJECTORIES, _USUAL_STEPS, _MOST_POINTS = 16, 50, 5000
-# The most states and requirements that get a panel, and the most boxes of a tube that are drawn apart.
-_MOST_STATES, _MOST_LIMITS, _MOST_BOXES = 6, 4, 1000
+# The most states, inputs and requirements that each get panels, and the most panels in a single column.
+_MOST_PANELS, _MOST_ROWS = 16, 7
+# The most boxes of a tube that are drawn apart.
+_MOST_BOXES = 1000
 # The points along each step of a plant in continuous time.
 _LEAST_SUBSTEPS = 16
 
@@ -49,11 +56,15 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class _Paths:
-    """States of shape (times, trajectories, n). A time between two steps is a fraction."""
+    """States of shape (times, trajectories, n), and the uncertain values of each step.
+
+    A time between two steps is a fraction.
+    """
 
     label: str
     times: Floats
     states: Floats
+    values: list[Floats]
 
 
 def draw(
@@ -64,31 +75,35 @@ def draw(
     states: Sequence[int | str],
     figure: Figure | None,
 ) -> Figure:
-    """One panel over time for each state and requirement, and beside them the plane of two states."""
-    n, limits = len(names), specification.limits[:_MOST_LIMITS]
+    """One panel over time for each state, input and requirement, and beside them the plane of two states."""
+    n, model, limits = len(names), specification.model, specification.limits[:_MOST_PANELS]
+    inputs = model.description.input_names[:_MOST_PANELS] if model.description else ()
     plane = indices(states, names) if n > 1 else []
-    timed = list(range(n)) if n <= _MOST_STATES else plane
+    own = list(range(n if n <= _MOST_ROWS else model.n_plant_states))
+    timed = own if len(own) <= _MOST_PANELS else plane
     if step.model.rates is not None:
         step = replace(step, substeps=max(step.substeps, _LEAST_SUBSTEPS))
     last = _last_step(specification, findings)
     paths = [_simulated(specification, findings, step, last), *_refuting(findings.counterexample, step)]
     view = _view(specification, findings, paths)
 
-    rows = len(timed) + len(limits)
+    count = len(timed) + len(inputs) + len(limits)
+    columns = 1 + (count > _MOST_ROWS)
+    rows = -(-count // columns)
     figure = figure or pyplot.figure(layout="constrained")
-    figure.set_size_inches(11 if plane else 7, max(4.8, 1.3 * rows + 1))
-    grid = figure.add_gridspec(rows, 1 + bool(plane))
-    panels = [figure.add_subplot(grid[row, 0], xlim=(0, last)) for row in range(rows)]
+    figure.set_size_inches(11 if plane or columns > 1 else 7, max(4.8, 1.2 * rows + 1))
+    grid = figure.add_gridspec(rows, columns + bool(plane))
+    panels = [figure.add_subplot(grid[k % rows, k // rows], xlim=(0, last)) for k in range(count)]
     for ax, state in zip(panels, timed, strict=False):
         _over_time(ax, specification, findings, paths, state, view[state])
         ax.set_ylabel(plain(names[state]), parse_math=False, usetex=False)
-    for ax, limit in zip(panels[len(timed) :], limits, strict=True):
-        _requirement(ax, limit, paths, last)
-    for ax in panels[:-1]:
-        ax.tick_params(labelbottom=False)
-    panels[-1].set_xlabel("step")
+    _inputs(panels[len(timed) : count - len(limits)], inputs, model, paths)
+    for ax, limit in zip(panels[count - len(limits) :], limits, strict=True):
+        _requirement(ax, limit, findings.tube, paths, last)
+    for k, ax in enumerate(panels):
+        _time_axis(ax, model, last, is_labelled=k % rows == rows - 1 or k == count - 1)
     if plane:
-        ax = figure.add_subplot(grid[:, 1])
+        ax = figure.add_subplot(grid[: rows if columns == 1 else 3, columns])
         _in_plane(ax, specification, findings, paths, plane, view[plane])
         ax.set_xlabel(plain(names[plane[0]]), parse_math=False, usetex=False)
         ax.set_ylabel(plain(names[plane[1]]), parse_math=False, usetex=False)
@@ -96,6 +111,16 @@ def draw(
     keys = {label: key for ax in figure.axes for key, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     figure.legend(keys.values(), keys, loc="outside lower center", ncols=5, frameon=False)
     return figure
+
+
+def _time_axis(ax: Axes, model: ClosedLoop, last: int, is_labelled: bool) -> None:
+    """Panels are drawn in steps, and marked in seconds if the time between the samples is known."""
+    dt = model.description.period if model.description else model.dt
+    ticks = MaxNLocator(6, integer=not dt, steps=[1, 2, 5, 10]).tick_values(0, last * (dt or 1))
+    ticks = [tick for tick in ticks if 0 <= tick <= last * (dt or 1) * (1 + 1e-9)]
+    ax.set_xticks([tick / (dt or 1) for tick in ticks], [f"{tick:g}" for tick in ticks])
+    ax.tick_params(labelbottom=is_labelled)
+    ax.set_xlabel(("time (s)" if dt else "step") * is_labelled)
 
 
 def _last_step(specification: Specification, findings: Findings) -> int:
@@ -129,7 +154,8 @@ def _followed(label: str, step: Simulator, starts: Floats, values: list[Floats])
     for row in values:
         passed += step.path(passed[-1], row)
     states = np.array(passed)
-    return _Paths(label, np.linspace(0, len(values), len(passed)), np.where(np.abs(states) < 1e100, states, np.nan))
+    times = np.linspace(0, len(values), len(passed))
+    return _Paths(label, times, np.where(np.abs(states) < 1e100, states, np.nan), values)
 
 
 def _view(specification: Specification, findings: Findings, paths: list[_Paths]) -> Floats:
@@ -172,12 +198,41 @@ def _over_time(
     ax.set_ylim(*view)
 
 
-def _requirement(ax: Axes, limit: Limit, paths: list[_Paths], last: int) -> None:
+def _inputs(panels: list[Axes], names: Sequence[str], model: ClosedLoop, paths: list[_Paths]) -> None:
+    """As the controller sends them, before any saturation or delay in the plant. Each is held for its step."""
+    for path in paths if panels else ():
+        if not path.values:
+            continue
+        samples = path.states[: -1 : (len(path.times) - 1) // len(path.values)]
+        values = np.reshape(path.values, (samples[..., 0].size, len(model.parameters) + len(model.disturbances)))
+        sent = inputs_at(model, samples.reshape(len(values), -1), values).reshape(*samples.shape[:2], -1)
+        for k, ax in enumerate(panels):
+            _lines(ax, path.label, np.arange(len(sent) + 1).repeat(2)[1:-1], sent[..., k].repeat(2, axis=0))
+    for ax, name in zip(panels, names, strict=True):
+        ax.set_ylabel(plain(name), parse_math=False, usetex=False)
+
+
+def quantity_tube(limit: Limit, tube: Floats, last: int) -> tuple[Floats, Floats]:
+    """Steps up to the last, and proved limits on the quantity at each: over the tube's box, and the requirement's own.
+
+    A long tube is taken several steps at a time.
+    """
+    steps, stride = np.arange(last + 1), 1 + len(tube) // _MOST_BOXES
+    ranges = ranges_over(limit.quantity, _merged(tube[:, : limit.quantity.n_inputs]))
+    ranges = ranges[np.minimum(steps, len(tube) - 1) // stride]
+    is_limited = (limit.first <= steps) & (steps <= limit.last)
+    return steps, np.where(is_limited[:, None], np.clip(ranges, limit.low, limit.high), ranges)
+
+
+def _requirement(ax: Axes, limit: Limit, tube: Floats | None, paths: list[_Paths], last: int) -> None:
     for path in paths:
         _lines(ax, path.label, path.times, limit.quantity(path.states[..., : limit.quantity.n_inputs])[..., 0])
+    if tube is not None:
+        steps, ranges = quantity_tube(limit, tube, last)
+        ax.fill_between(steps, *np.where(np.isfinite(ranges), ranges, np.nan).T, label="tube", **_STYLES["tube"])
     for level in filter(np.isfinite, (limit.low, limit.high)):
         ax.plot([limit.first, min(limit.last, last)], [level] * 2, "|-", label="required", **_STYLES["required"])
-    ax.set_ylabel(f"{plain(limit.name):.24}", parse_math=False, usetex=False)
+    ax.set_ylabel(textwrap.fill(plain(limit.name), 16, max_lines=3, placeholder="..."), parse_math=False, usetex=False)
 
 
 def _in_plane(

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from verify._model.description import statement
 from verify._model.formulas.equations import Parser, read_texts
 from verify._model.formulas.tree import Equations, Measurement
 from verify._model.names import labels, read_names
@@ -67,6 +68,7 @@ class Plant:
     ) -> None:
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
+        self._statement, self._input_names = statement(dynamics=dynamics, output=output), tuple[str, ...]()
         dynamics = dynamics if isinstance(dynamics, Linear | Equations) else on_tensors(dynamics)
         self.n_states, self.n_inputs = count(n_states, "n_states"), count(n_inputs, "n_inputs")
         self.output: Callable[..., Tensor] = _sensor(output, self.n_states)
@@ -159,7 +161,7 @@ class Plant:
         uncertainty.require_used(
             used, "give it a column of disturbance_matrix, or pass Plant.linear entries that are formulas, as '-k/m'"
         )
-        return cls(
+        plant = cls(
             dynamics,
             len(dynamics.a),
             dynamics.b.shape[1],
@@ -172,6 +174,10 @@ class Plant:
             noise=noise,
             delay=delay,
         )
+        plant._statement = statement(
+            A=A, B=B, u_min=u_min, u_max=u_max, disturbance_matrix=disturbance_matrix, output=output
+        )
+        return plant
 
     @classmethod
     def from_equations(
@@ -209,6 +215,7 @@ class Plant:
         n_inputs = n_inputs or len(inputs) or max(parser.n_inputs, 1)
         if parser.n_inputs > n_inputs:
             raise ValueError(f"the equations use u{parser.n_inputs}, but the last input is u{n_inputs}")
+        stated = statement(equations=texts, definitions=definitions, constants=constants, output=output)
         if _holds_text(output):
             output = parser.output(read_texts(output, "output"))
         if isinstance(output, Measurement) or not callable(output):
@@ -226,7 +233,7 @@ class Plant:
             noise=noise,
             delay=delay,
         )
-        plant._parser = parser
+        plant._parser, plant._statement, plant._input_names = parser, stated, inputs
         return plant
 
     @classmethod
