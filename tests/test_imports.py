@@ -2,6 +2,7 @@
 
 import ast
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ MAY_IMPORT = {
     "_cli": {"_model", "_simulation", "_runtime", "_search", "_result", "_api"},
     "_shared": {"_model", "_simulation", "_runtime", "_search"},
 }
+METHODS = ("flow", "lifted", "split")
 
 
 def imports(part):
@@ -54,11 +56,30 @@ def test_a_part_of_verify_imports_only_earlier_ones(part):
     assert parts_of("verify", imports(f"verify/{part}")) <= MAY_IMPORT[part] | {part, "_work"}
 
 
-def test_no_method_imports_another():
-    methods = {path.parent.name for path in (ROOT / "verify/_search").glob("*/strategy.py")}
-    assert len(methods) > 1
-    for method in methods:
-        assert parts_of("verify._search", imports(f"verify/_search/{method}")) & methods == {method}
+@pytest.mark.parametrize("part", ["_search", "_check"])
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_imports_another(part, method):
+    assert parts_of(f"verify.{part}", imports(f"verify/{part}/{method}")) & set(METHODS) == {method}
+
+
+@pytest.mark.parametrize("package", ["verify", "training"])
+def test_no_files_import_each_other_in_a_circle(package):
+    """An import for type checking, or within a function, counts too."""
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in (ROOT / package).rglob("*.py")}
+    needs = {}
+    for module in modules:
+        names = imports(module.replace(".", "/"))
+        needs[module] = {part for name in names for part in (name, name.rpartition(".")[0]) if part in modules}
+    assert any(needs.values())
+    TopologicalSorter(needs).prepare()
+
+
+@pytest.mark.parametrize("folder", ["verify/_check", "verify/_check/engine"])
+def test_nor_do_the_checkers_folders(folder):
+    parts = {path.stem for path in (ROOT / folder).glob("[!_]*")}
+    needs = {part: parts_of(folder.replace("/", "."), imports(f"{folder}/{part}")) - {part} for part in parts}
+    assert any(needs.values())
+    TopologicalSorter(needs).prepare()
 
 
 def test_no_package_imports_a_later_one():

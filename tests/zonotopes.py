@@ -10,8 +10,7 @@ from flint import arb, ctx
 from torch_sa._polynomial import balls
 from verify._check.compiler import Entry, at, kernel
 from verify._check.engine.reach import decrease, quadratics
-from verify._check.engine.reach.limits import no_limits
-from verify._check.engine.reach.terminal import Pavings
+from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
 from verify._check.engine.relaxations import scalar
 from verify._check.engine.vectors import TINY, padded
@@ -19,6 +18,7 @@ from verify._check.engine.zonotope import running
 from verify._check.engine.zonotope.reduction import complete, merge_fresh, merge_smallest
 from verify._check.engine.zonotope.tape import SYMBOLS
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import packed
 
 # Sums of products of two floats are exact at this precision.
 EXACT = 4400
@@ -158,10 +158,6 @@ def assert_encloses(tape, slots, symbols, values):
         assert at_most(abs(residuals @ normals.T), reach), "a value is outside its affine form"
 
 
-def no_pavings():
-    return Pavings(*(np.zeros(1, kind) for kind in (np.int64, float, float, np.int64, np.int64, float)))
-
-
 def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, rows=0, sweeps=False, **options):
     """Follow cells, each its lower and its upper corner. The tape is left with the last one's last states."""
     n, cells = program.layout.n_states, np.array(cells, dtype=float, order="C").reshape(-1, 2, program.width)
@@ -170,15 +166,14 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
     task = ReachAvoid(
         earliest=steps,
         latest=steps,
-        n_terminals=0,
-        n_domains=0,
+        terminals=packed([], 0),
+        domains=packed([], 0),
         error_ratio=math.inf,
         error_margin=math.inf,
         entrance=(frame or Frame.identity(n, program.width - n)).entrance,
         n_signals=max(np.size(disturbances) // max(2 * program.layout.n_disturbances, 1), 1),
         disturbances=np.array(disturbances, dtype=float),
-        limits=no_limits(),
-        pavings=no_pavings(),
+        limits=NO_LIMITS,
     )._replace(**options)
     tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators, called_off)
     numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan

@@ -14,7 +14,7 @@ from verify._check.engine.lowering.program import values_program
 from verify._check.loop import ShiftedLoop
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
-from verify._check.split.taylor import taylor_of, with_room
+from verify._check.split.taylor import taylor_of
 from verify._model.loop import ClosedLoop
 
 
@@ -36,7 +36,8 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
         n, degree, size = 1 + trial % 3, rng.choice([2, 2, 3, 5]), (1e-300, 1e-170, 1e-9, 1e40, 1, 1, 1, 1)[trial % 8]
         monomials = monomials_in(range(n), 2, degree)
         polynomial = Polynomial(monomials, rng.normal(size=len(monomials)) * (rng.random(len(monomials)) < 0.8) + 1e-9)
-        tape = values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8).tape
+        taylor = taylor_of(polynomial, n, scale)
+        tape = values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8, taylor=taylor).tape
         centres = size * rng.normal(size=n) * rng.choice([0, 1, 1, 1], n)
         rows = (
             size * rng.normal(size=(n, n + 3)) * np.repeat([rng.choice([0, 1, 1, 1]), rng.choice([0, 1e-3, 1])], [n, 3])
@@ -45,7 +46,7 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
         remainder = size * rng.random(n) * rng.choice([0, 0, 1e-3, 1])
         write_forms(tape, centres, rows, remainder, first=n)
         quadratic, shares = np.zeros(2 + n + n * n), in_cube(rng, 2 * n + 3, 16)
-        expand_slots(with_room(taylor_of(polynomial, n, scale)), tape, n, quadratic)
+        expand_slots(taylor, tape, n, quadratic)
         least, greatest = extremes(quadratic, n)
         with ctx.workprec(2 * EXACT):
             points, t = balls(centres) + balls(shares) @ balls(np.c_[rows, np.diag(remainder)]).T, arb(scale or 1)

@@ -79,8 +79,8 @@ class Step:
         """Whether the step succeeds, and points within the forms: their symbols, and the inputs' values."""
         rng, n, rows = np.random.default_rng(0), self.graph.n_inputs, np.array(rows, dtype=float)
         machine = self.program.machine(np.eye(n), 32)
-        room = self.program.room  # Python then checks that no instruction needs more than it has asked for
-        self.tape = tape = machine.tape._replace(work=np.full(running.LINE_WORK + room, np.nan))
+        self.tape = tape = machine.tape
+        tape.work[:] = np.nan
         write_forms(tape, centres, rows, remainder, owners)
         shares = in_cube(rng, rows.shape[1], 8)[-3 if narrow else 0 :]
         with ctx.workprec(EXACT):

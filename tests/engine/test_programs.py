@@ -18,11 +18,11 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify import Plant
-from verify._check.arithmetic.equilibrium import _tape
+from verify._check.arithmetic.fixed_point import _tape
 from verify._check.certificate import Rejected
 from verify._check.engine.lowering.program import cone_program, contraction_program, values_program
 from verify._check.engine.reach.limits import HOLDS, UNKNOWN
-from verify._check.engine.zonotope.running import LINE_WORK
+from verify._check.engine.relaxations.scalar import LINE_WORK
 from verify._check.loop import ShiftedLoop
 from verify._check.sets.frame import Frame
 from verify._model.closing import close_loop
@@ -363,7 +363,8 @@ def test_a_machine_has_the_room_that_the_kernels_write_to():
     assert program.n_slots - program.layout.spare >= 10
     for generators in 0, 2000:
         small = values_program(ClosedLoop.of(scaling(0.5)), None).machine(np.eye(1), generators).tape
-        assert len(small.places) > max(small.stride, 256)
+        assert len(small.places) >= max(small.stride, 257)
+        assert len(small.work) > 2 * small.stride
 
 
 @pytest.mark.parametrize("generators", [-1, 4097])

@@ -18,7 +18,7 @@ from torch_sa._graph.special import Asin
 from verify._check.engine.lowering import tabulation
 from verify._check.engine.lowering.functions import WITH_TABLES, data_of, image, kind_of
 from verify._check.engine.relaxations import lines, scalar, smooth, tables
-from verify._check.engine.zonotope.running import LINE_WORK
+from verify._check.engine.relaxations.scalar import LINE_WORK
 
 
 class WithoutCurvature(Tanh):

@@ -389,7 +389,8 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
     """The engine allows each number one rounding, besides its stated doubt."""
     matrix = np.array([[1.0, 1.0, 0.3], [1.0, 1.0 + skew, -0.7]]) * [size, size, 1e-21]
     frame = Frame(balls([0.1, 0.3]) + arb(0, 1e-20), matrix)
-    (is_identity, weight_inaccuracy), rows = frame.exit[:2], frame.exit[2:].reshape(2, 5)
+    weight_inaccuracy, (axes, rows) = frame.exit[0], np.hsplit(frame.exit[1:].reshape(3, 6), [1])
+    rows = rows[:2]
     with ctx.workprec(EXACT), np.errstate(all="ignore"):
         (a, b), (c, d) = balls(matrix[:, :2])
         back = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
@@ -397,13 +398,13 @@ def test_the_way_back_from_the_states_holds_the_exact_inverse(size, skew):
         exact, numbers = np.c_[-back @ origin, back, -back @ balls(matrix[:, 2])], rows[:, [0, 2, 3, 4]]
         allowed = balls(np.c_[rows[:, 1], np.full((2, 3), weight_inaccuracy)]) + 2.0**-52 * abs(balls(numbers))
         assert not np.isfinite(numbers).all() or at_most(abs(exact - balls(numbers)), allowed)
-    assert not is_identity
+    assert axes.ravel().tolist() == [-1, -1, 2]
 
 
 def test_a_weight_on_the_way_back_that_underflows_is_in_doubt():
     for sign in -1, 1:
-        assert Frame(np.zeros(1), np.array([[2.0**1000, sign * 2.0**-90]])).exit[1] > 0
-    assert Frame(np.zeros(1), np.array([[-3.0, 0]])).exit[1] == 0
+        assert Frame(np.zeros(1), np.array([[2.0**1000, sign * 2.0**-90]])).exit[0] > 0
+    assert Frame(np.zeros(1), np.array([[-3.0, 0]])).exit[0] == 0
 
 
 def test_only_the_identity_is_taken_for_it():

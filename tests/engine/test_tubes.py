@@ -1,6 +1,7 @@
 """What a tube is asked: its limits, the boxes that it avoids, and the proved cells that it must lie in."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,10 +9,13 @@ from graphs import Tape, scaling
 from zonotopes import follow
 
 from torch_sa._graph.elementary import Log
+from torch_sa._polynomial import balls
+from verify._check.certificate import Rejected
 from verify._check.engine.lowering.program import values_program
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits
-from verify._check.engine.reach.terminal import OPEN, PROVED, Pavings
-from verify._check.sets.frame import Frame
+from verify._check.engine.reach.terminal import OPEN, PAVING, PROVED
+from verify._check.sets.frame import Frame, linear_map
+from verify._check.sets.terminal import Polytope, packed
 from verify._model.loop import ClosedLoop
 
 NONE, ANY = np.zeros((0, 2)), (-math.inf, math.inf, 0, math.inf)
@@ -141,18 +145,20 @@ def test_a_cell_without_its_steps_has_no_verdict(effort):
         assert follow(doubling(), [[0, 1]] * 3, 3, budget=budget).verdicts == [HOLDS] * done
 
 
-def pavings_of(*trees):
-    """Each is a frame, a box, and a tree: PROVED, OPEN or (axis, cut, lower tree, upper tree)."""
-    nodes = [tree for _, _, tree in trees]
-    children, axes, cuts = [], [], []
+def paving(frame, box, tree):
+    """The tree is PROVED, OPEN or (axis, cut, lower tree, upper tree)."""
+    nodes, records, cuts = [tree], [], []
     for node in nodes:
         is_cut = isinstance(node, tuple)
-        children.append(len(nodes) if is_cut else node)
-        axes.append(node[0] if is_cut else 0)
+        records += [len(nodes), node[0]] if is_cut else [node, 0]
         cuts.append(float(node[1]) if is_cut else 0.0)
         nodes += node[2:] if is_cut else ()
-    boxes, changes = np.array([box for _, box, _ in trees], float), np.array([frame.exit for frame, _, _ in trees])
-    return Pavings(np.arange(len(trees)), boxes, changes, *map(np.array, (children, axes, cuts)))
+    encoding = PAVING, Polytope(frame.exit, np.array(box, float)), np.array(records), np.array(cuts)
+    return SimpleNamespace(encoded=lambda: encoding)
+
+
+def pavings_of(*trees):
+    return packed([paving(*tree) for tree in trees], len(trees[0][1]))
 
 
 def random_tree(rng, box, depth, proved):
@@ -183,22 +189,22 @@ def test_a_box_is_covered_just_if_all_its_points_lie_in_proved_cells(effort):
             padded[tuple(slice(math.floor(a) + 3, math.ceil(b) + 3) for a, b in zip(*cell, strict=True))].all()
             for cell in zip(low, high, strict=True)
         ]
-        found = follow(program, np.stack([low, high], axis=1), 0, n_terminals=1, pavings=pavings)
+        found = follow(program, np.stack([low, high], axis=1), 0, terminals=pavings)
         assert (np.array(found.verdicts) == HOLDS).tolist() == expected
 
 
 def test_a_point_on_a_cut_needs_a_proved_cell(effort):
     for tree, verdict in ((0, 0.5, OPEN, OPEN), UNKNOWN), ((0, 0.5, PROVED, OPEN), HOLDS):
         pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
-        assert follow(doubling(), [0.5, 0.5], 0, n_terminals=1, pavings=pavings).verdicts == [verdict]
+        assert follow(doubling(), [0.5, 0.5], 0, terminals=pavings).verdicts == [verdict]
 
 
-def test_a_home_is_covered_just_if_every_branch_is_proved(effort):
+def test_a_domain_is_covered_just_if_every_branch_is_proved(effort):
     for lacking in range(9):
         leaves = [OPEN if k == lacking else PROVED for k in range(8)]
         a, b, c, d = ((0, k + 1, *leaves[k : k + 2]) for k in range(0, 8, 2))
         pavings = pavings_of((Frame.identity(1, 0), [[0, 8]], (0, 4, (0, 2, a, b), (0, 6, c, d))))
-        assert (follow(doubling(), [0, 8], 0, n_domains=1, pavings=pavings).verdicts == [HOLDS]) == (lacking == 8)
+        assert (follow(doubling(), [0, 8], 0, domains=pavings).verdicts == [HOLDS]) == (lacking == 8)
 
 
 @pytest.mark.parametrize("side", [2, 3])
@@ -207,7 +213,7 @@ def test_a_tree_too_deep_to_search_covers_nothing(side, effort):
     for _ in range(600):
         tree = (0, 0.5, tree, PROVED) if side == 2 else (0, 0.5, PROVED, tree)
     pavings = pavings_of((Frame.identity(1, 0), [[0, 1]], tree))
-    assert follow(doubling(), [0.4, 0.6], 0, n_terminals=1, pavings=pavings).verdicts == [UNKNOWN]
+    assert follow(doubling(), [0.4, 0.6], 0, terminals=pavings).verdicts == [UNKNOWN]
 
 
 def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
@@ -218,16 +224,52 @@ def test_a_paving_is_tested_in_its_own_frame_with_the_parameters(effort):
     pavings = pavings_of((Frame.identity(2, 1), box, PROVED), (frame, box, PROVED))
     inside = np.array([[-0.09, -0.09, 0], [0.09, 0.09, 1]])
     beyond = [inside + 0.02 * sign * np.eye(3)[axis] for axis in range(3) for sign in (-1, 1)]
-    found = follow(program, [inside, *beyond], 0, frame=frame, n_terminals=2, pavings=pavings)
+    found = follow(program, [inside, *beyond], 0, frame=frame, terminals=pavings)
     assert found.verdicts == [HOLDS] + [UNKNOWN] * 6
     assert found.terminals[0] == 1
 
 
-def test_a_tube_must_stay_at_home_until_it_reaches_a_goal_in_time(effort):
+def test_a_tube_must_stay_in_a_domain_until_it_reaches_a_terminal_set_in_time(effort):
     program, frame = values_program(ClosedLoop.of(scaling(0.5)), None), Frame.identity(1, 0)
     domains = (frame, [[-9, 0]], PROVED), (frame, [[0, 9]], (0, 3, PROVED, (0, 4, OPEN, PROVED)))
-    options = {"n_terminals": 1, "n_domains": 2, "pavings": pavings_of((frame, [[-1, 1]], PROVED), *domains)}
+    options = {"terminals": pavings_of((frame, [[-1, 1]], PROVED)), "domains": pavings_of(*domains)}
     found = follow(
         program, [[0.1, 0.2], [4.1, 5], [6.5, 7], [-5, -4.1], [8.5, 8.9], [9.5, 9.6]], 1, latest=3, **options
     )
     assert outcomes(found) == [(HOLDS, 1), (HOLDS, 3), (UNKNOWN, 1), (HOLDS, 3), (UNKNOWN, 3), (UNKNOWN, 0)]
+
+
+def polytope(rows, limits):
+    rows = balls(np.array(rows, float))
+    return Polytope(linear_map(rows[:, 0], rows[:, 1:]), np.array(limits, float))
+
+
+@pytest.mark.parametrize("narrowed", [None, *((row, end) for row in range(12) for end in range(2))])
+def test_a_polytope_holds_a_zonotope_just_if_each_of_its_rows_does(narrowed, effort):
+    """The zonotope is thin and slanted, so the box about it is not held. There are more rows than spare slots."""
+    program = values_program(ClosedLoop.of(scaling(1, 1)), None)
+    frame, angles = Frame(np.array([1.0, 2]), np.array([[1, 0.01], [1, -0.01]])), np.arange(12) * np.pi / 12
+    normals = np.c_[np.cos(angles), np.sin(angles)]
+    limits = (3 + normals @ frame.origin)[:, None] + (np.abs(normals @ frame.matrix).sum(axis=1)[:, None] + 1e-9) * [
+        -1,
+        1,
+    ]
+    if narrowed:
+        limits[narrowed] += 2e-9 * (1 - 2 * narrowed[1])
+    elsewhere = paving(frame, [[5, 6]] * 2, (0, 5.5, PROVED, OPEN))
+    terminals = packed([elsewhere, polytope(np.c_[np.full(12, 3), normals], limits)], 2)
+    found = follow(program, [[-1, -1], [1, 1]], 0, frame=frame, terminals=terminals)
+    assert (found.verdicts, found.terminals) == (([UNKNOWN], [-1]) if narrowed else ([HOLDS], [1]))
+
+
+def test_only_a_row_that_copies_a_value_is_exact_on_its_limits(effort):
+    program = values_program(ClosedLoop(1, 1, np.array([[0.0, 1]]), NONE, ("p",), Tape(2).graph(0)), None)
+    rows = {(0, 0, 1): HOLDS, (0, 1, 0): UNKNOWN, (1e-30, 0, 1): UNKNOWN, (0, 1e-30, 1): UNKNOWN, (0, 0, 2): UNKNOWN}
+    for row, verdict in rows.items():
+        terminals = packed([polytope([row], [[0.25, 0.5]])], 2)
+        assert follow(program, [[0, 0.25], [1, 0.5]], 0, terminals=terminals).verdicts == [verdict]
+
+
+def test_a_set_of_another_width_is_refused():
+    with pytest.raises(Rejected, match="does not fit"):
+        packed([polytope([[0, 1, 1]], [[0, 1]])], 3)

@@ -10,8 +10,8 @@ from torch_sa._graph.nodes import Activation, Affine, Graph, Implicit
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
-from verify._check.arithmetic import equilibrium, matrices
-from verify._check.arithmetic.equilibrium import enclose_equilibrium
+from verify._check.arithmetic import fixed_point, matrices
+from verify._check.arithmetic.fixed_point import enclose_fixed_point
 from verify._check.arithmetic.implicit import WellPosed
 from verify._check.arithmetic.matrices import inverse, is_positive_definite, linear_part, norm
 from verify._check.certificate import Rejected
@@ -27,7 +27,7 @@ def every_node():
 
 def test_the_enclosure_holds_a_fixed_point():
     graph = every_node()
-    tape = enclose_equilibrium(graph, np.zeros(2))
+    tape = enclose_fixed_point(graph, np.zeros(2))
     assert all(map(arb.overlaps, tape, precise_tape(graph, tape[:2])))
     assert all(map(arb.overlaps, tape[:2], tape[graph.outputs]))
     assert all(0 < x.rad() < 1e-60 for x in tape[:2])
@@ -37,13 +37,13 @@ def test_one_exact_state_does_not_make_an_equilibrium():
     tape = Tape(2)
     graph = tape.graph(tape.sum((0.5, 0)), tape.sum((0.25, 1), bias=1))
     with ctx.workprec(2000):
-        assert enclose_equilibrium(graph, np.zeros(2))[1].contains(arb(4) / 3)
+        assert enclose_fixed_point(graph, np.zeros(2))[1].contains(arb(4) / 3)
 
 
 def test_slopes_hold_between_the_points_of_a_box():
     graph, corners = every_node(), balls([[0.25, 0.5], [0.2578125, 0.49609375]])
     with ctx.workprec(PRECISE):
-        _, slopes = equilibrium._defect(graph, np.array([a.union(b) for a, b in corners.T]))
+        _, slopes = fixed_point._defect(graph, np.array([a.union(b) for a, b in corners.T]))
         first, second = (precise_tape(graph, corner)[graph.outputs] - corner for corner in corners)
         assert all(map(arb.contains, slopes @ (corners[1] - corners[0]), second - first))
     assert all(slope.rad() < 0.05 for slope in slopes.ravel())
@@ -58,7 +58,7 @@ def vee(gap):
 @pytest.mark.parametrize("gap", [1e-70, 1e-120, 1e-250])
 def test_a_near_miss_at_a_kink_fails_only_krawczyks_inclusion(gap):
     with pytest.raises(Rejected, match="no equilibrium is proved to exist near the stated"):
-        enclose_equilibrium(vee(gap), np.array([0, gap]))
+        enclose_fixed_point(vee(gap), np.array([0, gap]))
 
 
 def test_slopes_are_taken_about_the_point():
@@ -67,51 +67,51 @@ def test_slopes_are_taken_about_the_point():
     kink = tape.apply(RELU, tape.sum((1, 0), bias=-1))
     graph = tape.graph(tape.sum((0.5, 0), (1, kink), (1e-80, tape.sum(bias=1)), bias=0.5))
     with ctx.workprec(PRECISE), pytest.raises(Rejected, match="no equilibrium is proved"):
-        equilibrium._krawczyk(graph, balls([1.0]))
+        fixed_point._krawczyk(graph, balls([1.0]))
 
 
 def test_a_state_that_maps_to_zero_is_no_equilibrium():
-    assert enclose_equilibrium(scaling(0.5, bias=-0.5), np.ones(1))[0].contains(-1)
+    assert enclose_fixed_point(scaling(0.5, bias=-0.5), np.ones(1))[0].contains(-1)
 
 
 @pytest.mark.parametrize("place", [0.0, -1e9])
 def test_a_box_is_narrow_relative_to_its_place(place):
     width = 1e-60 * (1 + abs(place))
-    equilibrium._require_narrow(np.array([arb(0, width / 2)]), balls([place]))
+    fixed_point._require_narrow(np.array([arb(0, width / 2)]), balls([place]))
     with pytest.raises(Rejected, match="near enough"):
-        equilibrium._require_narrow(np.array([arb(0, 2 * width)]), balls([place]))
+        fixed_point._require_narrow(np.array([arb(0, 2 * width)]), balls([place]))
 
 
 def test_a_box_that_is_not_finite_includes_nothing():
-    assert not equilibrium._includes(np.array([arb(0, np.inf)]), np.array([arb(0)]))
+    assert not fixed_point._includes(np.array([arb(0, np.inf)]), np.array([arb(0)]))
 
 
 def test_a_wide_enclosure_is_refused(monkeypatch):
     """Without Newton's steps the box holds the fixed point, but its midpoint is not that point."""
-    monkeypatch.setattr(equilibrium, "_NEWTON_STEPS", 1)
+    monkeypatch.setattr(fixed_point, "_NEWTON_STEPS", 1)
     tape = Tape(2)
     graph = tape.graph(tape.sum((0.5, 0)), tape.sum((0.1, tape.apply(Tanh(), 1)), bias=0.01))
     with pytest.raises(Rejected, match="near enough"):
-        enclose_equilibrium(graph, np.zeros(2))
+        enclose_fixed_point(graph, np.zeros(2))
 
 
 def test_a_singular_preconditioner_proves_nothing(monkeypatch):
     """With C = 0 the map is the identity, which takes every box into itself."""
-    monkeypatch.setattr(equilibrium, "_preconditioner", lambda slopes: balls(np.zeros((1, 1))))
-    monkeypatch.setattr(equilibrium, "_includes", lambda box, image: True)
+    monkeypatch.setattr(fixed_point, "_preconditioner", lambda slopes: balls(np.zeros((1, 1))))
+    monkeypatch.setattr(fixed_point, "_includes", lambda box, image: True)
     with pytest.raises(Rejected, match="preconditioner is not proved invertible"):
-        enclose_equilibrium(scaling(1.0, bias=1.0), np.zeros(1))
+        enclose_fixed_point(scaling(1.0, bias=1.0), np.zeros(1))
 
 
 def test_a_drift_has_no_equilibrium():
     with pytest.raises(Rejected, match="not proved invertible"):
-        enclose_equilibrium(scaling(1.0, bias=1e-300), np.zeros(1))
+        enclose_fixed_point(scaling(1.0, bias=1e-300), np.zeros(1))
 
 
 def test_every_slot_must_be_defined_at_the_equilibrium():
     shift, reciprocal = Affine.dense([[1.0]], np.array([0]), 1.0), Activation(Reciprocal(), np.array([0, 1]))
     with pytest.raises(Rejected, match="not finite"):
-        enclose_equilibrium(Graph(1, (shift, reciprocal), np.array([0])), np.zeros(1))
+        enclose_fixed_point(Graph(1, (shift, reciprocal), np.array([0])), np.zeros(1))
 
 
 @pytest.mark.parametrize(("outputs", "guess"), [([0, 0], [0.0]), ([0], [0.0, 0.0])])

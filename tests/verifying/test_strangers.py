@@ -18,7 +18,7 @@ from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import Polynomial, monomials_in
 from verify import load
 from verify._check import meter
-from verify._check.arithmetic.equilibrium import pay_for_equilibrium
+from verify._check.arithmetic.fixed_point import pay_for_fixed_point
 from verify._check.checker import check
 from verify._check.lifted.certificate import Chart, LiftedCertificate, Proof, Square
 from verify._check.loop import shifted_loop
@@ -225,7 +225,7 @@ def test_a_costly_file_is_refused_before_the_costly_step(opened, name, tmp_path)
 def test_four_million_cells_of_16_steps_are_within_the_limits(n, widths, function, degree):
     certificate, count = split_certificate(network(n, widths, function), 1, 16, degree), Meter(1)
     with count.running():
-        pay_for_equilibrium(certificate.graph)
+        pay_for_fixed_point(certificate.graph)
         CellTest(shifted_loop(certificate.specification), certificate.candidate).pay_for(2**22)
     with pytest.raises(OverLimit, match="cells times"):
         count.require_within(0.1)

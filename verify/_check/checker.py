@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic.equilibrium import pay_for_equilibrium
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
 from verify._check.engine.lowering.program import pay_for_writing
+from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.flow.certificate import FlowCertificate
 from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import FlowRegion, check_flow, loop_of
@@ -95,7 +95,7 @@ def check_proof(proof: FlowProof, specification: Specification) -> Checked:
 
 
 def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:
-    pay_for_equilibrium(specification.model.graph)
+    pay_for_equilibrium(specification.model)
     loop = shifted_loop(specification)
     _require_usable(frame, specification.model.n_states)
     return loop

@@ -1,19 +1,18 @@
-"""The loop in deviations from a proved equilibrium, which every kind of certificate is about."""
+"""The loop in deviations from a proved equilibrium, which split and lifted certificates are about."""
 
 from __future__ import annotations
 
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from flint import ctx
 
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Node, Product, balls
-from verify._check.arithmetic.equilibrium import enclose_equilibrium
-from verify._check.arithmetic.implicit import WellPosed, require_lipschitz
+from verify._check.arithmetic.implicit import WellPosed
 from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.arithmetic.precision import BITS
-from verify._check.certificate import Rejected
+from verify._check.equilibrium import proved_equilibrium
 from verify._check.units import Multiplied, Unit, neuron
+from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 
 
@@ -22,12 +21,8 @@ class ShiftedLoop:
 
     @ieee_arithmetic()
     def __init__(self, graph: Graph, guess: Floats) -> None:
-        if len(graph.outputs) != graph.n_inputs or guess.shape != (graph.n_inputs,):
-            raise Rejected("the loop and its equilibrium differ in their number of states")
-        require_lipschitz(graph)
-        self.graph, self.guess = graph, guess
-        self.tape = enclose_equilibrium(graph, guess)
-        self.equilibrium: Floats = np.array([0.0 if x.contains(0) else float(x) for x in self.tape[: graph.n_inputs]])
+        self.graph, self.guess, proved = graph, guess, proved_equilibrium(ClosedLoop.of(graph), guess)
+        self.tape, self.equilibrium = proved.tapes[0], proved.point
         with ctx.workprec(BITS):
             self.layers = {k: WellPosed(node) for k, node in enumerate(graph.nodes) if isinstance(node, Implicit)}
             self.units = [self._units(node, start) for node, start in zip(graph.nodes, graph.starts, strict=False)]

@@ -6,12 +6,14 @@ as it stands. The compiler keeps every operation and its order; only `multiply_a
 
 from verify._check.compiler.linking import Entry, interpreting
 from verify._check.compiler.primitives import (
+    BLOCK,
     LANES,
     Integers,
     Pointer,
     Vector,
     at,
     bits_of,
+    carve,
     float_of,
     inlined,
     kernel,
@@ -27,6 +29,7 @@ from verify._check.compiler.primitives import (
 )
 
 __all__ = [
+    "BLOCK",
     "LANES",
     "Entry",
     "Integers",
@@ -34,6 +37,7 @@ __all__ = [
     "Vector",
     "at",
     "bits_of",
+    "carve",
     "float_of",
     "inlined",
     "interpreting",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ Pointer = Annotated[Any, np.float64]
 Integers = Annotated[Any, np.int64]
 Vector = Any
 LANES = 4
+BLOCK = 2 * LANES
 
 BOOL, INT, FLOAT = ir.IntType(1), ir.IntType(64), ir.DoubleType()
 VECTOR = ir.VectorType(FLOAT, LANES)
@@ -54,6 +56,12 @@ def inlined(function: F) -> F:
 
 def at(pointer: Pointer, offset: int) -> Pointer:
     return pointer[offset:]
+
+
+def carve(pointer: Pointer, *counts: int) -> tuple[Pointer, ...]:
+    """Neighbouring pieces of these lengths, each rounded up to whole blocks. Python checks the end of each."""
+    ends = accumulate(((count + BLOCK - 1) & -BLOCK for count in counts), initial=0)
+    return tuple(pointer[start:stop] for start, stop in pairwise(ends))
 
 
 def load(pointer: Pointer, offset: int) -> Vector:
@@ -147,6 +155,11 @@ def write(builder: Any, pointer: Any, offset: Any, value: Any) -> None:
     builder.store(require_type(value, pointer.type.element), place)
 
 
+def _carve(builder: Any, pointer: Any, *counts: Any) -> tuple[Any, ...]:
+    lengths = [builder.and_(builder.add(count, INT(BLOCK - 1)), INT(-BLOCK)) for count in counts[:-1]]
+    return tuple(accumulate(lengths, lambda start, length: address(builder, start, length), initial=pointer))
+
+
 def _load(builder: Any, pointer: Any, offset: Any) -> Any:
     return builder.load(address(builder, require_type(pointer, Address(FLOAT)), offset), align=8, typ=VECTOR)
 
@@ -185,6 +198,7 @@ def _totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 # `min` and `max` take whole numbers only, and `abs` takes none.
 PRIMITIVES: dict[Any, Callable[..., Any]] = {
     at: address,
+    carve: _carve,
     load: _load,
     store: _store,
     prefetch: _prefetch,

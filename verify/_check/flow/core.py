@@ -10,9 +10,9 @@ from torch_sa._shared import Floats, balls
 from verify._check.arithmetic.matrices import frame_inverse
 from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Map, Rejected
+from verify._check.equilibrium import pay_for_equilibrium, proved_equilibrium
 from verify._check.flow.certificate import Convergence, Core
 from verify._check.flow.loop import SHRUNK, FlowLoop
-from verify._check.flow.stationary import stationary_state
 from verify._check.flow.tubes import StepBudget, Tubes, TubeTest, sides_to_cut
 from verify._check.region import Ending
 from verify._check.sets.boxes import bisect, cube, over_all_steps
@@ -75,7 +75,7 @@ def cone_scale(loop: FlowLoop, frame: Frame, box: Floats, guess: Floats) -> floa
     """A bound on the box's distance from the equilibrium, in the frame's greatest coordinate."""
     if frame.matrix[:, loop.n :].any():
         raise Rejected("the frame of a core with cones must not move with the parameters")
-    state = stationary_state(loop.model, guess)
+    state = proved_equilibrium(loop.model, guess).state
     with exclusive_precision():
         offsets = frame_inverse(frame.matrix[:, : loop.n]) @ (balls(frame.origin) - state)
         scale = np.max([limits_of(abs(end))[1] for end in (offsets[:, None] + balls(box)).ravel()])
@@ -102,12 +102,13 @@ def _confirmed(test: TubeTest, cells: Floats, work: int, mapper: Map, claim: str
 
 def _check_cones(loop: FlowLoop, frame: Frame, box: Floats, convergence: Convergence, mapper: Map) -> Floats:
     """Returns the equilibrium in floats."""
+    pay_for_equilibrium(loop.model)
     test = loop.cones(convergence.equilibrium, frame, cone_scale(loop, frame, box, convergence.equilibrium))
     tree = loop.cells(frame, cube(loop.n, 1.0), convergence.cuts).tree
     budget = StepBudget(test, convergence.work)
     if not budget.confirm(test, tree.cells(tree.leaves), mapper, lambda cells: reaches_a_face(cells, loop.n)):
         raise Rejected("a cone of the core is not proved to shrink")
-    return np.array([0.0 if x.contains(0) else float(x) for x in stationary_state(loop.model, convergence.equilibrium)])
+    return proved_equilibrium(loop.model, convergence.equilibrium).point
 
 
 def _require_stated(stated: Floats | None, found: Floats) -> None:

@@ -11,15 +11,22 @@ from scipy.linalg import block_diag
 
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
-from verify._check.engine.lowering.program import MOST_STATES, contraction_program, values_program
+from verify._check.engine.lowering.program import (
+    MOST_STATES,
+    Program,
+    cone_program,
+    contraction_program,
+    values_program,
+)
 from verify._check.engine.reach.limits import Limits
+from verify._check.equilibrium import proved_equilibrium
 from verify._check.flow.certificate import Paving, Settings
-from verify._check.flow.stationary import stationary_cone_program
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
 from verify._check.sets.boxes import cube
-from verify._check.sets.cells import Cells, pavings_of
+from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import Polytope, TerminalSet, packed
 from verify._check.sets.tree import Tree
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
@@ -33,6 +40,7 @@ class FlowLoop:
         self.specification, self.settings, self.model = specification, settings, specification.model.bare
         _require_consistent(specification, settings)
         self.n, self.identity = self.model.n_states, Frame.identity(self.model.n_states, len(self.model.parameters))
+        self.width = self.n + len(self.model.parameters)
 
     def cells(self, frame: Frame, box: Floats, cuts: np.ndarray | None = None) -> Cells:
         """A box in a frame, times the parameters' ranges."""
@@ -49,7 +57,7 @@ class FlowLoop:
             raise Rejected("the ranks do not fit the cells")
         return cells
 
-    def tubes(self, start: Frame, terminals: Sequence[Cells], earliest: int, timed: bool = False) -> TubeTest:
+    def tubes(self, start: Frame, terminals: Sequence[TerminalSet], earliest: int, timed: bool = False) -> TubeTest:
         """Tubes keep the permanent limits or, if `timed`, all. They end in a goal, or without one at `earliest`."""
         return TubeTest(
             recipe=self._values,
@@ -59,7 +67,7 @@ class FlowLoop:
             disturbances=self.model.disturbances[None],
             earliest=earliest,
             latest=earliest + self.settings.longest * bool(terminals),
-            pavings=pavings_of(terminals),
+            terminals=packed(terminals, self.width),
             limits=self._limits(timed),
         )
 
@@ -67,22 +75,21 @@ class FlowLoop:
         """Cells of the unit cube, scaled by any t up to `scale` about the equilibrium, return well within it."""
         start = Frame(np.zeros(self.n), frame.matrix)
         return TubeTest(
-            recipe=Recipe(stationary_cone_program, self.model, equilibrium, scale, self.settings.substeps),
+            recipe=Recipe(_cone_program, self.model, equilibrium, scale, self.settings.substeps),
             metric=self.settings.metric,
             generators=self.settings.generators,
             start=start,
             disturbances=self.model.disturbances[None],
             earliest=1,
             latest=self.settings.longest,
-            pavings=pavings_of([self.proved(start, cube(self.n, SHRUNK))]),
+            terminals=packed([self.proved(start, cube(self.n, SHRUNK))], self.width),
         )
 
     def contraction(self, frame: Frame, box: Floats, earliest: int, latest: int) -> TubeTest:
         """Cells return to the box, and the unit cube of differences within them has shrunk. See `with_differences`."""
         square, shear = frame.matrix[:, : self.n], frame.matrix[:, self.n :]
         start = Frame(np.r_[frame.origin, np.zeros(self.n)], np.c_[block_diag(square, square), np.r_[shear, 0 * shear]])
-        terminal = Tree(np.r_[box, cube(self.n, SHRUNK), self.model.parameters])
-        terminal.mark(terminal.leaves, 1)
+        terminal = Polytope(start.exit, np.r_[box, cube(self.n, SHRUNK), self.model.parameters])
         return TubeTest(
             recipe=self._differences,
             metric=block_diag(frame.inverse / np.abs(box).max(), frame.inverse),
@@ -91,7 +98,7 @@ class FlowLoop:
             disturbances=self.model.disturbances[None],
             earliest=earliest,
             latest=latest,
-            pavings=pavings_of([Cells(start, terminal)]),
+            terminals=packed([terminal], self.n + self.width),
         )
 
     def with_differences(self, cells: Floats) -> Floats:
@@ -123,6 +130,10 @@ class FlowLoop:
         ]
         boxes = np.ascontiguousarray(specification.avoid, dtype=float)
         return Limits(len(rules), np.array(rules, dtype=float), self.n, len(boxes), boxes, False)
+
+
+def _cone_program(model: ClosedLoop, guess: Floats, scale: float, substeps: int) -> Program:
+    return cone_program(model, proved_equilibrium(model, guess).tapes, scale, substeps)
 
 
 def _require_consistent(specification: Specification, settings: Settings) -> None:

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.reach.limits import no_limits
+from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.flow.certificate import FlowCertificate, Settings
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
@@ -23,7 +23,8 @@ from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
 from verify._check.sets.boxes import cube
-from verify._check.sets.cells import Cells, are_held, pavings_of
+from verify._check.sets.cells import Cells, are_held
+from verify._check.sets.terminal import packed
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import simulator_for
@@ -90,7 +91,7 @@ class FlowRegion(Region):
     @cached_property
     def _test_of_starts(self) -> TubeTest:
         test = self._loop.tubes(self._loop.identity, self._cells, earliest=0)
-        return replace(test, latest=0, limits=no_limits())
+        return replace(test, latest=0, limits=NO_LIMITS)
 
     @cached_property
     def _test_of_trajectories(self) -> TubeTest:
@@ -102,10 +103,8 @@ class FlowRegion(Region):
         assert self.bounds is not None
         test = self._loop.tubes(self._core.cells.frame, terminals, earliest)
         limits = test.limits._replace(quantities=np.c_[self.bounds, np.tile([0, math.inf], (self._loop.n, 1))])
-        pavings = pavings_of([*terminals, *self._cells[::-1]])
-        return replace(
-            test, pavings=pavings, n_domains=len(self._cells), limits=limits, latest=min(self._longest, LONGEST)
-        )
+        domains = packed(self._cells[::-1], self._loop.width)
+        return replace(test, domains=domains, limits=limits, latest=min(self._longest, LONGEST))
 
     def _find_terminal_set(self) -> Cells:
         """A cube about the equilibrium that lies in the region: its tube returns to it within S and the bounds."""

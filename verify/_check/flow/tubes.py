@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -16,13 +16,13 @@ from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.lowering.program import MOST_GENERATORS, Program
-from verify._check.engine.reach.limits import HOLDS, UNKNOWN, Limits, no_limits
-from verify._check.engine.reach.terminal import Pavings
+from verify._check.engine.reach.limits import HOLDS, NO_LIMITS, UNKNOWN, Limits
+from verify._check.engine.reach.terminal import Sets
 from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
 from verify._check.meter import CALL, CELLS, spend
 from verify._check.sets.boxes import bisect, empty_hull, hull_of
-from verify._check.sets.cells import pavings_of
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import NO_SETS
 from verify._work import pay
 
 LONGEST = 10**6
@@ -105,9 +105,9 @@ class TubeTest:
     disturbances: Floats
     earliest: int
     latest: int
-    pavings: Pavings = field(default_factory=lambda: pavings_of([]))
-    n_domains: int = 0
-    limits: Limits = field(default_factory=no_limits)
+    terminals: Sets = NO_SETS
+    domains: Sets = NO_SETS
+    limits: Limits = NO_LIMITS
     rows: int = 0
     sweeps: bool = False
     error_ratio: float = math.inf
@@ -121,6 +121,8 @@ class TubeTest:
         shapes = self.metric.shape, self.start.matrix.shape, self.disturbances.shape[1:]
         if shapes != ((layout.n_states,) * 2, (layout.n_states, self.recipe.program.width), (layout.n_disturbances, 2)):
             raise Rejected("a frame, the metric or the disturbances do not fit the loop")
+        if any(sets.n_sets and sets.width != self.recipe.program.width for sets in (self.terminals, self.domains)):
+            raise Rejected("a terminal set does not fit the loop")
 
     @property
     def units(self) -> float:
@@ -162,15 +164,14 @@ class TubeTest:
         return ReachAvoid(
             earliest=int(self.earliest),
             latest=int(self.latest),
-            n_terminals=len(self.pavings.roots) - 1 - self.n_domains,
-            n_domains=self.n_domains,
+            terminals=self.terminals,
+            domains=self.domains,
             error_ratio=float(self.error_ratio),
             error_margin=float(self.error_margin),
             entrance=self.start.entrance,
             n_signals=len(self.disturbances),
             disturbances=np.ascontiguousarray(self.disturbances, dtype=float),
             limits=self.limits,
-            pavings=self.pavings,
         )
 
 
@@ -183,7 +184,7 @@ class StepBudget:
         self._left = _MORE_WORK * stated + self._spare * test.latest
         test.recipe.program.pay_for_room(test.generators)
         spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
-        self._terminals_paid = _TERMINALS_INCLUDED
+        self._terminals_paid: float = _TERMINALS_INCLUDED
 
     def confirm(
         self, test: TubeTest, cells: Floats, mapper: Map, is_needed: Callable[[Floats], np.ndarray] | None = None
@@ -205,7 +206,7 @@ class StepBudget:
         return None
 
     def _pay_for_terminals(self, test: TubeTest) -> None:
-        more = max(len(test.pavings.roots) - 1 - self._terminals_paid, 0)
+        more = max(test.terminals.n_rows / test.recipe.program.width - self._terminals_paid, 0)
         spend(CELLS, max(self._left, 0) * more * (100 + test.start.matrix.size))
         self._terminals_paid += more
 

@@ -7,18 +7,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._shared import Floats
-from verify._check.engine.reach.terminal import Pavings
+from torch_sa._shared import Floats, Slots
+from verify._check.certificate import Rejected
+from verify._check.engine.reach.terminal import PAVING
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import Polytope
 from verify._check.sets.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A tree of cells in a frame."""
+    """A paving: a tree of cells in a frame. As a terminal set it is the union of the proved ones."""
 
     frame: Frame
     tree: Tree
+
+    def encoded(self) -> tuple[int, Polytope, Slots, Floats]:
+        tree, box = self.tree, Polytope(self.frame.exit, self.tree.box)
+        if len(tree.box) != self.frame.matrix.shape[1]:
+            raise Rejected("a paving's box does not fit its frame")
+        return box.encoded() if tree.is_proved[0] else (PAVING, box, np.c_[tree.pruned(), tree.axes].ravel(), tree.cuts)
 
     def holds(self, points: Floats) -> np.ndarray:
         """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
@@ -47,21 +55,3 @@ def are_held(points: Floats, groups: Sequence[Cells]) -> np.ndarray:
         if len(rows := np.flatnonzero(~inside)):
             inside[rows] = cells.holds(points[rows])
     return inside
-
-
-def pavings_of(groups: Sequence[Cells]) -> Pavings:
-    """The trees as they are now, in the engine's form."""
-    trees = [group.tree for group in groups]
-    sizes = [1 if tree.is_proved[0] else len(tree) for tree in trees]
-    roots = np.cumsum([0, *sizes], dtype=np.int64)
-    children = [tree.pruned()[:size] for tree, size in zip(trees, sizes, strict=True)]
-    return Pavings(
-        roots=roots,
-        boxes=np.concatenate([np.zeros(0), *(tree.box.ravel() for tree in trees)]),
-        changes=np.concatenate([np.zeros(0), *(group.frame.exit for group in groups)]),
-        children=np.concatenate(
-            [roots[:0], *(np.where(c < 0, c, c + r) for c, r in zip(children, roots, strict=False))]
-        ),
-        axes=np.concatenate([roots[:0], *(tree.axes[:size] for tree, size in zip(trees, sizes, strict=True))]),
-        cuts=np.concatenate([np.zeros(0), *(tree.cuts[:size] for tree, size in zip(trees, sizes, strict=True))]),
-    )

@@ -10,6 +10,7 @@ import numpy as np
 from torch_sa._shared import Floats, balls
 from verify._check.arithmetic.matrices import Balls, frame_inverse, product
 from verify._check.arithmetic.precision import exclusive_precision, middle_of
+from verify._check.engine.zonotope.running import WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +43,15 @@ class Frame:
         return self._change(shifts[:, 0], np.c_[back, shifts[:, 1:]])
 
     def _change(self, bias: Balls, weights: Balls) -> Floats:
-        """The engine allows for each number's rounding, with as much to spare, so only a wider ball is in doubt."""
-        with exclusive_precision():
-            numbers = np.vectorize(lambda ball: float(ball.mid()), otypes=[float])(np.c_[bias, weights])
-            radii = np.vectorize(lambda ball: middle_of(ball - ball.mid())[1], otypes=[float])(np.c_[bias, weights])
-        lost = (np.abs(numbers) < 2.0**-1022) & ~(np.c_[bias, weights] == 0)
-        inaccuracies = np.where(radii <= 2.0**-60 * np.abs(numbers), 0, radii) + lost * 2.0**-1022
-        return np.r_[
-            self.is_identity,
-            inaccuracies[:, 1:].max(),
-            np.c_[numbers[:, 0], inaccuracies[:, 0], numbers[:, 1:]].ravel(),
-        ]
+        """Parameters are their own coordinates."""
+        n, width = self.matrix.shape
+        return linear_map(np.r_[bias, balls(np.zeros(width - n))], np.r_[weights, balls(np.eye(width)[n:])])
 
     @cached_property
     def inverse(self) -> Floats:
         """About the inverse of the matrix's square part."""
         n = len(self.matrix)
-        return self.exit[2:].reshape(n, -1)[:, 2 : 2 + n]
+        return self.exit[1:].reshape(self.matrix.shape[1], -1)[:n, WEIGHTS : WEIGHTS + n]
 
     def states(self, points: Floats) -> Floats:
         """The states at points (xi, parameters), in floating point."""
@@ -69,3 +62,16 @@ class Frame:
         n = len(self.matrix)
         deviations = points[..., :n] - self.origin.astype(float) - points[..., n:] @ self.matrix[:, n:].T
         return np.concatenate([deviations @ self.inverse.T, points[..., n:]], axis=-1)
+
+
+def linear_map(bias: Balls, weights: Balls) -> Floats:
+    """For the engine. It allows for each number's rounding, with as much to spare, so only a wider ball counts."""
+    exact = np.c_[bias, weights]
+    with exclusive_precision():
+        numbers = np.vectorize(lambda ball: float(ball.mid()), otypes=[float])(exact)
+        radii = np.vectorize(lambda ball: middle_of(ball - ball.mid())[1], otypes=[float])(exact)
+    is_zero, is_one = exact == 0, weights == 1
+    lost = (np.abs(numbers) < 2.0**-1022) & ~is_zero
+    errors = np.where(radii <= 2.0**-60 * np.abs(numbers), 0, radii) + lost * 2.0**-1022
+    axes = np.where(((~is_zero).sum(axis=1) == 1) & is_one.any(axis=1), is_one.argmax(axis=1), -1)
+    return np.r_[errors[:, 1:].max(), np.c_[axes, numbers[:, 0], errors[:, 0], numbers[:, 1:]].ravel()]

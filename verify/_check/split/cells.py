@@ -18,12 +18,12 @@ from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Rejected
 from verify._check.engine.lowering.program import Program, cone_program, pay_for_writing, values_program
 from verify._check.engine.reach.decrease import CELL, CONE, POINT, Condition, settle_cells
-from verify._check.engine.reach.limits import no_limits
+from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import CELLS, spend
 from verify._check.sets.frame import Frame
 from verify._check.split.certificate import Candidate
-from verify._check.split.taylor import taylor_of, with_room
+from verify._check.split.taylor import taylor_of
 from verify._model.loop import ClosedLoop
 
 _MOST_STEPS = 256
@@ -91,12 +91,12 @@ class CellTest:
             entrance=start.entrance,
             exit=self._frame.exit,
             domain=np.ascontiguousarray(self._domain, dtype=float),
-            taylor=with_room(self._taylor),
-            no_limits=no_limits(),
+            taylor=self._taylor,
+            no_limits=NO_LIMITS,
             first=first,
             later=later,
         )
-        machine = self._program.machine(self._frame.inverse, self._generators, called_off)
+        machine = self._program.machine(self._frame.inverse, self._generators, called_off, self._taylor)
         holds, lower_bounds, influence = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
         corners = np.ascontiguousarray(cells.transpose(2, 0, 1), dtype=float)
         steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, influence)

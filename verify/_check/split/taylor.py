@@ -43,16 +43,7 @@ def taylor_of(polynomial: Polynomial, n: int, scale: float | None = None) -> Tay
         gradient=locate(axes, monomials),
         hessian=locate(multiply(np.repeat(axes, n, axis=0), np.tile(axes, (n, 1))), monomials),
         slack=slack,
-        powers=np.zeros(0),
-        coefficients=np.zeros(0),
-        room=np.zeros(0),
     )
-
-
-def with_room(taylor: Taylor) -> Taylor:
-    """The same tables, with arrays to work in that no other thread has."""
-    powers, coefficients = np.zeros((2, taylor.n_monomials))
-    return taylor._replace(powers=powers, coefficients=coefficients, room=np.zeros(2 * taylor.n * (taylor.n + 1)))
 
 
 def _require_usable(polynomial: Polynomial, n: int) -> None:

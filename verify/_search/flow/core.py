@@ -10,11 +10,11 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.certificate import Map, Rejected
+from verify._check.equilibrium import proved_equilibrium
 from verify._check.flow.certificate import Convergence, Core, Paving
 from verify._check.flow.core import cone_scale, reaches_a_face, returning, well_within
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
-from verify._check.flow.stationary import stationary_state
 from verify._check.flow.tubes import Tubes
 from verify._check.sets.boxes import cube, over_all_steps
 from verify._check.sets.frame import Frame
@@ -79,7 +79,7 @@ class CoreSearch:
 
     def _stays_put(self) -> bool:
         try:
-            stationary_state(self.loop.model, self.dynamics.centre)
+            proved_equilibrium(self.loop.model, self.dynamics.centre)
         except Rejected:
             return False
         return not self.dynamics.is_on_a_jump

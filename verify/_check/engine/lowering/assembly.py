@@ -10,11 +10,12 @@ from scipy import sparse
 
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Rejected
-from verify._check.compiler import LANES
+from verify._check.compiler import BLOCK
 from verify._check.engine.lowering.layers import connected_rows
+from verify._check.engine.lowering.memory import Scratch, aligned
 from verify._check.engine.vectors import padded
-from verify._check.engine.zonotope import hidden, neuron, running
-from verify._check.engine.zonotope.sums import BLOCK, RANGES, in_blocks
+from verify._check.engine.zonotope import dense, hidden, neuron, running
+from verify._check.engine.zonotope.sums import in_blocks
 
 # Rows that read at least this many sources, and this share of those that their group reads, form a dense block.
 _FEWEST_SOURCES, _DENSITY = 4, 0.4
@@ -50,13 +51,14 @@ class Terms(NamedTuple):
 class Assembler:
     """The code starts with an empty segment, so the place 0 stands for no segment.
 
-    `room` is the work space that the instructions need, and `n_sides` the number of a cell's sides. The costs are
+    `scratch` is what the instructions need, and `n_sides` the number of a cell's sides. The costs are
     those of `Program`.
     """
 
     def __init__(self, n_sides: int) -> None:
         self._n_sides = n_sides
-        self.n_slots = self.n_errors = self.room = self.cost = self.plain_cost = 0
+        self.n_slots = self.n_errors = self.cost = self.plain_cost = 0
+        self.scratch = Scratch()
         self._code: list[int] = [0]
         self._numbers: list[Floats] = []
         self._n_numbers = 0
@@ -92,7 +94,6 @@ class Assembler:
         slots = self.reserve(room or count)
         if count:
             self._instructions.append([operation, int(slots[0]), count, code, numbers, sources])
-        self.room = max(self.room, count)
         return slots
 
     def affine(self, terms: Terms) -> Slots:
@@ -135,8 +136,8 @@ class Assembler:
     def _dense(self, terms: Terms, rows: Slots) -> Slots:
         own, sources = terms.part(rows)
         data = _matrix_of(own, len(sources))
-        self.room = max(self.room, RANGES * (len(sources) + len(rows) + 2 * BLOCK))
         n_rows = padded(len(rows))
+        self.scratch = self.scratch.meeting((dense.dense_room, n_rows, len(sources)))
         return self._emit(running.DENSE, n_rows, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
 
     def network(self, inputs: Slots, layers: Sequence[Terms], functions: Sequence[Sequence[Sequence[int]]]) -> Slots:
@@ -149,15 +150,9 @@ class Assembler:
         code = [len(inputs), len(functions), height, most, self._n_sides, *inputs.tolist()]
         for records, matrix in zip(functions, matrices, strict=False):
             kind = min(record[neuron.KIND] for record in records)  # a root is of a size only if all are
-            code += [
-                len(records),
-                matrix,
-                kind,
-                records[0][neuron.DATA],
-                *(record[neuron.ANCHOR] for record in records),
-            ]
-        traces = len(functions) * (2 + self._n_sides + LANES)
-        self.room = max(self.room, (hidden.VECTORS + 2 * most + traces) * height + hidden.LISTS * most)
+            anchors = [record[neuron.ANCHOR] for record in records]
+            code += [len(records), matrix, kind, records[0][neuron.DATA], *anchors]
+        self.scratch = self.scratch.meeting((hidden.network_room, code))
         self.n_errors += counts[-1] + n_neurons * (counts[-1] > 1)
         self.cost += len(inputs) * (n_neurons + counts[-1]) // 2 + 8 * counts[-1]
         carried = np.minimum(np.cumsum(counts[:-2]), most)
@@ -174,6 +169,7 @@ class Assembler:
     def neurons(self, records: Sequence[Sequence[int]]) -> Slots:
         self.n_errors += len(records)
         self.cost += 8 * len(records)
+        self.scratch = self.scratch.meeting((neuron.neurons_room, len(records)))
         return self._emit(running.NEURONS, len(records), self.code(np.array(records, dtype=np.int64)))
 
     def implicit(self, records: Sequence[Sequence[int]], offsets: Slots, feedback: Floats) -> tuple[Slots, Slots]:
@@ -184,15 +180,8 @@ class Assembler:
         self._emit(running.IMPLICIT, m, code, self.numbers(np.c_[feedback, np.ones(m)]), room=3 * m)
         self.n_errors += m
         self.cost += 10 * m * m * (2 + m // 8)
-        self.room = max(self.room, m * (2 * m + 5))
+        self.scratch = self.scratch.meeting((neuron.implicit_room, m))
         return y, z
-
-
-def aligned(count: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector of a row straddles two."""
-    room = np.zeros(count + 8)
-    first = -room.ctypes.data % 64 // 8
-    return room[first : first + count]
 
 
 def _require_slots(sources: Slots) -> None:

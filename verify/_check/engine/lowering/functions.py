@@ -11,7 +11,6 @@ from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.engine.lowering import tabulation
 from verify._check.engine.relaxations import scalar, tables
 from verify._check.engine.relaxations.smooth import fill_lines
-from verify._check.engine.zonotope.running import LINE_WORK
 
 _KINDS: dict[type, int] = {
     Sin: scalar.PERIODIC,
@@ -24,11 +23,10 @@ _KINDS: dict[type, int] = {
     Round: scalar.ROUND,
 }
 WITH_TABLES = (scalar.TABULATED, scalar.PERIODIC, scalar.LOGARITHM)
-_MOST_KNOTS = 256
 
 
 def kind_of(function: Nonlinearity) -> int:
-    if isinstance(function, PiecewiseLinear) and len(function.hinges()) <= _MOST_KNOTS:
+    if isinstance(function, PiecewiseLinear) and len(function.hinges()) <= scalar.MOST_KNOTS:
         return scalar.PIECEWISE
     return _KINDS.get(type(function), scalar.TABULATED)
 
@@ -43,12 +41,14 @@ def data_of(function: Nonlinearity) -> Floats:
 @ieee_arithmetic()
 def _table(function: Nonlinearity) -> Floats:
     table = np.r_[tabulation.derivatives_of(function), np.zeros(tables.TABLE - tables.LINES)]
-    fill_lines(table, tables.NO_ANCHOR, np.zeros(LINE_WORK))
+    fill_lines(table, tables.NO_ANCHOR, np.zeros(scalar.LINE_WORK))
     return table
 
 
 def image(function: Nonlinearity, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Limits on the function's values between each low and high; NaN where it may be undefined."""
     limits = np.stack([low, high], axis=-1).astype(float, order="C")
-    scalar.take_images(kind_of(function), data_of(function), tables.NO_ANCHOR, limits, low.size, np.zeros(LINE_WORK))
+    scalar.take_images(
+        kind_of(function), data_of(function), tables.NO_ANCHOR, limits, low.size, np.zeros(scalar.LINE_WORK)
+    )
     return limits[..., 0], limits[..., 1]

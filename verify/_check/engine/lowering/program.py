@@ -13,16 +13,19 @@ from verify._check.arithmetic.matrices import Balls
 from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
 from verify._check.compiler import LANES
-from verify._check.engine.lowering.assembly import MOST_ERRORS, Assembler, aligned
+from verify._check.engine.lowering.assembly import MOST_ERRORS, Assembler
 from verify._check.engine.lowering.folding import MOST_TERMS
 from verify._check.engine.lowering.functions import WITH_TABLES, kind_of
 from verify._check.engine.lowering.graphs import Lowered, Lowering, functions_of
 from verify._check.engine.lowering.layers import MOST_LAYERS
-from verify._check.engine.reach.stepping import RUN_LEVELS, Layout, Machine
+from verify._check.engine.lowering.memory import Need, Scratch, new_tape
+from verify._check.engine.reach.quadratics import Taylor, taylor_room
+from verify._check.engine.reach.stepping import RUN_LEVELS, Machine
+from verify._check.engine.reach.terminal import paving_room
 from verify._check.engine.relaxations.tables import TABLE
-from verify._check.engine.zonotope.reduction import Reduction
-from verify._check.engine.zonotope.running import LINE_WORK, Code
-from verify._check.engine.zonotope.tape import Tape
+from verify._check.engine.zonotope.reduction import Reduction, merge_room
+from verify._check.engine.zonotope.running import Code, Layout
+from verify._check.engine.zonotope.tape import rows_room
 from verify._check.meter import BALL, CALL, GRAPH, spend
 from verify._model.loop import ClosedLoop
 
@@ -44,7 +47,7 @@ class Program:
     layout: Layout
     n_slots: int
     n_errors: int
-    room: int
+    scratch: Scratch
     cost: int
     plain_cost: int
 
@@ -59,28 +62,22 @@ class Program:
 
     def pay_for_room(self, generators: int) -> None:
         rows = (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators)
-        spend("the size of its tape", 0, 8 * (rows + 2 * self.room))
+        spend("the size of its tape", 0, 8 * (rows + self.scratch.work + self.scratch.places))
 
     def units(self, generators: int) -> float:
         """About the nanoseconds that a step takes."""
         return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
 
-    def machine(self, metric: Floats, generators: int, called_off: Slots | None = None) -> Machine:
-        """Room to run with at most so many generators for errors. `metric` says which of them are small."""
+    def machine(
+        self, metric: Floats, generators: int, called_off: Slots | None = None, taylor: Taylor | None = None
+    ) -> Machine:
+        """Room for so many generators of errors, of which `metric` says which are small, and for a polynomial."""
         count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
         if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
             raise Rejected("the number of generators, or of held values, is out of range")
-        tape = Tape(
-            rows=aligned(self.n_slots * stride),
-            stride=stride,
-            **{name: np.zeros(self.n_slots) for name in ("centre", "radius", "remainder", "own", "low", "high")},
-            length=np.zeros(self.n_slots, dtype=np.int64),
-            column=np.zeros(self.n_slots, dtype=np.int64),
-            counters=np.zeros(2, dtype=np.int64),
-            causes=np.zeros(2 * stride, dtype=np.int64),
-            work=aligned(LINE_WORK + self.room + (count + 3) * (stride + count + 4)),
-            places=np.zeros(self.room + stride + 512, dtype=np.int64),
-        )
+        needs: list[Need] = [(rows_room,), (merge_room, count), (paving_room, self.width)]
+        scratch = self.scratch.meeting(*needs, *[(taylor_room, taylor)] * bool(taylor), stride=stride)
+        tape = new_tape(self.n_slots, stride, scratch)
         plan = Reduction(
             fixed=self.width,
             kept=self.width + max(generators - count - generators // 3, 0),
@@ -90,16 +87,9 @@ class Program:
             weights=np.r_[np.linalg.norm(metric, axis=0), np.zeros(count)],
             influence=np.zeros(self.width + LANES),
         )
-        return Machine(
-            tape,
-            Code(self.code, self.numbers),
-            self.layout,
-            plan,
-            np.zeros(n),
-            np.zeros(2 * n),
-            np.zeros(RUN_LEVELS, np.int64),
-            np.zeros(1, np.int64) if called_off is None else called_off,
-        )
+        (residuals, swept), runs = np.zeros((2, 2 * n)), np.zeros(RUN_LEVELS, np.int64)
+        flag = np.zeros(1, np.int64) if called_off is None else called_off
+        return Machine(tape, Code(self.code, self.numbers), self.layout, plan, residuals, swept, runs, flag)
 
 
 def values_program(
@@ -246,7 +236,7 @@ class _Builder:
             layout,
             out.n_slots,
             n_errors + (2 + 2 * layout.substeps.bit_length()) * layout.n_moving,
-            out.room,
+            out.scratch,
             cost + 16,
             plain_cost,
         )

@@ -12,12 +12,20 @@ from typing import NamedTuple
 
 from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.reach.limits import HOLDS, Limits
-from verify._check.engine.reach.quadratics import ERROR, LINEAR, Taylor, expand, greatest, least, value_at_centre
-from verify._check.engine.reach.stepping import Machine, advance, sum_of_two
-from verify._check.engine.reach.terminal import change, enter
+from verify._check.engine.reach.quadratics import (
+    ERROR,
+    LINEAR,
+    Taylor,
+    expand,
+    greatest,
+    least,
+    taylor_room,
+    value_at_centre,
+)
+from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.vectors import TINY, larger
-from verify._check.engine.zonotope.running import copy_slot
-from verify._check.engine.zonotope.tape import FAILED, Tape
+from verify._check.engine.zonotope.running import copy_slot, enter, transform
+from verify._check.engine.zonotope.tape import FAILED, Tape, sum_of_two
 
 # A cell of the domain; a cone, which is not excused by missing R; a state, of which it is asked whether it lies in R.
 CELL, CONE, POINT = range(3)
@@ -91,7 +99,7 @@ def _step(machine: Machine, condition: Condition) -> bool:
 @inlined
 def _look(machine: Machine, condition: Condition) -> None:
     for i in range(machine.layout.n_states):
-        change(machine.tape, machine.layout, condition.exit, machine.layout.spare + i, 0, i)
+        transform(machine.tape, machine.layout, condition.exit, machine.layout.spare + i, 0, i)
 
 
 @inlined
@@ -130,13 +138,13 @@ def _is_outside(machine: Machine, domain: Pointer) -> bool:
 @inlined
 def _raised(tape: Tape, condition: Condition, xi: int, step: int, bound: float) -> float:
     """The greater of the bound and one on W at this step, which cannot be greater if W at the centre is not."""
-    taylor = condition.taylor
+    taylor, room = condition.taylor, taylor_room(tape, condition.taylor)[0]
     if step == 0:
-        return larger(least(condition.first, taylor.n, condition.level, taylor.room), bound)
+        return larger(least(condition.first, taylor.n, condition.level, room), bound)
     if not value_at_centre(taylor, tape, xi) > bound:
         return bound
     expand(taylor, tape, xi, condition.later)
-    return larger(least(condition.later, taylor.n, condition.level, taylor.room), bound)
+    return larger(least(condition.later, taylor.n, condition.level, room), bound)
 
 
 @inlined
@@ -147,7 +155,7 @@ def _decreases(machine: Machine, condition: Condition, influence: Pointer) -> bo
     for k in range(LINEAR + n + n * n):
         decrease[k] = condition.first[k] - decrease[k]
     decrease[ERROR] = error
-    if least(decrease, n, 0.0, taylor.room) > 0:
+    if least(decrease, n, 0.0, taylor_room(machine.tape, taylor)[0]) > 0:
         return _lands(machine, condition)
     if error < math.inf:
         _influence(decrease, n, machine.plan.influence, influence)

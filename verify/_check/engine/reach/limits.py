@@ -28,8 +28,7 @@ class Limits(NamedTuple):
     probes: bool
 
 
-def no_limits() -> Limits:
-    return Limits(0, np.zeros(1), 0, 0, np.zeros(1), False)
+NO_LIMITS = Limits(0, np.zeros(1), 0, 0, np.zeros(1), False)
 
 
 @kernel

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from verify._check.compiler import LANES, Integers, Pointer, at, inlined, kernel
-from verify._check.engine.vectors import add_scaled, clear, larger, norm, smaller
-from verify._check.engine.zonotope.tape import Tape, row_of
+from verify._check.compiler import LANES, Integers, Pointer, at, carve, inlined, kernel
+from verify._check.engine.vectors import larger, smaller
+from verify._check.engine.zonotope.tape import Tape, coefficient, nonlinear_part
 
 # Every number computed here is a sum of fewer than 4000 rounded terms, whose absolute values add up to at most the
 # polynomial with its coefficients' absolute values, taken at the set's farthest reach.
@@ -38,55 +38,59 @@ class Taylor(NamedTuple):
     gradient: Integers
     hessian: Integers
     slack: Pointer
-    powers: Pointer
-    coefficients: Pointer
-    room: Pointer
 
 
 @inlined
-def _raise(taylor: Taylor, point: Pointer) -> None:
-    taylor.powers[0] = 1.0
+def taylor_room(tape: Tape, taylor: Taylor) -> tuple[Pointer, ...]:
+    """The first piece also serves `least`."""
+    n, count = taylor.n, taylor.n_monomials
+    return carve(tape.work, 2 * n * (n + 1), count, count, n, tape.stride + LANES)
+
+
+@inlined
+def _raise(taylor: Taylor, powers: Pointer, point: Pointer) -> None:
+    powers[0] = 1.0
     for m in range(1, taylor.n_monomials):
-        taylor.powers[m] = taylor.powers[taylor.parents[m]] * point[taylor.factors[m]]
+        powers[m] = powers[taylor.parents[m]] * point[taylor.factors[m]]
 
 
 @inlined
-def _coefficient(taylor: Taylor, a: int) -> float:
+def _coefficient(taylor: Taylor, powers: Pointer, a: int) -> float:
     found = 0.0
     for k in range(taylor.starts[a], taylor.starts[a + 1]):
-        found += taylor.shifts[k] * taylor.powers[taylor.columns[k]]
+        found += taylor.shifts[k] * powers[taylor.columns[k]]
     return found
 
 
 @kernel
 def value_at_centre(taylor: Taylor, tape: Tape, first: int) -> float:
-    _raise(taylor, at(tape.centre, first))
-    return _coefficient(taylor, 0)
+    powers = taylor_room(tape, taylor)[1]
+    _raise(taylor, powers, at(tape.centre, first))
+    return _coefficient(taylor, powers, 0)
 
 
 @kernel
 def expand(taylor: Taylor, tape: Tape, first: int, quadratic: Pointer) -> None:
     """The polynomial of the n slots from `first` on."""
-    n, coefficients = taylor.n, taylor.coefficients
-    axes, hessian, bent = taylor.room, at(taylor.room, n * n), at(taylor.room, 2 * n * n)
-    _raise(taylor, at(tape.centre, first))
+    n, (room, powers, coefficients, gradient, sums) = taylor.n, taylor_room(tape, taylor)
+    axes, hessian, bent = room, at(room, n * n), at(room, 2 * n * n)
+    _raise(taylor, powers, at(tape.centre, first))
     for a in range(taylor.n_monomials):
-        coefficients[a] = _coefficient(taylor, a)
+        coefficients[a] = _coefficient(taylor, powers, a)
     for i in range(n):
+        gradient[i] = coefficients[taylor.gradient[i]]
         for j in range(n):
-            axes[n * j + i] = row_of(tape, first + i)[j] if j < tape.length[first + i] else 0.0
+            axes[n * j + i] = coefficient(tape, first + i, j)
             hessian[n * i + j] = coefficients[taylor.hessian[n * i + j]] * (1.0 if i == j else 0.5)
     quadratic[CONSTANT], square = coefficients[0], at(quadratic, LINEAR + n)
     for a in range(n):
-        slope = 0.0
         for i in range(n):
-            slope += coefficients[taylor.gradient[i]] * axes[n * a + i]
             bent[i] = _dot(at(hessian, n * i), at(axes, n * a), n)
-        quadratic[LINEAR + a] = slope
+        quadratic[LINEAR + a] = _dot(gradient, at(axes, n * a), n)
         for b in range(a + 1):
             square[n * a + b] = square[n * b + a] = _dot(bent, at(axes, n * b), n)
-    error = _linear_error(taylor, tape, first) + _quadratic_error(tape, first, n, axes, hessian, bent)
-    quadratic[ERROR] = error + _higher_error(taylor, tape, first)
+    error = nonlinear_part(tape, first, n, gradient, sums) + _quadratic_error(tape, first, n, axes, hessian, bent)
+    quadratic[ERROR] = error + _higher_error(taylor, tape, first, powers, coefficients)
 
 
 @inlined
@@ -98,21 +102,7 @@ def _dot(left: Pointer, right: Pointer, n: int) -> float:
 
 
 @inlined
-def _linear_error(taylor: Taylor, tape: Tape, first: int) -> float:
-    """The gradient times the part of the slots that is not linear in s."""
-    sums, length, remainder = tape.work, taylor.n, 0.0
-    for i in range(taylor.n):
-        length = max(length, tape.length[first + i])
-    clear(sums, 0, length + LANES)
-    for i in range(taylor.n):
-        slope = taylor.coefficients[taylor.gradient[i]]
-        add_scaled(sums, slope, row_of(tape, first + i), tape.length[first + i])
-        remainder += abs(slope) * tape.remainder[first + i]
-    return norm(at(sums, taylor.n), length - taylor.n) + remainder
-
-
-@inlined
-def _quadratic_error(tape: Tape, first: int, n: int, axes: Pointer, hessian: Integers, noise: Pointer) -> float:
+def _quadratic_error(tape: Tape, first: int, n: int, axes: Pointer, hessian: Pointer, noise: Pointer) -> float:
     """For y = linear part + noise, y' H y differs from the linear part's by at most |noise|' |H| (2 |y| - |noise|)."""
     for i in range(n):
         noise[i] = tape.radius[first + i]
@@ -126,11 +116,11 @@ def _quadratic_error(tape: Tape, first: int, n: int, axes: Pointer, hessian: Int
 
 
 @inlined
-def _higher_error(taylor: Taylor, tape: Tape, first: int) -> float:
-    _raise(taylor, at(tape.radius, first))
+def _higher_error(taylor: Taylor, tape: Tape, first: int, powers: Pointer, coefficients: Pointer) -> float:
+    _raise(taylor, powers, at(tape.radius, first))
     error = reach = slack = 0.0
     for a in range(taylor.cubic, taylor.n_monomials):
-        error += abs(taylor.coefficients[a]) * taylor.powers[a]
+        error += abs(coefficients[a]) * powers[a]
     for i in range(taylor.n):
         reach = larger(reach, abs(tape.centre[first + i]) + tape.radius[first + i])
     for order in range(taylor.degree + 1):

@@ -1,105 +1,94 @@
-"""Coordinates on the tape, and whether a set of states lies within the proved cells of a paving."""
+"""Whether the states lie within a terminal set, of any kind."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import Integers, Pointer, at, inlined, kernel
-from verify._check.engine.reach.stepping import Layout
-from verify._check.engine.zonotope.running import copy_slot, set_cell
-from verify._check.engine.zonotope.tape import Tape, affine
+from verify._check.compiler import Integers, Pointer, at, carve, inlined, kernel
+from verify._check.engine.zonotope.running import AXIS, BIAS, WEIGHTS, Layout, map_row, transform
+from verify._check.engine.zonotope.tape import Tape
 
-# A change of coordinates: whether it is none, the doubt in its weights, and for each state a bias, its doubt and the
-# weights of the states and parameters. Parameters are their own coordinates.
-IS_IDENTITY, WEIGHT_INACCURACY, MAPS = range(3)
+# A set's record: its kind, the place of its numbers, and how many rows its linear map has. The numbers start with the
+# limits of each row, and then that map. A paving goes on with each node's first child and axis, and with its cut.
+KIND, NUMBERS, ROWS, NODES = range(4)
+POLYTOPE, PAVING = range(2)
 # In the place of a node's first child: it is a cell that is not proved; all cells below it are proved.
 OPEN, PROVED = -1, -2
 _MOST_VISITS = 256
 
 
-class Pavings(NamedTuple):
-    """Trees of bisections. Each has a root, a box with the limits of each side, and a change to its frame."""
+class Sets(NamedTuple):
+    """Sets in `width` states and parameters, with `n_rows` in all. The code starts with each record's place."""
 
-    roots: Integers
-    boxes: Pointer
-    changes: Pointer
-    children: Integers
-    axes: Integers
-    cuts: Pointer
+    n_sets: int
+    width: int
+    n_rows: int
+    code: Integers
+    numbers: Pointer
+
+
+@inlined
+def paving_room(tape: Tape, width: int) -> tuple[Pointer, Integers]:
+    return carve(tape.work, width)[0], carve(tape.places, _MOST_VISITS + 1)[0]
+
+
+@inlined
+def holding(tape: Tape, layout: Layout, sets: Sets) -> int:
+    """The first set that holds the states, or -1."""
+    for index in range(sets.n_sets):
+        if _lies_in(tape, layout, sets, at(sets.code, sets.code[index])):
+            return index
+    return -1
 
 
 @kernel
-def change(tape: Tape, layout: Layout, data: Pointer, slot: int, sources: int, i: int) -> None:
-    """Write coordinate i, for the states and parameters in the slots from `sources` on."""
-    width = layout.n_states + layout.n_parameters
-    if data[IS_IDENTITY] or i >= layout.n_states:
-        copy_slot(tape, slot, sources + i)
-        return
+def _lies_in(tape: Tape, layout: Layout, sets: Sets, record: Integers) -> bool:
+    """A polytope's rows are applied to the zonotope itself. A paving's cells must also hold the box of their ranges.
+
+    The centre is tried first, which is cheap and mostly spares the rest.
+    """
+    count, limits, is_paving = record[ROWS], at(sets.numbers, record[NUMBERS]), record[KIND] == PAVING
+    linear_map, (centre, stack) = at(limits, 2 * count), paving_room(tape, sets.width)
+    nodes, cuts = at(record, NODES), map_row(linear_map, sets.width, count)
+    for i in range(count):
+        centre[i * is_paving] = coordinate = _at_centre(tape, map_row(linear_map, sets.width, i), sets.width)
+        if not limits[2 * i] <= coordinate <= limits[2 * i + 1]:
+            return False
+    if is_paving and not _is_proved(nodes, cuts, centre, centre, stack):
+        return False
+    for i in range(count):
+        slot = layout.spare + i * is_paving
+        transform(tape, layout, linear_map, slot, 0, i)
+        if not (limits[2 * i] <= tape.low[slot] and tape.high[slot] <= limits[2 * i + 1]):
+            return False
+    return not is_paving or _is_proved(nodes, cuts, at(tape.low, layout.spare), at(tape.high, layout.spare), stack)
+
+
+@inlined
+def _at_centre(tape: Tape, row: Pointer, width: int) -> float:
+    if row[AXIS] >= 0:
+        return (tape.low[int(row[AXIS])] + tape.high[int(row[AXIS])]) / 2
+    coordinate = row[BIAS]
     for j in range(width):
-        tape.places[j] = sources + j
-    row = at(data, MAPS + (width + 2) * i)
-    affine(tape, slot, tape.places, at(row, 2), width, row[0], row[1], data[WEIGHT_INACCURACY])
+        coordinate += row[WEIGHTS + j] * tape.centre[j]
+    return coordinate
 
 
 @inlined
-def enter(tape: Tape, layout: Layout, data: Pointer, cell: Pointer) -> None:
-    """Make the states run over a cell, given as its lower corner and then its upper one."""
-    width = layout.n_states + layout.n_parameters
-    set_cell(tape, layout.spare, width, cell, at(cell, width))
-    for i in range(width):
-        change(tape, layout, data, i, layout.spare, i)
-
-
-@kernel
-def is_covered(tape: Tape, layout: Layout, pavings: Pavings, index: int) -> bool:
-    """Whether the box about the states, in this paving's frame, lies within its proved cells."""
-    width = layout.n_states + layout.n_parameters
-    box = at(pavings.boxes, 2 * width * index)
-    data = at(pavings.changes, (MAPS + (width + 2) * layout.n_states) * index)
-    centre, root = tape.work, pavings.roots[index]
-    if not _is_centre_inside(tape, layout, data, box, centre):
-        return False
-    if not _is_proved(pavings, root, centre, centre, tape.places):
-        return False
-    for i in range(width):
-        change(tape, layout, data, layout.spare + i, 0, i)
-        if not (box[2 * i] <= tape.low[layout.spare + i] and tape.high[layout.spare + i] <= box[2 * i + 1]):
-            return False
-    return _is_proved(pavings, root, at(tape.low, layout.spare), at(tape.high, layout.spare), tape.places)
-
-
-@inlined
-def _is_centre_inside(tape: Tape, layout: Layout, data: Pointer, box: Pointer, centre: Pointer) -> bool:
-    """Finds about the coordinates of the set's centre, for cheap tests that spare the real one."""
-    width = layout.n_states + layout.n_parameters
-    for i in range(width):
-        centre[i] = (tape.low[i] + tape.high[i]) / 2
-    for i in range(0 if data[IS_IDENTITY] else layout.n_states):
-        row = at(data, MAPS + (width + 2) * i)
-        coordinate = row[0]
-        for j in range(width):
-            coordinate += row[2 + j] * tape.centre[j]
-        if not box[2 * i] <= coordinate <= box[2 * i + 1]:
-            return False
-        centre[i] = coordinate
-    return True
-
-
-@inlined
-def _is_proved(pavings: Pavings, root: int, low: Pointer, high: Pointer, stack: Integers) -> bool:
+def _is_proved(nodes: Integers, cuts: Pointer, low: Pointer, high: Pointer, stack: Integers) -> bool:
     """Whether every cell that the box needs is proved. Cells are closed, so a box that ends on a cut needs one side."""
-    stack[0], depth = root, 1
+    stack[0], depth = 0, 1
     for _ in range(_MOST_VISITS):
         depth -= 1
         node = stack[depth]
-        if pavings.children[node] == OPEN:
+        if nodes[2 * node] == OPEN:
             return False
-        if pavings.children[node] != PROVED:
-            axis, cut = pavings.axes[node], pavings.cuts[node]
+        if nodes[2 * node] != PROVED:
+            axis, cut = nodes[2 * node + 1], cuts[node]
             if high[axis] > cut:
-                stack[depth], depth = pavings.children[node] + 1, depth + 1
+                stack[depth], depth = nodes[2 * node] + 1, depth + 1
             if low[axis] < cut or high[axis] <= cut:
-                stack[depth], depth = pavings.children[node], depth + 1
+                stack[depth], depth = nodes[2 * node], depth + 1
         if not depth:
             return True
     return False

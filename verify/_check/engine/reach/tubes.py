@@ -8,10 +8,11 @@ from typing import NamedTuple
 from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.reach.stepping import Machine, advance
-from verify._check.engine.reach.terminal import Pavings, enter, is_covered
+from verify._check.engine.reach.terminal import Sets, holding
 from verify._check.engine.vectors import larger, smaller
 from verify._check.engine.zonotope.reduction import Reduction
-from verify._check.engine.zonotope.tape import FAILED, Tape, row_of
+from verify._check.engine.zonotope.running import enter
+from verify._check.engine.zonotope.tape import FAILED, Tape, coefficient
 
 # A tube may fail by its mere width, so each side is also blamed for this share of what it spans at the end.
 _WIDTH_BLAME = 0.1
@@ -20,8 +21,8 @@ _WIDTH_BLAME = 0.1
 class ReachAvoid(NamedTuple):
     """What a tube must do.
 
-    At some step from `earliest` to `latest` it must lie within one of the first `n_terminals` sets; with none,
-    reaching `earliest` is enough. Until then it must lie within one of the next `n_domains`, if there are any.
+    At some step from `earliest` to `latest` it must lie within one of the `terminals`; if there are none, reaching
+    `earliest` is enough. Until then it must lie within one of the `domains`, if there are any.
     `disturbances` has the limits for each of `n_signals` steps, of which the last go on for ever.
 
     A tube is given up once its errors exceed `error_ratio` times its largest linear part, plus `error_margin`.
@@ -29,15 +30,14 @@ class ReachAvoid(NamedTuple):
 
     earliest: int
     latest: int
-    n_terminals: int
-    n_domains: int
+    terminals: Sets
+    domains: Sets
     error_ratio: float
     error_margin: float
     entrance: Pointer
     n_signals: int
     disturbances: Pointer
     limits: Limits
-    pavings: Pavings
 
 
 class Outcomes(NamedTuple):
@@ -89,11 +89,11 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
         if verdict == BROKEN or (verdict == UNKNOWN and not probes):
             return verdict, now, -1
         _record(machine, outcomes, now)
-        if task.n_domains and _covering(machine, task.pavings, task.n_terminals, task.n_domains) < 0:
+        if task.domains.n_sets and holding(tape, layout, task.domains) < 0:
             return UNKNOWN, now, -1
         if now >= task.earliest:
-            terminal = _covering(machine, task.pavings, 0, task.n_terminals)
-            if terminal >= 0 or not task.n_terminals:
+            terminal = holding(tape, layout, task.terminals)
+            if terminal >= 0 or not task.terminals.n_sets:
                 return UNKNOWN if probes or tape.counters[FAILED] else HOLDS, now, terminal
         linear, whole = _sizes(tape, machine.plan)
         largest = larger(linear, largest)
@@ -110,22 +110,13 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
 
 
 @inlined
-def _covering(machine: Machine, pavings: Pavings, first: int, count: int) -> int:
-    """Which of these pavings holds the states in its proved cells, or -1."""
-    for index in range(first, first + count):
-        if is_covered(machine.tape, machine.layout, pavings, index):
-            return index
-    return -1
-
-
-@inlined
 def _sizes(tape: Tape, plan: Reduction) -> tuple[float, float]:
     """The weighted width of the part of the states that is linear in the cell, and that of the whole."""
     linear = whole = 0.0
     for i in range(plan.n_states):
         whole += plan.weights[i] * tape.radius[i]
-        for j in range(min(plan.fixed, tape.length[i])):
-            linear += plan.weights[i] * abs(row_of(tape, i)[j])
+        for j in range(plan.fixed):
+            linear += plan.weights[i] * abs(coefficient(tape, i, j))
     return linear, whole
 
 
@@ -134,7 +125,7 @@ def _extent(tape: Tape, plan: Reduction, side: int) -> float:
     """The weighted width of the states that is due to one side of the cell."""
     extent = 0.0
     for i in range(plan.n_states):
-        extent += plan.weights[i] * abs(row_of(tape, i)[side]) if side < tape.length[i] else 0.0
+        extent += plan.weights[i] * abs(coefficient(tape, i, side))
     return extent
 
 

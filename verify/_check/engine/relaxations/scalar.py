@@ -16,6 +16,9 @@ from verify._check.engine.vectors import ROUNDING, TINY, larger, smaller
 TABULATED, PERIODIC, PIECEWISE, RECIPROCAL, ROOT, ROOT_OF_SIZE, LOGARITHM, STEP, FLOOR, ROUND = range(10)
 # The closed forms below neither overflow nor underflow between the inverse of this and this.
 _FARTHEST = 2.0**480
+# `piecewise_line` needs room for both coordinates of each knot and end, which is more than any other line needs.
+MOST_KNOTS = 256
+LINE_WORK = 2 * (MOST_KNOTS + 2)
 _PERIOD, _LOG_2 = 2 * math.pi, math.log(2)
 
 

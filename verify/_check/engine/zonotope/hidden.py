@@ -10,10 +10,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from verify._check.compiler import (
+    BLOCK,
     LANES,
+    Integers,
     Pointer,
     Vector,
     at,
+    carve,
     inlined,
     load,
     maxima,
@@ -24,7 +27,7 @@ from verify._check.compiler import (
     total,
 )
 from verify._check.engine.relaxations.lines import Line
-from verify._check.engine.relaxations.scalar import PIECEWISE, TABULATED, line_of, piecewise_line
+from verify._check.engine.relaxations.scalar import LINE_WORK, PIECEWISE, TABULATED, line_of, piecewise_line
 from verify._check.engine.relaxations.smooth import fetched_line, line_at, worked_line
 from verify._check.engine.vectors import (
     EPSILON,
@@ -38,7 +41,7 @@ from verify._check.engine.vectors import (
     store_four,
     weighted_sums,
 )
-from verify._check.engine.zonotope.sums import BLOCK, RANGES, Ranges, ranges_at
+from verify._check.engine.zonotope.sums import RANGES, Ranges, ranges_at
 from verify._check.engine.zonotope.tape import SLIGHT, Tape
 
 # The code starts with the numbers of inputs and of layers, the greatest height, the room for symbols, and the number of
@@ -46,7 +49,6 @@ from verify._check.engine.zonotope.tape import SLIGHT, Tape
 INPUTS, LAYERS, HEIGHT, MOST_SYMBOLS, SIDES, HEADER = range(6)
 # A layer is its number of neurons, the place of its matrix, its function's kind and data, and each neuron's anchor.
 NEURONS, MATRIX, KIND, DATA, ANCHORS = range(5)
-VECTORS, LISTS = 3 * RANGES + 1, 3
 
 
 class _Lines(NamedTuple):
@@ -61,7 +63,7 @@ class _Lines(NamedTuple):
 
 
 class Room(NamedTuple):
-    """`before` and `after` are a layer's arguments and values.
+    """`before` and `after` are a layer's arguments and values. `samples` is for working out a line.
 
     `rests` has the part of each magnitude that no row on the tape stands for. `newest` lists the layer's own neurons
     that have a symbol. Those of the layer before have their columns in the matrix, at `fresh`; all others in `carried`.
@@ -69,6 +71,7 @@ class Room(NamedTuple):
     on those, nor on `origins`, the place of each error's effect.
     """
 
+    samples: Pointer
     before: Ranges
     after: Ranges
     lines: _Lines
@@ -80,11 +83,11 @@ class Room(NamedTuple):
     passed: Pointer
     traces: Pointer
     trace: int
-    pairs: Pointer
-    offsets: Pointer
-    fresh: Pointer
-    newest: Pointer
-    origins: Pointer
+    pairs: Integers
+    offsets: Integers
+    fresh: Integers
+    newest: Integers
+    origins: Integers
 
 
 class Stage(NamedTuple):
@@ -99,27 +102,17 @@ class Stage(NamedTuple):
 
 
 @inlined
-def room_for(code: Pointer, work: Pointer, places: Pointer) -> Room:
-    height, most = code[HEIGHT], code[MOST_SYMBOLS]
-    (a, b, c, d, e, f), lists = ranges_at(at(work, 2 * RANGES * height), height), at(work, VECTORS * height)
-    return Room(
-        ranges_at(work, height),
-        ranges_at(at(work, RANGES * height), height),
-        _Lines(a, b, c, d, e, f),
-        at(work, (VECTORS - 1) * height),
-        lists,
-        at(lists, most),
-        at(lists, 2 * most),
-        at(lists, LISTS * most),
-        at(lists, (LISTS + height) * most),
-        at(lists, (LISTS + 2 * height) * most),
-        (2 + padded(code[SIDES])) * height,
-        at(places, 4 * most),
-        places,
-        at(places, most),
-        at(places, 2 * most),
-        at(places, 3 * most),
+def network_room(tape: Tape, code: Integers) -> Room:
+    height, most, trace = code[HEIGHT], code[MOST_SYMBOLS], (2 + padded(code[SIDES])) * code[HEIGHT]
+    six, area = RANGES * height, height * most
+    samples, before, after, lines, gains, magnitudes, rests, effects, carried, passed, traces = carve(
+        tape.work, LINE_WORK, six, six, six, height, most, most, most, area, area, code[LAYERS] * trace
     )
+    (a, b, c, d, e, f), places = ranges_at(lines, height), carve(tape.places, 2 * height, most, most, most, most)
+    return Room(
+        samples, ranges_at(before, height), ranges_at(after, height), _Lines(a, b, c, d, e, f), gains, magnitudes,
+        rests, effects, carried, passed, traces, trace, places[0], places[1], places[2], places[3], places[4],
+    )  # fmt: skip
 
 
 @inlined
@@ -203,9 +196,9 @@ def _settle(before: Ranges, radii: Pointer, i: int, size: Vector, rest: Vector) 
 
 
 @inlined
-def find_lines(room: Room, layer: Stage, entry: Pointer, numbers: Pointer, work: Pointer) -> None:
+def find_lines(room: Room, layer: Stage, entry: Integers, numbers: Pointer) -> None:
     """Ready lines are looked up first, in a short loop whose reads from memory overlap."""
-    low, high, lines, places = room.before.low, room.before.high, room.lines, room.pairs
+    low, high, lines, places, work = room.before.low, room.before.high, room.lines, room.pairs, room.samples
     kind, data, anchors = entry[KIND], at(numbers, entry[DATA]), at(entry, ANCHORS)
     if kind == TABULATED:
         for i in range(layer.n_neurons):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from verify._check.compiler import (
+    BLOCK,
     LANES,
     Pointer,
     at,
@@ -46,10 +47,10 @@ from verify._check.engine.zonotope.hidden import (
     carry,
     find_lines,
     give_symbols,
-    room_for,
+    network_room,
     spread,
 )
-from verify._check.engine.zonotope.sums import BLOCK, columns_of, in_blocks, row_in, weigh, weigh_rows
+from verify._check.engine.zonotope.sums import columns_of, in_blocks, row_in, weigh, weigh_rows
 from verify._check.engine.zonotope.tape import (
     FAILED,
     SYMBOLS,
@@ -64,12 +65,12 @@ from verify._check.engine.zonotope.tape import (
 
 
 @kernel
-def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Pointer, work: Pointer) -> None:
+def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Pointer) -> None:
     """Write the outputs from the slot `first` on, and after them a slot that takes the blame for the neurons' errors.
 
     `floor` outweighs the underflow of a coefficient times its magnitude, and of a gain times a form.
     """
-    room, n_inputs, sources = room_for(code, work, tape.places), code[INPUTS], at(code, HEADER)
+    room, n_inputs, sources = network_room(tape, code), code[INPUTS], at(code, HEADER)
     length, floor = _enter(tape, room, sources, n_inputs)
     layer, entry = Stage(n_inputs, 0, numbers, numbers, n_inputs, n_inputs), at(sources, n_inputs)
     n_symbols = n_inputs
@@ -86,7 +87,7 @@ def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Poin
         if not floor < math.inf:
             tape.counters[FAILED] = 1
             return
-        find_lines(room, layer, entry, numbers, tape.work)
+        find_lines(room, layer, entry, numbers)
         floor += apply_lines(room, layer, trace, floor)
         is_shared = n_outputs > 1 or depth + 1 < code[LAYERS]
         n_symbols = give_symbols(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from verify._check.compiler import Pointer, at, inlined, kernel
+from verify._check.compiler import Integers, Pointer, at, carve, inlined, kernel
 from verify._check.engine.relaxations.lines import Line
-from verify._check.engine.relaxations.scalar import PERIODIC, gain_line, line_of, sector_line, slopes_of
+from verify._check.engine.relaxations.scalar import LINE_WORK, PERIODIC, gain_line, line_of, sector_line, slopes_of
 from verify._check.engine.relaxations.smooth import fetched_line, line_at
 from verify._check.engine.vectors import EPSILON, TINY, larger
 from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, affine, apply_line, finish, size_of
@@ -24,10 +24,21 @@ _INFLATION = 0.15
 
 
 @inlined
+def neurons_room(tape: Tape, count: int) -> tuple[Pointer, Integers]:
+    return carve(tape.work, LINE_WORK)[0], carve(tape.places, count)[0]
+
+
+@inlined
+def implicit_room(tape: Tape, m: int) -> tuple[Pointer, ...]:
+    """The first piece is left to `_line`."""
+    return carve(tape.work, LINE_WORK, m, m, m, m, m, 2 * m * m)
+
+
+@inlined
 def _line(tape: Tape, neuron: Pointer, numbers: Pointer, low: float, high: float) -> Line:
     data, anchor, other = at(numbers, neuron[DATA]), at(numbers, neuron[ANCHOR]), neuron[OTHER]
     if neuron[RULE] == VALUE:
-        return line_of(neuron[KIND], data, anchor, low, high, tape.work)
+        return line_of(neuron[KIND], data, anchor, low, high, neurons_room(tape, 0)[0])
     if neuron[RULE] == CONE:
         return sector_line(data, anchor[0], low, high)
     least, most = tape.low[other], tape.high[other]
@@ -39,7 +50,7 @@ def _line(tape: Tape, neuron: Pointer, numbers: Pointer, low: float, high: float
 @kernel
 def activate(tape: Tape, first: int, count: int, neurons: Pointer, numbers: Pointer) -> None:
     """Ready lines are looked up first, in a short loop whose reads from memory overlap."""
-    places = tape.places
+    places = neurons_room(tape, count)[1]
     for i in range(count):
         neuron, places[i] = at(neurons, NEURON * i), 0
         if neuron[RULE] == VALUE and neuron[KIND] <= PERIODIC:
@@ -55,7 +66,7 @@ def activate(tape: Tape, first: int, count: int, neurons: Pointer, numbers: Poin
 
 
 @kernel
-def implicit(tape: Tape, first: int, m: int, code: Pointer, numbers: Pointer, feedback: Pointer, work: Pointer) -> None:
+def implicit(tape: Tape, first: int, m: int, code: Pointer, numbers: Pointer, feedback: Pointer) -> None:
     """y = f(D y + v) for a well-posed layer, in the slots from `first` on: y, then z = D y + v, then w.
 
     On ranges for z, each f is a line of slope a plus a bounded error, so (I - a D) y = w, with w that line at v.
@@ -63,8 +74,8 @@ def implicit(tape: Tape, first: int, m: int, code: Pointer, numbers: Pointer, fe
 
     The code holds the neurons, the slots of w, and for each z the slots of y and its v. `feedback` holds [D, 1].
     """
-    low, high, slopes, inverse = work, at(work, m), at(work, 2 * m), at(work, 5 * m)
-    _solve_centre(tape, m, code, numbers, feedback, work)
+    _, low, high, slopes, _, _, inverse = implicit_room(tape, m)
+    _solve_centre(tape, m, code, numbers, feedback)
     symbols, is_proved = tape.counters[SYMBOLS], False
     for _ in range(_INFLATIONS):
         tape.counters[SYMBOLS] = symbols
@@ -148,16 +159,9 @@ def _invert(feedback: Pointer, slopes: Pointer, rows: Pointer, m: int) -> None:
 
 
 @kernel
-def _solve_centre(tape: Tape, m: int, code: Pointer, numbers: Pointer, feedback: Pointer, work: Pointer) -> None:
+def _solve_centre(tape: Tape, m: int, code: Pointer, numbers: Pointer, feedback: Pointer) -> None:
     """Guess z at the centre of v by damped Newton steps, and leave it as both limits of the ranges."""
-    arguments, step, slopes, y, defects, inverse = (
-        work,
-        at(work, m),
-        at(work, 2 * m),
-        at(work, 3 * m),
-        at(work, 4 * m),
-        at(work, 5 * m),
-    )
+    _, arguments, step, slopes, y, defects, inverse = implicit_room(tape, m)
     for i in range(m):
         y[i] = step[i] = 0.0
     best, length = math.inf, 1.0

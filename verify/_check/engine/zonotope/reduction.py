@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Pointer, at, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, carve, inlined, kernel
 from verify._check.engine.vectors import (
     GROWTH,
     ROUNDING,
@@ -18,8 +18,7 @@ from verify._check.engine.vectors import (
     set_scaled,
     set_sum,
 )
-from verify._check.engine.zonotope.sums import in_blocks
-from verify._check.engine.zonotope.tape import SYMBOLS, Tape, extend, finish, new_symbol, row_of
+from verify._check.engine.zonotope.tape import SYMBOLS, Tape, extend, finish, new_symbol, row_of, rows_room
 
 # A slot's loose part gets a symbol once it is this share of the radius; and what is left of a row is dropped into it.
 _LOOSEST, _NEGLIGIBLE = 2.0**-16, 2.0**-30
@@ -95,7 +94,7 @@ def _tighten(tape: Tape, slot: int, first: int, count: int) -> None:
 
 @inlined
 def _influence(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
-    effects, width = tape.work, tape.counters[SYMBOLS] - fresh
+    effects, width = rows_room(tape)[0], tape.counters[SYMBOLS] - fresh
     clear(effects, 0, width)
     for i in range(count):
         add_sizes(effects, plan.weights[i], at(row_of(tape, first + i), fresh), width)
@@ -116,6 +115,12 @@ def _accuse(tape: Tape, plan: Reduction, slot: int, effect: float) -> None:
     add_sizes(plan.influence, effect / tape.radius[slot], row_of(tape, slot), min(plan.fixed, tape.length[slot]))
 
 
+@inlined
+def merge_room(tape: Tape, count: int) -> tuple[tuple[Pointer, ...], Integers]:
+    numbers = carve(tape.work, count, count, count, count, count * count, count * tape.stride)
+    return numbers, carve(tape.places, count + LANES)[0]
+
+
 @kernel
 def merge(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
     """Replace the symbols from `fresh` on by at most `count` new ones. The rows hold four zeros beyond the last.
@@ -124,10 +129,7 @@ def merge(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> No
     one generator, t |r|. With t from least squares the second is smaller than E, and zero in that row.
     """
     width = tape.counters[SYMBOLS] - fresh
-    stride, work = padded(width), tape.work
-    sizes, floors, losses, generators = work, at(work, count), at(work, 2 * count), at(work, 3 * count)
-    products, places = at(generators, count * count), tape.places
-    rest = at(work, in_blocks(count * (count + 4) + LANES))
+    stride, ((sizes, floors, losses, products, generators, rest), places) = padded(width), merge_room(tape, count)
     for i in range(count):
         sizes[i] = set_sum(at(rest, i * stride), 1.0, at(row_of(tape, first + i), fresh), stride, 0.0, rest, 0)
         floors[i], losses[i] = _NEGLIGIBLE * sizes[i] + TINY, 0.0
@@ -176,7 +178,7 @@ def _largest(sizes: Pointer, floors: Pointer, weights: Pointer, count: int) -> i
 def _put_small_last(tape: Tape, plan: Reduction, first: int, count: int) -> None:
     """Sort the symbols that are not fixed by the size of their generators, largest first."""
     width, n = tape.counters[SYMBOLS] - plan.fixed, plan.n_states
-    scores, image, order = tape.work, at(tape.work, padded(width)), tape.places
+    scores, image, order = rows_room(tape)
     clear(scores, 0, width)
     for i in range(count):
         clear(image, 0, width)

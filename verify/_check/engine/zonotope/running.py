@@ -4,25 +4,63 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import Integers, Pointer, at, kernel
+from verify._check.compiler import Integers, Pointer, at, inlined, kernel
 from verify._check.engine.vectors import ROUNDING, larger, set_scaled
 from verify._check.engine.zonotope.dense import dense
 from verify._check.engine.zonotope.network import network
 from verify._check.engine.zonotope.neuron import activate, implicit
-from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, affine, extend, finish, product, row_of, start
+from verify._check.engine.zonotope.tape import (
+    FAILED,
+    SYMBOLS,
+    Tape,
+    affine,
+    extend,
+    finish,
+    product,
+    row_of,
+    rows_room,
+    start,
+)
 
 # An instruction: its operation, its first slot, how many it writes, its place in the code and in the numbers, and the
 # number of its sources. A segment is the number of its instructions, and then those.
 OPERATION, FIRST, COUNT, CODE, NUMBERS, SOURCES = range(6)
 INSTRUCTION = 6
 AFFINE, DENSE, PRODUCT, NEURONS, IMPLICIT, NETWORK = range(6)
-# The start of the work space is left to the lines of the neurons.
-LINE_WORK = 1024
+# A linear map is the inaccuracy of its weights, and then its rows. A row is the one source that it copies, or else -1,
+# its bias, the inaccuracy of that, and the weights.
+AXIS, BIAS, BIAS_INACCURACY, WEIGHTS = range(4)
 
 
 class Code(NamedTuple):
     code: Integers
     numbers: Pointer
+
+
+class Layout(NamedTuple):
+    """Where a program keeps what. The tape starts with the states, the parameters and the disturbances.
+
+    The segment `step` writes the block `carried`, which starts with the next states. In continuous time it goes on with
+    the held values, and the states listed at `movers` have yet to move: the segment `rates` reads them from the block
+    `moving`, and writes their rates to the block `rate`. `quantities` and `quantities_between` are for `watch`.
+    """
+
+    n_states: int
+    n_parameters: int
+    n_disturbances: int
+    step: int
+    carried: int
+    n_carried: int
+    quantities: int
+    spare: int
+    substeps: int = 0
+    substep: float = 0.0
+    rates: int = 0
+    n_moving: int = 0
+    movers: int = 0
+    moving: int = 0
+    rate: int = 0
+    quantities_between: int = 0
 
 
 @kernel
@@ -43,9 +81,9 @@ def run(tape: Tape, program: Code, segment: int) -> bool:
         elif instruction[OPERATION] == NEURONS:
             activate(tape, first, count, code, program.numbers)
         elif instruction[OPERATION] == NETWORK:
-            network(tape, first, count, code, program.numbers, at(tape.work, LINE_WORK))
+            network(tape, first, count, code, program.numbers)
         else:
-            implicit(tape, first, count, code, program.numbers, numbers, at(tape.work, LINE_WORK))
+            implicit(tape, first, count, code, program.numbers, numbers)
     return not tape.counters[FAILED]
 
 
@@ -87,3 +125,30 @@ def copy_slot(tape: Tape, slot: int, source: int) -> None:
         tape.remainder[source],
     )
     tape.low[slot], tape.high[slot] = tape.low[source], tape.high[source]
+
+
+@inlined
+def map_row(linear_map: Pointer, width: int, i: int) -> Pointer:
+    return at(linear_map, 1 + (WEIGHTS + width) * i)
+
+
+@kernel
+def transform(tape: Tape, layout: Layout, linear_map: Pointer, slot: int, first: int, i: int) -> None:
+    """Write row i of a linear map of the states and parameters in the slots from `first` on."""
+    width, sources = layout.n_states + layout.n_parameters, rows_room(tape)[2]
+    row = map_row(linear_map, width, i)
+    if row[AXIS] >= 0:
+        copy_slot(tape, slot, first + int(row[AXIS]))
+        return
+    for j in range(width):
+        sources[j] = first + j
+    affine(tape, slot, sources, at(row, WEIGHTS), width, row[BIAS], row[BIAS_INACCURACY], linear_map[0])
+
+
+@inlined
+def enter(tape: Tape, layout: Layout, linear_map: Pointer, cell: Pointer) -> None:
+    """Make the states run over the image of a cell, which is given as its lower corner and then its upper one."""
+    width = layout.n_states + layout.n_parameters
+    set_cell(tape, layout.spare, width, cell, at(cell, width))
+    for i in range(width):
+        transform(tape, layout, linear_map, i, layout.spare, i)

@@ -4,10 +4,23 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Pointer, Vector, at, inlined, kernel, load, multiply_add, splat, store, total
+from verify._check.compiler import (
+    BLOCK,
+    LANES,
+    Pointer,
+    Vector,
+    at,
+    carve,
+    inlined,
+    kernel,
+    load,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
 from verify._check.engine.vectors import EPSILON
 
-BLOCK = 2 * LANES
 # A matrix is a block that starts with the weights' doubt, and then the biases, their doubts, the columns and the rows,
 # each padded to whole blocks.
 BIASES = BLOCK
@@ -32,9 +45,8 @@ def in_blocks(count: int) -> int:
 
 @inlined
 def ranges_at(room: Pointer, length: int) -> Ranges:
-    return Ranges(
-        room, at(room, length), at(room, 2 * length), at(room, 3 * length), at(room, 4 * length), at(room, 5 * length)
-    )
+    a, b, c, d, e, f = carve(room, length, length, length, length, length, length)
+    return Ranges(a, b, c, d, e, f)
 
 
 @inlined

@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Integers, Pointer, at, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, carve, inlined, kernel
 from verify._check.engine.relaxations.lines import Line
 from verify._check.engine.vectors import (
     EPSILON,
     GROWTH,
     ROUNDING,
     TINY,
+    add_scaled,
     clear,
     dots,
     larger,
@@ -38,7 +39,11 @@ SLIGHT = 2.0**-24
 class Tape(NamedTuple):
     """`radius` bounds a slot's distance from its centre. A row is zero from `length` on, whatever is stored there.
 
-    `causes` names two slots for each symbol whose width is to blame for it; no proof rests on that.
+    `causes` names two slots for each symbol whose width gave rise to it; no proof rests on that. Outside this folder a
+    kernel reads only `centre`, `radius`, `low`, `high` and `counters`.
+
+    `work` and `places` are scratch space. A kernel takes its part of them through a function named `*_room`, which the
+    allocator also runs, to measure them.
     """
 
     rows: Pointer
@@ -60,6 +65,19 @@ class Tape(NamedTuple):
 @inlined
 def row_of(tape: Tape, slot: int) -> Pointer:
     return at(tape.rows, slot * tape.stride)
+
+
+@inlined
+def coefficient(tape: Tape, slot: int, side: int) -> float:
+    """The slot's entry for one of the cell's own symbols."""
+    return row_of(tape, slot)[side] if side < tape.length[slot] else 0.0
+
+
+@inlined
+def rows_room(tape: Tape) -> tuple[Pointer, Pointer, Integers]:
+    """Two rows, and an integer for each symbol."""
+    first, second = carve(tape.work, tape.stride + LANES, tape.stride)
+    return first, second, carve(tape.places, tape.stride)[0]
 
 
 @inlined
@@ -208,6 +226,30 @@ def affine(
         low - slack,
         high + slack,
     )
+
+
+@kernel
+def sum_of_two(tape: Tape, slot: int, first: int, weight: float, second: int) -> None:
+    """slot = first + weight * second."""
+    weights, _, sources = rows_room(tape)
+    sources[0], sources[1], weights[0], weights[1] = first, second, 1.0, weight
+    affine(tape, slot, sources, weights, 2, 0.0, 0.0, 0.0)
+
+
+@inlined
+def nonlinear_part(tape: Tape, first: int, n: int, weights: Pointer, sums: Pointer) -> float:
+    """For n slots from `first` on, the size of all that their weighted sum has beyond its first n symbols.
+
+    The caller allows for the rounding. `sums` is room for a row and a vector.
+    """
+    length, remainder = n, 0.0
+    for i in range(n):
+        length = max(length, tape.length[first + i])
+    clear(sums, 0, length + LANES)
+    for i in range(n):
+        add_scaled(sums, weights[i], row_of(tape, first + i), tape.length[first + i])
+        remainder += abs(weights[i]) * tape.remainder[first + i]
+    return norm(at(sums, n), length - n) + remainder
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Proof that an equilibrium exists near a guess, with an enclosure of every slot's value at it."""
+"""Proof that a graph has a fixed point near a guess, with an enclosure of every slot's value at it."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _INFLATIONS, _LEAST_RADIUS = 12, 1e-200
 _WIDEST = 1e-60
 
 
-def enclose_equilibrium(graph: Graph, guess: Floats) -> Balls:
+def enclose_fixed_point(graph: Graph, guess: Floats) -> Balls:
     """Balls that hold the whole tape at one fixed point of the graph."""
     with ctx.workprec(_BITS):
         point = balls(guess)
@@ -37,7 +37,7 @@ def enclose_tape(graph: Graph, inputs: Balls) -> Balls:
         return _tape(graph, inputs)
 
 
-def pay_for_equilibrium(graph: Graph) -> None:
+def pay_for_fixed_point(graph: Graph) -> None:
     """Pay for every iteration that is allowed, since how many it takes may depend on rounding."""
     n, walks = graph.n_inputs, _NEWTON_STEPS + _INFLATIONS + 3
     pay_for_walks(graph, n + 1, walks, _DEARER)
