@@ -5,7 +5,6 @@ import json
 import math
 import zlib
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,14 +22,13 @@ from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.loop import shifted_loop
 from verify._check.meter import CELLS
+from verify._check.split.cells import Verdicts
 from verify._check.split.certificate import Candidate, SplitCertificate
 from verify._check.split.cover import batches, leaves, roots
 from verify._check.split.region import SplitRegion
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
-from verify._search.split import refining, strategy
-from verify._search.split.refining import refine
 from verify._search.split.sampling import on_faces
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
@@ -74,25 +72,6 @@ def saved(tmp_path_factory):
     result.save(path := tmp_path_factory.mktemp("cells") / "loop.cert")
     assert load(path).volume() == result.volume()
     return path.read_text()
-
-
-def test_cells_that_are_cut_short_go_on_where_they_stopped(monkeypatch):
-    outcomes = []
-
-    def in_single_rounds(search, candidate, _):
-        outcomes.extend(refine(search, candidate, 1.0))
-        with monkeypatch.context() as patch:
-            patch.setattr(refining, "time", SimpleNamespace(monotonic=lambda: math.inf))
-            outcomes.extend(refine(search, candidate, 1.0))
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(strategy, "refine", in_single_rounds)
-    verify(*LOOP, bounds=[(-8, 8), (-3, 3)], method="split", progress=False)
-    at_once, *short, last = outcomes
-    assert len(short) > 3
-    assert all(outcome.is_cut_short for outcome in short)
-    assert not last.is_cut_short
-    assert np.array_equal(last.certificate.cuts, at_once.certificate.cuts)
 
 
 def recut(change, key="cuts"):
@@ -382,14 +361,14 @@ def test_every_batch_of_cells_must_come_back():
 
 
 def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):
-    def everything_falls(search, test, cells):
-        return np.ones(cells.shape[-1], dtype=bool), np.zeros(cells.shape[-1]), cells[0]
+    def everything_falls(test, cells, mapper):
+        return Verdicts(np.ones(cells.shape[-1], dtype=bool), np.zeros(cells.shape[-1]), cells[0], 0)
 
     def too_high(graph, candidate, *cuts):
         return SplitCertificate(graph, replace(candidate, level=100 * candidate.level), *cuts)
 
-    monkeypatch.setattr("verify._search.split.refining._test_cells", everything_falls)
-    monkeypatch.setattr("verify._search.split.refining.SplitCertificate", too_high)
+    monkeypatch.setattr("verify._search.split.branching.verdicts_on", everything_falls)
+    monkeypatch.setattr("verify._search.split.branching.SplitCertificate", too_high)
     result = verify(*saturated(), bounds=[(-9, 9)], method="split")
     assert not result.certified
     assert "did not pass the checker" in result.reason

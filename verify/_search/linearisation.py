@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, Graph
 from verify._check.loop import ShiftedLoop
+from verify._check.region import units_to_simulate
 from verify._check.units import Hinged
 from verify._model.names import show
 from verify._search.forms import linearised, next_state_forms
 from verify._simulation.geometry import directions
 
 _SIMULATION_STEPS = 100_000
-_SIMULATION_SECONDS = 2.0
+_SIMULATION_WORK = 2e9
+
+
+def work_to_simulate(graph: Graph, count: int) -> float:
+    """That of one step from so many states, with the tests that go with it. It is fitted to six benchmark cases."""
+    return 3e4 + 8e3 * len(graph.nodes) + count * (100 + units_to_simulate(graph) / 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +91,10 @@ class Linearisation:
         """A state at one of these distances, in units of the frame, whose trajectory settles elsewhere or goes far."""
         graph, centre, inverse = self.loop.graph, self.loop.equilibrium, np.linalg.inv(self.frame).T
         starts = centre + np.concatenate([directions(len(centre), 32) * size for size in sizes]) @ self.frame.T
-        states, begun = starts, time.monotonic()
+        states, spent = starts, 0.0
         initial = np.linalg.norm((starts - centre) @ inverse, axis=1)
         for _ in range(_SIMULATION_STEPS // 50):
+            spent += 50 * work_to_simulate(graph, len(states))
             for _ in range(50):
                 before, states = states, graph(states)
             with np.errstate(all="ignore"):
@@ -101,6 +107,6 @@ class Linearisation:
                 return f"in simulation, the trajectory from {show(starts[found[0]])} {fate}"
             going = distance > 1e-6 * np.minimum(initial, 1)
             starts, states, initial = starts[going], states[going], initial[going]
-            if not len(states) or time.monotonic() - begun > _SIMULATION_SECONDS:
+            if not len(states) or spent > _SIMULATION_WORK:
                 break
         return None

@@ -11,15 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._search.split.settings import SETTINGS
 
-# How far above 1 W must be where it does not decrease.
-HEIGHT = 0.02
-# More than the least decrease is encouraged, and at the equilibrium demanded, because it lets the cells be larger.
-_AMPLE_DECREASE, _AMPLE_WEIGHT = 0.2, 2.0
-_DECREASE_AT_EQUILIBRIUM, _WEIGHT_AT_EQUILIBRIUM = 0.08, 0.01
-_MOST_EMPHASIS = 1e4
-_SOFTNESS = 0.3
-_RIDGE = 1e-7
+# The weights of the terms, and the most that one sample may count. All are round guesses.
+_AMPLE_WEIGHT, _WEIGHT_AT_EQUILIBRIUM, _RIDGE, _MOST_EMPHASIS = 2.0, 0.01, 1e-7, 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +32,28 @@ class Loss:
     def __init__(self, wanted: Floats, at_equilibrium: Floats, least_decrease: float) -> None:
         self._wanted, self._at_equilibrium, self._least_decrease = wanted, at_equilibrium, least_decrease
         self._ample_decrease, self._decrease_at_equilibrium = (
-            max(_AMPLE_DECREASE, 2 * least_decrease),
-            max(_DECREASE_AT_EQUILIBRIUM, 2 * least_decrease),
+            max(SETTINGS.ample_decrease, 2 * least_decrease),
+            max(SETTINGS.decrease_at_equilibrium, 2 * least_decrease),
         )
         self._heights, self._decreases = wanted[:0], wanted[:0]
         self._targets, self._barred = np.zeros(0), np.zeros(0)
+
+    @property
+    def work(self) -> float:
+        """That of one step of `descend`."""
+        return 4e5 + (len(self._wanted) + 2 * len(self._heights)) * (40 + 2 * self._wanted.shape[1])
 
     def add(self, features: Floats, decreases: Floats, must_exclude: np.ndarray, size: Floats) -> None:
         """Heights count for more near the equilibrium, where a point must be corrected and cannot be excluded."""
         emphasis = np.minimum(0.5 / size, _MOST_EMPHASIS)
         self._heights = np.concatenate([self._heights, features * emphasis[:, None]])
         self._decreases = np.concatenate([self._decreases, decreases])
-        self._targets = np.concatenate([self._targets, (1 + HEIGHT) * emphasis])
+        self._targets = np.concatenate([self._targets, (1 + SETTINGS.height) * emphasis])
         self._barred = np.concatenate([self._barred, np.where(must_exclude, np.inf, 0)])
 
     def _evaluate(self, values: list[Floats], weights: Floats, penalty: float) -> tuple[float, Floats, list[_Lack]]:
         wanted, heights, decreases = values
-        excess = np.maximum(wanted - 1 + _SOFTNESS, 0) / _SOFTNESS
+        excess = np.maximum(wanted - 1 + SETTINGS.softness, 0) / SETTINGS.softness
         low = np.maximum(self._targets - heights, 0)
         slow = np.maximum(self._least_decrease - decreases, 0) + self._barred
         meagre = np.maximum(self._ample_decrease - decreases, 0)
@@ -86,9 +86,9 @@ class Loss:
         self, weights: Floats, penalty: float, excess: Floats, lacks: list[_Lack]
     ) -> tuple[Floats, Floats]:
         """A positive definite stand-in for the Hessian, and the gradient."""
-        rows, share = self._wanted[excess > 0], 1 / (1 + excess[excess > 0] ** 2) / (len(excess) * _SOFTNESS)
+        rows, share = self._wanted[excess > 0], 1 / (1 + excess[excess > 0] ** 2) / (len(excess) * SETTINGS.softness)
         gradient = rows.T @ (share * excess[excess > 0]) + 2 * _RIDGE * weights
-        hessian = rows.T @ (rows * (share / _SOFTNESS)[:, None]) + 2 * _RIDGE * np.eye(len(weights))
+        hessian = rows.T @ (rows * (share / SETTINGS.softness)[:, None]) + 2 * _RIDGE * np.eye(len(weights))
         for lack in lacks:
             for matrix, chosen in (self._heights, lack.by_height), (self._decreases, ~lack.by_height):
                 active = chosen & (lack.amount > 0)

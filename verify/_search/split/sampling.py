@@ -6,12 +6,36 @@ import numpy as np
 from numpy.random import Generator
 
 from torch_sa._shared import Floats, Polynomial
-from verify._check.split.region import SplitRegion
+from verify._check.split.certificate import Candidate
+from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
+from verify._search.linearisation import work_to_simulate
 from verify._search.split.survey import Survey
+from verify._search.state import Search
 from verify._simulation.geometry import directions, in_cube
 
-_LONGEST_PATH = 64
-_MOST_ON_FACES = 2**16
+
+class PaidRegion(SplitRegion):
+    """A candidate's region with a rough volume. The search pays for each point that it steps or measures."""
+
+    def __init__(self, search: Search, candidate: Candidate) -> None:
+        super().__init__(search.loop, candidate, ROUGH_SAMPLES)
+        self._search, self.work = search, 0.0
+
+    def _pay(self, units: float) -> None:
+        self.work += units
+        self._search.spend(units)
+
+    def step(self, points: Floats) -> Floats:
+        self._pay(work_to_simulate(self.loop.graph, len(points)))
+        return super().step(points)
+
+    def _margin(self, points: Floats) -> Floats:
+        self._pay(len(points) * (200 + 3 * self.candidate.lyapunov.monomials.size))
+        return super()._margin(points)
+
+
+def thinned(points: Floats, most: int) -> Floats:
+    return points[:: 1 + len(points) // most]
 
 
 def draw(survey: Survey, region: SplitRegion, count: int, seed: int, bending: Polynomial | None) -> Floats:
@@ -27,7 +51,7 @@ def draw(survey: Survey, region: SplitRegion, count: int, seed: int, bending: Po
     visited = _visited(region, np.concatenate([points[: few // 16], inner[: few // 16]]))
     parts = [points, inner, rim, visited, 1e-6 * directions(n, 64)]
     if bending is not None:
-        edges = on_faces(region.faces, min(4 * count, _MOST_ON_FACES) // n, rng)
+        edges = on_faces(region.faces, min(4 * count, 2**16) // n, rng)
         lowest, others = np.split(edges[np.argsort(bending(edges))], [few])
         parts += [lowest, rng.permutation(others)[: few // 2], _beside(visited, few, rng)]
     return np.concatenate(parts)
@@ -55,7 +79,7 @@ def on_faces(faces: Floats, count: int, rng: Generator) -> Floats:
 def _visited(region: SplitRegion, moving: Floats) -> Floats:
     """Trajectories gather on thin sets, and there the decrease is slowest."""
     passed = []
-    for step in range(1, _LONGEST_PATH + 1):
+    for step in range(1, 65):
         moving = region.step(moving[region.excess(moving) <= 0])
         passed += [moving[region.excess(moving) <= 0]] * (step.bit_count() == 1)
     visited = np.concatenate(passed)

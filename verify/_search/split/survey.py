@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._search.linearisation import work_to_simulate
+from verify._search.split.settings import SETTINGS
 from verify._search.state import Search
 from verify._simulation.geometry import in_cube
-
-_FIRST_STEPS, _MOST_STEPS = 50, 5000
-_SECONDS = 2.0
-_WIDENINGS = 30
-_LARGEST_GROWTH = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +19,6 @@ class Survey:
 
     bounds: Floats
     frame: Floats
-    error_axes: Floats
     box: Floats
     converging: Floats
     failing: Floats
@@ -34,30 +29,37 @@ class Survey:
         return self.box[:, 0] + points * np.ptp(self.box, axis=1)
 
 
-def survey(search: Search) -> Survey | None:
-    """Start about the linearisation's ellipsoid, and fit a wider box to what converges until that stops growing."""
-    n, limits = len(search.bounds), _working_limits(search)
-    frame = search.linearisation.frame
-    frame = frame * min(1, 4 * (np.abs(limits).max(axis=1) / np.abs(frame).sum(axis=1)).min())
-    box = np.tile([-1.0, 1.0], (n, 1))
+@dataclass(frozen=True, eq=False)
+class Surveyor:
+    """The next box to simulate from, and the best survey so far. With no boxes `left`, that one is the last."""
+
+    limits: Floats
+    frame: Floats
+    box: Floats
     found: Survey | None = None
-    for _ in range(_WIDENINGS):
-        trial = _sample(search, limits, frame, box, 2 ** min(8 + n, 11))
-        if len(trial.converging) < 25 * n:  # too few to fit a box to: the last one was better, or this is too wide
-            if found:
-                break
-            frame = frame / 9 ** (1 / n)
-            continue
-        grew, found = not found or trial.volume > 1.15 * found.volume, trial
-        if not grew or np.abs(frame).max() > _LARGEST_GROWTH * np.abs(search.linearisation.frame).max():
-            break
-        frame, box = _fitted_box(search, limits, found.converging @ frame.T, 8 ** (1 / n))
-    if found is None:
-        return None
-    final = _sample(
-        search, limits, *_fitted_box(search, limits, found.converging @ found.frame.T, 1.15), 2 ** min(10 + n, 13)
-    )
-    return final if len(final.converging) >= 25 * n else found
+    left: int = SETTINGS.boxes
+
+    @classmethod
+    def first(cls, search: Search) -> Surveyor:
+        """About the linearisation's ellipsoid."""
+        limits, frame = _working_limits(search), search.linearisation.frame
+        frame = frame * min(1, 4 * (np.abs(limits).max(axis=1) / np.abs(frame).sum(axis=1)).min())
+        return cls(limits, frame, np.tile([-1.0, 1.0], (len(frame), 1)))
+
+    def advanced(self, search: Search) -> Surveyor | Survey | None:
+        """Fit a wider box to what converges, until that stops growing; then a close one, which gives the survey."""
+        n, found = len(self.frame), self.found
+        trial = _sample(search, self.limits, self.frame, self.box, 2 ** (min(8 + n, 11) + 2 * (not self.left)))
+        is_telling = len(trial.converging) >= 25 * n
+        if not self.left:
+            return trial if is_telling else found
+        if not (best := trial if is_telling else found):  # the box is too wide
+            return replace(self, frame=self.frame / 9 ** (1 / n), left=self.left - 1) if self.left > 1 else None
+        grew = not found or best.volume > 1.15 * found.volume
+        has_room = np.abs(self.frame).max() <= SETTINGS.largest_growth * np.abs(search.linearisation.frame).max()
+        left = self.left - 1 if grew and has_room else 0
+        frame, box = _fitted_box(search, self.limits, best.converging @ best.frame.T, 8 ** (1 / n) if left else 1.15)
+        return Surveyor(self.limits, frame, box, best, left)
 
 
 def _working_limits(search: Search) -> Floats:
@@ -68,7 +70,8 @@ def _working_limits(search: Search) -> Floats:
         return limits
     given, cube = np.where(bounded[:, None], limits, 0), in_cube(len(limits) + 1, 512)
     states, reach = centre + cube[:, :1] * (given[:, 0] + cube[:, 1:] * np.ptp(given, axis=1)), np.zeros(len(limits))
-    for _ in range(_FIRST_STEPS):
+    for _ in range(50):
+        search.spend(work_to_simulate(graph, len(states)))
         states = graph(states)
         states = states[((search.bounds[:, 0] < states) & (states < search.bounds[:, 1])).all(axis=1)]
         reach = np.maximum(reach, np.abs(states - centre).max(axis=0, initial=0))
@@ -82,7 +85,7 @@ def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: fl
     sizes = np.abs(deviations).max(axis=0)
     values, axes = np.linalg.eigh((n + 2) * (deviations / sizes).T @ (deviations / sizes) / len(deviations))
     frame = sizes[:, None] * (axes * np.sqrt(values) @ axes.T)
-    frame = frame @ _bending_axes(search, frame, deviations)[0]
+    frame = frame @ _bending_axes(search, frame, deviations)
     inverse = np.linalg.inv(frame)
     points = deviations @ inverse.T
     box = widening * np.stack([np.minimum(points.min(axis=0), -0.1), np.maximum(points.max(axis=0), 0.1)], axis=1)
@@ -92,38 +95,37 @@ def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: fl
     return frame, box
 
 
-def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> list[Floats]:
-    """The principal axes of the Jacobian's variation, among the states and among the next states.
-
-    Cells along the first need be thin only where the loop bends. Errors boxed along the second keep their direction.
-    """
+def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> Floats:
+    """The principal axes of the Jacobian's variation. Cells along them need be thin only where the loop bends."""
     graph, states = (
         search.loop.graph,
         search.loop.equilibrium + np.concatenate([deviations[:512], 0.1 * deviations[:512]]),
     )
+    search.spend(work_to_simulate(graph, states.size + len(states)))
     with np.errstate(all="ignore"):
         slopes = (graph(states[:, None] + 1e-4 * frame.T) - graph(states)[:, None]) @ np.linalg.inv(frame).T
     slopes = np.nan_to_num(slopes - np.median(slopes, axis=0), posinf=0, neginf=0)
-    return [np.linalg.eigh(np.einsum(sums, slopes, slopes))[1] for sums in ("pai,pbi->ab", "pia,pib->ab")]
+    return np.linalg.eigh(np.einsum("pai,pbi->ab", slopes, slopes))[1]
 
 
 def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: int) -> Survey:
     """Simulate from all over the box. A trajectory counts if it nears the equilibrium without leaving the bounds."""
-    search.deadline.remaining()
     graph, centre, (low, high) = search.loop.graph, search.loop.equilibrium, limits.T + search.loop.equilibrium
     starts = box[:, 0] + in_cube(len(box), count) * np.ptp(box, axis=1)
     states, running, converges = centre + starts @ frame.T, np.arange(count), np.zeros(count, dtype=bool)
-    inverse, begun = np.linalg.inv(frame).T, time.monotonic()
+    inverse, spent = np.linalg.inv(frame).T, 0.0
     near = 0.02 * min(1, np.linalg.svd(inverse.T @ search.linearisation.frame, compute_uv=False).max())
     with np.errstate(all="ignore"):
-        for step in range(_MOST_STEPS):
+        for step in range(SETTINGS.simulated_steps):
             distance = np.abs((states - centre) @ inverse).max(axis=1)
             alive = ((low <= states) & (states <= high)).all(axis=1) & (distance < 100)
             converges[running[alive & (distance < near)]] = True
             going = alive & (distance >= near)
             states, running = states[going], running[going]
-            if not len(running) or time.monotonic() - begun > min(_SECONDS, search.deadline.remaining() / 30):
+            if not len(running) or spent > SETTINGS.simulation_work:
                 break
+            search.spend(work := work_to_simulate(graph, len(states)))
+            spent += work
             before, states = states, graph(states)
             if step % 16 == 0:  # one that has settled elsewhere is done
                 moving = np.abs((states - before) @ inverse).max(axis=1) > 1e-4 * near * search.linearisation.rate
@@ -135,6 +137,5 @@ def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: i
         gone = np.linalg.norm((states - centre) @ inverse, axis=1) / np.linalg.norm(starts[running], axis=1)
         converges[running[gone < 1]] = True
     size = abs(np.linalg.det(frame)) * np.ptp(box, axis=1).prod()
-    error_axes = _bending_axes(search, frame, np.r_[[np.zeros(len(box))], starts[converges]] @ frame.T)[1]
     bounds = np.where(np.isfinite(search.bounds), search.bounds, np.c_[low, high])
-    return Survey(bounds, frame, error_axes, box, starts[converges], starts[failed], float(size * converges.mean()))
+    return Survey(bounds, frame, box, starts[converges], starts[failed], float(size * converges.mean()))
