@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from verify._check.arithmetic import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas
 from verify._search.method import Method
 from verify._search.state import Search
 

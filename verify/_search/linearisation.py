@@ -8,21 +8,17 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-from torch_sa._shared import Floats, Graph
+from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
-from verify._check.region import units_to_simulate
 from verify._check.units import Hinged
 from verify._model.names import show
 from verify._search.forms import linearised, next_state_forms
 from verify._simulation.geometry import directions
+from verify._simulation.rollouts import work_to_simulate
+from verify._work import SECOND, pay
 
 _SIMULATION_STEPS = 100_000
-_SIMULATION_WORK = 2e9
-
-
-def work_to_simulate(graph: Graph, count: int) -> float:
-    """That of one step from so many states, with the tests that go with it. It is fitted to six benchmark cases."""
-    return 3e4 + 8e3 * len(graph.nodes) + count * (100 + units_to_simulate(graph) / 5)
+_SIMULATION_WORK = 2 * SECOND
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +90,8 @@ class Linearisation:
         states, spent = starts, 0.0
         initial = np.linalg.norm((starts - centre) @ inverse, axis=1)
         for _ in range(_SIMULATION_STEPS // 50):
-            spent += 50 * work_to_simulate(graph, len(states))
+            pay(work := 50 * work_to_simulate(graph, len(states)))
+            spent += work
             for _ in range(50):
                 before, states = states, graph(states)
             with np.errstate(all="ignore"):

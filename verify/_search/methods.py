@@ -15,7 +15,7 @@ from verify._search.flow.regions import RegionSearch
 from verify._search.lifted.strategy import search_globally, search_locally
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
-from verify._search.split.strategy import search_by_splitting
+from verify._search.split.strategy import SplitSearch
 from verify._search.state import Search
 from verify._work import SECOND
 
@@ -43,7 +43,6 @@ class _Whole(Method):
 
 GlobalSearch = partial(_Whole, "lifted", search_globally)
 LiftedSearch = partial(_Whole, "lifted", search_locally)
-SplitSearch = partial(_Whole, "split", search_by_splitting)
 
 
 class Verification:

@@ -113,15 +113,8 @@ class Search:
     def deadline(self) -> Deadline:
         return self.call.deadline
 
-    def predict(self, volume: float) -> None:
-        pass
-
     def report(self, line: str) -> None:
         self.call.report(line)
-
-    def spend(self, units: float) -> None:
-        """Count work, from any thread. Raises `OutOfTime` if the call must stop."""
-        self.counter.pay(units)
 
     def offer(self, certificate: Certificate, description: str) -> bool:
         """Whether the checker accepts the certificate. It becomes the answer if its region is the largest so far."""

@@ -53,11 +53,15 @@ class Simulator:
             yield np.hstack([x, states[:, n:] if remaining else own])
 
 
-def _evaluated(graph: Graph, states: Floats, values: Floats) -> Floats:
-    """The prices are fitted to the benchmark cases, within a factor of 2."""
+def work_to_simulate(graph: Graph, count: int) -> float:
+    """That of one step from so many states. The prices are fitted to the benchmark cases, within a factor of 2."""
     weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     solves = sum(len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
-    pay(1e4 * len(graph.nodes) + len(states) * (5 * graph.starts[-1] + weights / 16 + solves))
+    return 1e4 * len(graph.nodes) + count * (5 * graph.starts[-1] + weights / 16 + solves)
+
+
+def _evaluated(graph: Graph, states: Floats, values: Floats) -> Floats:
+    pay(work_to_simulate(graph, len(states)))
     return graph(np.hstack([states, values]))
 
 

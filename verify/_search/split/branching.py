@@ -15,6 +15,7 @@ from verify._check.split.cover import bisect, roots, verdicts_on
 from verify._search.split.sampling import PaidRegion, thinned
 from verify._search.split.settings import SETTINGS
 from verify._search.state import Search
+from verify._work import pay
 
 
 class _Tree:
@@ -87,7 +88,7 @@ class BranchAndBound:
             self._test.pay_for(1)
         self._tree, self._region = _Tree(roots(self._candidate.box, cones)), PaidRegion(self._search, self._candidate)
         self._step_work = meter.work[CELLS] / self._candidate.steps
-        self._search.spend(5e6)
+        pay(5e6)
 
     @property
     def is_full(self) -> bool:
@@ -104,7 +105,7 @@ class BranchAndBound:
         found = verdicts_on(self._test, cells, self._search.workers.test_cells)
         work = found.steps * self._step_work + 1000 * cells.shape[-1]
         self._cell_work += work
-        self._search.spend(1e6 + work + 100 * len(self._tree.lower_bounds))
+        pay(1e6 + work + 100 * len(self._tree.lower_bounds))
         return found
 
     def _cut_cones(self) -> None:
@@ -114,7 +115,7 @@ class BranchAndBound:
         open_ = ~found.decreases
         middles = cones[..., open_].mean(axis=0).T
         rays = thinned(middles, 256).T
-        tree.cut(cones[..., open_], numbers[open_], lower_bounds[open_], found.blame[:, open_].argmax(axis=0))
+        tree.cut(cones[..., open_], numbers[open_], lower_bounds[open_], found.influence[:, open_].argmax(axis=0))
         if not len(tree.lower_bounds):
             self._core_cuts = tree.encode()
             self._start(core, cones=False)
@@ -137,7 +138,7 @@ class BranchAndBound:
         open_ = ~found.decreases & ~(lower_bounds > self._level)
         self._lower_level(cells[..., open_], lower_bounds[open_])
         open_ &= ~(lower_bounds > self._level)
-        tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], found.blame[:, open_].argmax(axis=0))
+        tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], found.influence[:, open_].argmax(axis=0))
         self.is_done = self.is_full or not (len(tree.lower_bounds) and self._level > 0)
         self.has_doubled = tree.size > 2 * self._milestone[0]
         if self.has_doubled:  # stop when twice the cells hardly raise a level that is already high

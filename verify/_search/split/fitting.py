@@ -21,12 +21,12 @@ from torch_sa._shared import Floats, Polynomial, evaluate, monomials_in
 from verify._check.split.certificate import Candidate
 from verify._check.split.taylor import MOST_MONOMIALS, MOST_STATES
 from verify._runtime.memory import TooLarge, require
-from verify._search.method import SECOND
 from verify._search.split.loss import Loss
 from verify._search.split.sampling import PaidRegion, draw, thinned
 from verify._search.split.settings import SETTINGS
 from verify._search.split.survey import Survey
 from verify._search.state import Search
+from verify._work import SECOND, pay
 
 
 def require_room(n: int, degree: int) -> None:
@@ -91,7 +91,7 @@ class Fit:
 
     def _pay(self, units: float) -> None:
         self._work += units
-        self._search.spend(units)
+        pay(units)
 
     def _begin(self) -> None:
         # Features that are orthonormal over the box keep the steps well conditioned at any degree.

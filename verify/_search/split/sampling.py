@@ -8,10 +8,11 @@ from numpy.random import Generator
 from torch_sa._shared import Floats, Polynomial
 from verify._check.split.certificate import Candidate
 from verify._check.split.region import ROUGH_SAMPLES, SplitRegion
-from verify._search.linearisation import work_to_simulate
 from verify._search.split.survey import Survey
 from verify._search.state import Search
 from verify._simulation.geometry import directions, in_cube
+from verify._simulation.rollouts import work_to_simulate
+from verify._work import pay
 
 
 class PaidRegion(SplitRegion):
@@ -19,14 +20,14 @@ class PaidRegion(SplitRegion):
 
     def __init__(self, search: Search, candidate: Candidate) -> None:
         super().__init__(search.loop, candidate, ROUGH_SAMPLES)
-        self._search, self.work = search, 0.0
+        self.work = 0.0
 
     def _pay(self, units: float) -> None:
         self.work += units
-        self._search.spend(units)
+        pay(units)
 
     def step(self, points: Floats) -> Floats:
-        self._pay(work_to_simulate(self.loop.graph, len(points)))
+        self._pay(work_to_simulate(self.loop.graph, len(points)) + 100 * len(points))
         return super().step(points)
 
     def _margin(self, points: Floats) -> Floats:

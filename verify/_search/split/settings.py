@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from verify._search.method import SECOND
+from verify._work import SECOND
 
 
 @dataclass(frozen=True)

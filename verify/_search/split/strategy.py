@@ -19,6 +19,7 @@ from verify._search.split.fitting import Fit, require_room
 from verify._search.split.settings import SETTINGS
 from verify._search.split.survey import Survey, Surveyor
 from verify._search.state import Search
+from verify._work import pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,7 @@ class SplitSearch(Agenda):
 
     def _offer(self, attempt: _Pass, cells: BranchAndBound, outcome: Outcome) -> Task | None:
         assert outcome.certificate
-        self.search.spend(outcome.work_to_check)
+        pay(outcome.work_to_check)
         count = np.count_nonzero(outcome.certificate.cuts == 0)
         if self.search.offer(outcome.certificate, f"split into {count} cells, {attempt.fit}"):
             attempt = replace(attempt, round=replace(attempt.round, best=attempt.round.rank))
@@ -163,11 +164,3 @@ class SplitSearch(Agenda):
         if attempt.left == 1 or has_stalled or not len(outcome.faults) or gain * outcome.volume > fit.predicted_volume:
             return self._choose(replace(round, rank=round.rank + 1))
         return partial(self._prepare, _Pass(round, fit.refitted(outcome.faults), attempt.left - 1, outcome.volume))
-
-
-def search_by_splitting(search: Search) -> None:
-    method, prospect = SplitSearch(search), 0.0
-    while not method.is_finished:
-        method.step()
-        if method.prospect != prospect:
-            search.predict(prospect := method.prospect)

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._search.linearisation import work_to_simulate
 from verify._search.split.settings import SETTINGS
 from verify._search.state import Search
 from verify._simulation.geometry import in_cube
+from verify._simulation.rollouts import work_to_simulate
+from verify._work import pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +72,7 @@ def _working_limits(search: Search) -> Floats:
     given, cube = np.where(bounded[:, None], limits, 0), in_cube(len(limits) + 1, 512)
     states, reach = centre + cube[:, :1] * (given[:, 0] + cube[:, 1:] * np.ptp(given, axis=1)), np.zeros(len(limits))
     for _ in range(50):
-        search.spend(work_to_simulate(graph, len(states)))
+        pay(work_to_simulate(graph, len(states)))
         states = graph(states)
         states = states[((search.bounds[:, 0] < states) & (states < search.bounds[:, 1])).all(axis=1)]
         reach = np.maximum(reach, np.abs(states - centre).max(axis=0, initial=0))
@@ -101,7 +102,7 @@ def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> Floats:
         search.loop.graph,
         search.loop.equilibrium + np.concatenate([deviations[:512], 0.1 * deviations[:512]]),
     )
-    search.spend(work_to_simulate(graph, states.size + len(states)))
+    pay(work_to_simulate(graph, states.size + len(states)))
     with np.errstate(all="ignore"):
         slopes = (graph(states[:, None] + 1e-4 * frame.T) - graph(states)[:, None]) @ np.linalg.inv(frame).T
     slopes = np.nan_to_num(slopes - np.median(slopes, axis=0), posinf=0, neginf=0)
@@ -124,7 +125,7 @@ def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: i
             states, running = states[going], running[going]
             if not len(running) or spent > SETTINGS.simulation_work:
                 break
-            search.spend(work := work_to_simulate(graph, len(states)))
+            pay(work := work_to_simulate(graph, len(states)))
             spent += work
             before, states = states, graph(states)
             if step % 16 == 0:  # one that has settled elsewhere is done
