@@ -73,7 +73,7 @@ def verify(
     Args:
         controller: a module or function from the plant's output to its input, with or without state. It is left
             untouched. It may also be a gain K for u = K x, with no minus sign added, a discrete system of
-            python-control or SciPy, or None.
+            python-control or SciPy, a CasADi function, or None.
         plant: a `Plant`. The claim holds for all its parameters, disturbances and noise.
         bounds: a (low, high) pair for each state. The result is the largest region found inside that box. A limit may
             be infinite, and the equilibrium must lie strictly inside. Without a finite limit, a global proof is

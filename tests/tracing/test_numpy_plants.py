@@ -47,6 +47,7 @@ def test_the_loop_and_the_call_agree_with_the_equations(form, options):
     np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:__array_wrap__")
 def test_uncertain_values_and_an_output_map():
     def rates(x, u, m):
         return np.array([x[1], u[0] / np.sqrt(m)])

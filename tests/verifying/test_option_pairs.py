@@ -6,6 +6,8 @@ All the forms are of one loop, so one simulation, written apart from them, must 
 import random
 from itertools import combinations, product
 
+import casadi
+import control
 import numpy as np
 import pytest
 import torch
@@ -66,11 +68,27 @@ def as_system(a, b, **options):
     return Plant.from_system(system, disturbance_matrix=b if is_pushed(options) else None, **options)
 
 
+def as_nlsys(a, b, **options):
+    def update(t, x, u, params):
+        return a @ x + b @ (u + params.get("w", 0))
+
+    return Plant.from_system(
+        control.nlsys(update, None, states=2, inputs=1, dt=0 if "dt" in options else DT), **options
+    )
+
+
+def in_casadi(a, b, **options):
+    x, u, w = casadi.SX.sym("x", 2), casadi.SX.sym("u"), casadi.SX.sym("w", int(is_pushed(options)))
+    return Plant(
+        casadi.Function("f", [x, u, w], [casadi.DM(a) @ x + casadi.DM(b) * (u + casadi.sum1(w))]), 2, 1, **options
+    )
+
+
 def is_pushed(options):
     return "parameters" in options or "disturbances" in options
 
 
-PLANTS = {form.__name__: form for form in (in_torch, in_numpy, as_text, as_matrices, as_system)}
+PLANTS = {form.__name__: form for form in (in_torch, in_numpy, as_text, as_matrices, as_system, as_nlsys, in_casadi)}
 UNCERTAINTY = {
     "certain": {},
     "parameter": {"parameters": {"w": (-0.01, 0.01)}},

@@ -64,6 +64,13 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return torch.clamp(*_alike([a, -np.inf if low is None else low, np.inf if high is None else high]))
 
 
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Tensor:
+    """A case that always holds hides all later ones, and the default, which may then be NaN."""
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = choice if condition is True else torch.where(to_tensor(condition).bool(), *_alike([choice, default]))
+    return default
+
+
 def _concatenate(arrays: Any, axis: int | None = 0) -> Tensor:
     return torch.cat([part.flatten() if axis is None else part for part in _alike(arrays)], axis or 0)
 
@@ -108,6 +115,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.clip: _clip,
     np.round: lambda a: torch.round(a),
     np.where: lambda condition, x, y: torch.where(to_tensor(condition).bool(), *_alike([x, y])),
+    np.select: _select,
     np.sum: _reduction(torch.sum),
     np.mean: _reduction(torch.mean),
     **dict.fromkeys((np.max, np.amax), _reduction(torch.amax)),

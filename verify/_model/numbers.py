@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_sa._shared import Floats
@@ -48,6 +49,10 @@ def number(value: Any, name: str) -> float:
     if array.size != 1:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}")
     return array.item()
+
+
+def real_type(x: Tensor) -> torch.dtype:
+    return x.dtype if x.is_floating_point() else torch.get_default_dtype()
 
 
 def _nested(values: Any, name: str, depth: int) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from verify._model.plants.uncertainty import real_type
+from verify._model.numbers import real_type
 
 
 class Kind(Enum):
@@ -113,7 +113,7 @@ def total(*terms: Any) -> Any:
     return reduce(operator.add, terms)
 
 
-def _elementary(name: str, *values: Any) -> Any:
+def elementary(name: str, *values: Any) -> Any:
     """Torch's function of this name. For constants outside its domain that is NaN or infinite."""
     function = getattr(torch, name)
     if tensors := [value for value in values if isinstance(value, Tensor)]:
@@ -153,8 +153,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int, float]] = {
     "max": (_maximum, 2, math.inf),
     "min": (_minimum, 2, math.inf),
     "sat": (_clamp, 1, 3),
-    **{name: (partial(_elementary, name), 1, 1) for name in _AS_IN_TORCH},
-    "atan2": (partial(_elementary, "atan2"), 2, 2),
+    **{name: (partial(elementary, name), 1, 1) for name in _AS_IN_TORCH},
+    "atan2": (partial(elementary, "atan2"), 2, 2),
     "mod": (operator.mod, 2, 2),
     "where": (choose, 3, 3),
 }

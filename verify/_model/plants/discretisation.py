@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_sa._shared import Floats
 from verify._model.names import suggestion
-from verify._model.numbers import number
+from verify._model.numbers import number, real_type
 from verify._model.plants.integration import Rate, integrate
-from verify._model.plants.uncertainty import in_one_batch, real_type
+from verify._model.plants.uncertainty import in_one_batch
 
 Dynamics = Callable[..., Tensor]
 

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch_sa._shared import Floats
 from verify._model.formulas.equations import Parser
 from verify._model.formulas.tree import Call, Equations, Formula, Kind, Variable, total
-from verify._model.numbers import finite, floats
+from verify._model.numbers import finite, floats, real_type
 from verify._model.plants.discretisation import step_matrices
-from verify._model.plants.uncertainty import Uncertainty, real_type
+from verify._model.plants.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +67,7 @@ def read_linear(
     columns = _columns(e.numbers.shape[1], uncertainty)
 
     m = b.numbers.shape[1]
-    low, high = _limit(u_min, "u_min", -math.inf, m), _limit(u_max, "u_max", math.inf, m)
-    if not (low < high).all():
-        raise ValueError(f"u_min must be below u_max, but they are {low.tolist()} and {high.tolist()}")
+    low, high = read_limits(u_min, u_max, m)
     terms = [
         *a.terms([Variable(Kind.STATE, index) for index in range(n)]),
         *b.terms([Variable(Kind.INPUT, index) for index in range(m)]),
@@ -140,6 +138,13 @@ def _columns(count: int, uncertainty: Uncertainty) -> tuple[str, ...]:
         f"disturbance_matrix must have one column for each of the {len(uncertainty.disturbances)} disturbances, "
         f"but has {count}"
     )
+
+
+def read_limits(u_min: Any, u_max: Any, n_inputs: int) -> tuple[Tensor, Tensor]:
+    low, high = _limit(u_min, "u_min", -math.inf, n_inputs), _limit(u_max, "u_max", math.inf, n_inputs)
+    if not (low < high).all():
+        raise ValueError(f"u_min must be below u_max, but they are {low.tolist()} and {high.tolist()}")
+    return low, high
 
 
 def _limit(values: Any, name: str, absent: float, n_inputs: int) -> Tensor:

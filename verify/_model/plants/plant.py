@@ -11,27 +11,31 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from verify._model.description import statement
+from verify._model.formulas.casadi_function import is_casadi, read_casadi
 from verify._model.formulas.equations import Parser, read_texts
+from verify._model.formulas.sympy_text import as_text, formulas_as_text
 from verify._model.formulas.tree import Equations, Measurement
 from verify._model.names import labels, read_names
-from verify._model.numbers import count, finite
+from verify._model.numbers import count, finite, real_type
 from verify._model.plants import systems
 from verify._model.plants.delay import Delayed, OfOwnStates, read_delay, waiting_names
 from verify._model.plants.discretisation import EXACT, LINEAR_SCHEMES, Dynamics, Rates, Stepped, read_step
 from verify._model.plants.linear import Linear, read_linear
+from verify._model.plants.nonlinear_systems import NonlinearPlant, is_nonlinear
 from verify._model.plants.numpy_code import on_tensors
-from verify._model.plants.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values, real_type
+from verify._model.plants.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values
 
 Numbers = ArrayLike | Tensor
 Output = Callable[..., Tensor] | Numbers | None
-Ranges = Mapping[str, Numbers] | None
+Ranges = Mapping[Any, Numbers] | None
 
 
 class Plant:
     """The system x+ = dynamics(x, u), of which the controller sees output(x). See docs/plants.md.
 
     Args:
-        dynamics: a function in torch operations, of tensors of shapes (..., n_states) and (..., n_inputs).
+        dynamics: a function in torch operations, of tensors of shapes (..., n_states) and (..., n_inputs); or one in
+            NumPy, of two vectors; or a CasADi function.
         n_states, n_inputs: the sizes of x and u.
         output: a function of x, or a matrix; by default the whole state.
         names: one for each state, to label it in reports and plots.
@@ -69,13 +73,16 @@ class Plant:
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
         self._statement, self._input_names = statement(dynamics=dynamics, output=output), tuple[str, ...]()
-        dynamics = dynamics if isinstance(dynamics, Linear | Equations) else on_tensors(dynamics)
         self.n_states, self.n_inputs = count(n_states, "n_states"), count(n_inputs, "n_inputs")
-        self.output: Callable[..., Tensor] = _sensor(output, self.n_states)
-        self.names = None if names is None else read_names(names, "names", self.n_states)
+        self._uncertainty = Uncertainty.read(parameters, disturbances)
+        values = list(self._uncertainty.ranges)
+        if is_casadi(dynamics):
+            dynamics = read_casadi(dynamics, "dynamics", [self.n_states, self.n_inputs], self.n_states, values)
+        dynamics = dynamics if isinstance(dynamics, Linear | Equations) else on_tensors(dynamics)
+        self.output: Callable[..., Tensor] = _sensor(output, self.n_states, values)
+        self.names = None if names is None else read_names(as_text(names), "names", self.n_states)
         self.dt, self.discretisation = read_step(dt, discretisation), discretisation
         self.noise, self.delay = read_noise(noise), read_delay(delay)
-        self._uncertainty = Uncertainty.read(parameters, disturbances)
         self._uncertainty.require_apart(self.names or ())
         if (n_measurements := _size(self.output, self.n_states)) is not None:
             noise_on(self.noise, n_measurements)
@@ -182,16 +189,16 @@ class Plant:
     @classmethod
     def from_equations(
         cls,
-        equations: Sequence[str],
-        constants: Mapping[str, float | str] | None = None,
+        equations: Sequence[Any],
+        constants: Mapping[Any, Any] | None = None,
         *,
         n_inputs: int | None = None,
-        output: Output | Sequence[str] = None,
-        names: Sequence[str] | None = None,
-        input_names: Sequence[str] | None = None,
+        output: Output | Sequence[Any] = None,
+        names: Sequence[Any] | None = None,
+        input_names: Sequence[Any] | None = None,
         dt: float | None = None,
         discretisation: str | None = None,
-        definitions: Mapping[str, str] | None = None,
+        definitions: Mapping[Any, Any] | None = None,
         parameters: Ranges = None,
         disturbances: Ranges = None,
         noise: Numbers | None = None,
@@ -202,8 +209,12 @@ class Plant:
         They may use the constants, `names`, `input_names`, x1, x2, ..., u1, u2, ..., the parameters, the disturbances,
         and `definitions`, which name formulas. `output` may be a list of formulas that read no input.
         `n_inputs` defaults to the number of `input_names`, or else the highest input used. The other arguments are
-        those of `Plant`. The grammar is in docs/plants.md#from-equations.
+        those of `Plant`. The grammar is in docs/plants.md#from-equations. Each formula may be a SymPy expression, and
+        each name a symbol.
         """
+        given = equations, constants, definitions, names, input_names
+        equations, constants, definitions, names, input_names = map(as_text, given)
+        output = formulas_as_text(output)
         texts = read_texts(equations, "equations")
         n_inputs = None if n_inputs is None else count(n_inputs, "n_inputs")
         states = () if names is None else read_names(names, "names", len(texts))
@@ -252,28 +263,34 @@ class Plant:
         noise: Numbers | None = None,
         delay: int = 0,
     ) -> Plant:
-        """A state-space object of python-control or SciPy. The controller sees C x, and D must be zero.
+        """A state-space object of python-control or SciPy, or a nonlinear or interconnected system of python-control.
 
+        The controller sees the system's output, which must not read the input: D must be zero. In a nonlinear system,
+        parameters and disturbances take the place of the `params` of their names.
         One in continuous time needs `dt` and `discretisation`. `names` default to the system's own state labels.
         The other arguments are those of `Plant.linear`.
         """
-        systems.require_usable(system, is_discretised=dt is not None or discretisation is not None)
-        names = systems.state_names(system) if names is None else names
-        plant = cls.linear(
-            system.A,
-            system.B,
-            u_min,
-            u_max,
-            output=system.C,
-            disturbance_matrix=disturbance_matrix,
-            names=names,
-            dt=dt,
-            discretisation=discretisation,
-            parameters=parameters,
-            disturbances=disturbances,
-            noise=noise,
-            delay=delay,
-        )
+        if not is_nonlinear(system):
+            systems.require_usable(system)
+        systems.require_steps(system, is_discretised=dt is not None or discretisation is not None)
+        options: dict[str, Any] = {
+            "names": systems.state_names(system) if names is None else names,
+            "dt": dt,
+            "discretisation": discretisation,
+            "parameters": parameters,
+            "disturbances": disturbances,
+            "noise": noise,
+            "delay": delay,
+        }
+        if not is_nonlinear(system):
+            options |= {"output": system.C, "disturbance_matrix": disturbance_matrix}
+            plant = cls.linear(system.A, system.B, u_min, u_max, **options)
+        elif disturbance_matrix is not None:
+            raise ValueError("a nonlinear system takes no disturbance_matrix; it reads each disturbance from params")
+        else:
+            parts = NonlinearPlant(system, u_min, u_max)
+            plant = cls(parts.dynamics, system.nstates, system.ninputs, output=parts.output, **options)
+            plant._limits = parts.limits
         plant._period = plant.dt or systems.period(system)
         return plant
 
@@ -324,9 +341,11 @@ def _size(sensor: Callable[..., Tensor], n_states: int) -> int | None:
     return n_states if sensor is _whole_state else None
 
 
-def _sensor(output: Output, n_states: int) -> Callable[[Tensor], Tensor]:
+def _sensor(output: Output, n_states: int, values: Sequence[str]) -> Callable[[Tensor], Tensor]:
     if output is None:
         return _whole_state
+    if is_casadi(output):
+        return Measurement(read_casadi(output, "output", [n_states], None, values))
     if callable(output):
         return output if isinstance(output, Measurement) else on_tensors(output)
     if _holds_text(output):

@@ -27,8 +27,8 @@ def period(system: Any) -> float | None:
     return None if isinstance(system.dt, bool) or not system.dt else float(system.dt)
 
 
-def require_usable(system: Any, *, is_discretised: bool) -> None:
-    """Refuse all but a state-space system without feedthrough that is discrete, or is to be made so."""
+def require_usable(system: Any) -> None:
+    """Refuse all but a state-space system without feedthrough."""
     if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         if hasattr(system, "num") or hasattr(system, "zeros"):
             raise TypeError(
@@ -44,13 +44,18 @@ def require_usable(system: Any, *, is_discretised: bool) -> None:
             "D must be zero: otherwise the controller's input depends on its own output in the same step. "
             "Add a state that delays the input or the measurement"
         )
+
+
+def require_steps(system: Any, *, is_discretised: bool) -> None:
+    """Refuse a system unless it is discrete, or is to be made so."""
     # SciPy marks continuous time by None. python-control marks it by 0, and by None leaves the choice open.
     if system.dt and is_discretised:
         raise ValueError(f"the system is discrete already (its dt is {system.dt}); pass no dt or discretisation")
     if not system.dt and not is_discretised:
+        scheme = "zoh" if hasattr(system, "A") else "exact"
         raise ValueError(
             f"the system is in continuous time (its dt is {system.dt}); "
-            "pass a step and a scheme, as in dt=0.01, discretisation='zoh'"
+            f"pass a step and a scheme, as in dt=0.01, discretisation={scheme!r}"
         )
 
 

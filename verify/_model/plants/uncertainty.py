@@ -13,8 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats
+from verify._model.formulas.sympy_text import as_text
 from verify._model.names import LONGEST_NAME, is_identifier, suggestion
-from verify._model.numbers import finite, floats
+from verify._model.numbers import finite, floats, real_type
 
 Ranges = dict[str, tuple[float, float]]
 
@@ -55,6 +56,7 @@ def _ranges(given: Any, kind: str) -> Ranges:
         return {}
     if not isinstance(given, Mapping):
         raise TypeError(f"{kind}s must map each name to its range (low, high), not {reprlib.repr(given)}")
+    given = dict(zip(as_text(dict.fromkeys(given)), given.values(), strict=True))
     for name in given:
         # A plant is called as plant(x, u, **values).
         if not is_identifier(name) or len(name) > LONGEST_NAME or name in ("self", "x", "u"):
@@ -128,10 +130,6 @@ def in_one_batch(vectors: list[Tensor], values: Mapping[str, Any]) -> list[Tenso
     except ValueError:
         raise ValueError(f"the batches of shapes {[*map(tuple, shapes), *named.items()]} do not broadcast") from None
     return [v if v.shape[:-1] == batch else v.expand(*batch, -1).clone() for v in vectors]
-
-
-def real_type(x: Tensor) -> torch.dtype:
-    return x.dtype if x.is_floating_point() else torch.get_default_dtype()
 
 
 def _filled(value: Tensor | float, x: Tensor) -> Tensor:
