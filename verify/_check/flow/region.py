@@ -132,6 +132,7 @@ class FlowRegion(Region):
 
     def _count_cells(self, points: Floats) -> np.ndarray:
         """In how many pavings' proved cells each point of the states and parameters lies, in floating point."""
+        pay(400 * len(points) * len(self._cells))
         return np.sum([cells.holds(points) for cells in self._cells], axis=0)
 
     def _is_in_cells(self, points: Floats) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -49,7 +50,10 @@ class Hints:
 
     def step(self, effort: Effort) -> None:
         if self._turns is None:
-            self._turns = effort.proof.reopen(self._pavings)[::-1]
+            # The order within a paving matters only if its cells rest on each other.
+            runs = groupby(effort.proof.reopen(self._pavings), lambda turn: id(turn) if turn[0].recursive else turn[0])
+            turns = [list(run) for _, run in runs]
+            self._turns = [(run[0][0], np.concatenate([nodes for _, nodes in run])) for run in reversed(turns)]
             return
         partition, nodes = self._turns[-1]
         refiner, (nodes, rest) = Refiner(effort, partition), np.split(nodes, [effort.round_size])

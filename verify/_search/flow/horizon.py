@@ -25,14 +25,17 @@ def over_a_horizon(specification: Specification) -> tuple[FlowLoop, Simulator, F
     model, (low, high) = specification.model, specification.initial.T
     shares = np.r_[np.full((1, len(low)), 0.5), np.random.default_rng(0).random((31, len(low)))]
     path = [low + shares * (high - low)]
-    step = simulator_for(model, path[0][:1], MOST_SUBSTEPS)
+    step = simulator_for(model, path[0][:8], MOST_SUBSTEPS)
     with at_most(2 * SECOND):
         while len(path) <= (specification.steps or 0) and np.abs(states := step(path[-1])).max() < 1e100:
             path.append(states)
     paths = np.array(path)
     scales = np.ptp(paths, axis=1).max(axis=0) / 2 + 1e-3 * np.ptp(paths[:, 0], axis=0)
     scales += 1e-9 * np.abs(paths).max(axis=(0, 1))
-    scales, points = np.where(scales > 0, scales, 1.0), paths[np.linspace(0, len(paths) - 1, 7).astype(int), 0]
+    scales, points = (
+        np.where(scales > 0, scales, 1.0),
+        paths[np.linspace(0, len(paths) - 1, 7).astype(int), np.arange(7)[::-1]],
+    )
     substeps = substeps_for(model, points, scales)
     settings = Settings(generators_for(model), np.diag(1 / scales), points[-1], substeps, 1)
     return FlowLoop(specification, settings), simulator_for(model, points, substeps), scales

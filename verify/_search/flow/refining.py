@@ -79,7 +79,7 @@ class Refiner:
 
     def attempt(self, nodes: Slots) -> Tubes:
         effort = self._effort
-        pay(1e6 + 100 * len(self.tree))
+        pay(3e6 + 100 * len(self.tree) + 5000 * len(nodes))
         begun = spent()
         options = {
             "error_ratio": effort.error_ratio,

@@ -28,7 +28,7 @@ from verify._search.flow.sweeping import Sweeping
 from verify._search.method import Method
 from verify._search.scheduler import Contender
 from verify._search.state import Search
-from verify._work import SECOND, spent
+from verify._work import SECOND, pay, spent
 
 # With this share of what stays, the search is complete, and ends once it has done so much work.
 _COMPLETE, _POLISHING = 0.98, 60 * SECOND
@@ -106,6 +106,7 @@ class RegionSearch(_Part):
         begun, proof = spent(), self.effort.proof
         count = 1 + sum(int(np.count_nonzero(partition.cells.tree.ranks)) for partition in proof.partitions)
         if count != self._ranked:
+            pay(3e7 + 1000 * sum(len(partition.cells.tree) for partition in proof.partitions))
             checked = check_proof(proof, self.search.specification)
             self.search.keep(checked, f"flow of {count} cells", includes=self._offered)
             self._offered, self.volume = checked, max(self.volume, checked.region.volume)
