@@ -67,7 +67,18 @@ def test_an_unstable_parameter_value_is_named(bias):
     assert result.reason.startswith("unstable equilibrium: for k = 0.3, the linearised loop has an eigenvalue of")
     assert type(result.reason) is str
     for twin in result, pickle.loads(pickle.dumps(result)):
-        assert str(twin).startswith("Not certified: the equilibrium is unstable for some values of the parameters")
+        assert str(twin).startswith("Not certified: the equilibrium is unstable for some of the uncertain values")
+
+
+def test_a_disturbance_that_is_unstable_if_it_lasts_is_named():
+    plant = equations(["w*x1"], disturbances={"w": (-0.5, 1.2)})
+    assert verify(None, plant, bounds=[(-1, 1)]).reason.startswith("unstable equilibrium: for w = 1.2,")
+
+
+@pytest.mark.parametrize("bound", [0.15, 0.2001])
+def test_a_bound_that_the_disturbance_reaches_is_named(bound):
+    plant = equations(["0.5*x1 + w"], disturbances={"w": (-0.1, 0.1)})
+    assert f"the bound x1 in [-{bound}, {bound}] is broken" in verify(None, plant, bounds=[(-bound, bound)]).reason
 
 
 def test_a_load_that_the_input_cannot_hold_is_named():

@@ -99,7 +99,11 @@ def point(state: Iterable[float], box: Floats) -> str:
     return f"({', '.join(map(entry, state, np.ptp(box, axis=1)))})"
 
 
-def parameter_values(model: ClosedLoop, values: Iterable[float]) -> str:
-    """Such as "k = 0.3, mass = 2". Any values after the parameters' are left out."""
-    named = zip(model.value_names, values, np.ptp(model.parameters, axis=1), strict=False)
+def named_values(model: ClosedLoop, values: Floats) -> str:
+    """The first of the uncertain values, such as "k = 0.3, gust = 2"."""
+    named = zip(model.value_names, values, np.ptp(np.r_[model.parameters, model.disturbances], axis=1), strict=False)
     return ", ".join(f"{name} = {_number(value, width, ROUND_HALF_EVEN)}" for name, value, width in named)
+
+
+def parameter_values(model: ClosedLoop, values: Floats) -> str:
+    return named_values(model, values[: len(model.parameters)])

@@ -207,12 +207,12 @@ def _inputs(panels: list[Axes], names: Sequence[str], model: ClosedLoop, paths: 
         values = np.reshape(path.values, (samples[..., 0].size, len(model.parameters) + len(model.disturbances)))
         sent = inputs_at(model, samples.reshape(len(values), -1), values).reshape(*samples.shape[:2], -1)
         for k, ax in enumerate(panels):
-            _lines(ax, path.label, np.arange(len(sent) + 1).repeat(2)[1:-1], sent[..., k].repeat(2, axis=0))
+            _lines(ax, path.label, np.arange(len(sent) + 1.0).repeat(2)[1:-1], sent[..., k].repeat(2, axis=0))
     for ax, name in zip(panels, names, strict=True):
         ax.set_ylabel(plain(name), parse_math=False, usetex=False)
 
 
-def quantity_tube(limit: Limit, tube: Floats, last: int) -> tuple[Floats, Floats]:
+def quantity_tube(limit: Limit, tube: Floats, last: int) -> tuple[np.ndarray, Floats]:
     """Steps up to the last, and proved limits on the quantity at each: over the tube's box, and the requirement's own.
 
     A long tube is taken several steps at a time.

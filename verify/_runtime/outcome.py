@@ -10,7 +10,7 @@ class Finding(Enum):
 
     UNDECIDED = "Not certified, which does not mean unstable"
     UNSTABLE = "Not certified: the equilibrium is unstable"
-    UNSTABLE_FOR_SOME = "Not certified: the equilibrium is unstable for some values of the parameters"
+    UNSTABLE_FOR_SOME = "Not certified: the equilibrium is unstable for some of the uncertain values"
     STRAYS = "Not certified: simulation shows that the loop strays from its equilibrium"
     LIMIT = "Not certified: a limit is in the way"
 

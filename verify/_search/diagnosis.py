@@ -18,6 +18,8 @@ from verify._simulation.rollouts import Scenarios, Simulator
 # Shares of the states' scales: a difference for a slope, a step that counts as rest, and less than any terminal set.
 _NUDGE, _AT_REST, _BESIDE = 1e-6, 1e-11, 1e-10
 _SCENARIOS, _STAGES, _NEWTON_STEPS = 32, 4, 8
+# A terminal set is at least about this many times as wide as the lasting excursions.
+_ROOM = 1.1
 # So many trajectories are searched, for so many steps, for a state at which something is undefined.
 _STARTS, _STEPS = 64, 200
 
@@ -30,31 +32,32 @@ def instability(dynamics: Dynamics) -> str | None:
     spectrum = None if dynamics.is_stable else spectrum_at(model, dynamics.centre, middle)
     if spectrum and spectrum.radius >= 1 - ON_THE_CIRCLE:
         return reasons.not_contracting(spectrum, wording.parameter_values(model, middle))
-    for state, reason in _unstable_equilibria(dynamics):
+    for state, reason in _unstable(dynamics, *_equilibria(dynamics, len(model.parameters))):
         # Beside one that moves, the loop may still settle in a small box.
         if np.array_equal(state, dynamics.centre) or not np.abs(dynamics.excursions).max() < 1:
             return reason
     return None
 
 
-def _unstable_equilibria(dynamics: Dynamics) -> Iterator[tuple[Floats, str]]:
-    """The most unstable first, each with its reason."""
-    states, values, radii = _equilibria(dynamics)
+def _unstable(dynamics: Dynamics, states: Floats, values: Floats, radii: Floats) -> Iterator[tuple[Floats, str]]:
+    """The most unstable of these equilibria first, each with its reason."""
+    middle = dynamics.step.ranges.mean(axis=1)
     for row in np.argsort(-radii)[: min(4, np.count_nonzero(radii > 1))]:
-        if (spectrum := spectrum_at(dynamics.model, states[row], values[row])) and spectrum.is_unstable:
-            yield states[row], reasons.not_contracting(spectrum, wording.parameter_values(dynamics.model, values[row]))
+        spectrum = spectrum_at(dynamics.model, states[row], np.r_[values[row], middle[values.shape[1] :]])
+        if spectrum and spectrum.is_unstable:
+            yield states[row], reasons.not_contracting(spectrum, wording.named_values(dynamics.model, values[row]))
 
 
 @np.errstate(all="ignore")
-def _equilibria(dynamics: Dynamics) -> tuple[Floats, Floats, Floats]:
-    """The equilibrium, continued from the nominal one to many values of the parameters.
+def _equilibria(dynamics: Dynamics, count: int) -> tuple[Floats, Floats, Floats]:
+    """The equilibrium, continued from the nominal one to many constant choices of the first `count` uncertain values.
 
-    Returns the states, the uncertain values, and rough spectral radii, which are NaN where it was lost.
+    Returns the states, those choices, and rough spectral radii, which are NaN where it was lost.
     """
     model, step, scales, n = dynamics.model, dynamics.step, dynamics.scales, len(dynamics.centre)
-    middle, count = step.ranges.mean(axis=1), len(model.parameters)
+    middle = step.ranges.mean(axis=1)
     if not count:
-        return np.zeros((0, n)), np.zeros((0, len(middle))), np.zeros(0)
+        return np.zeros((0, n)), np.zeros((0, 0)), np.zeros(0)
     targets = np.tile(middle, (_SCENARIOS, 1))
     targets[:, :count] = Scenarios(model, _SCENARIOS, np.random.default_rng(0)).values[:, :count]
     states, rest = np.tile(dynamics.centre, (_SCENARIOS, 1)), _AT_REST + 1e-14 * np.abs(dynamics.centre) / scales
@@ -74,7 +77,7 @@ def _equilibria(dynamics: Dynamics) -> tuple[Floats, Floats, Floats]:
             states = states + scales * (np.linalg.pinv(np.eye(n) - jacobians) @ defects[..., None])[..., 0]
     defects, jacobians = slopes(targets)
     radii = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
-    return states, targets, np.where((np.abs(defects) <= rest).all(axis=1), radii, np.nan)
+    return states, targets[:, :count], np.where((np.abs(defects) <= rest).all(axis=1), radii, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +100,18 @@ class Diagnosis:
     def no_terminal_set(self, dynamics: Dynamics) -> str:
         """Why the search for a terminal set may have failed."""
         model, n = dynamics.model, len(dynamics.centre)
-        for _, reason in _unstable_equilibria(dynamics):
+        states, values, radii = _equilibria(dynamics, len(model.value_names))
+        for _, reason in _unstable(dynamics, states, values, radii):
             return reason
-        states, values, radii = _equilibria(dynamics)
         for row in np.flatnonzero(np.isnan(radii))[: 0 if model.has_jumps else 1]:
-            return reasons.equilibrium_lost(wording.parameter_values(model, values[row]))
+            return reasons.equilibrium_lost(wording.named_values(model, values[row]))
         for row in np.flatnonzero(~np.isnan(radii)):
             if fault := self._fault(states[row, None], np.inf):
-                case = wording.parameter_values(model, values[row])
+                case = wording.named_values(model, values[row])
                 return reasons.limit_at_the_equilibrium(fault, "at", states[row], case)
         excursions, frame = dynamics.excursions, dynamics.frame(follows_parameters=True)
         if 0 < np.abs(excursions).max() < 1e3:
-            sides = np.r_[excursions, model.parameters]
+            sides = np.r_[_ROOM * excursions, model.parameters]
             corners = np.where(np.random.default_rng(0).random((256, len(sides))) < 0.5, *sides.T)
             if fault := self._fault(frame.states(corners)[:, :n], np.inf):
                 return reasons.limit_near_the_excursions(fault)
@@ -145,7 +148,11 @@ class Diagnosis:
         origin = self._trajectory(start, values[0])
         if breach is not None:
             return f"in simulation, {origin} comes to where {fault or 'a limit is broken'}, at step {breach}"
-        fate = "grows without bound" if self.specification.steps else "was not seen to come near the equilibrium"
+        fate = (
+            "overflows or becomes undefined"
+            if self.specification.steps
+            else "was not seen to come near the equilibrium"
+        )
         return f"in simulation, {origin} {fate}"
 
     def counterexample(self, start: Floats, parameters: Floats, limit: int, breach: int) -> str:
