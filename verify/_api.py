@@ -111,6 +111,7 @@ def verify(
     arguments.require_inside(point, box, loop.state_names)
     notes = loop.notes + _offset_note(loop, point, guess, equilibrium)
     specification = Specification.within(loop, box, same_equilibrium(point, resume))
+    whole, paused = verification(specification, method, degree, engine, call, resume)
 
     def result(reason: str, paused: Paused | None = None) -> Result:
         history = tuple(
@@ -119,8 +120,7 @@ def verify(
         remarks = (*notes, *whole.search.notes, *whole.notes, *filter(None, [call.workers.failure]))
         return Result(reason, history, loop, point, box, remarks, loop.state_names, paused)
 
-    call.on_gain = partial(_observer.get(), lambda: result(whole.stopped(reasons.UNFINISHED)))
-    whole, paused = verification(specification, method, degree, engine, call, resume)
+    whole.search.call.on_gain = partial(_observer.get(), lambda: result(whole.stopped(reasons.UNFINISHED)))
     reason = whole.run()
     paused.searches += [whole] * (whole.cause == reasons.OUT_OF_TIME)
     return result(reason, paused)
@@ -172,13 +172,13 @@ def reach(
         return Answer(refusal, specification, None, None, loop.notes, loop.state_names)
     point = nearest_equilibrium(loop.nominal, guess, specification.initial) if steps is None else None
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
+    search, paused = reach_search(specification, guess, point, call, resume)
 
     def answer(checked: CheckedReach | None, reason: str, paused: Paused | None = None) -> Answer:
         remarks = (*notes, *filter(None, [call.workers.failure]))
         return Answer(reason, specification, checked, point, remarks, loop.state_names, paused)
 
-    call.on_gain = partial(_observer.get(), lambda: answer(*search.answer(reasons.UNFINISHED)))
-    search, paused = reach_search(specification, guess, point, call, resume)
+    search.call.on_gain = partial(_observer.get(), lambda: answer(*search.answer(reasons.UNFINISHED)))
     checked, reason = search.run()
     paused.searches += [search] * (search.cause == reasons.OUT_OF_TIME)
     return answer(checked, reason, paused)

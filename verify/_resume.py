@@ -16,7 +16,7 @@ from verify._result.answer import Answer
 from verify._result.result import Result
 from verify._runtime.call import Call
 from verify._search.flow.hints import Hints
-from verify._search.flow.reaching import ReachSearch
+from verify._search.flow.reach import ReachSearch
 from verify._search.methods import Verification
 from verify._search.sos.solvers import Solver
 from verify._search.state import Found, Search

@@ -13,9 +13,9 @@ from verify._check.sets.cells import Cells
 from verify._check.sets.tree import Tree
 from verify._model.closing import close_loop
 from verify._model.specification import Specification
-from verify._search.flow import reaching
+from verify._search.flow import reach as reach_search
 from verify._search.flow.boxes import BoxSearch
-from verify._search.flow.regions import RegionSearch
+from verify._search.flow.strategy import RegionSearch
 from verify._search.state import Search
 
 
@@ -35,14 +35,14 @@ def test_sweeps_approach_the_true_edge_under_a_disturbance():
     search, flow = started(linear([[-0.7]]), plant, [(-8, 8)])
     for _ in range(150):
         flow.sweeps.step()
-    region = check_proof(flow.effort.proof, search.specification).region
+    region = check_proof(flow.propagation.proof, search.specification).region
     assert region.contains(np.array([[-3.9], [3.9], [-4.0], [4.0]])).tolist() == [True, True, False, False]
 
 
 def test_only_a_thorough_look_finds_every_trajectory_that_passes_a_hole():
     """A step of x+ = 0.99 x is shorter than the hole [1, 1.0625], so every start above it passes through."""
     _, flow = started(linear([[-0.01]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
-    frame, tree = flow.effort.proof.loop.identity, Tree(np.array([[-2.0, 2.0]]))
+    frame, tree = flow.propagation.proof.loop.identity, Tree(np.array([[-2.0, 2.0]]))
     for _ in range(6):
         tree.cut(tree.leaves, np.zeros(len(tree.leaves), dtype=int))
     tree.mark(tree.leaves[tree.cells(tree.leaves)[:, 0, 0] != 1], 1)
@@ -62,17 +62,17 @@ class Filtered(nn.Module):
 @pytest.mark.parametrize(("last", "share"), [((-np.inf, np.inf), 0.8), ((-1, 1), 0)])
 def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, share):
     _, flow = started(Filtered(), Plant.linear([[0.9]], [[1.0]]), [(-1, 1), last])
-    sample = replace(flow.sampler, frame=flow.effort.proof.loop.identity, near=1e-3)
-    staying = sample(np.tile([-1.0, 1.0], (2, 1)), 1024, [], 0.0)
-    starts = staying.points[np.unique(staying.owners, return_index=True)[1]]
+    sample = replace(flow.sampler, frame=flow.propagation.proof.loop.identity, near=1e-3)
+    samples = sample(np.tile([-1.0, 1.0], (2, 1)), 1024, [], 0.0)
+    starts = samples.points[np.unique(samples.owners, return_index=True)[1]]
     assert (starts[:, 1] == 0).mean() == pytest.approx(share, abs=0.03)
-    assert staying.volume == pytest.approx(4, rel=0.05)
+    assert samples.volume == pytest.approx(4, rel=0.05)
 
 
 def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():
     search, flow = started(linear([[-0.5]]), Plant.linear([[1.0]], [[1.0]]), [(-2, 2)])
     first = search.history[-1].checked
-    search.keep(again := check_proof(flow.effort.proof, search.specification), "the same")
+    search.keep(again := check_proof(flow.propagation.proof, search.specification), "the same")
     assert search.history[-1].checked is first
     search.keep(again, "the same", includes=first)
     assert [answer.checked for answer in search.history] == [again]
@@ -98,7 +98,7 @@ def test_reach_proves_a_disturbed_box_behind_a_front(monkeypatch):
     """The first try is held to a tenth of the box, as if the disturbance had spread its tubes too far."""
     lines = []
     ceilings = iter([0.1])
-    monkeypatch.setattr(reaching, "BoxSearch", lambda *given: BoxSearch(*given[:3], next(ceilings, given[3])))
+    monkeypatch.setattr(reach_search, "BoxSearch", lambda *given: BoxSearch(*given[:3], next(ceilings, given[3])))
     plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
     assert reach(linear([[-0.7]]), plant, [(-3.8, 3.8)], bounds=[(-8, 8)], progress=lines.append).certified
     assert any("sweeping" in line for line in lines)

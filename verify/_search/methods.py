@@ -11,7 +11,7 @@ import numpy as np
 from verify._model.names import suggestion
 from verify._search import reasons
 from verify._search.flow.hints import Hints
-from verify._search.flow.regions import RegionSearch
+from verify._search.flow.strategy import RegionSearch
 from verify._search.lifted.strategy import search_globally, search_locally
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
@@ -25,7 +25,7 @@ _METHODS = ("auto", "lifted", "split", "flow")
 _LEAD = 10 * SECOND
 # A rival's share is this times the part of what stays within the bounds that is not yet proved. Split wins on
 # arch_cartpole_tanh and yang_pendulum_output_relu; lifted wins on no benchmark with bounds.
-_SPLIT_SHARE, _LIFTED_SHARE = 0.5, 0.1
+_SPLIT_SHARE, _LIFTED_SHARE = 1.0, 0.1
 # With this share of what stays, no rival has much to add. A round guess.
 _NEARLY_ALL = 0.97
 

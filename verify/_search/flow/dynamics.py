@@ -18,12 +18,8 @@ from verify._check.sets.frame import Frame
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.workers import Workers
+from verify._search.flow.tuning import TUNING
 from verify._simulation.rollouts import Scenarios, Simulator, simulator_for
-
-# An integration's error in one step, as a share of the motion in it.
-_INTEGRATION_ERROR, MOST_SUBSTEPS = 2e-3, 2**14
-_NUDGE, _VAST = 1e-6, 1e3
-_SCENARIOS, _MOST_STEPS = 64, 2000
 
 
 def generators_for(model: ClosedLoop) -> int:
@@ -39,18 +35,18 @@ def substeps_for(model: ClosedLoop, points: Floats, scales: Floats) -> int:
     cells = np.c_[points, np.tile(model.parameters.mean(axis=1), (len(points), 1))][:, None, None].repeat(2, axis=2)
     calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
     before, fewer = math.inf, 1
-    while substeps < MOST_SUBSTEPS:
+    while substeps < TUNING.most_substeps:
         loop = FlowLoop(whole, Settings(generators_for(model), np.diag(1 / scales), points[0], substeps, 1))
         test = replace(loop.tubes(loop.identity, [], earliest=1), rows=2, disturbances=calm)
         found = [test.on(cell, Workers().test_cells) for cell in cells]
         error = float(np.quantile([_error_share(tubes.hull, scales) for tubes in found], 0.7, method="lower"))
-        if error <= _INTEGRATION_ERROR:
+        if error <= TUNING.integration_error:
             break
         if 0.1 > error > before / 2:  # what is left is not the integration's
             return fewer
         before, fewer = error, substeps
-        substeps *= 4 if error > 8 * _INTEGRATION_ERROR else 2
-    return min(substeps, MOST_SUBSTEPS)
+        substeps *= 4 if error > 8 * TUNING.integration_error else 2
+    return min(substeps, TUNING.most_substeps)
 
 
 def _error_share(hull: Floats, scales: Floats) -> float:
@@ -81,7 +77,7 @@ def scales_of(step: Simulator, centre: Floats, known: Floats) -> Floats:
     if is_known.all():
         return known
     guess = np.where(is_known, known, np.maximum(np.abs(centre), 1))
-    jacobian = slopes(step, centre, _NUDGE * np.r_[guess, np.ptp(step.ranges, axis=1)])[:, : len(centre)]
+    jacobian = slopes(step, centre, TUNING.nudge * np.r_[guess, np.ptp(step.ranges, axis=1)])[:, : len(centre)]
     jacobian /= max(np.abs(np.linalg.eigvals(jacobian)).max(), 1)
     spread, reached = np.diag(guess * is_known), np.zeros(len(centre))
     for _ in range(12):  # over 1, 2, 4, ... steps
@@ -112,11 +108,11 @@ class Dynamics:
 
     def _narrowed(self) -> Dynamics:
         """Bounds that only stand for infinity are no scales: even a nudge in them leaves the linear range."""
-        moderate, found = np.minimum(self.scales, _VAST * np.maximum(np.abs(self.centre), 1)), self
+        moderate, found = np.minimum(self.scales, TUNING.vast * np.maximum(np.abs(self.centre), 1)), self
         if (moderate < self.scales).any():
             radius = self._at(self.model, self.centre, moderate).spectral_radius
             while (moderate < found.scales).any() and abs(found.spectral_radius - radius) > 0.02 * abs(1 - radius):
-                found = self._at(self.model, self.centre, np.maximum(found.scales / _VAST, moderate))
+                found = self._at(self.model, self.centre, np.maximum(found.scales / TUNING.vast, moderate))
         return found
 
     @classmethod
@@ -128,7 +124,7 @@ class Dynamics:
     @cached_property
     def _slopes(self) -> list[Floats]:
         """The Jacobians in the states, the parameters and the disturbances. At a jump they are taken widely."""
-        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * _NUDGE
+        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * TUNING.nudge
         nudges[len(nudges) - self.model.n_roundings :] = 1
         found = slopes(self.step, self.centre, nudges)
         if self.is_on_a_jump:
@@ -139,7 +135,7 @@ class Dynamics:
     def is_on_a_jump(self) -> bool:
         if not self.model.has_jumps:
             return False
-        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * _NUDGE
+        nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * TUNING.nudge
         near, far = (slopes(self.step, self.centre, size * nudges)[:, : len(self.centre)] for size in (1, 10))
         return bool(np.abs((near - far) * self.scales / self.scales[:, None]).max() > 1)
 
@@ -189,9 +185,12 @@ class Dynamics:
             return np.zeros((len(self.centre), 2))
         frame = self.frame(follows_parameters=True)
         rng, n = np.random.default_rng(0), len(self.centre)
-        scenarios, steps = Scenarios(self.model, _SCENARIOS, rng), int(min(16 * self.time_constant, _MOST_STEPS))
+        scenarios, steps = (
+            Scenarios(self.model, TUNING.scenarios, rng),
+            int(min(16 * self.time_constant, TUNING.excursion_steps)),
+        )
         parameters = scenarios.values[:, : len(self.model.parameters)]
-        states = frame.states(np.c_[rng.normal(size=(_SCENARIOS, n)) * 1e-2 * self.model.has_jumps, parameters])
+        states = frame.states(np.c_[rng.normal(size=(TUNING.scenarios, n)) * 1e-2 * self.model.has_jumps, parameters])
         low, high = np.zeros((2, n))
         for step in range(2 * steps if self.model.has_jumps else steps):
             states = self.step(states, scenarios.values)
@@ -204,7 +203,9 @@ class Dynamics:
 
     def _worst_response(self, frame: Frame) -> Floats:
         responses, worst = self._slopes[2] * np.ptp(self.model.disturbances, axis=1) / 2, np.zeros(len(self.centre))
-        for _ in range(int(min(8 * self.time_constant, 20 * _MOST_STEPS)) if self.is_stable and responses.size else 0):
+        for _ in range(
+            int(min(8 * self.time_constant, 20 * TUNING.excursion_steps)) if self.is_stable and responses.size else 0
+        ):
             worst += np.abs(frame.inverse @ responses).sum(axis=1)
             responses = self.jacobian @ responses
         return worst

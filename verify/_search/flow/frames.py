@@ -8,8 +8,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from torch_sa._shared import Floats
 from verify._check.sets.frame import Frame
 from verify._search.flow.dynamics import Dynamics, square_root
-
-_SAMPLES, _NUDGE = 256, 1e-4
+from verify._search.flow.tuning import TUNING
 
 
 def region_frame(dynamics: Dynamics) -> Frame:
@@ -37,12 +36,12 @@ def state_frame(dynamics: Dynamics) -> Frame:
 def _bending_axes(dynamics: Dynamics, axes: Floats) -> Floats:
     """The principal axes of the Jacobian's variation."""
     rng, n = np.random.default_rng(0), len(axes)
-    count = max(16, min(_SAMPLES, 16 * _SAMPLES // n))
+    count = max(16, min(TUNING.population, 16 * TUNING.population // n))
     states = dynamics.centre + (rng.uniform(-1, 1, (count, n)) * 10 ** rng.uniform(-1.5, 0, (count, 1))) @ axes.T
     with np.errstate(all="ignore"):
-        slopes = (dynamics.step(states[:, None] + _NUDGE * axes.T) - dynamics.step(states)[:, None]) @ np.linalg.inv(
-            axes
-        ).T
+        slopes = (
+            dynamics.step(states[:, None] + 100 * TUNING.nudge * axes.T) - dynamics.step(states)[:, None]
+        ) @ np.linalg.inv(axes).T
         slopes = np.nan_to_num(slopes - np.nanmedian(slopes, axis=0), posinf=0, neginf=0)
     # A few states beside a pole or across a jump must not decide.
     sizes = np.linalg.norm(slopes, axis=(1, 2), keepdims=True)

@@ -13,10 +13,8 @@ from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import Partition
 from verify._model.specification import Specification
 from verify._search.flow.boxes import share_within
-from verify._search.flow.refining import Effort, Refiner
-
-# A cell that fails is cut so often. The hints are dropped once fewer than half hold, of at least so many.
-_CUTS, _TELLING = 3, 64
+from verify._search.flow.branching import BranchAndBound, Propagation
+from verify._search.flow.tuning import TUNING
 
 
 class Hints:
@@ -40,7 +38,7 @@ class Hints:
 
     @property
     def is_finished(self) -> bool:
-        return self._turns == [] or self._tried > max(2 * self._held, _TELLING)
+        return self._turns == [] or self._tried > max(2 * self._held, TUNING.telling)
 
     def suited(self, loop: FlowLoop) -> FlowLoop:
         """The loop with the accuracy that the cells were made for."""
@@ -48,21 +46,23 @@ class Hints:
         substeps = max(own.substeps, earlier.substeps) if own.substeps else 0
         return FlowLoop(loop.specification, replace(own, generators=earlier.generators, substeps=substeps))
 
-    def step(self, effort: Effort) -> None:
+    def step(self, propagation: Propagation) -> None:
         if self._turns is None:
             # The order within a paving matters only if its cells rest on each other.
-            runs = groupby(effort.proof.reopen(self._pavings), lambda turn: id(turn) if turn[0].recursive else turn[0])
+            runs = groupby(
+                propagation.proof.reopen(self._pavings), lambda turn: id(turn) if turn[0].recursive else turn[0]
+            )
             turns = [list(run) for _, run in runs]
             self._turns = [(run[0][0], np.concatenate([nodes for _, nodes in run])) for run in reversed(turns)]
             return
         partition, nodes = self._turns[-1]
-        refiner, (nodes, rest) = Refiner(effort, partition), np.split(nodes, [effort.round_size])
-        tree = refiner.tree
+        branching, (nodes, rest) = BranchAndBound(propagation, partition), np.split(nodes, [propagation.round_size])
+        tree = branching.tree
         if len(nodes := nodes[(tree.children[nodes] < 0) & ~tree.is_proved[nodes]]):
-            halves = refiner.round(nodes).halves
+            halves = branching.round(nodes).halves
             self._tried, self._held = self._tried + len(nodes), self._held + int(tree.is_proved[nodes].sum())
-            for _ in range(_CUTS):
-                halves = refiner.round(halves).halves if len(halves) and not self.is_finished else halves
+            for _ in range(TUNING.hint_cuts):
+                halves = branching.round(halves).halves if len(halves) and not self.is_finished else halves
         self._turns[-1:] = [(partition, rest)] * bool(len(rest))
         if self.is_finished:
-            effort.proof.close_unproved()
+            propagation.proof.close_unproved()

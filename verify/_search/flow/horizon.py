@@ -12,12 +12,10 @@ from verify._check.certificate import Map
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop
 from verify._model.specification import Specification
-from verify._search.flow.dynamics import MOST_SUBSTEPS, generators_for, substeps_for
+from verify._search.flow.dynamics import generators_for, substeps_for
+from verify._search.flow.tuning import TUNING
 from verify._simulation.rollouts import Simulator, simulator_for
-from verify._work import SECOND, at_most
-
-# The centre's own tube may be this share as wide as the spread of the trajectories.
-_INTEGRATION_SHARE = 0.04
+from verify._work import at_most
 
 
 def over_a_horizon(specification: Specification) -> tuple[FlowLoop, Simulator, Floats]:
@@ -25,8 +23,8 @@ def over_a_horizon(specification: Specification) -> tuple[FlowLoop, Simulator, F
     model, (low, high) = specification.model, specification.initial.T
     shares = np.r_[np.full((1, len(low)), 0.5), np.random.default_rng(0).random((31, len(low)))]
     path = [low + shares * (high - low)]
-    step = simulator_for(model, path[0][:8], MOST_SUBSTEPS)
-    with at_most(2 * SECOND):
+    step = simulator_for(model, path[0][:8], TUNING.most_substeps)
+    with at_most(TUNING.run_work / 2):
         while len(path) <= (specification.steps or 0) and np.abs(states := step(path[-1])).max() < 1e100:
             path.append(states)
     paths = np.array(path)
@@ -45,12 +43,12 @@ def accurate(loop: FlowLoop, scales: Floats, mapper: Map, may_fail: bool) -> Flo
     """The loop with as many substeps as keep the centre's own tube thin, while more of them help."""
     model, specification, width = loop.model, loop.specification, math.inf
     start, steps = np.r_[specification.initial, model.parameters].mean(axis=1), specification.last_timed_step
-    while 0 < loop.settings.substeps < MOST_SUBSTEPS:
+    while 0 < loop.settings.substeps < TUNING.most_substeps:
         calm = model.disturbances.mean(axis=1)[None, :, None].repeat(2, axis=2)
         test = replace(loop.tubes(loop.identity, [], steps, timed=True), rows=steps + 1, disturbances=calm)
         hull = test.on(np.tile(start, (1, 2, 1)), mapper).hull
         before, width = width, float((np.ptp(hull, axis=2) / scales).max()) if len(hull) else math.inf
-        if width <= _INTEGRATION_SHARE or math.inf > width > 0.7 * before or (may_fail and width == math.inf):
+        if width <= TUNING.centre_width or math.inf > width > 0.7 * before or (may_fail and width == math.inf):
             break
         loop = FlowLoop(specification, replace(loop.settings, substeps=2 * loop.settings.substeps))
     return loop

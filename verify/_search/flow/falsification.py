@@ -11,17 +11,9 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Counterexample
 from verify._model.specification import Specification
+from verify._search.flow.tuning import TUNING
 from verify._simulation.rollouts import Scenarios, Simulator
-from verify._work import SECOND, pay, spent
-
-_POPULATION, _PARENTS, _GENERATIONS = 256, 16, 24
-# Disturbances are chosen freely for so many steps, and then repeat.
-_FREE_STEPS = 256
-# The search goes on while two generations bring the least margin down by this share.
-_LEAST_GAIN = 0.03
-_RAYS, _STOPS = 16, 16
-# A run may take so much work, or a quarter of all so far. All generations together may take the second.
-_RUN_WORK, _BREEDING_WORK = 4 * SECOND, 10 * SECOND
+from verify._work import pay, spent
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +63,7 @@ class Falsifier:
     def trials(self, starts: Floats) -> Trials:
         scenarios, values = Scenarios(self._model, len(starts), self._rng), []
         for _ in range(
-            min(_FREE_STEPS, self._longest + 1) if len(self._model.disturbances) > self._model.n_roundings else 1
+            min(TUNING.free_steps, self._longest + 1) if len(self._model.disturbances) > self._model.n_roundings else 1
         ):
             values.append(scenarios.values)
             scenarios.change()
@@ -82,16 +74,16 @@ class Falsifier:
     def first_trials(self) -> Trials:
         """The centre, corners, and states on faces and within."""
         low, high = self._specification.initial.T
-        shares = self._rng.random((_POPULATION, len(low)))
-        shares[: _POPULATION // 2] = shares[: _POPULATION // 2].round()
-        shares[-_POPULATION // 4 :] = np.clip(2 * shares[-_POPULATION // 4 :] - 0.5, 0, 1)
+        shares = self._rng.random((TUNING.population, len(low)))
+        shares[: TUNING.population // 2] = shares[: TUNING.population // 2].round()
+        shares[-TUNING.population // 4 :] = np.clip(2 * shares[-TUNING.population // 4 :] - 0.5, 0, 1)
         shares[-1] = 0.5
         return self.trials(np.clip(low + shares * (high - low), low, high))
 
     def run(self, trials: Trials) -> Runs:
         states, rows = trials.starts, np.arange(len(trials.starts))
         runs = Runs(self._margins(states, 0, 0), np.zeros(len(rows), dtype=int), np.full(len(rows), -1))
-        end = spent() + max(_RUN_WORK, spent() / 4)
+        end = spent() + max(TUNING.run_work, spent() / 4)
         for now in range(self._longest + 1):
             pay(1e5 + 20 * states.size)
             values = trials.values[rows, now % trials.values.shape[1]]
@@ -129,12 +121,12 @@ class Falsifier:
 
     def descend(self, trials: Trials, runs: Runs) -> tuple[Trials, Runs]:
         """Breed from the trials with the least margins until one breaks a limit, or that stops paying."""
-        least, end = [runs.margins.min()], spent() + _BREEDING_WORK
-        while 0 <= least[-1] < math.inf and len(least) < _GENERATIONS and spent() < end:
-            if len(least) > 2 and least[-1] >= (1 - _LEAST_GAIN) * least[-3]:
+        least, end = [runs.margins.min()], spent() + TUNING.breeding_work
+        while 0 <= least[-1] < math.inf and len(least) < TUNING.generations and spent() < end:
+            if len(least) > 2 and least[-1] >= (1 - TUNING.least_descent) * least[-3]:
                 break
-            parents = np.argsort(runs.margins)[:_PARENTS]
-            children = np.tile(parents, _POPULATION // _PARENTS)
+            parents = np.argsort(runs.margins)[: TUNING.parents]
+            children = np.tile(parents, TUNING.population // TUNING.parents)
             trials = self._mutated(trials[children], runs.worst_steps[children])
             runs = self.run(trials)
             least.append(runs.margins.min())
@@ -143,7 +135,7 @@ class Falsifier:
     def _mutated(self, trials: Trials, worst_steps: np.ndarray) -> Trials:
         """The first few stay as they are. Each other moves some sides of its start, or sets a span of a disturbance."""
         rng, (count, steps, n_values), n_fixed = self._rng, trials.values.shape, len(self._model.parameters)
-        is_changed = (np.arange(count) >= _PARENTS)[:, None]
+        is_changed = (np.arange(count) >= TUNING.parents)[:, None]
 
         def moved(points: Floats, box: Floats) -> Floats:
             moves = rng.normal(size=points.shape) * 10 ** rng.uniform(-2, 0.3, (count, 1)) * np.ptp(box, axis=1)
@@ -153,7 +145,7 @@ class Falsifier:
         values[..., :n_fixed] = moved(values[:, 0, :n_fixed], self._model.parameters)[:, None]
         if n_free := n_values - n_fixed - self._model.n_roundings:
             horizons = np.clip(worst_steps, 1, steps)
-            for row, first in enumerate((rng.random(count) * horizons).astype(int)[_PARENTS:], _PARENTS):
+            for row, first in enumerate((rng.random(count) * horizons).astype(int)[TUNING.parents :], TUNING.parents):
                 span, which = int(horizons[row] ** rng.random()), rng.integers(n_free)
                 values[row, first : first + span, n_fixed + which] = rng.choice(self._model.disturbances[which])
         return Trials(moved(trials.starts, self._specification.initial), values)
@@ -180,10 +172,12 @@ class Falsifier:
         centre, failing = self._specification.initial.mean(axis=1), trials[runs.fail]
         if not len(failing.starts):
             return math.inf
-        for spread in 1.0, 1 / _STOPS, 1 / _STOPS**2:
-            nearest = failing[np.argsort(self.shares(failing.starts))[: _RAYS * 4 if spread == 1 else _RAYS]]
-            factors = np.tile(1 - spread * np.linspace(0, 1, _STOPS + 1), len(nearest.starts))[:, None]
-            rays = nearest[np.repeat(np.arange(len(nearest.starts)), _STOPS + 1)]
+        for spread in 1.0, 1 / TUNING.rays, 1 / TUNING.rays**2:
+            nearest = failing[
+                np.argsort(self.shares(failing.starts))[: TUNING.rays * 4 if spread == 1 else TUNING.rays]
+            ]
+            factors = np.tile(1 - spread * np.linspace(0, 1, TUNING.rays + 1), len(nearest.starts))[:, None]
+            rays = nearest[np.repeat(np.arange(len(nearest.starts)), TUNING.rays + 1)]
             rays = Trials(centre + factors * (rays.starts - centre), rays.values)
             failing = rays[self.run(rays).fail | (factors[:, 0] == 1)]
         return float(self.shares(failing.starts).min())

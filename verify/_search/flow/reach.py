@@ -23,26 +23,21 @@ from verify._runtime.outcome import joined
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis, instability
 from verify._search.flow.boxes import BoxSearch, TooCoarse, share_within
-from verify._search.flow.core import CoreSearch, arrival_test
-from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics
-from verify._search.flow.falsifying import Falsifier, Runs, Trials
+from verify._search.flow.branching import Propagation
+from verify._search.flow.cubes import climb
+from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.falsification import Falsifier, Runs, Trials
 from verify._search.flow.frames import state_frame
-from verify._search.flow.growing import Growing
 from verify._search.flow.hints import Hints
 from verify._search.flow.horizon import accurate, over_a_horizon
-from verify._search.flow.ladder import climb
-from verify._search.flow.refining import Effort
-from verify._search.flow.staying import Sampler
-from verify._search.flow.sweeping import Sweeping
+from verify._search.flow.orders import Sweeping
+from verify._search.flow.pavings import GrowingPaving
+from verify._search.flow.samples import Sampler
+from verify._search.flow.terminal import CoreSearch, arrival_test
+from verify._search.flow.tuning import TUNING
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
-from verify._work import SECOND, Work, spent
-
-_WHEN_REFUTED = 8 * SECOND
-# The substeps are made this many times as many, at most so often.
-_FINER, _MOST_REFINEMENTS = 4, 3
-# Sweeps do at least so much work between two tries at the box, in a box so many times as wide as the initial one.
-_BETWEEN_TRIES, _SWEPT_SIZE = 8 * SECOND, 4.0
+from verify._work import Work, spent
 
 
 class ReachSearch(Method):
@@ -111,7 +106,7 @@ class ReachSearch(Method):
         self._next()
         if self._share > 1.05 * self._last_gain[0] or not self._counterexample:
             self._last_gain = self._share, spent()
-        elif spent() > 2 * self._last_gain[1] + _WHEN_REFUTED:
+        elif spent() > 2 * self._last_gain[1] + TUNING.when_refuted:
             self.is_finished = True
 
     def _take_over(self, earlier: CheckedReach) -> None:
@@ -178,23 +173,27 @@ class ReachSearch(Method):
 
     def _begin(self, proof: FlowProof) -> None:
         if proof.core:
-            self._effort = Effort.about(proof, self._dynamics, self._arrival)
+            self._propagation = Propagation.about(proof, self._dynamics, self._arrival)
         else:
-            self._effort = Effort(proof, 0, error_margin=len(self._scales), error_ratio=8.0)
+            self._propagation = Propagation(proof, 0, error_margin=len(self._scales), error_ratio=8.0)
         self._next = self._open_boxes
 
     def _open_boxes(self) -> None:
-        effort = self._effort
+        propagation = self._propagation
         if self._hints and not self._hints.is_finished:
-            self._hints.step(effort)
+            self._hints.step(propagation)
             return
         timed = [
-            partition for partition in effort.proof.partitions if partition.timed and partition.cells.frame.is_identity
+            partition
+            for partition in propagation.proof.partitions
+            if partition.timed and partition.cells.frame.is_identity
         ]
-        if effort.proof.core and not timed:
-            climb(effort, 1.0)
-        can_be_finer = self._refinements < _MOST_REFINEMENTS and 0 < _FINER * self._substeps <= MOST_SUBSTEPS
-        self._boxes = BoxSearch(effort, self._examine, self.call.report, self._ceiling, can_be_finer)
+        if propagation.proof.core and not timed:
+            climb(propagation, 1.0)
+        can_be_finer = (
+            self._refinements < TUNING.most_refinements and 0 < TUNING.finer * self._substeps <= TUNING.most_substeps
+        )
+        self._boxes = BoxSearch(propagation, self._examine, self.call.report, self._ceiling, can_be_finer)
         if timed:
             self._boxes.share = self._share
             if not self._retry_at:
@@ -203,15 +202,17 @@ class ReachSearch(Method):
 
     @property
     def _substeps(self) -> int:
-        return self._effort.proof.loop.settings.substeps
+        return self._propagation.proof.loop.settings.substeps
 
     def _grow(self) -> None:
-        boxes, proof = self._boxes, self._effort.proof
+        boxes, proof = self._boxes, self._propagation.proof
         try:
             boxes.step()
         except TooCoarse:
-            self.call.report(f"integrating in {_FINER * self._substeps} substeps")
-            self._effort = self._effort.with_settings(replace(proof.loop.settings, substeps=_FINER * self._substeps))
+            self.call.report(f"integrating in {TUNING.finer * self._substeps} substeps")
+            self._propagation = self._propagation.with_settings(
+                replace(proof.loop.settings, substeps=TUNING.finer * self._substeps)
+            )
             self._refinements, self._next = self._refinements + 1, self._open_boxes
         finally:
             if boxes.share > self._share * (1 + 1e-6) or boxes.share >= 1:
@@ -219,8 +220,8 @@ class ReachSearch(Method):
         if self._next == self._grow and boxes.is_finished:
             is_settled = self._failing or self._share >= 1 or self._is_last_try
             self.is_finished = bool(is_settled) or not (proof.core and proof.loop.model.is_disturbed)
-            self._retry_at = max(1.5 * self._swept(), self._swept() + _BETWEEN_TRIES)
-            self._refinements, self._next = _MOST_REFINEMENTS, self._open_boxes
+            self._retry_at = max(1.5 * self._swept(), self._swept() + TUNING.between_tries)
+            self._refinements, self._next = TUNING.most_refinements, self._open_boxes
 
     def _examine(self, points: Floats) -> float:
         n = self.specification.model.n_states
@@ -256,7 +257,7 @@ class _Sweeps(Method):
 
     def __init__(self, reach: ReachSearch) -> None:
         self._reach = reach
-        self._paving: Growing | None = None
+        self._paving: GrowingPaving | None = None
 
     def step(self) -> None:
         reach = self._reach
@@ -264,9 +265,9 @@ class _Sweeps(Method):
             self._paving.step()
         else:
             reach.call.report("sweeping outwards from the terminal set")
-            frame, effort = state_frame(reach._dynamics), reach._effort
-            sampler = Sampler.about(effort, reach._dynamics, reach.specification.bounds, frame)
-            self._paving = Growing(effort, sampler, _SWEPT_SIZE, Sweeping, reach.call.report)
+            frame, propagation = state_frame(reach._dynamics), reach._propagation
+            sampler = Sampler.about(propagation, reach._dynamics, reach.specification.bounds, frame)
+            self._paving = GrowingPaving(propagation, sampler, TUNING.swept_size, Sweeping, reach.call.report)
         self.is_finished = self._paving.is_finished
 
 

@@ -19,21 +19,11 @@ from verify._check.flow.tubes import Tubes
 from verify._check.sets.boxes import cube, over_all_steps
 from verify._check.sets.frame import Frame
 from verify._check.sets.tree import Tree
-from verify._search.flow.cutting import Bisection
-from verify._search.flow.dynamics import MOST_SUBSTEPS, Dynamics
-from verify._search.flow.settling import tighten
-from verify._work import SECOND, at_most, spent
-
-_CONE_SIZES = 2.0 ** -np.arange(5, 30, 6)
-_MARGINS = (1.08, 1.3, 2.0, 4.0)
-_LEAST_SIZE, _NEAR = 2.0**-26, 0.01
-# A box to settle in that is this share of the states' scales is not worth narrowing.
-_NEGLIGIBLE = 1e-7
-# Each pass over the sizes allows so many tubes for each.
-_EFFORTS = (1, 200, 20_000)
-_FIRST_LONG_PASS, _SPARE_WORK, _FINER = 8 * SECOND, 4 * SECOND, 8
-# The stated box is this much wider than the proved one, so that another processor confirms it too.
-_SLACK = 0.002
+from verify._search.flow.branching import Bisection
+from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.tuning import TUNING
+from verify._search.flow.ultimate_bound import tighten
+from verify._work import at_most
 
 
 class CoreSearch:
@@ -46,36 +36,31 @@ class CoreSearch:
     def __init__(self, loop: FlowLoop, dynamics: Dynamics, mapper: Map, records: bool = False) -> None:
         self.loop, self.dynamics, self.mapper, self._records = loop, dynamics, mapper, records
         self._must_converge = not (loop.model.is_uncertain or (records and loop.model.has_jumps))
-        self._can_be_finer = 0 < loop.settings.substeps * _FINER <= MOST_SUBSTEPS
-        self._passes, self.is_finished, self._begun = 0, False, spent()
+        self._can_be_finer = 0 < loop.settings.substeps * 2 * TUNING.finer <= TUNING.most_substeps
+        self._passes, self.is_finished = 0, False
         self._reserve: Core | None = None
         self.proof: FlowProof | None = None
 
     def step(self) -> None:
-        """The last effort could take for ever, so it is cut short, and repeated with ever more work."""
-        index, stays_put = min(self._passes, len(_EFFORTS) - 1), self._stays_put()
-        is_last, effort = index == len(_EFFORTS) - 1, _EFFORTS[index]
-        allowed, found = _FIRST_LONG_PASS * 4 ** (self._passes - index) if is_last else math.inf, []
+        """The last pass could take for ever, so it is cut short, and repeated with ever more work."""
+        index, stays_put = min(self._passes, len(TUNING.tubes) - 1), self._stays_put()
+        is_last, most_tubes = index == len(TUNING.tubes) - 1, TUNING.tubes[index]
+        allowed, found = TUNING.long_pass * 4 ** (self._passes - index) if is_last else math.inf, []
         with at_most(allowed):
-            found.append(self._with_cones(effort) if stays_put else None)
+            found.append(self._with_cones(most_tubes) if stays_put else None)
         if not any(found) and not self._reserve and (is_last or not (stays_put and self._must_converge)):
             with at_most(allowed):
-                self._reserve = self._recurrent(effort, self._must_converge)
+                self._reserve = self._recurrent(most_tubes, self._must_converge)
                 found.append(None)
         if core := next(filter(None, found), None if stays_put and index == 0 else self._reserve):
             self.proof, self.is_finished = FlowProof(self.loop, core, self.mapper, self._records), True
         elif not is_last or len(found) < 2:
             self._passes += 1
         elif self._can_be_finer:
-            settings = replace(self.loop.settings, substeps=_FINER * self.loop.settings.substeps)
+            settings = replace(self.loop.settings, substeps=2 * TUNING.finer * self.loop.settings.substeps)
             self.loop, self._passes, self._can_be_finer = FlowLoop(self.loop.specification, settings), 0, False
         else:
             self.is_finished = True
-
-    @property
-    def _spare_work(self) -> float:
-        """That for improving a core which would do as it is."""
-        return max(_SPARE_WORK, 4 * (spent() - self._begun))
 
     def _stays_put(self) -> bool:
         try:
@@ -84,32 +69,34 @@ class CoreSearch:
             return False
         return not self.dynamics.is_on_a_jump
 
-    def _with_cones(self, effort: int) -> Core | None:
+    def _with_cones(self, most_tubes: int) -> Core | None:
         frame, centre, n = self.dynamics.frame(follows_parameters=False), self.dynamics.centre, self.loop.n
-        bisection = Bisection(self.mapper, effort, is_needed=lambda cells: reaches_a_face(cells, n))
-        for size in _CONE_SIZES if effort == _EFFORTS[0] else _CONE_SIZES[1:3]:
+        bisection = Bisection(self.mapper, most_tubes, is_needed=lambda cells: reaches_a_face(cells, n))
+        for size in TUNING.cone_sizes if most_tubes == TUNING.tubes[0] else TUNING.cone_sizes[1:3]:
             box, tree = cube(n, size), self.loop.cells(frame, cube(n, 1.0)).tree
             tubes = bisection(self.loop.cones(centre, frame, cone_scale(self.loop, frame, box, centre)), tree)
-            if tubes and (returned := self._returned(frame, box, 16 * effort, 0.0)):
+            if tubes and (returned := self._returned(frame, box, 16 * most_tubes, 0.0)):
                 return Core(_paving(frame, *returned), Convergence(centre, tree.encode()[0], _work(tubes)))
         return None
 
-    def _returned(self, frame: Frame, box: Floats, effort: int, error_margin: float) -> tuple[Tree, Tubes] | None:
+    def _returned(self, frame: Frame, box: Floats, most_tubes: int, error_margin: float) -> tuple[Tree, Tubes] | None:
         tree = self.loop.cells(frame, box).tree
-        tubes = Bisection(self.mapper, effort)(returning(self.loop, self.loop.proved(frame, box)), tree, error_margin)
+        tubes = Bisection(self.mapper, most_tubes)(
+            returning(self.loop, self.loop.proved(frame, box)), tree, error_margin
+        )
         return (tree, tubes) if tubes else None
 
-    def _recurrent(self, effort: int, must_converge: bool) -> Core | None:
+    def _recurrent(self, most_tubes: int, must_converge: bool) -> Core | None:
         for frame, box in self._boxes():
             error_margin = 3 * float(
                 np.linalg.norm(self.loop.settings.metric, axis=0)
                 @ np.abs(frame.matrix[:, : len(box)])
                 @ np.abs(box).max(axis=1)
             )
-            if returned := self._returned(frame, box, effort, error_margin):
+            if returned := self._returned(frame, box, most_tubes, error_margin):
                 convergence = None
-                with at_most(math.inf if must_converge else self._spare_work):
-                    convergence = self._contraction(frame, box, max(effort, _EFFORTS[1]), error_margin)
+                with at_most(math.inf if must_converge else TUNING.spare_work):
+                    convergence = self._contraction(frame, box, max(most_tubes, TUNING.tubes[1]), error_margin)
                 if convergence or not must_converge:
                     return self._settled(frame, *returned, convergence, error_margin)
         return None
@@ -120,18 +107,18 @@ class CoreSearch:
         excursions = self.dynamics.excursions
         if not np.abs(excursions).max() < 1e3:
             return
-        floor = max(0.1 * np.abs(excursions).max(), _LEAST_SIZE)
+        floor = max(0.1 * np.abs(excursions).max(), TUNING.least_size)
         box = np.stack([np.minimum(excursions[:, 0], -floor), np.maximum(excursions[:, 1], floor)], axis=1)
-        yield from ((frame, margin * box) for margin in _MARGINS)
-        if floor == _LEAST_SIZE:  # rounding may need more room than simulation shows
+        yield from ((frame, margin * box) for margin in TUNING.margins)
+        if floor == TUNING.least_size:  # rounding may need more room than simulation shows
             yield from ((frame, margin * box) for margin in (64, 4096))
 
-    def _contraction(self, frame: Frame, box: Floats, effort: int, error_margin: float) -> Convergence | None:
+    def _contraction(self, frame: Frame, box: Floats, most_tubes: int, error_margin: float) -> Convergence | None:
         """Rounding errors are not constant, so an equilibrium for each constant value would say nothing of them."""
         if self.loop.model.n_roundings or self.dynamics.is_on_a_jump:
             return None
         loop, tree = self.loop, self.loop.cells(frame, box).tree
-        bisection = Bisection(self.mapper, effort, widened=loop.with_differences)
+        bisection = Bisection(self.mapper, most_tubes, widened=loop.with_differences)
         first = bisection(loop.contraction(frame, box, 1, loop.settings.longest // 4), tree)
         for steps in int(first.steps.max()) * np.array([1, 2, 4]) if first else ():
             once_more = replace(loop.tubes(frame, [loop.proved(frame, well_within(box))], steps + 1), latest=steps + 1)
@@ -149,23 +136,23 @@ class CoreSearch:
     ) -> Core:
         """The core with the narrowest box to settle in that the spare work finds."""
         best = _paving(frame, tree, tubes), 0, over_all_steps(tubes.hull)
-        with at_most(self._spare_work):
+        with at_most(TUNING.spare_work):
             for steps, hull, finer, returns in tighten(
                 self.loop, self.dynamics, frame, tree, self.mapper, error_margin
             ):
                 if (np.ptp(hull, axis=1) / np.ptp(best[2], axis=1)).mean() < 1:
                     best = _paving(frame, finer, returns), steps, hull
-                if (np.ptp(best[2], axis=1) <= _NEGLIGIBLE * self.dynamics.scales).all():
+                if (np.ptp(best[2], axis=1) <= TUNING.negligible * self.dynamics.scales).all():
                     break
         paving, steps, hull = best
-        return Core(paving, convergence, steps, hull + _SLACK * np.ptp(hull, axis=1)[:, None] * [-1, 1])
+        return Core(paving, convergence, steps, hull + TUNING.slack * np.ptp(hull, axis=1)[:, None] * [-1, 1])
 
 
 def arrival_test(dynamics: Dynamics) -> Callable[[Floats, Floats], np.ndarray]:
     """Whether simulated states, under these uncertain values, have come about as near as the loop ever stays."""
     frame, n = dynamics.frame(follows_parameters=True), len(dynamics.centre)
     excursion = np.abs(dynamics.excursions).max()
-    near = max(1.5 * excursion if excursion < 1e3 else 0, _NEAR)
+    near = max(1.5 * excursion if excursion < 1e3 else 0, TUNING.near)
     return lambda states, values: (
         np.abs(frame.local(np.c_[states, values][:, : frame.matrix.shape[1]])[:, :n]).max(axis=1) <= near
     )

@@ -17,15 +17,9 @@ from verify._check.flow.tubes import Tubes, TubeTest
 from verify._check.sets.boxes import over_all_steps
 from verify._check.sets.frame import Frame
 from verify._check.sets.tree import Tree
-from verify._search.flow.cutting import ERROR_RATIO, Bisection, sides
+from verify._search.flow.branching import Bisection, sides
 from verify._search.flow.dynamics import Dynamics
-
-_TIME_CONSTANTS = (8, 2, 0.5)
-_MOST_CELLS = 2000
-# Cutting ends when so many rounds in a row narrow the box by less than this share.
-_ROUNDS, _LEAST_GAIN = 4, 0.003
-# A cell sets the box if it comes within this share of the box's width of a face.
-_NEAR = 0.02
+from verify._search.flow.tuning import TUNING
 
 
 def tighten(
@@ -37,8 +31,8 @@ def tighten(
     if returns is None:
         return
     period = int(returns.steps.max())
-    for steps in (int(share * dynamics.time_constant) for share in _TIME_CONSTANTS):
-        test = replace(settling(loop, frame, steps, period), error_ratio=ERROR_RATIO, error_margin=error_margin)
+    for steps in (int(share * dynamics.time_constant) for share in TUNING.time_constants):
+        test = replace(settling(loop, frame, steps, period), error_ratio=TUNING.error_ratio, error_margin=error_margin)
         if Bisection(mapper, 8 * len(tree) + 64)(test, trial := copy.deepcopy(tree), error_margin):
             break
     else:
@@ -54,7 +48,7 @@ def _narrowing(test: TubeTest, tree: Tree, mapper: Map) -> Iterator[Floats]:
     """The hull of the tubes' last rows, each time that cutting the outermost cells has narrowed it."""
     nodes, hulls, influence = tree.leaves[:0], np.zeros((0, len(test.metric), 2)), np.zeros((0, len(tree.box)))
     fresh, best, idle = tree.leaves, None, 0
-    while idle < _ROUNDS and len(nodes) < _MOST_CELLS and len(fresh):
+    while idle < TUNING.idle_rounds and len(nodes) < TUNING.narrowing_cells and len(fresh):
         found = [test.paid(tubes) for tubes in list(mapped(test, list(tree.cells(fresh)[:, None]), mapper))]
         if not all(tubes.hold[0] for tubes in found):
             return
@@ -63,10 +57,10 @@ def _narrowing(test: TubeTest, tree: Tree, mapper: Map) -> Iterator[Floats]:
         hull = over_all_steps(hulls)
         widths = np.ptp(hull, axis=1)
         idle += 1
-        if best is None or (widths / best).mean() < 1 - _LEAST_GAIN:
+        if best is None or (widths / best).mean() < 1 - TUNING.least_narrowing:
             best, idle = widths, 0
             yield hull
-        chosen = np.flatnonzero((np.abs(hulls - hull) <= _NEAR * widths[:, None]).any(axis=(1, 2)))
+        chosen = np.flatnonzero((np.abs(hulls - hull) <= TUNING.near_a_face * widths[:, None]).any(axis=(1, 2)))
         axes, are_wide = sides(tree, tree.cells(nodes[chosen]), influence[chosen])
         fresh = tree.cut(nodes[chosen[are_wide]], axes[are_wide])
         nodes, hulls, influence = (np.delete(array, chosen[are_wide], axis=0) for array in (nodes, hulls, influence))

@@ -15,29 +15,20 @@ from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.region import FlowRegion, loop_of
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis, instability
-from verify._search.flow.core import CoreSearch
-from verify._search.flow.covering import Covering, HeaviestFirst
+from verify._search.flow.branching import Propagation
+from verify._search.flow.cubes import climb, highest_cube
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.frames import region_frame, state_frame
-from verify._search.flow.growing import LARGEST, Growing
 from verify._search.flow.hints import Hints
-from verify._search.flow.ladder import climb, highest_cube
-from verify._search.flow.refining import Effort
-from verify._search.flow.staying import Sampler
-from verify._search.flow.sweeping import Sweeping
+from verify._search.flow.orders import HeaviestFirst, Order, Sweeping
+from verify._search.flow.pavings import GrowingPaving
+from verify._search.flow.samples import Sampler
+from verify._search.flow.terminal import CoreSearch
+from verify._search.flow.tuning import TUNING
 from verify._search.method import Method
 from verify._search.scheduler import Contender
 from verify._search.state import Search
-from verify._work import SECOND, pay, spent
-
-# With this share of what stays, the search is complete, and ends once it has done so much work.
-_COMPLETE, _POLISHING = 0.98, 60 * SECOND
-# The region is measured when the work since the last time is so many times that measurement's, or equals all before.
-_BETWEEN_OFFERS = 12
-# Sweeps begin after so much work, once as much again would add less than this share to the region.
-_BEFORE_SWEEPS, _SLOW_GAIN = 4 * SECOND, 0.5
-# A way that trails gets this share of the leader's work, or the second while it has proved no cell.
-_TRAILING_SHARE, _BARREN_SHARE = 0.2, 0.05
+from verify._work import pay, spent
 
 
 class _Part(Method):
@@ -88,7 +79,7 @@ class RegionSearch(_Part):
     @property
     def has_nearly_all(self) -> bool:
         """Of the simulated trajectories that stay within the bounds."""
-        return any(way.boxes and way.boxes.fresh_share >= _COMPLETE for way in (self.heaviest, self.sweeps))
+        return any(way.boxes and way.boxes.fresh_share >= TUNING.complete for way in (self.heaviest, self.sweeps))
 
     @property
     def ceiling(self) -> float:
@@ -100,10 +91,10 @@ class RegionSearch(_Part):
     @property
     def is_offer_due(self) -> bool:
         since = self.all_work - self._offered_at
-        return since > min(_BETWEEN_OFFERS * self._on_offer, max(self._offered_at, 2 * self._on_offer))
+        return since > min(TUNING.between_offers * self._on_offer, max(self._offered_at, 2 * self._on_offer))
 
     def offer(self) -> None:
-        begun, proof = spent(), self.effort.proof
+        begun, proof = spent(), self.propagation.proof
         count = 1 + sum(int(np.count_nonzero(partition.cells.tree.ranks)) for partition in proof.partitions)
         if count != self._ranked:
             pay(3e7 + 1000 * sum(len(partition.cells.tree) for partition in proof.partitions))
@@ -149,20 +140,20 @@ class RegionSearch(_Part):
             self.is_finished = True
 
     def _begin(self, proof: FlowProof) -> None:
-        self.effort, self._next = Effort.about(proof, self.dynamics, 0), self._climb
+        self.propagation, self._next = Propagation.about(proof, self.dynamics, 0), self._climb
 
     def _climb(self) -> None:
-        search, effort = self.search, self.effort
+        search, propagation = self.search, self.propagation
         if self._hints and not self._hints.is_finished:
-            self._hints.step(effort)
+            self._hints.step(propagation)
             if self._hints.is_finished or self.is_offer_due:
                 self.offer()
             return
-        if not any(partition.recursive for partition in effort.proof.partitions):
-            climb(effort, 2.0 if np.isfinite(search.bounds).any() else LARGEST)
+        if not any(partition.recursive for partition in propagation.proof.partitions):
+            climb(propagation, 2.0 if np.isfinite(search.bounds).any() else TUNING.largest)
         self.offer()
-        size, frame, n = highest_cube(effort.proof), region_frame(self.dynamics), len(search.bounds)
-        sampler = replace(Sampler.about(effort, self.dynamics, search.bounds, frame, size), at_rest=search.at_rest)
+        size, frame, n = highest_cube(propagation.proof), region_frame(self.dynamics), len(search.bounds)
+        sampler = replace(Sampler.about(propagation, self.dynamics, search.bounds, frame, size), at_rest=search.at_rest)
         # The first box has about the volume of the last cube, and room for what does not count as arriving.
         stretch = np.exp(np.linalg.slogdet(frame.inverse @ sampler.core.matrix[:, :n])[1] / n)
         self.first_size = 1.2 * max(size, 2 * sampler.near) * float(stretch)
@@ -172,10 +163,10 @@ class RegionSearch(_Part):
 class _Paving(_Part):
     """One way to pave. `rate` is the volume that it has lately gained for a unit of work."""
 
-    def __init__(self, flow: RegionSearch, kind: type[Covering]) -> None:
+    def __init__(self, flow: RegionSearch, kind: type[Order]) -> None:
         super().__init__(flow.search)
         self._flow, self._kind, self.rate, self.expected = flow, kind, 0.0, math.inf
-        self.boxes: Growing | None = None
+        self.boxes: GrowingPaving | None = None
 
     @property
     def prospect(self) -> float:
@@ -185,22 +176,24 @@ class _Paving(_Part):
     def share(self) -> float:
         flow, first = self._flow, self._flow.heaviest
         if self.boxes:
-            return _TRAILING_SHARE if self.boxes.has_proved_cells else _BARREN_SHARE
-        is_slow = first.is_finished or (first.work > _BEFORE_SWEEPS and first.prospect < (1 + _SLOW_GAIN) * flow.volume)
+            return TUNING.trailing_share
+        is_slow = first.is_finished or (
+            first.work > TUNING.before_sweeps and first.prospect < (1 + TUNING.slow_gain) * flow.volume
+        )
         return float(
             flow.sampler is not None and (self is first or (is_slow and np.isfinite(self.search.bounds).all()))
         )
 
     def _advance(self) -> None:
         flow, boxes = self._flow, self.boxes
-        if (boxes and boxes.is_finished) or (flow.has_nearly_all and flow.all_work > _POLISHING):
+        if (boxes and boxes.is_finished) or (flow.has_nearly_all and flow.all_work > TUNING.polishing):
             flow.offer()
             self.is_finished = True
         elif boxes is None:
             self.boxes = self._opened()
         elif flow.is_offer_due:
             flow.offer()
-        elif self is flow.heaviest and self.work > _BEFORE_SWEEPS and self.expected == math.inf:
+        elif self is flow.heaviest and self.work > TUNING.before_sweeps and self.expected == math.inf:
             self.expected = boxes.expected(flow.volume)
         else:
             begun, before = spent(), boxes.gained
@@ -208,17 +201,19 @@ class _Paving(_Part):
             took = spent() - begun
             self.rate += (boxes.gained - before - self.rate * took) / (took + self.work / 3 + 1)
 
-    def _opened(self) -> Growing:
+    def _opened(self) -> GrowingPaving:
         flow, sampler, size = self._flow, self._flow.sampler, self._flow.first_size
         assert sampler is not None
         if self is flow.sweeps:
-            sampler, size = replace(sampler, frame=state_frame(flow.dynamics)), LARGEST
-        return Growing(flow.effort, sampler, size, self._kind, self.search.call.report, self._earlier(sampler))
+            sampler, size = replace(sampler, frame=state_frame(flow.dynamics)), TUNING.largest
+        return GrowingPaving(
+            flow.propagation, sampler, size, self._kind, self.search.call.report, self._earlier(sampler)
+        )
 
     def _earlier(self, sampler: Sampler) -> Partition | None:
         """The last paving of an earlier search that went this way. Those of sweeps fill the bounds along their axes."""
         flow, n = self._flow, len(sampler.bounds)
-        for partition in reversed(flow.effort.proof.partitions):
+        for partition in reversed(flow.propagation.proof.partitions):
             matrix = partition.cells.frame.matrix[:, :n]
             corners = partition.cells.frame.origin + partition.cells.tree.box[:n].T @ matrix.T
             is_swept = np.count_nonzero(matrix) == n and np.allclose(corners, sampler.bounds.T, atol=0)

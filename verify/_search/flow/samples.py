@@ -13,20 +13,15 @@ from torch_sa._shared import Floats, Slots
 from verify._check.sets.cells import Cells, are_held
 from verify._check.sets.frame import Frame
 from verify._runtime.workers import Workers
+from verify._search.flow.branching import Propagation
 from verify._search.flow.dynamics import Dynamics
-from verify._search.flow.refining import Effort
+from verify._search.flow.tuning import TUNING
 from verify._simulation.rollouts import Scenarios
 from verify._work import pay
 
-# Starts are drawn until enough lie within the bounds, but no more often than this.
-_MOST_DRAWS = 32
-_LEAST_FOR_A_THREAD = 2048
-# So many starts have the controller at rest for each that has not.
-_AT_REST = 4
-
 
 @dataclass(frozen=True, eq=False)
-class Staying:
+class Samples:
     """The `points`, in a box's coordinates, that some trajectories need proved, and whose each is, in order of time.
 
     `sizes` has the half-width of the least cube that holds each trajectory. `volume` is that of all that stay, and the
@@ -61,9 +56,11 @@ class Sampler:
     _rng: Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @classmethod
-    def about(cls, effort: Effort, dynamics: Dynamics, bounds: Floats, frame: Frame, proved: float = 0.0) -> Sampler:
-        """For the effort's core, about which a cube of the half-width `proved` is proved."""
-        proof = effort.proof
+    def about(
+        cls, propagation: Propagation, dynamics: Dynamics, bounds: Floats, frame: Frame, proved: float = 0.0
+    ) -> Sampler:
+        """For the propagation's core, about which a cube of the half-width `proved` is proved."""
+        proof = propagation.proof
         assert proof.proved_core is not None
         near = max(proved / 4, 1.5 * np.abs(dynamics.excursions).max())
         core, none = proof.proved_core.cells.frame, np.zeros(len(bounds), dtype=bool)
@@ -71,20 +68,20 @@ class Sampler:
 
     def __call__(
         self, box: Floats, count: int, proved: Sequence[Cells], safe: float, is_thorough: bool = False
-    ) -> Staying:
+    ) -> Samples:
         """Points in `proved` cells are not needed. Trajectories have also arrived in the ball of radius `safe`.
 
         A trajectory's points are ever more steps apart. A thorough look misses no hole between them.
         """
         simulate = partial(self._simulate, box, proved, safe, is_thorough)
-        starts, drawn = self._starts(box, count // _AT_REST if self.at_rest.any() else count)
+        starts, drawn = self._starts(box, count // TUNING.at_rest if self.at_rest.any() else count)
         parts = self._in_parts(simulate, starts)
         whole = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
         volume = float(whole * sum(part.count for part in parts) / drawn)
         if self.at_rest.any():
             parts += self._in_parts(simulate, self._starts(box, count, at_rest=True)[0])
         firsts = np.cumsum([0, *(part.count for part in parts)])
-        return Staying(
+        return Samples(
             points=np.concatenate([part.points for part in parts]),
             owners=np.concatenate([part.owners + first for part, first in zip(parts, firsts, strict=False)]),
             sizes=np.concatenate([part.sizes for part in parts]),
@@ -92,9 +89,9 @@ class Sampler:
             arrival=max(part.arrival for part in parts),
         )
 
-    def _in_parts(self, simulate: Callable[[tuple[Floats, Generator]], Staying], starts: Floats) -> list[Staying]:
+    def _in_parts(self, simulate: Callable[[tuple[Floats, Generator]], Samples], starts: Floats) -> list[Samples]:
         """The parts do not depend on the number of cores, so neither do the samples."""
-        n_parts = max(min(len(starts) // _LEAST_FOR_A_THREAD, 2), len(starts) // (4 * _LEAST_FOR_A_THREAD), 1)
+        n_parts = max(min(len(starts) // TUNING.thread_samples, 2), len(starts) // (4 * TUNING.thread_samples), 1)
         jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
         return list(Workers().map(simulate, jobs))
 
@@ -102,7 +99,7 @@ class Sampler:
         """States of the box within the bounds, and how many were drawn to find them."""
         found: list[Floats] = []
         no_parameters = np.zeros((count, len(self.dynamics.model.parameters)))
-        while len(found) < _MOST_DRAWS and sum(map(len, found)) < count * 0.8:
+        while len(found) < TUNING.most_draws and sum(map(len, found)) < count * 0.8:
             states = self.frame.states(np.c_[self._rng.uniform(box[:, 0], box[:, 1], (count, len(box))), no_parameters])
             if at_rest:
                 states[:, self.at_rest] = 0
@@ -118,7 +115,7 @@ class Sampler:
         safe: float,
         is_thorough: bool,
         job: tuple[Floats, Generator],
-    ) -> Staying:
+    ) -> Samples:
         (states, rng), model, n = job, self.dynamics.model, len(box)
         scenarios, rows = Scenarios(model, len(states), rng), np.arange(len(states))
         parameters, sizes, arrivals = (
@@ -154,7 +151,7 @@ class Sampler:
         needed = needed[arrivals[owners[needed]] >= 0]
         needed = needed[~are_held(points[needed], proved)]
         numbers = np.cumsum(arrivals >= 0) - 1
-        return Staying(
+        return Samples(
             self.frame.local(points[needed]),
             numbers[owners[needed]],
             sizes[arrivals >= 0],

@@ -1,0 +1,169 @@
+"""Branch and bound: cells are tried, and those that fail are halved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_sa._shared import Floats, Slots
+from verify._check.certificate import Map
+from verify._check.engine.reach.limits import BROKEN
+from verify._check.flow.certificate import Settings
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.proof import FlowProof, Partition
+from verify._check.flow.tubes import Tubes, TubeTest, sides_to_cut
+from verify._check.sets.tree import Tree
+from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.tuning import TUNING
+from verify._work import pay, spent
+
+
+@dataclass(eq=False)
+class Propagation:
+    """When a tube is given up, and how fast tubes have gone so far."""
+
+    proof: FlowProof
+    latest: int
+    error_margin: float
+    error_ratio: float = TUNING.error_ratio
+    steps_each: float = 0.0
+    work_each: float = 0.0
+
+    @classmethod
+    def about(cls, proof: FlowProof, dynamics: Dynamics, arrival: int) -> Propagation:
+        """For tubes that end in a core, which simulation nears within `arrival` steps."""
+        assert proof.proved_core is not None
+        latest = proof.loop.specification.last_timed_step + 2 * arrival + int(20 * dynamics.time_constant)
+        # Errors as wide as the core, which holds those of the disturbances, are no reason to give up.
+        widths = 2 * np.ptp(proof.proved_core.hull, axis=1) + 0.01 * dynamics.scales
+        return cls(proof, latest, float(np.linalg.norm(proof.loop.settings.metric, axis=0) @ widths))
+
+    @property
+    def round_size(self) -> int:
+        """How many tubes fit a round."""
+        return max(int(TUNING.round_work / self.work_each), 2) if self.work_each else 2
+
+    def with_settings(self, settings: Settings) -> Propagation:
+        """The same on a new proof, whose core is checked again."""
+        proof = self.proof
+        loop = FlowLoop(proof.loop.specification, settings)
+        return replace(self, proof=FlowProof(loop, proof.core, proof.mapper, proof.records), work_each=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """The cells that were cut, their halves side by side, and the cells that no cutting will prove."""
+
+    cut: Slots
+    halves: Slots
+    abandoned: Slots
+    broken: Slots
+
+
+class BranchAndBound:
+    """All its state is the partition's tree and the cells that it has given up, so a round may be cut short."""
+
+    def __init__(self, propagation: Propagation, partition: Partition) -> None:
+        self._propagation, self.partition, self.tree = propagation, partition, partition.cells.tree
+        self.abandoned = self.tree.leaves[:0]
+
+    @property
+    def open_cells(self) -> Slots:
+        is_open = (self.tree.children < 0) & ~self.tree.is_proved
+        is_open[self.abandoned] = False
+        return np.flatnonzero(is_open)
+
+    def attempt(self, nodes: Slots) -> Tubes:
+        propagation = self._propagation
+        pay(3e6 + 100 * len(self.tree) + 5000 * len(nodes))
+        begun = spent()
+        options = {name: vars(propagation)[name] for name in ("latest", "error_ratio", "error_margin", "steps_each")}
+        tubes = propagation.proof.attempt(self.partition, nodes, **options)
+        propagation.steps_each, propagation.work_each = float(tubes.steps.mean()) + 1, (spent() - begun) / len(nodes)
+        return tubes
+
+    def foresee(self, cells: Floats) -> np.ndarray:
+        """Whether each of these cells would be proved."""
+        test = self._propagation.proof.test_for(self.partition)
+        test = replace(test, latest=min(test.latest, max(self._propagation.latest, test.earliest)), rows=0)
+        return test.on(cells, self._propagation.proof.mapper, self._propagation.steps_each).hold
+
+    def round(self, nodes: Slots) -> Round:
+        """Try these cells, and cut those that fail."""
+        tubes = self.attempt(nodes)
+        if self.partition.recursive and tubes.hold.any() and self._propagation.proof.loop.model.is_uncertain:
+            self._retry(nodes[~tubes.hold])
+        return self.cut(nodes, tubes)
+
+    def cut(self, nodes: Slots, tubes: Tubes) -> Round:
+        """Cut the cells whose tubes failed, unless they have been proved since."""
+        failed, influence, verdicts = nodes[~tubes.hold], tubes.influence[~tubes.hold], tubes.verdicts[~tubes.hold]
+        axes, are_wide = sides(self.tree, self.tree.cells(failed), influence)
+        is_open = ~self.tree.is_proved[failed]
+        chosen = is_open & are_wide & (verdicts != BROKEN) & (len(self.tree) < TUNING.most_nodes)
+        halves = self.tree.cut(failed[chosen], axes[chosen])
+        self.abandoned = np.r_[self.abandoned, failed[is_open & ~chosen]]
+        return Round(failed[chosen], halves, failed[is_open & ~chosen], failed[verdicts == BROKEN])
+
+    def proves_at_once(self) -> bool:
+        """Whether about as few cells as the core needed prove the whole box."""
+        core, nodes = self._propagation.proof.proved_core, self.tree.leaves
+        left = 4 * len(core.cells.tree) - 3 if core else 1
+        while 0 < len(nodes) <= left:
+            left, nodes = left - len(nodes), self.round(nodes).halves
+        return self.partition.is_complete
+
+    def _retry(self, nodes: Slots) -> None:
+        """A cell may have failed only because the cells that it flows into were not yet proved."""
+        while len(nodes):
+            few = nodes[:: 1 + len(nodes) // TUNING.probes]
+            if self.attempt(few).hold.mean() < TUNING.worth_retrying:
+                return
+            if len(rest := np.setdiff1d(nodes, few)):
+                self.attempt(rest)
+            nodes = nodes[~self.tree.is_proved[nodes]]
+
+
+def sides(tree: Tree, cells: Floats, influence: Floats) -> tuple[Slots, np.ndarray]:
+    """For each cell the side to cut, and whether that is still worth cutting."""
+    axes = sides_to_cut(cells, influence)
+    widths = np.ptp(cells, axis=1)[np.arange(len(cells)), axes]
+    return axes, widths > TUNING.thinnest * np.ptp(tree.box, axis=1)[axes]
+
+
+@dataclass(frozen=True, eq=False)
+class Bisection:
+    """Cuts a tree until a test holds on every cell, in at most so many tubes. It marks nothing as proved."""
+
+    mapper: Map
+    most_tubes: int
+    is_needed: Callable[[Floats], np.ndarray] | None = None
+    widened: Callable[[Floats], Floats] | None = None
+
+    def __call__(self, test: TubeTest, tree: Tree, error_margin: float = 0.0) -> Tubes | None:
+        test, nodes = replace(test, error_ratio=TUNING.error_ratio, error_margin=error_margin), tree.leaves
+        left, proved = self.most_tubes, []
+        while True:
+            cells = tree.cells(nodes)
+            if self.is_needed:
+                nodes, cells = nodes[self.is_needed(cells)], cells[self.is_needed(cells)]
+            if (left := left - len(nodes)) < 0:
+                return None
+            tubes = test.on(self.widened(cells) if self.widened else cells, self.mapper)
+            proved.append(tubes.of(tubes.hold))
+            if tubes.hold.all():
+                return Tubes.join(proved)
+            axes, are_wide = sides(
+                tree, cells[~tubes.hold], self._influence(tubes.influence[~tubes.hold], len(tree.box))
+            )
+            if (tubes.verdicts == BROKEN).any() or not are_wide.all():
+                return None
+            nodes = tree.cut(nodes[~tubes.hold], axes)
+
+    @staticmethod
+    def _influence(influence: Floats, n_sides: int) -> Floats:
+        """Without that of the differences, which follow the states' sides and are never cut."""
+        n = influence.shape[1] - n_sides
+        return np.delete(influence, np.arange(n, 2 * n), axis=1)

@@ -1,0 +1,98 @@
+"""The flow method's constants. Each is a round guess, unless its note gives a derivation or a benchmark case."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from verify._work import SECOND
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Simulation and integration
+    integration_error: float = 2e-3  # in one step, as a share of the motion in it
+    centre_width: float = 0.04  # of the centre's own tube over a horizon, as a share of the trajectories' spread
+    most_substeps: int = 2**14
+    finer: int = 4  # times the substeps, where integration keeps a cell from being proved
+    most_refinements: int = 3
+    nudge: float = 1e-6  # for central differences: about the cube root of float64's precision
+    vast: float = 1e3  # a bound beyond so many times the equilibrium's size may only stand for infinity
+    scenarios: int = 64  # trajectories that show the lasting excursions
+    excursion_steps: int = 2000
+    # Falsification
+    population: int = 256
+    parents: int = 16
+    generations: int = 24
+    least_descent: float = 0.03  # of the least margin, in two generations
+    free_steps: int = 256  # after which the disturbances repeat
+    rays: int = 16  # from the centre to failing starts, with as many stops on each
+    run_work: float = 4 * SECOND  # for one population, or a quarter of all work so far
+    breeding_work: float = 10 * SECOND
+    # The terminal set
+    cone_sizes: tuple[float, ...] = tuple(2.0**-k for k in range(5, 30, 6))
+    margins: tuple[float, ...] = (1.08, 1.3, 2.0, 4.0)  # of its box, over the excursions
+    least_size: float = 2.0**-26  # the square root of float64's precision
+    near: float = 0.01  # of the scales; a simulation that comes so near has arrived
+    tubes: tuple[int, ...] = (1, 200, 20_000)  # for each size, pass by pass
+    long_pass: float = 8 * SECOND  # for the last of those passes at first
+    spare_work: float = 20 * SECOND  # for a contraction or a narrower ultimate bound, where neither is needed
+    slack: float = 0.002  # of the stated ultimate bound over the proved one, so that another processor confirms it
+    negligible: float = 1e-7  # of the scales; such an ultimate bound is not narrowed
+    time_constants: tuple[float, ...] = (8, 2, 0.5)  # after which the ultimate bound is taken
+    narrowing_cells: int = 2000
+    idle_rounds: int = 4  # in a row, each of which narrows it by less than ...
+    least_narrowing: float = 0.003  # ... this share
+    near_a_face: float = 0.02  # of its width; the cells that come so near are cut
+    # The cubes about it
+    cube_factors: tuple[float, ...] = (64.0, 8.0, 2.0, 1.25)
+    more_generators: int = 4  # times as many are kept if they prove a cube ...
+    wider_cube: float = 1.35  # ... this much wider
+    most_generators: int = 768
+    # Branch and bound
+    error_ratio: float = 3.0  # a tube is given up once its remainder is so many times its linear part
+    thinnest: float = 2.0**-30  # side of a cell, as a share of the whole box's
+    most_nodes: int = 2**22  # about 0.2 GB
+    round_work: float = 2 * SECOND  # the most that is lost when a search is stopped
+    probes: int = 16  # cells or samples that are tried for many
+    worth_retrying: float = 0.05  # the share of those that must hold
+    hint_cuts: int = 3  # of a hinted cell that fails
+    telling: int = 64  # fewer cells or trajectories say little of a share
+    # Ever larger boxes
+    growth: float = 4.0  # in work, from one box to the next, so that all before cost a third of the last
+    least_work: float = 2 * SECOND  # for a box
+    largest: float = 1e4  # box, in units of the scales
+    # Those of `reach`
+    shrinking: float = 0.7  # on the way to a box that one cell proves
+    overrun: float = 5.0  # a box that has added nothing is given up after so many times its planned work
+    below_the_ceiling: float = 0.99  # a box this near to one that fails is not grown
+    when_refuted: float = 8 * SECOND  # for the box that is left
+    between_tries: float = 8 * SECOND  # the least work of sweeps before the box is tried again
+    swept_size: float = 4.0  # times the initial box
+    # Those of `verify`. Shares are of the simulated trajectories that stay in the box.
+    enough: float = 0.7  # to leave a box for a larger one
+    nearly_all: float = 0.998  # to look at the last box with new samples, of which ...
+    done: float = 0.996  # ... this share ends the search
+    complete: float = 0.98  # and so does this, after ...
+    polishing: float = 60 * SECOND  # ... so much work
+    least_gain: float = 0.002  # from a larger box, new samples or a sweep
+    fewest_samples: int = 2**10
+    final_samples: int = 2**12  # of which `done` leaves 16
+    most_samples: int = 2**16
+    sampling_share: float = 0.25  # of the cells' work, for more samples; or ...
+    cheap_work: float = SECOND  # ... so much
+    most_draws: int = 32  # to find starts within the bounds
+    thread_samples: int = 2048  # the fewest that are worth a thread
+    at_rest: int = 4  # starts with the controller at rest, for each other
+    safe_share: float = 0.2  # of a covered box, into which trajectories are not followed
+    inherited: float = 0.2  # of its parent's weight, since samples are few among small cells
+    band: float = 8.0  # a round takes the cells within this factor of the heaviest
+    stalled: int = 4  # times the cells with no gain, before the samples themselves are tried
+    front: int = 3  # the most points that a sample at a sweep's front still needs
+    sweep_rounds: int = 16  # so that a sweep's later cells can rest on its earlier ones
+    before_sweeps: float = 4 * SECOND
+    slow_gain: float = 0.5  # sweeps begin once as much work again would add less; uncertain/mpc_disturbed needs them
+    trailing_share: float = 0.2  # of the leader's work
+    between_offers: int = 12  # times the work of measuring the region, which so takes under a tenth
+
+
+TUNING = Tuning()
