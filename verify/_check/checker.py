@@ -85,7 +85,7 @@ def check(
 
 
 def check_proof(proof: FlowProof, specification: Specification) -> Checked:
-    """What a ledger has proved so far, as an answer to the question. No tube is followed again."""
+    """What is proved so far, as an answer to the question. No tube is followed again."""
     proved, asked = proof.loop.specification, loop_of(specification, proof.loop.settings).specification
     if not (identical(proved.model, asked.model) and np.array_equal(proved.bounds, asked.bounds)):
         raise Rejected("the cells are proved for another loop, or within other bounds")

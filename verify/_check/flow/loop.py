@@ -58,7 +58,7 @@ class FlowLoop:
         return cells
 
     def tubes(self, start: Frame, terminals: Sequence[TerminalSet], earliest: int, timed: bool = False) -> TubeTest:
-        """Tubes keep the permanent limits or, if `timed`, all. They end in a goal, or without one at `earliest`."""
+        """Tubes keep the permanent limits or, if `timed`, all. They end in a terminal set, or else at `earliest`."""
         return TubeTest(
             recipe=self._values,
             metric=self.settings.metric,
@@ -107,7 +107,7 @@ class FlowLoop:
         return np.concatenate([cells[..., : self.n], differences, cells[..., self.n :]], axis=-1)
 
     def proved(self, frame: Frame, box: Floats) -> Cells:
-        """A whole box as a goal."""
+        """A whole box as a terminal set."""
         cells = self.cells(frame, box)
         cells.tree.mark(cells.tree.leaves, 1)
         return cells

@@ -25,9 +25,9 @@ _MOST_ROWS = 20_000
 
 @dataclass(eq=False)
 class Partition:
-    """A paving's cells, the hull of their tubes, and each step at which some of them ended in each other account.
+    """A paving's cells, the hull of their tubes, and each step at which some of them ended in each other partition.
 
-    The core is the account None.
+    The core is the partition None.
     """
 
     cells: Cells
@@ -83,7 +83,7 @@ class FlowProof:
         return tubes
 
     def test_for(self, partition: Partition) -> TubeTest:
-        """The test that the account's cells face now, for a search to try on cells of its own."""
+        """The test that the partition's cells face now, for a search to try on cells of its own."""
         return self._test(partition, self._terminals(partition))
 
     def replay(self, pavings: tuple[Paving, ...]) -> None:
@@ -131,9 +131,9 @@ class FlowProof:
         return [partition.cells for partition in _needed(self.partitions)]
 
     def tube(self, partition: Partition) -> Floats:
-        """Limits on the states from the account's proved cells, at each step until all have reached the core."""
+        """Limits on the states from the partition's proved cells, at each step until all have reached the core."""
         if not self.records:
-            raise ValueError("this ledger keeps no record of its tubes")
+            raise ValueError("this proof keeps no record of its tubes")
         if self.proved_core is None:
             return partition.hull
         tubes: dict[Partition | None, Floats] = {None: self.proved_core.hull[None]}
@@ -142,7 +142,7 @@ class FlowProof:
         return tubes[partition]
 
     def _continued(self, partition: Partition, tubes: dict[Partition | None, Floats]) -> Floats:
-        """A tube that ends in a goal goes on as the goal's. The last row of each of these holds all later steps."""
+        """A tube goes on as that of its terminal set. The last row of each of these holds all later steps."""
         ends = [
             max(steps) + len(tubes[terminal]) for terminal, steps in partition.landings.items() if terminal in tubes
         ]
@@ -155,7 +155,7 @@ class FlowProof:
                 shared = min(len(later), len(whole) - 1 - step)
                 widen(whole[step : step + shared], later[:shared])
                 widen(whole[step + shared :], over_all_steps(later[min(shared, len(later) - 1) :]))
-        if partition in partition.landings:  # any state of the account may be met again
+        if partition in partition.landings:  # any state of the partition may be met again
             widen(whole[min(*partition.landings[partition], len(whole) - 1) :], over_all_steps(whole))
         return whole
 
@@ -173,7 +173,7 @@ class FlowProof:
         return self.partitions[-1]
 
     def _terminals(self, partition: Partition) -> list[Partition | None]:
-        """The core, the accounts before this one that no other makes needless, and itself if it is recursive."""
+        """The core, the partitions before this one that no other makes needless, and itself if it is recursive."""
         if self.proved_core is None:
             return []
         return [None, *_needed(self.partitions[: self.partitions.index(partition) + partition.recursive])]
@@ -216,7 +216,7 @@ def _needed(partitions: list[Partition]) -> list[Partition]:
 
 
 def _replaces(later: Partition, earlier: Partition) -> bool:
-    """Whether the later account holds all of the earlier, so that testing a tube against both would be a waste."""
+    """Whether the later partition holds all of the earlier, so that testing a tube against both would be a waste."""
     (frame, box), (other, inner) = ((partition.cells.frame, partition.cells.tree.box) for partition in (later, earlier))
     is_alike = np.array_equal(frame.matrix, other.matrix) and np.array_equal(frame.origin, other.origin)
     return later.is_complete and is_alike and bool(((box[:, 0] <= inner[:, 0]) & (inner[:, 1] <= box[:, 1])).all())

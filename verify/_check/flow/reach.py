@@ -69,7 +69,7 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 
 def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
-    """The answer that the ledger and the counterexample bear out, for the loop's own specification."""
+    """The answer that the proof and the counterexample bear out, for the loop's own specification."""
     steps, lasts = loop.specification.steps, [limit.last for limit in loop.specification.limits]
     if steps is not None and (steps < 1 or any(steps < last < math.inf for last in lasts)):
         raise Rejected("the horizon has no step, or ends before a requirement does")

@@ -56,7 +56,7 @@ def check_flow(certificate: FlowCertificate, mapper: Map) -> FlowRegion:
 
 
 class FlowRegion(Region):
-    """The region of a ledger's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
+    """The region of a proof's cells as they are now. V is the sum of |xi|^2 along the whole trajectory."""
 
     def __init__(self, proof: FlowProof, specification: Specification) -> None:
         self.proof, core, self._loop = proof.snapshot(), proof.proved_core, proof.loop

@@ -59,7 +59,7 @@ def _rewritten(source: bytes) -> Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Tubes:
-    """For each cell its verdict, its last step, the goal that it reached, and each side's blame for its errors.
+    """For each cell its verdict, its last step, the set that it reached, and each side's influence on its errors.
 
     `hull` has the limits of every proved cell's states, step by step. If it has as many rows as were asked for, the
     last stands for all later steps.
@@ -221,7 +221,7 @@ class StepBudget:
 
 
 def sides_to_cut(cells: Floats, influence: Floats) -> Slots:
-    """The side most to blame; where none is, the widest by its share of the widest cell's."""
+    """The side of most influence; where none has any, the widest by its share of the widest cell's."""
     widths = cells[:, 1] - cells[:, 0]
     shares = widths / np.maximum(widths.max(axis=0, initial=0), 1e-300)
     influence = np.where(np.isfinite(influence) & (widths > 0), influence, 0)

@@ -37,7 +37,7 @@ _BATCH_UNITS = 3e7
 class Verdicts:
     """For each cell: whether its decrease is proved, and a level below which the region misses it.
 
-    `influence` says how much each axis adds to the doubt. It only guides the search. `steps` counts those of all cells.
+    `influence` says how much each axis adds to the error. It only guides the search. `steps` counts those of all cells.
     """
 
     decreases: np.ndarray

@@ -24,7 +24,7 @@ MOST_ERRORS = 1024
 
 
 class Terms(NamedTuple):
-    """Row `rows[k]` has the term `weights[k]` times the slot `sources[k]`, and each row has a bias with a doubt."""
+    """Row `rows[k]` has the term `weights[k]` times the slot `sources[k]`, and each row has an inaccurate bias."""
 
     rows: Slots
     sources: Slots

@@ -85,7 +85,7 @@ def _extremes(limits: Floats) -> Floats:
 
 
 def pieces_of(function: PiecewiseLinear) -> Floats:
-    """The number of knots, the knots, and for each piece its offset, its gain and the doubt in both."""
+    """The number of knots, the knots, and for each piece its offset, its gain and the inaccuracy of both."""
     with exclusive_precision():
         lines = [function.line()]
         for knot, weight in function.hinges():

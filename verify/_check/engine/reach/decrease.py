@@ -58,7 +58,7 @@ def settle_cells(
     lower_bounds: Pointer,
     influence: Pointer,
 ) -> int:
-    """For each cell: whether the condition holds, a level below which R misses it, and each side's share of the doubt.
+    """For each cell: whether the condition holds, a level below which R misses it, and each side's share of the error.
 
     Returns the number of steps taken.
     """

@@ -14,8 +14,8 @@ from verify._check.engine.zonotope.reduction import Reduction
 from verify._check.engine.zonotope.running import enter
 from verify._check.engine.zonotope.tape import FAILED, Tape, coefficient
 
-# A tube may fail by its mere width, so each side is also blamed for this share of what it spans at the end.
-_WIDTH_BLAME = 0.1
+# A tube may fail by its mere width, so each side's influence also counts this share of what it spans at the end.
+_WIDTH_SHARE = 0.1
 
 
 class ReachAvoid(NamedTuple):
@@ -41,7 +41,7 @@ class ReachAvoid(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """For each cell its verdict, its last step, the goal that it reached, and how much each side is to blame.
+    """For each cell its verdict, its last step, the terminal set that it reached, and each side's influence.
 
     `tube` is widened to hold the states of every proved cell, step by step; with `sweeps`, each step also holds the way
     there. The last of its `n_rows` rows stands for all later steps. `trail` is room for as many.
@@ -73,7 +73,7 @@ def follow_cells(
             return index
         outcomes.verdicts[index], outcomes.steps[index], outcomes.terminals[index] = verdict, last, terminal
         for i in range(width):
-            outcomes.influence[width * index + i] = influence[i] + _WIDTH_BLAME * _extent(machine.tape, machine.plan, i)
+            outcomes.influence[width * index + i] = influence[i] + _WIDTH_SHARE * _extent(machine.tape, machine.plan, i)
         if verdict == HOLDS:
             _widen(outcomes.tube, outcomes.trail, min(last + 1, outcomes.n_rows) * machine.layout.n_states)
     return count
@@ -81,7 +81,7 @@ def follow_cells(
 
 @inlined
 def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Integers) -> tuple[int, int, int]:
-    """A probe only looks for a breach, and so goes on where a limit is in doubt."""
+    """A probe only looks for a breach, and so goes on where a limit may or may not hold."""
     tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
     _empty(machine.swept, layout.n_states)
     for now in range(task.latest + 1):

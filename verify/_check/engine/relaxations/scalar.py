@@ -121,7 +121,7 @@ def _staircase(kind: int, low: float, high: float) -> Line:
 
 @inlined
 def _piece(data: Pointer, index: int) -> Pointer:
-    """The offset, the gain, and the doubt in each."""
+    """The offset, the gain, and the inaccuracy of each."""
     return at(data, 1 + int(data[0]) + 4 * index)
 
 
@@ -172,7 +172,7 @@ def _piecewise_slopes(data: Pointer, low: float, high: float) -> tuple[float, fl
 
 @inlined
 def _sector(data: Pointer, side: int, length: float) -> tuple[float, float]:
-    """The slope of the chords up to this length on one side, and its doubt."""
+    """The slope of the chords up to this length on one side, and its inaccuracy."""
     power = max((bits_of(abs(length) * (1 + ROUNDING)) >> 52) - 1022 - tables.LOWEST_POWER, 0)
     if power >= tables.POWERS:
         return 0.0, math.inf

@@ -39,7 +39,7 @@ def _extremes(runs: Pointer, first: int, last: int) -> tuple[float, float]:
 
 @inlined
 def _value(expansion: Pointer, v: float) -> tuple[float, float]:
-    """The value at a point of the expansion's bin, and its doubt."""
+    """The value at a point of the expansion's bin, and its inaccuracy."""
     d = v - expansion[tables.NODE]
     value = expansion[tables.VALUE] + d * (expansion[tables.SLOPE] + d * expansion[tables.BEND])
     inaccuracy = expansion[tables.INACCURACY] + abs(d) * (
@@ -50,7 +50,7 @@ def _value(expansion: Pointer, v: float) -> tuple[float, float]:
 
 @inlined
 def _tangent(expansion: Pointer, v: float) -> tuple[float, float]:
-    """The slope at a point of the expansion's bin, and its doubt."""
+    """The slope at a point of the expansion's bin, and its inaccuracy."""
     d = v - expansion[tables.NODE]
     slope = expansion[tables.SLOPE] + 2 * d * expansion[tables.BEND]
     return slope, expansion[tables.SLOPE_INACCURACY] + 2 * abs(d) * expansion[tables.BEND_INACCURACY]

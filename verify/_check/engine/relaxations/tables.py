@@ -15,7 +15,7 @@ SHIFT, HALF = 48, 48 * 16
 BINS = 2 * HALF + 1
 LEVELS = 12
 
-# An expansion: f(node + d) = value + slope d + bend d^2, to within doubt + slope_doubt |d| + bend_doubt d^2.
+# An expansion: f(node + d) = value + slope d + bend d^2, to within the three inaccuracies times 1, |d| and d^2.
 NODE, VALUE, SLOPE, BEND, INACCURACY, SLOPE_INACCURACY, BEND_INACCURACY, REACH = range(8)
 EXPANSION = 8
 # A table: a header, the coarse expansions, the extremes of the curvature and of the slope over runs of coarse bins, and
@@ -33,5 +33,5 @@ NARROWEST, SIZES, SPAN_BITS, SPANS, FARTHEST = -8, 12, 5, 34, 320
 TABLE = LINES + LINE * SIZES * SPANS * FARTHEST
 NO_ANCHOR = np.array([0.0] * REACH + [-1.0])
 
-# A sector table: for chords up to 2^power long, the slope and its doubt on the left and then on the right.
+# A sector table: for chords up to 2^power long, the slope and its inaccuracy on the left and then on the right.
 LOWEST_POWER, POWERS = -64, 96

@@ -225,7 +225,7 @@ def _put_line(lines: _Lines, i: int, line: Line) -> None:
 
 @inlined
 def apply_lines(room: Room, layer: Stage, radii: Pointer, floor: float) -> float:
-    """`apply_line`, with every error loose so far. `gains` gets the least error that is worth a symbol.
+    """`apply_line`, with every error in the remainder. `gains` gets the least error that is worth a symbol.
 
     Returns the errors' part of the floor.
     """

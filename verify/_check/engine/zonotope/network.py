@@ -66,7 +66,7 @@ from verify._check.engine.zonotope.tape import (
 
 @kernel
 def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Pointer) -> None:
-    """Write the outputs from the slot `first` on, and after them a slot that takes the blame for the neurons' errors.
+    """Write the outputs from the slot `first` on, and after them a slot for the cause of the neurons' errors.
 
     `floor` outweighs the underflow of a coefficient times its magnitude, and of a gain times a form.
     """
@@ -128,11 +128,11 @@ def _leave(
     floor: float,
 ) -> None:
     """Write the outputs in the tape's symbols. Several share a new one for each error; one alone needs only its own."""
-    n_inputs, sources, base, blamed = code[INPUTS], at(code, HEADER), tape.counters[SYMBOLS], first + padded(n_outputs)
+    n_inputs, sources, base, cause = code[INPUTS], at(code, HEADER), tape.counters[SYMBOLS], first + padded(n_outputs)
     n_errors, most, length = n_symbols - n_inputs, code[MOST_SYMBOLS], tape.length[sources[0]]
     shared = max(min(n_errors, tape.stride - 3 * LANES - base), 0) if n_outputs > 1 else 0
     for _ in range(shared):
-        new_symbol(tape, blamed, blamed)
+        new_symbol(tape, cause, cause)
     weigh_rows(matrix, n_outputs, layer.n_neurons, room.after, room.before, n_inputs, floor)
     _pull_back(room, layer, n_symbols, matrix, n_outputs, most, at(room.traces, (code[LAYERS] - 1) * room.trace))
     for c in range(n_inputs):
@@ -165,7 +165,7 @@ def _leave(
             tape.length[slot] = padded(base + shared)
         centre, width = room.before.centre[i], norm(row_of(tape, slot), tape.length[slot])
         settle_error(
-            tape, slot, centre, width, remainder * GROWTH, room.before.low[i], room.before.high[i], blamed, blamed
+            tape, slot, centre, width, remainder * GROWTH, room.before.low[i], room.before.high[i], cause, cause
         )
     for k in range(n_errors):
         room.traces[room.origins[n_inputs + k]] += room.effects[k]

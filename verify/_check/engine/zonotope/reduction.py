@@ -20,8 +20,8 @@ from verify._check.engine.vectors import (
 )
 from verify._check.engine.zonotope.tape import SYMBOLS, Tape, extend, finish, new_symbol, row_of, rows_room
 
-# A slot's loose part gets a symbol once it is this share of the radius; and what is left of a row is dropped into it.
-_LOOSEST, _NEGLIGIBLE = 2.0**-16, 2.0**-30
+# A slot's remainder gets a symbol once it is this share of the radius; and what is left of a row is dropped into it.
+_LARGEST_SHARE, _NEGLIGIBLE = 2.0**-16, 2.0**-30
 
 
 class Reduction(NamedTuple):
@@ -52,7 +52,7 @@ def merge_fresh(tape: Tape, plan: Reduction, first: int, count: int, fresh: int)
     _influence(tape, plan, first, count, fresh)
     for slot in range(first, first + count):
         if (
-            tape.remainder[slot] > _LOOSEST * tape.radius[slot] + 256 * TINY
+            tape.remainder[slot] > _LARGEST_SHARE * tape.radius[slot] + 256 * TINY
             and tape.counters[SYMBOLS] < tape.stride - 2 * LANES
         ):
             _tighten(tape, slot, first, count)
@@ -85,7 +85,7 @@ def _weigh(tape: Tape, plan: Reduction, first: int, count: int) -> None:
 
 @inlined
 def _tighten(tape: Tape, slot: int, first: int, count: int) -> None:
-    """Give the slot's loose part a symbol, so that later steps may shrink it."""
+    """Give the slot's remainder a symbol, so that later steps may shrink it."""
     column = new_symbol(tape, -1, -1)
     for other in range(first, first + count):
         extend(tape, other, column + 1 + LANES)
@@ -104,14 +104,14 @@ def _influence(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) 
         if k + 1 < width and cause == causes[2 * k + 2] and other == causes[2 * k + 3]:
             continue
         if cause >= 0:
-            _accuse(tape, plan, cause, effect if other != cause else 2 * effect)
+            _attribute(tape, plan, cause, effect if other != cause else 2 * effect)
         if other != cause:
-            _accuse(tape, plan, other, effect)
+            _attribute(tape, plan, other, effect)
         effect = 0.0
 
 
 @inlined
-def _accuse(tape: Tape, plan: Reduction, slot: int, effect: float) -> None:
+def _attribute(tape: Tape, plan: Reduction, slot: int, effect: float) -> None:
     add_sizes(plan.influence, effect / tape.radius[slot], row_of(tape, slot), min(plan.fixed, tape.length[slot]))
 
 

@@ -95,7 +95,7 @@ def _products(tape: Tape, first: int, count: int, factors: Integers) -> None:
 
 @kernel
 def _affine_rows(tape: Tape, first: int, count: int, code: Integers, numbers: Pointer) -> None:
-    """After the weights' doubt, each row has its length and sources in the code, and its bias, doubt and weights."""
+    """The weights' inaccuracy comes first. A row has its length and sources, and its bias, inaccuracy and weights."""
     weight_inaccuracy, numbers = numbers[0], at(numbers, 1)
     for slot in range(first, first + count):
         affine(tape, slot, at(code, 1), at(numbers, 2), code[0], numbers[0], numbers[1], weight_inaccuracy)

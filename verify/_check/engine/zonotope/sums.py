@@ -1,4 +1,4 @@
-"""The centres, loose parts and intervals of a dense affine map, several at a time."""
+"""The centres, remainders and intervals of a dense affine map, several at a time."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from verify._check.compiler import (
 )
 from verify._check.engine.vectors import EPSILON
 
-# A matrix is a block that starts with the weights' doubt, and then the biases, their doubts, the columns and the rows,
-# each padded to whole blocks.
+# A matrix is a block that starts with the weights' inaccuracy, and then the biases, theirs, the columns and the
+# rows, each padded to whole blocks.
 BIASES = BLOCK
 RANGES = 6
 
@@ -113,7 +113,7 @@ def weigh_rows(matrix: Pointer, n_rows: int, count: int, terms: Ranges, sums: Ra
 
 @inlined
 def _prepare(matrix: Pointer, count: int, terms: Ranges, rounding: Vector) -> Vector:
-    """Add the allowances, and turn each interval into its middle and its radius. Returns the weights' doubt."""
+    """Add the allowances, and turn each interval into its middle and its radius. Returns the weights' inaccuracy."""
     sizes = splat(0.0)
     for k in range(0, count, LANES):
         low, high, slack = load(terms.low, k), load(terms.high, k), rounding * load(terms.size, k)

@@ -272,7 +272,7 @@ def apply_line(tape: Tape, slot: int, source: int, line: Line, cause: int) -> No
 
 @inlined
 def product(tape: Tape, slot: int, a: int, b: int) -> None:
-    """a b = q a + p b - p q + (a - p) (b - q), for whichever pivots p and q leave the last term the less doubt."""
+    """a b = q a + p b - p q + (a - p) (b - q), for whichever pivots p and q leave the last term the narrower."""
     p, q, shift, error = _pivots(tape, a, b)
     spread = _set_sum(tape, slot, q, a, p, b) + _add_own(tape, slot, q, a) + _add_own(tape, slot, p, b)
     rounding = ROUNDING * size_of(tape, a) * size_of(tape, b) + TINY
