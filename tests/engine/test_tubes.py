@@ -257,19 +257,28 @@ def test_a_polytope_holds_a_zonotope_just_if_each_of_its_rows_does(narrowed, eff
     if narrowed:
         limits[narrowed] += 2e-9 * (1 - 2 * narrowed[1])
     elsewhere = paving(frame, [[5, 6]] * 2, (0, 5.5, PROVED, OPEN))
-    terminals = packed([elsewhere, polytope(np.c_[np.full(12, 3), normals], limits)], 2)
+    terminals = packed([elsewhere, elsewhere, polytope(np.c_[np.full(12, 3), normals], limits)], 2)
     found = follow(program, [[-1, -1], [1, 1]], 0, frame=frame, terminals=terminals)
-    assert (found.verdicts, found.terminals) == (([UNKNOWN], [-1]) if narrowed else ([HOLDS], [1]))
+    assert (found.verdicts, found.terminals) == (([UNKNOWN], [-1]) if narrowed else ([HOLDS], [2]))
+    assert terminals.n_rows == 16
 
 
 def test_only_a_row_that_copies_a_value_is_exact_on_its_limits(effort):
     program = values_program(ClosedLoop(1, 1, np.array([[0.0, 1]]), NONE, ("p",), Tape(2).graph(0)), None)
-    rows = {(0, 0, 1): HOLDS, (0, 1, 0): UNKNOWN, (1e-30, 0, 1): UNKNOWN, (0, 1e-30, 1): UNKNOWN, (0, 0, 2): UNKNOWN}
+    rows = {(0, 0, 1): HOLDS, (0, 1, 0): HOLDS, (1e-30, 0, 1): UNKNOWN, (0, 1e-30, 1): UNKNOWN, (0, 2, 0): UNKNOWN}
     for row, verdict in rows.items():
         terminals = packed([polytope([row], [[0.25, 0.5]])], 2)
-        assert follow(program, [[0, 0.25], [1, 0.5]], 0, terminals=terminals).verdicts == [verdict]
+        assert follow(program, [[0.25, 0.25], [0.5, 0.5]], 0, terminals=terminals).verdicts == [verdict]
 
 
 def test_a_set_of_another_width_is_refused():
     with pytest.raises(Rejected, match="does not fit"):
         packed([polytope([[0, 1, 1]], [[0, 1]])], 3)
+
+
+def test_the_search_of_a_tree_has_room_for_all_that_it_puts_off(effort):
+    tree = PROVED
+    for _ in range(300):
+        tree = (0, 0.58, tree, PROVED)
+    terminals = pavings_of((Frame.identity(1, 0), [[0, 1]], (0, 0.55, PROVED, tree)))
+    assert follow(doubling(), [0.4, 0.6], 0, terminals=terminals).verdicts == [UNKNOWN]
