@@ -124,3 +124,8 @@ def test_an_equilibrium_that_is_one_of_many_is_told_of_steps():
     assert reason.startswith("marginal")
     assert "steps=" in reason
     assert "retrain" not in reason
+
+
+def test_a_box_whose_centre_is_at_rest_is_simulated_finely_enough():
+    plant = equations(["6*x2", "-6*x1"], dt=1.0, discretisation="exact")
+    assert reach(None, plant, [(-0.2, 0.2)] * 2, bounds=[(-1, 1)] * 2, steps=3).certified

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Activation, Floats, Graph, Node, Nonlinearity
-from verify._model.description import Description
+from verify._model.statement import Description
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from verify._model.description import statement
 from verify._model.formulas.casadi_function import is_casadi, read_casadi
 from verify._model.formulas.equations import Parser, read_texts
 from verify._model.formulas.sympy_text import as_text, formulas_as_text
@@ -24,6 +23,7 @@ from verify._model.plants.linear import Linear, read_linear
 from verify._model.plants.nonlinear_systems import NonlinearPlant, is_nonlinear
 from verify._model.plants.numpy_code import on_tensors
 from verify._model.plants.uncertainty import Uncertainty, WithValues, noise_on, read_noise, read_values
+from verify._model.statement import statement
 
 Numbers = ArrayLike | Tensor
 Output = Callable[..., Tensor] | Numbers | None
