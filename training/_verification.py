@@ -1,4 +1,4 @@
-"""Questions about a call of `verify` that can be answered without making it."""
+"""Questions about a call of `verify` or `reach` that can be answered without its search."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from torch import nn
 
 from torch_sa._shared import Floats
-from verify import Plant, Result, verify
+from verify import Plant, Result, reach, verify
 from verify._shared import (
     Solver,
     Workers,
@@ -17,6 +17,7 @@ from verify._shared import (
     close_loop,
     nearest_equilibrium,
     read_bounds,
+    read_specification,
     require_method,
 )
 
@@ -47,6 +48,20 @@ def check_verification(
     return box
 
 
+def check_reach(caller: str, module: nn.Module, plant: Plant, options: dict[str, Any]) -> None:
+    """Raise now what would stop `reach` after training."""
+    try:
+        inspect.signature(reach).bind(module, plant, **options)
+    except TypeError as error:
+        raise TypeError(
+            f"{caller} {error}, which reach does not take either; with initial, reach is the proof"
+        ) from None
+    check_options(None, options.get("time_limit"))
+    Workers(options.get("executor"))
+    limits = options["bounds"], options.get("avoid", ()), options.get("require", ())
+    read_specification(close_loop(module, plant, options.get("precision")), plant, options["initial"], *limits, None)
+
+
 def certifies(
     result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats, precision: str | None
 ) -> bool:
@@ -57,7 +72,9 @@ def certifies(
         return False
     if bool(precision) != bool(result._model.n_roundings) or not result.matches(module, plant):
         return False
-    return rests_at(result, nearest_equilibrium(result._model.nominal, np.pad(guess, (0, len(box) - len(guess)))), box)
+    return rests_at(
+        result, nearest_equilibrium(result._model.nominal, np.pad(guess, (0, len(box) - len(guess))), box), box
+    )
 
 
 def rests_at(result: Result, state: Floats | None, box: Floats) -> bool:

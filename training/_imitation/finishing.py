@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_sa._shared import Floats
 from training._arrays import numbers
-from training._imitation.modules import act, example, outer_layers, working_copy
+from training._imitation.modules import act, example, last_layer, working_copy
 from training._imitation.task import read_limits
 from training._loop.policy import Policy
 
@@ -35,7 +35,7 @@ def pin_output(module: nn.Module, at: Any, value: Any = 0.0) -> nn.Module:
         raise ValueError(f"the module's output is {output.tolist()}, which cannot be corrected")
     if (output == target).all():
         return module
-    last = outer_layers(module, point)[1]
+    last = last_layer(module, point)
     if last and all(weight.requires_grad for weight in last.parameters()):
         hidden = _hidden(module, last, point)
         if last.bias is not None or hidden.any():

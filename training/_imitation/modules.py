@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -32,56 +31,25 @@ def act(module: nn.Module, observations: Tensor) -> Tensor:
     return output.reshape(len(observations), -1).to(observations)
 
 
-def outer_layers(module: nn.Module, observation: Tensor) -> tuple[list[nn.Linear], nn.Linear | None]:
-    """The linear layers that read the module's input, and the one that gives its output, if there is one.
-
-    Only plain layers count: those that run once, have no hooks, and share no weight.
-    """
-    calls: list[tuple[nn.Linear, Tensor, Tensor, int]] = []
+def last_layer(module: nn.Module, observation: Tensor) -> nn.Linear | None:
+    """The linear layer that gives the module's output, if it runs once, has no hooks, and shares no weight."""
+    calls: list[tuple[nn.Linear, Tensor, int]] = []
     uses = Counter(id(weight) for _, weight in module.named_parameters(remove_duplicate=False))
-    given = observation.to(example(module)).clone()
 
     def record(layer: Any, arguments: tuple[Tensor, ...], output: Tensor) -> None:
-        calls.append((layer, arguments[0], output, output._version))
+        calls.append((layer, output, output._version))
 
     with ExitStack() as hooks, torch.no_grad():
         for layer in module.modules():
             is_plain = type(layer) is nn.Linear and not (layer._forward_hooks or layer._forward_pre_hooks)
             if is_plain and all(uses[id(weight)] == 1 for weight in layer.parameters()):
                 hooks.enter_context(layer.register_forward_hook(record))
-        answer = module(given)
+        answer = module(observation.to(example(module)).clone())
     runs = Counter(layer for layer, *_ in calls)
     calls = [call for call in calls if runs[call[0]] == 1]
     # An in-place activation returns the same tensor, but raises its version.
-    last = [layer for layer, _, output, version in calls if output is answer and output._version == version]
-    return [layer for layer, read, *_ in calls if read is given], next(iter(last), None)
-
-
-@contextmanager
-def in_units(module: nn.Module, observation: Tensor, reads: Tensor, writes: Tensor) -> Iterator[None]:
-    """Make the outer layers' weights refer to inputs of size `reads` and outputs of size `writes`, for a while.
-
-    The module's function is the same throughout, but one learning rate and the usual initialisation now suit it
-    whatever the units. The sizes are rounded to powers of two, so the change is exact.
-    """
-    first, last = outer_layers(module, observation)
-    reads, writes = (size.log2().round().exp2().to(example(module)) for size in (reads, writes))
-
-    def rescale(power: int) -> None:
-        with torch.no_grad():
-            for layer in first:
-                layer.weight.mul_(reads**power)
-            for weight in last.parameters() if last else ():
-                weight.t().div_(writes**power)
-
-    with ExitStack() as hooks:
-        for layer in first:
-            hooks.enter_context(layer.register_forward_pre_hook(lambda _, arguments: arguments[0] / reads))
-        if last:
-            hooks.enter_context(last.register_forward_hook(lambda _, __, output: output * writes))
-        rescale(1)
-        hooks.callback(rescale, -1)
-        yield
+    last = [layer for layer, output, version in calls if output is answer and output._version == version]
+    return next(iter(last), None)
 
 
 def reinitialise(module: nn.Module) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,23 @@ from torch import Tensor
 
 from torch_sa._shared import Floats
 from training._arrays import numbers, pairs, whole
-from training._imitation.task import Expert, Task
+from training._imitation.experts import Expert
+from training._imitation.task import Labels, Task, check_plant
+from training._loop.rollout import simulate
+from training._stabilisation.goal import Goal
 from verify import Plant
 from verify._shared import show
 
 Proposal = Callable[[int], Floats]
 
-_BATCH = 1024
+# The expert labels so many states at a time.
+_BATCHES = 256, 1024
 _GOOD_SHARE = 0.2
 _TRIES_PER_SAMPLE = 100
+# Runs end once they move by this share of their fastest step.
+_FIRST_RUNS, _LONGEST_RUN, _SLOWED = 16, 400, 0.02
+# States beside the runs lie up to this factor farther out, and about this share of the box aside.
+_FARTHER, _ASIDE = 1.5, 0.2
 
 
 def sample(
@@ -29,44 +38,105 @@ def sample(
 
     The expert maps a tensor of states (k, n_states) to inputs (k, n_inputs), with NaN where it has no answer.
     If it answers in only a small part of the box, that part is found by working outwards from `equilibrium`.
+    Any parameters of the plant that it takes are at the middles of their ranges.
     """
-    task, count = Task(expert, plant, equilibrium), whole(count, "count")
-    box = read_box(bounds, "bounds", task.rest_state)
-    propose = _proposal(task, box, np.random.default_rng(whole(seed, "seed", 0)))
-    batches, found, tried = [], 0, 0
+    check_plant(plant)
+    box, count = read_box(bounds, "bounds", plant), whole(count, "count")
+    task = Task(expert, plant, equilibrium, half_widths(box))
+    require_in_box(task.rest_state, box, "bounds")
+    labels = in_box(task, box, count, whole(seed, "seed", 0), task.nominal)
+    return labels.states, labels.inputs
+
+
+def in_box(task: Task, box: Floats, count: int, seed: int, values: Callable[[int], Tensor]) -> Labels:
+    """Labels all over the part of the box where the expert answers. `values` gives so many rows of uncertain values."""
+    batch = int(np.clip(count, *_BATCHES))
+
+    def label(propose: Proposal) -> Labels:
+        states = propose(batch)
+        inside = torch.from_numpy(states[((box[:, 0] <= states) & (states <= box[:, 1])).all(axis=1)])
+        return task.label(inside, values(len(inside)))
+
+    propose = _proposal(label, batch, box, task.rest_state[0].numpy(), np.random.default_rng(seed))
+    return _gather(lambda: label(propose), batch, count, "narrow the bounds").pick(slice(count))
+
+
+def along_runs(task: Task, goal: Goal, count: int, low: Tensor, high: Tensor) -> Labels:
+    """Labels in random order: half on the expert's own runs from the goal's box, and half beside those."""
+
+    def law(states: Tensor, values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return task.advise(states, values).clamp(low, high), memory
+
+    def is_going(states: Tensor) -> Tensor:
+        return states.isfinite().all(dim=1) & (goal.reach(states) <= 1)
+
+    def runs(number: int) -> Labels:
+        parts, fastest = [task.label(task.rest_state)], 0.0
+        for moment in simulate(
+            task.environment, law, goal.starts(number), 0, task.draw(_LONGEST_RUN, number), is_going
+        ):
+            parts.append(Labels(moment.before, moment.values, moment.inputs))
+            speed = float(((moment.states - moment.before) / goal.state_size).norm(dim=1).median())
+            if speed <= _SLOWED * (fastest := max(fastest, speed)):
+                break
+        return Labels.join(parts)
+
+    first = runs(_FIRST_RUNS)
+    if len(first.states) == 1:
+        raise ValueError("the expert answers at hardly any state of initial")
+    more = _FIRST_RUNS * (count // 2 - len(first.states)) // len(first.states)
+    passed = Labels.join([first, runs(more)]) if more > 0 else first
+    passed = passed.pick(torch.randperm(len(passed.states))[: count // 2])
+    missing = count - len(passed.states)
+
+    def beside() -> Labels:
+        near = passed.pick(torch.randint(len(passed.states), (missing,)))
+        moves = (near.states - goal.centre) * _FARTHER ** torch.rand(missing, 1)
+        return task.label(goal.centre + moves + _ASIDE * goal.state_size * torch.randn_like(moves), near.values)
+
+    others = _gather(beside, missing, missing, "pass sample_bounds").pick(slice(missing))
+    return Labels.join([passed, others]).pick(torch.randperm(count))
+
+
+def _gather(label: Callable[[], Labels], batch: int, count: int, advice: str) -> Labels:
+    parts, found = [], 0
     while found < count:
-        if tried > _TRIES_PER_SAMPLE * max(count, _BATCH):
-            raise ValueError(f"the expert answered at only {found} of {tried} states; narrow the bounds")
-        batches.append(_labelled(task, box, propose(_BATCH)))
-        found, tried = found + len(batches[-1][0]), tried + _BATCH
-    states, inputs = (torch.cat(part)[:count] for part in zip(*batches, strict=True))
-    return states, inputs
+        if (tried := batch * len(parts)) > _TRIES_PER_SAMPLE * max(count, batch):
+            raise ValueError(f"the expert answered at only {found} of {tried} states; {advice}")
+        parts.append(label())
+        found += len(parts[-1].states)
+    return Labels.join(parts)
 
 
-def read_box(bounds: Any, name: str, rest_state: Tensor, n_memory: int = 0) -> Floats:
+def read_box(bounds: Any, name: str, plant: Plant, n_memory: int = 0) -> Floats:
     """The finite box of the plant's states. Pairs for a controller's `n_memory` states may follow theirs."""
-    centre, given = rest_state[0].numpy(), np.atleast_2d(numbers(bounds, name, infinite=True))
-    box = pairs(given[: len(centre)] if len(given) == len(centre) + n_memory else given, name, len(centre))
+    n, given = plant.n_states, np.atleast_2d(numbers(bounds, name, infinite=True))
+    return pairs(given[:n] if len(given) == n + n_memory else given, name, n)
+
+
+def half_widths(box: Floats) -> Tensor:
+    widths = np.ptp(box, axis=1)
+    return torch.from_numpy(np.where(widths > 0, widths / 2, 1))
+
+
+def require_in_box(state: Tensor, box: Floats, name: str) -> None:
+    centre = state[0].numpy()
     if not ((box[:, 0] < centre) & (centre < box[:, 1])).all():
-        raise ValueError(f"the equilibrium {show(centre)} is not inside {name}")
-    return box
+        advice = "; pass the operating point as equilibrium" * (not centre.any())
+        raise ValueError(f"the equilibrium {show(centre)} is not inside {name}{advice}")
 
 
-def _labelled(task: Task, box: Floats, states: Floats) -> tuple[Tensor, Tensor]:
-    inside = torch.from_numpy(states[((box[:, 0] <= states) & (states <= box[:, 1])).all(axis=1)])
-    return task.label(inside) if len(inside) else (inside, inside.new_empty(0, task.plant.n_inputs))
-
-
-def _proposal(task: Task, box: Floats, rng: np.random.Generator) -> Proposal:
+def _proposal(
+    label: Callable[[Proposal], Labels], batch: int, box: Floats, centre: Floats, rng: np.random.Generator
+) -> Proposal:
     """A uniform distribution that covers the expert's domain, and not too much else."""
-    centre = task.rest_state[0].numpy()
 
-    def uniform(count: int) -> Floats:
-        return rng.uniform(box[:, 0], box[:, 1], (count, len(box)))
+    def uniform(count: int, share: float = 1) -> Floats:
+        return centre + share * (rng.uniform(box[:, 0], box[:, 1], (count, len(box))) - centre)
 
     for halvings in range(40):
-        known = _labelled(task, box, centre + (uniform(_BATCH) - centre) / 2**halvings)[0].numpy()
-        if len(known) >= _GOOD_SHARE * _BATCH:
+        known = label(partial(uniform, share=0.5**halvings)).states.numpy()
+        if len(known) >= _GOOD_SHARE * batch:
             break
     else:
         raise ValueError(f"the expert answers at hardly any state, even near the equilibrium {show(centre)}")
@@ -74,7 +144,7 @@ def _proposal(task: Task, box: Floats, rng: np.random.Generator) -> Proposal:
         return uniform
     propose, size = _ellipsoid(known, rng)
     for _ in range(100):
-        known = np.vstack([known[-_BATCH // 4 :], _labelled(task, box, propose(_BATCH))[0].numpy()])
+        known = np.vstack([known[-batch // 4 :], label(propose).states.numpy()])
         before, (propose, size) = size, _ellipsoid(known, rng)
         if size <= before:
             break

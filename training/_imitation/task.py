@@ -2,77 +2,111 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_sa._shared import Floats
 from training._arrays import numbers, vector
+from training._imitation.experts import Expert, Function, Recording
 from training._loop.environment import Environment
-from training._loop.trim import is_at_rest, nearest_root
+from training._loop.trim import is_at_rest, nearest_rest, nearest_root
+from training._loop.units import spread
 from training._mpc.tube import TubeMPC
 from verify import Plant
 from verify._shared import input_limits, show
 
-Expert = Callable[[Tensor], Any]
-
-# How far rounding may have moved an equilibrium: so much, or this share of a larger state.
+# How far rounding may have moved an equilibrium: so much, or this share of a larger state or size.
 _ROUNDING = 0.1
+# An expert's own error, as from a solver's tolerance, may be this share of the sizes.
+_TOLERANCE = 1e-3
+_PROBE = 0.02
+# The share of set-points that lie within their ranges, and not at the ends.
+_INTERIOR_SHARE = 0.8
 
 
-def evaluate(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
-    """Call a user's function on copies, in float64 unless it only takes float32, and answer in float64."""
-    with torch.no_grad():
-        try:
-            answer = function(*(argument.double().clone() for argument in arguments))
-        except RuntimeError as error:
-            if not any(word in str(error) for word in ("dtype", "scalar type")):
-                raise
-            answer = function(*(argument.float().clone() for argument in arguments))
-        return torch.as_tensor(answer, dtype=torch.float64, device="cpu").detach()
+class Labels(NamedTuple):
+    """States, the environment's uncertain values at each, and the expert's inputs there."""
+
+    states: Tensor
+    values: Tensor
+    inputs: Tensor
+
+    def pick(self, rows: Tensor | slice) -> Labels:
+        return Labels(*(part[rows] for part in self))
+
+    @classmethod
+    def join(cls, parts: list[Labels]) -> Labels:
+        return cls(*(torch.cat(columns) for columns in zip(*parts, strict=True)))
 
 
 class Task:
-    """An expert on a plant. Every tensor that goes in or out is a batch of float64 rows."""
+    """An expert on a plant. Every tensor that goes in or out is a batch of float64 rows.
 
-    def __init__(self, expert: Expert, plant: Plant, equilibrium: Any = None) -> None:
+    `size` is how far the states of interest lie from the equilibrium. Without `values`, the plant is the nominal one.
+    """
+
+    def __init__(self, expert: Expert, plant: Plant, equilibrium: Any = None, size: Tensor | None = None) -> None:
         check_plant(plant)
-        if not callable(expert):
-            raise TypeError(f"expert must be a function from states to inputs, not {expert!r}")
-        if isinstance(expert, TubeMPC) and expert.K.shape != (plant.n_inputs, plant.n_states):
-            raise ValueError(f"the expert {expert!r} does not fit {plant!r}")
-        self.expert = copy.deepcopy(expert).cpu().eval() if isinstance(expert, nn.Module) else expert
-        self.plant = plant
-        self.guess = expert.equilibrium if equilibrium is None and isinstance(expert, TubeMPC) else equilibrium
+        self.expert, self.plant, self._function = expert, plant, Function(expert, plant)
+        self.is_recorded, self.passes_values = isinstance(expert, Recording), bool(self._function.taken)
+        self.guess = default_equilibrium(expert, plant, equilibrium)
         guess = read_state(self.guess, plant)
-        self.environment = Environment(plant, guess)
-        self.rest_state = self._equilibrium_near(guess)
+        self.environment, self._size = Environment(plant, guess), torch.ones_like(guess[0]) if size is None else size
+        names = [*plant.parameters, *plant.disturbances, *[""] * self.environment.n_values]
+        self.read_values = torch.tensor([name in self._function.taken for name in names[: self.environment.n_values]])
+        self.rest_state, self._held = self._operating_point(guess) or (guess, None)
 
-    def _equilibrium_near(self, guess: Tensor) -> Tensor:
-        """The equilibrium under the expert, or else with no input, of which the guess is a rounding; or the guess."""
+    def _operating_point(self, guess: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The equilibrium under the expert, or else with no input, of which the guess is a rounding, and its input."""
+        environment, size, zero = self.environment, self._size, guess.new_zeros(1, self.plant.n_inputs)
+        probes = self.advise(guess + _PROBE * torch.cat([0 * guess, torch.diag(size), -torch.diag(size)]))
+        advice, input_size = probes[:1], spread((probes[1:] - probes[:1]).nan_to_num() / _PROBE)
 
-        def unforced(states: Tensor) -> Tensor:
-            return self.step(states, states.new_zeros(len(states), self.plant.n_inputs))
+        def is_near(state: Tensor) -> bool:
+            return bool(((state - guess).abs() <= _ROUNDING * torch.maximum(guess.abs(), size).clamp(min=1)).all())
 
-        def advised(states: Tensor) -> Tensor:
-            return self.step(states, self.advise(states))
+        def polished(state: Tensor, held: Tensor) -> tuple[Tensor, Tensor] | None:
+            """The exact operating point, if the expert misses it by no more than its own error."""
+            if is_at_rest(environment, state, held, size):
+                return state, held
+            found = nearest_rest(environment, state, size, [(held, input_size)]) if held.isfinite().all() else None
+            if found is None or self.is_recorded:
+                return found
+            moves = torch.cat([(found[0] - state) / size, (found[1] - held) / input_size], dim=1)
+            return found if moves.abs().max() <= _TOLERANCE else None
 
-        if is_at_rest(guess, unforced(guess)) or is_at_rest(guess, advised(guess)):
-            return guess
-        for step in advised, unforced:
-            state = nearest_root(lambda states, step=step: step(states) - states, guess)  # type: ignore[misc]
-            if is_at_rest(state, step(state)) and ((state - guess).abs() <= _ROUNDING * guess.abs().clamp(min=1)).all():
-                return state
-        return guess
+        def root(law: Callable[[Tensor], Tensor]) -> Tensor:
+            return nearest_root(lambda states: (self.step(states, law(states)) - states) / size, guess, size)
 
-    def advise(self, states: Tensor) -> Tensor:
+        if is_at_rest(environment, guess, zero, size):
+            # Zero is exact. But an input may also have no effect there, or several may cancel.
+            is_own = (advice.abs() > input_size).any() and is_at_rest(environment, guess, advice, size)
+            return guess, advice if is_own else zero
+        if (found := polished(guess, advice)) and is_near(found[0]):
+            return found
+        state = root(self.advise)
+        if is_near(state) and (found := polished(state, self.advise(state))):
+            return (found[0], zero) if is_at_rest(environment, found[0], zero, size) else found
+        state = root(lambda states: zero.expand(len(states), -1))
+        return (state, zero) if is_near(state) and is_at_rest(environment, state, zero, size) else None
+
+    def draw(self, steps: int, count: int) -> Tensor:
+        """As the environment does, but what the expert reads must be learned all over its range."""
+        return self.environment.draw(steps, count, *[_INTERIOR_SHARE] * self.passes_values)
+
+    def nominal(self, count: int) -> Tensor:
+        return torch.zeros(count, self.environment.n_values, dtype=torch.float64)
+
+    def advise(self, states: Tensor, values: Tensor | None = None) -> Tensor:
         """The expert's inputs, with NaN where it has none."""
-        inputs, shape = evaluate(self.expert, states), (len(states), self.plant.n_inputs)
-        inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+        named = self.environment.named(self.nominal(len(states)) if values is None else values)
+        inputs, shape = self._function(states, named), (len(states), self.plant.n_inputs)
+        # A solver's answers for one state at a time are often columns.
+        inputs = inputs[:, None] if inputs.ndim == 1 else inputs[..., 0] if inputs.shape == (*shape, 1) else inputs
         if inputs.shape != shape:
             raise ValueError(
                 f"the expert must map states of shape {tuple(states.shape)} to inputs of shape {shape}, "
@@ -80,15 +114,15 @@ class Task:
             )
         return torch.where(inputs.isfinite(), inputs, torch.nan)
 
-    def label(self, states: Tensor) -> tuple[Tensor, Tensor]:
+    def label(self, states: Tensor, values: Tensor | None = None) -> Labels:
         """The states at which the expert answers, and its answers."""
-        inputs = self.advise(states)
-        answered = inputs.isfinite().all(dim=1)
-        return states[answered], inputs[answered]
+        values = self.nominal(len(states)) if values is None else values
+        inputs = self.advise(states, values) if len(states) else states.new_empty(0, self.plant.n_inputs)
+        return Labels(states, values, inputs).pick(inputs.isfinite().all(dim=1))
 
     @torch.no_grad()
     def observe(self, states: Tensor, values: Tensor | None = None) -> Tensor:
-        """What the controller sees of the states, under the environment's `values` or else nominally."""
+        """What the controller sees of the states."""
         return self.environment.observe(states, values)
 
     @torch.no_grad()
@@ -96,17 +130,16 @@ class Task:
         return self.environment.move(states, inputs, values)
 
     def rest_input(self) -> Tensor:
-        """The input that holds the plant at the equilibrium: zero if that does, and otherwise the expert's."""
-        state, advice = self.label(self.rest_state)
-        if not len(state):
-            raise ValueError(f"the expert gives no input at the equilibrium {show(self.rest_state[0].numpy())}")
-        for held in (torch.zeros_like(advice), advice):
-            if is_at_rest(state, self.step(state, held)):
-                return held
-        raise ValueError(
-            f"{show(state[0].numpy())} is no equilibrium of the plant, with zero input or with the expert's, "
-            "and none was found near it; pass the right one as equilibrium"
-        )
+        """The input that holds the plant at the equilibrium."""
+        place = show(self.rest_state[0].numpy())
+        if not len(self.label(self.rest_state).states):
+            raise ValueError(f"the expert gives no input at the equilibrium {place}")
+        if self._held is None:
+            raise ValueError(
+                f"{place} is no equilibrium of the plant, with zero input or with the expert's, "
+                "and none was found near it; pass the right one as equilibrium"
+            )
+        return self._held
 
     def limits(self, u_min: Any = None, u_max: Any = None) -> tuple[Floats, Floats]:
         """The tightest of the given limits, a `TubeMPC`'s, and a linear plant's."""
@@ -127,6 +160,12 @@ class Task:
 def check_plant(plant: Any) -> None:
     if not isinstance(plant, Plant):
         raise TypeError(f"plant must be a Plant, such as Plant.linear(A, B), not {plant!r}")
+
+
+def default_equilibrium(expert: Any, plant: Plant, equilibrium: Any) -> Any:
+    if isinstance(expert, TubeMPC) and expert.K.shape != (plant.n_inputs, plant.n_states):
+        raise ValueError(f"the expert {expert!r} does not fit {plant!r}")
+    return expert.equilibrium if equilibrium is None and isinstance(expert, TubeMPC) else equilibrium
 
 
 def read_state(equilibrium: Any, plant: Plant) -> Tensor:

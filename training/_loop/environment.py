@@ -24,40 +24,41 @@ class Environment:
 
     def __init__(self, plant: Plant, state: Tensor) -> None:
         self.plant = plant
-        self._output = _in_own_type(plant.output, state)
-        self._move = _in_own_type(plant, state, state.new_zeros(1, plant.n_inputs))
+        self._output = _in_own_type(plant.output, state)[0]
+        self._move, self.precision = _in_own_type(plant, state, state.new_zeros(1, plant.n_inputs))
         self._ranges = plant.parameters | plant.disturbances
         self.n_measurements = self._output(state).numel()
         self._noise = torch.from_numpy(np.resize(plant.noise, self.n_measurements if plant.noise.any() else 0))
         self.n_values = len(self._ranges) + len(self._noise)
 
-    def draw(self, steps: int, count: int) -> Tensor:
+    def draw(self, steps: int, count: int, interior_share: float = _INTERIOR_SHARE) -> Tensor:
         """Values for `count` trajectories, of shape (steps, count, n_values). Most are extreme, as the worst are."""
         first = 2 * torch.rand(count, self.n_values, dtype=torch.float64) - 1
-        first = torch.where(torch.rand(first.shape) < _INTERIOR_SHARE, first, first.sign())
+        first = torch.where(torch.rand(first.shape) < interior_share, first, first.sign())
         chances = 10 ** torch.empty(first.shape).uniform_(*_SWITCHING)
         chances[:, : len(self.plant.parameters)] = 0
         switches = (torch.rand(steps, *first.shape) < chances).cumsum(dim=0)
         return first * (1 - 2 * (switches % 2))
 
     def observe(self, states: Tensor, values: Tensor | None = None) -> Tensor:
-        seen = self._output(states, **self._named(values)).reshape(len(states), self.n_measurements)
+        seen = self._output(states, **self.named(values)).reshape(len(states), self.n_measurements)
         if values is None or not len(self._noise):
             return seen
         return seen + self._noise * values[:, len(self._ranges) :]
 
     def move(self, states: Tensor, inputs: Tensor, values: Tensor | None = None) -> Tensor:
-        return self._move(states, inputs, **self._named(values))
+        return self._move(states, inputs, **self.named(values))
 
-    def _named(self, values: Tensor | None) -> dict[str, Tensor]:
+    def named(self, values: Tensor | None) -> dict[str, Tensor]:
+        """The parameters and disturbances, in their own units."""
         if values is None:
             return {}
         ranges = enumerate(self._ranges.items())
         return {name: (low + high) / 2 + (high - low) / 2 * values[:, i] for i, (name, (low, high)) in ranges}
 
 
-def _in_own_type(function: Callable[..., Tensor], *trial: Tensor) -> Callable[..., Tensor]:
-    """The function on float64 tensors, differentiably, even if it only takes float32."""
+def _in_own_type(function: Callable[..., Tensor], *trial: Tensor) -> tuple[Callable[..., Tensor], float]:
+    """The function on float64 tensors, differentiably, even if it only takes float32, and the rounding of its type."""
     dtype = torch.float64
     try:
         with torch.no_grad():
@@ -69,4 +70,4 @@ def _in_own_type(function: Callable[..., Tensor], *trial: Tensor) -> Callable[..
         answer = function(*(argument.to(dtype, copy=True) for argument in arguments), **values)
         return torch.as_tensor(answer, dtype=torch.float64)
 
-    return call
+    return call, torch.finfo(dtype).eps

@@ -10,15 +10,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from training._imitation.modules import act, reinitialise
+from training._imitation.modules import act, example, reinitialise
 from training._loop.environment import Environment
 from training._loop.linearisation import Linearisation
 from training._loop.policy import Policy, Step
 from training._loop.rollout import Trajectories, roll_out
-from training._region.pinning import aim_last_bias, project, settle, trainable
+from training._loop.units import aim
+from training._region.pinning import project, settle, trainable
 from verify._shared import Deadline, show
 
-_PROBE, _SPECK = 0.02, 1e-4
+_PROBE, _SPECK, _DEAF = 0.02, 1e-4, 1e-3
+_TYPICAL_STATES = 256
 _BIAS = re.compile(r"\.(bias\w*|b[xvy])$")
 _FAR = 30.0
 _STARTS, _NEWTON_STEPS, _PINNED = 8, 12, 1e-4
@@ -29,7 +31,9 @@ _WARM_UP, _SMALLEST_WEIGHT = 10, 0.2
 class Learner:
     """At the state `centre` and with no memory, the policy is to give the input `held` and keep no memory.
 
-    `state_size` is how far the states of interest lie from the centre. Work ends with `OutOfTime` at the deadline.
+    `state_size` is how far the states of interest lie from the centre, and `input_size` how far their inputs lie from
+    `held`; by default, so far that they move the state by a quarter of its size in a step. The policy's weights are put
+    in those units. Work ends with `OutOfTime` at the deadline.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class Learner:
         held: Tensor,
         state_size: Tensor,
         deadline: Deadline,
+        input_size: Tensor | None = None,
     ) -> None:
         self.policy, self.environment, self.deadline = policy, environment, deadline
         self.centre, self.held, self.state_size = centre, held, state_size
@@ -50,13 +55,23 @@ class Learner:
         self._no_memory = centre.new_zeros(1, policy.n_memory)
         self._at = torch.cat([self.measurement, self._no_memory], dim=1)
         self._target = torch.cat([held, self._no_memory], dim=1)[0]
-        self._zeroed = self._zero_biases() if _needs_exact_zero(environment, self._at, self._target) else []
+        self._zeroed = self._zero_biases() if _needs_exact_zero(environment, centre, self._at, self._target) else []
+        effects = (self.linearisation.B[0] / state_size[:, None]).norm(dim=0)
+        self.use_units(torch.where(effects > 0, 0.25 / effects, 1.0) if input_size is None else input_size)
+
+    def use_units(self, input_size: Tensor) -> None:
+        states = self.centre + self.state_size * torch.randn(_TYPICAL_STATES, len(self.state_size))
+        with torch.no_grad():
+            seen = self.environment.observe(states, self.environment.draw(1, len(states))[0])
+        self.policy.use_units(torch.cat([self.measurement, seen]), self.held, input_size)
+        self._target_size = torch.cat([input_size, 1 + self._no_memory[0]])
 
     def _zero_biases(self) -> list[str]:
         """Hold the biases at zero if that maps zero to zero with no kink, and return their names."""
         trial = copy.deepcopy(self.policy)
         names = [name for name, weight in trial.named_parameters() if weight.requires_grad and _BIAS.search(name)]
-        moves = _SPECK * torch.randn(16, self._at.shape[1], dtype=torch.float64)
+        sizes = torch.cat([self.measurement_size.clamp(max=1), 1 + self._no_memory[0]])
+        moves = _SPECK * sizes * torch.randn(16, len(sizes), dtype=torch.float64)
         with torch.no_grad():
             for name in names:
                 trial.get_parameter(name).zero_()
@@ -107,6 +122,14 @@ class Learner:
     def local_cost(self, step: Step, input_size: Tensor) -> Tensor:
         return self.linearisation.log_cost(self.gain(step), self.state_size, input_size)
 
+    def begin(self) -> None:
+        """Pin the given weights, or fresh ones if those were drawn for other units and do not work."""
+        if not self._is_in_control():
+            self._aim()
+            if any(scaling.is_awkward for scaling in self.policy.scalings) and not self._is_in_control():
+                self.restart()
+        self.pin()
+
     def pin(self) -> None:
         """Meet the operating point. Weights that are stuck, as behind a clamp, are aimed at it or drawn afresh."""
         for _ in range(_STARTS):
@@ -114,7 +137,7 @@ class Learner:
             if self._meets_target():
                 return
             self.policy.load_state_dict(given)
-            aim_last_bias(self.policy, self._at, self.held[0])
+            self._aim()
             if self._meets_target():
                 return
             self.policy.load_state_dict(given)
@@ -125,10 +148,21 @@ class Learner:
             "give its last layer a bias, and room within any limits"
         )
 
+    def _aim(self) -> None:
+        aim(self.policy, self.policy.scalings, lambda: act(self.policy, self._at), self.held[0])
+
+    @torch.no_grad()
+    def _is_in_control(self) -> bool:
+        """Whether the policy responds to the measurements, and the linearised loop is stable."""
+        gain = self.gain(self.stepper())[:, : len(self.measurement_size)]
+        response = (gain * self.measurement_size / self._target_size[:, None]).abs().max()
+        return bool(response > _DEAF) and self.time_constant() < math.inf
+
     def _meets_target(self) -> bool:
+        tolerance = _PINNED * self._target_size + 4 * torch.finfo(example(self.policy).dtype).eps * self._target.abs()
         for _ in range(_NEWTON_STEPS):
-            project(self.policy, self._at, self._target)
-            if torch.allclose(act(self.policy, self._at)[0], self._target, rtol=_PINNED, atol=_PINNED):
+            project(self.policy, self._at, self._target, self._target_size)
+            if ((act(self.policy, self._at)[0] - self._target).abs() <= tolerance).all():
                 return True
         return False
 
@@ -137,9 +171,8 @@ class Learner:
 
     def finished(self) -> nn.Module:
         """A copy of the module, which meets the operating point to its last digits."""
-        policy = copy.deepcopy(self.policy)
-        settle(policy, self._at, self._target)
-        policy.zero_grad()
+        policy = self.policy.exported()
+        settle(policy, self._at, self._target, self._target_size)
         for name in self._zeroed:
             policy.get_parameter(name).requires_grad_()
         return policy.module
@@ -164,7 +197,7 @@ class Learner:
         optimiser = torch.optim.Adam([{"params": [weight]} for weight in weights], betas=(0.9, 0.99))
         for index in range(steps):
             self.deadline.remaining()
-            share = min((index + 1) / _WARM_UP, 1, 2 * (1 - index / steps))
+            share = min((index + 1) / min(_WARM_UP, steps / 4), 1, 2 * (1 - index / steps))
             for group, weight in zip(optimiser.param_groups, weights, strict=True):
                 group["lr"] = rate * share * max(float(weight.detach().square().mean().sqrt()), _SMALLEST_WEIGHT)
             optimiser.zero_grad()
@@ -173,12 +206,16 @@ class Learner:
             # A trajectory that leaves the plant's domain gives no gradient.
             if nn.utils.clip_grad_norm_(weights, 1.0).isfinite():
                 optimiser.step()
-                project(self.policy, self._at, self._target)
+                project(self.policy, self._at, self._target, self._target_size)
                 value = float(total.detach())
         return value
 
 
-def _needs_exact_zero(environment: Environment, at: Tensor, target: Tensor) -> bool:
+@torch.no_grad()
+def _needs_exact_zero(environment: Environment, centre: Tensor, at: Tensor, target: Tensor) -> bool:
     """Under parameters alone, convergence to one point can be proved only if the input there is exact."""
     plant = environment.plant
-    return bool(plant.parameters) and not (plant.disturbances or plant.noise.any() or at.any() or target.any())
+    if not plant.parameters or plant.disturbances or plant.noise.any() or at.any() or target.any():
+        return False
+    # A set-point shows in the measurements, and then there is no one point.
+    return not environment.observe(centre, centre.new_ones(1, environment.n_values)).any()

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 
 from torch_sa import REN, EquilibriumLayer
-from training._imitation.modules import example, in_units
-
-# From measurements and memory to inputs and the next memory.
-Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+from training._imitation.modules import example
+from training._loop.units import Scaling, Step, scalings
 
 
 class Policy(nn.Module):
@@ -35,6 +33,7 @@ class Policy(nn.Module):
         self._shapes = [tuple(part.movedim(-2, 0).shape[1:]) for part in parts]
         self._sizes = [part.numel() // len(measurements) for part in parts]
         self.n_memory = sum(self._sizes)
+        self.scalings: list[Scaling] = []
         self.eval()
 
     def forward(self, rows: Tensor) -> Tensor:
@@ -42,10 +41,10 @@ class Policy(nn.Module):
 
     def stepper(self) -> Step:
         """The step for a rollout. Take a new one whenever the weights change."""
-        module = self.module
-        is_plain = type(module) in (REN, EquilibriumLayer) and not (module._forward_hooks or module._forward_pre_hooks)
-        function = module.stepper() if is_plain and isinstance(module, REN | EquilibriumLayer) else module
-        like = example(module)
+        return self._stepper(self._prepared())
+
+    def _stepper(self, function: Callable[..., Any]) -> Step:
+        like = example(self.module)
 
         def step(measurements: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
             inputs, following = self._step(function, measurements.to(like, copy=True), memory.to(like))
@@ -53,9 +52,37 @@ class Policy(nn.Module):
 
         return step
 
-    def in_units(self, measurement: Tensor, reads: Tensor, writes: Tensor) -> AbstractContextManager[None]:
-        """As `in_units`. A module with state keeps its own units."""
-        return nullcontext() if self._shapes else in_units(self.module, measurement, reads, writes)
+    def _prepared(self) -> Callable[..., Any]:
+        """The module, or for a REN the quicker function whose matrices are built once."""
+        module = self.module
+        own = [scaling for scaling in self.scalings if scaling.layer is module]
+        has_hooks = not own and (module._forward_hooks or module._forward_pre_hooks)
+        if has_hooks or not (type(module) in (REN, EquilibriumLayer) and isinstance(module, REN | EquilibriumLayer)):
+            return module
+        plain = module.stepper()
+        return (lambda *given: own[0].write(module, given, plain(*own[0].read(module, given)))) if own else plain
+
+    def use_units(self, seen: Tensor, held: Tensor, input_size: Tensor, *, may_add_bias: bool = True) -> None:
+        """Keep the function, but state the weights in units that suit these measurements and this size of input.
+
+        The first measurement is at rest, where the input is `held`.
+        """
+        self._leave_units()
+        step = self._stepper(self.module)
+        self.scalings = scalings(self.module, step, seen, self.n_memory, held, input_size, may_add_bias)
+        for scaling in self.scalings:
+            scaling.attach()
+
+    def exported(self) -> Policy:
+        """A copy whose weights are in the user's units again."""
+        policy = copy.deepcopy(self)
+        policy._leave_units()
+        policy.zero_grad()
+        return policy
+
+    def _leave_units(self) -> None:
+        while self.scalings:
+            self.scalings.pop().detach()
 
     def _step(self, function: Callable[..., Any], measurements: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         count = len(measurements)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from training._imitation.objective import spread
+from training._loop.units import spread
 from training._region.candidate import Candidate
 from training._region.simulation import Census, Simulator
 

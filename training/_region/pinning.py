@@ -5,9 +5,6 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -18,7 +15,8 @@ _NEWTON_STEPS = 4
 # A module that keeps the origin by construction has slopes there that are only rounding.
 _NO_SLOPE = 1e-5
 _DITHERS = 512
-_LARGEST_DITHER = 1e-5
+_LARGEST_DITHER = 1e-4
+_UNIT = torch.ones(1, dtype=torch.float64)
 
 
 def trainable(module: nn.Module) -> list[Tensor]:
@@ -31,39 +29,26 @@ def exact_output(module: nn.Module, observation: Tensor, n_outputs: int) -> Tens
     return torch.from_numpy(graph(observation[0].numpy()))
 
 
-def project(module: nn.Module, observation: Tensor, target: Tensor) -> None:
-    """One Newton step towards the nearest weights that give the target output."""
+def project(module: nn.Module, observation: Tensor, target: Tensor, size: Tensor = _UNIT) -> None:
+    """One Newton step towards the nearest weights that give the target output, whose entries vary by about `size`."""
     output, slopes = _linearise(module, observation)
     if slopes.isfinite().all():
-        _store(module, _weights(module) + torch.linalg.pinv(slopes, atol=_NO_SLOPE, rtol=1e-6) @ (target - output))
+        inverse = torch.linalg.pinv(slopes / size[:, None], atol=_NO_SLOPE, rtol=1e-6)
+        _store(module, _weights(module) + inverse @ ((target - output) / size))
 
 
-@torch.no_grad()
-def aim_last_bias(module: nn.Module, observation: Tensor, target: Tensor) -> None:
-    """Move the bias of the last linear layer of the target's size, so that this layer gives the target."""
-    calls: list[tuple[Any, Tensor]] = []
-    with ExitStack() as hooks:
-        for layer in module.modules():
-            if isinstance(layer, nn.Linear) and layer.bias is not None and layer.bias.requires_grad:
-                hooks.enter_context(layer.register_forward_hook(lambda *call: calls.append((call[0], call[2].clone()))))
-        act(module, observation)
-    for layer, output in [call for call in calls if call[1].numel() == len(target)][-1:]:
-        layer.bias += target.to(output) - output.flatten()
-
-
-def settle(module: nn.Module, observation: Tensor, target: Tensor) -> None:
+def settle(module: nn.Module, observation: Tensor, target: Tensor, size: Tensor = _UNIT) -> None:
     """Meet the target more closely than rounding the weights would, by nudging the last digits of a few at a time."""
     for _ in range(_NEWTON_STEPS):
-        project(module, observation, target)
-    slopes, weights = _linearise(module, observation)[1], _weights(module)
-    miss, dtype = target - exact_output(module, observation, len(target)), trainable(module)[0].dtype
-    largest = _LARGEST_DITHER * weights.abs().max()
+        project(module, observation, target, size)
+    slopes, weights = _linearise(module, observation)[1] / size[:, None], _weights(module)
+    miss, dtype = (target - exact_output(module, observation, len(target))) / size, trainable(module)[0].dtype
     for _ in range(_DITHERS if miss.any() else 0):
         picked = torch.randperm(len(weights))[: 2 * len(target)]
         moved = (weights[picked] + torch.linalg.pinv(slopes[:, picked]) @ miss).to(dtype).double()
         nudges = moved - weights[picked]
         left = miss - slopes[:, picked] @ nudges
-        if left.norm() < miss.norm() and nudges.abs().max() <= largest:
+        if left.norm() < miss.norm() and (nudges.abs() <= _LARGEST_DITHER * weights[picked].abs()).all():
             weights[picked], miss = moved, left
     _store(module, weights)
 

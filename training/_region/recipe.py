@@ -14,10 +14,11 @@ import numpy as np
 from torch import nn
 
 from torch_sa._shared import Floats
-from training._arrays import whole
+from training._arrays import pairs, whole
 from training._imitation.modules import working_copy
-from training._imitation.sampling import read_box
+from training._imitation.sampling import read_box, require_in_box
 from training._imitation.task import check_plant, read_state
+from training._interruption import Interrupted, unproved, was_interrupted
 from training._loop.environment import Environment
 from training._loop.policy import read_policy
 from training._region.tuning import NoGain, tune
@@ -41,12 +42,14 @@ class Enlargement:
         result: the `Result` for `controller`.
         before: the `Result` for the module that was passed.
         reason: why this controller was chosen.
+        tuned: the tuned copy even if it was not chosen, or after Ctrl-C the weights so far; None if there is none.
     """
 
     controller: nn.Module
     result: Result
     before: Result
     reason: str
+    tuned: nn.Module | None = None
 
     @property
     def improved(self) -> bool:
@@ -75,7 +78,7 @@ def enlarge_region(
     The copy is trained together with a Lyapunov candidate, on the states at which that fails to decrease. It keeps its
     architecture and its equilibrium. It is returned only if its checked volume is over 2% larger, since volumes are
     numerical estimates. Otherwise, and if tuning fails or is interrupted, the given controller is returned with its own
-    result. Ctrl-C during the last verification compares the best region checked so far.
+    result, and the copy as `tuned`. Ctrl-C during the last verification compares the best region checked so far.
 
     Args:
         controller: a module from the plant's output to its input. It is left untouched. If it has state, volumes
@@ -87,7 +90,7 @@ def enlarge_region(
         steps: how many steps Adam takes.
         closeness: the weight of staying near the given controller where that already converges. It is a penalty on the
             next state and no bound; raise it to keep more of the given response.
-        equilibrium, progress: as for `verify`.
+        equilibrium, progress: as for `verify`. If the origin is outside `bounds`, the default is that of `result`.
         seed: fixes the tuned weights, given the original's result. The global random state is not used.
         options: passed on to each call of `verify`, and checked first. So `time_limit` does not cover tuning.
     """
@@ -100,22 +103,29 @@ def enlarge_region(
     if bounds is None:
         raise TypeError("enlarge_region needs bounds, to know where to enlarge the region")
     check_plant(plant)
+    if equilibrium is None and result is not None and result.equilibrium is not None:
+        sides = pairs(bounds, "bounds", infinite=True)[: plant.n_states]
+        equilibrium = None if ((sides[:, 0] < 0) & (sides[:, 1] > 0)).all() else result.equilibrium[: plant.n_states]
     guess = read_state(equilibrium, plant)
     policy = read_policy(original, Environment(plant, guess).observe(guess), plant.n_inputs)
-    box, centre = read_box(bounds, "bounds", guess, policy.n_memory), guess[0].numpy()
+    box, centre = read_box(bounds, "bounds", plant, policy.n_memory), guess[0].numpy()
+    require_in_box(guess, box, "bounds")
     whole_box = check_verification("enlarge_region", original, plant, centre, bounds, options)
     certify = partial(verify, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
     if result is not None and certifies(result, original, plant, whole_box, centre, options.get("precision")):
         before = result
     else:
-        report(
-            ("" if result is None else "the result is no proof for this loop and bounds; ") + "verifying the original"
-        )
-        before = certify(original)
-        if "interrupted" in before.reason:  # verify catches Ctrl-C, which was meant for this call too
+        try:
+            ignored = "" if result is None else "the result is no proof for this loop and bounds; "
+            report(f"{ignored}verifying the original")
+            before = certify(original)
+        except KeyboardInterrupt:
+            before = unproved(certify, original)
+        if was_interrupted(before):
             return Enlargement(controller, before, before, "kept the original, as its verification was interrupted")
 
+    tuned = None
     try:
         tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
@@ -123,13 +133,13 @@ def enlarge_region(
         growth = _growth(before, after, box, whole_box)
     except NoGain as verdict:
         cause = str(verdict)
-    except KeyboardInterrupt:
-        cause = "tuning was interrupted"
+    except KeyboardInterrupt as stop:
+        tuned, cause = stop.module if isinstance(stop, Interrupted) else tuned, "tuning was interrupted"
     except Exception as error:  # whatever went wrong, the original's proof stands
         cause = f"tuning failed with {type(error).__name__}: {error}"
     else:
-        return Enlargement(tuned, after, before, growth)
-    return Enlargement(controller, before, before, f"kept the original, as {cause}")
+        return Enlargement(tuned, after, before, growth, tuned)
+    return Enlargement(controller, before, before, f"kept the original, as {cause}", tuned)
 
 
 def _growth(before: Result, after: Result, box: Floats, whole_box: Floats) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from torch import Tensor, nn
 from torch_sa._shared import Floats
 from training._imitation.sampling import enclose
 from training._loop.environment import Environment
-from training._loop.policy import Policy
-from training._loop.rollout import roll_out
+from training._loop.policy import Policy, Step
+from training._loop.rollout import measuring, roll_out, simulate
 from verify import Plant
 from verify._shared import in_cube
 
@@ -66,18 +67,17 @@ class Simulator:
 
     def response(self, states: Tensor) -> Tensor:
         """The nominal loop's states as soon as the whole controller has shown in them."""
-        step, memory = self.policy.stepper(), self.rest_memory.expand(len(states), -1)
-        for _ in range(self._lag):
-            inputs, memory = step(self.environment.observe(states), memory)
-            states = self.environment.move(states, inputs)
-        return states
+        return self._nominal_end(self.policy.stepper(), states)
 
     def coast(self, states: Tensor) -> Tensor:
         """What `response` would be under the equilibrium's input."""
         held = self.control(self.centre).expand(len(states), -1)
-        for _ in range(self._lag):
-            states = self.environment.move(states, held)
-        return states
+        return self._nominal_end(lambda _, memory: (held, memory), states)
+
+    def _nominal_end(self, step: Step, states: Tensor) -> Tensor:
+        values = states.new_zeros(self._lag, len(states), self.environment.n_values)
+        memory = self.rest_memory.expand(len(states), -1)
+        return roll_out(self.environment, step, states, memory, values, centre=self.centre).states[-1]
 
     def has_settled(self, states: Tensor) -> Tensor:
         """Whether uncertain values alone could keep each state this far out."""
@@ -112,20 +112,21 @@ class Simulator:
         """
         starts, share = self._spread(known, rng)
         near = _ARRIVED * (known - self.centre).abs().amax(dim=0) + self.excursions
-        decide, memory = self.policy.stepper(), starts.new_zeros(len(starts), self.policy.n_memory)
-        values = self.environment.draw(_PERIOD, len(starts))
-        states, rows, arrivals, last = starts, torch.arange(len(starts)), torch.zeros(len(starts)), wait
-        for step in range(1, _MOST_STEPS):
-            if not len(rows) or step > last:
+        law, values = measuring(self.environment, self.policy.stepper()), self.environment.draw(_PERIOD, len(starts))
+        arrivals, last = torch.zeros(len(starts)), wait
+
+        def has_arrived(states: Tensor) -> Tensor:
+            return ((states - self.centre).abs() <= near).all(dim=1)
+
+        def is_going(states: Tensor) -> Tensor:
+            return ~has_arrived(states) & (self.reach(states) <= 1)
+
+        moments = simulate(self.environment, law, starts, self.policy.n_memory, cycle(values), is_going)
+        for step, moment in enumerate(moments, 1):
+            if (arrived := has_arrived(moment.states)).any():
+                arrivals[moment.rows[arrived]], last = step, 2 * step + _PATIENCE
+            if step >= min(last, _MOST_STEPS):
                 break
-            now = values[step % _PERIOD, rows]
-            inputs, memory = decide(self.environment.observe(states, now), memory)
-            states = self.environment.move(states, inputs, now)
-            arrived = ((states - self.centre).abs() <= near).all(dim=1)
-            if arrived.any():
-                arrivals[rows[arrived]], last = step, 2 * step + _PATIENCE
-            going = ~arrived & (self.reach(states) <= 1)
-            states, memory, rows = states[going], memory[going], rows[going]
         converges = arrivals > 0
         volume = share * int(converges.sum())
         return Census(starts[converges], starts[~converges], volume, float(arrivals[converges].median()))

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from torch_sa._shared import Floats
 from training._imitation.modules import example, working_copy
-from training._imitation.objective import spread
+from training._interruption import Interrupted
+from training._loop.units import spread
 from training._region.candidate import Candidate
 from training._region.objective import Objective
 from training._region.pinning import exact_output, project, settle, trainable
@@ -42,7 +43,10 @@ def tune(
     seed: int,
     report: Callable[[str], None],
 ) -> nn.Module:
-    """The copy of the controller, among those after each round, from which most states converge in simulation."""
+    """The copy of the controller, among those after each round, from which most states converge in simulation.
+
+    On Ctrl-C, `Interrupted` holds the latest weights.
+    """
     if original.equilibrium is None:
         raise NoGain("the loop has no equilibrium to keep")
     learner, rng = working_copy(controller).cpu(), np.random.default_rng(seed)
@@ -55,13 +59,23 @@ def tune(
         with torch.no_grad():
             at_rest = torch.cat([observe(simulator.centre), simulator.rest_memory], dim=1)
             held = exact_output(policy, at_rest, plant.n_inputs + policy.n_memory)
-            sizes = spread(observe(census.converging)), spread(simulator.control(census.converging))
+            seen = observe(census.converging, simulator.environment.draw(1, len(census.converging))[0])
+            rest_input = simulator.control(simulator.centre)
+            size = spread(simulator.control(census.converging) - rest_input)
         objective = Objective(simulator, Candidate(simulator.centre, census.converging), census, closeness)
-        with policy.in_units(at_rest, *sizes):
-            _rounds(objective, census, lambda: project(policy, at_rest, held), steps, rng, report)
-        settle(policy, at_rest, held)
-    learner.zero_grad()
-    return learner.to(example(controller).device)
+        policy.use_units(torch.cat([observe(simulator.centre), seen]), rest_input, size, may_add_bias=False)
+        size = torch.cat([size, size.new_ones(policy.n_memory)])
+
+        def finished() -> nn.Module:
+            tuned = policy.exported()
+            settle(tuned, at_rest, held, size)
+            return tuned.module.to(example(controller).device)
+
+        try:
+            _rounds(objective, census, lambda: project(policy, at_rest, held, size), steps, rng, report)
+            return finished()
+        except KeyboardInterrupt:
+            raise Interrupted(finished()) from None
 
 
 def _is_enough(census: Census) -> bool:

@@ -36,6 +36,8 @@ class Goal:
         # A state that starts at rest still moves, so it takes its size from its bounds or from the other states.
         others = torch.where(rooms.isfinite(), rooms / 4, float(extents.max()) or 1.0)
         self.state_size = torch.where(extents > 0.05 * others, extents, others)
+        # Without bounds, a narrow side may also be one in other units.
+        self.own_size = torch.where(rooms.isfinite() | (extents == 0), self.state_size, extents)
 
     def starts(self, count: int) -> Tensor:
         """Corners of the box, and as many states within it."""
@@ -49,6 +51,11 @@ class Goal:
         ends = starts + 2 * moves
         ends = torch.where((self.low <= ends) & (ends <= self.high), ends, starts - 2 * moves)
         return torch.cat([starts, (starts + ends) / 2, ends])
+
+    def cells_about(self, middles: Tensor) -> Tensor:
+        """Cells of the same form about any states."""
+        moves = _CELL * self.state_size * (2 * torch.rand_like(middles) - 1)
+        return torch.cat([middles - moves, middles, middles + moves])
 
     def reach(self, states: Tensor) -> Tensor:
         """How far each state lies on the way from the centre to the bounds, which are at 1."""

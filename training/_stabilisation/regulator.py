@@ -13,6 +13,7 @@ from scipy.linalg import solve_discrete_are
 from torch import Tensor
 
 from training._loop.learner import Learner
+from training._loop.linearisation import Linearisation
 from training._loop.policy import Policy, Step
 from training._region.pinning import trainable
 from training._stabilisation.goal import Goal
@@ -59,10 +60,9 @@ def state_feedback(learner: Learner, regulator: Regulator, limits: tuple[Tensor,
     return step
 
 
-def regulators(learner: Learner) -> list[Regulator]:
+def regulators(linear: Linearisation, size: Tensor) -> list[Regulator]:
     """LQRs of the nominal linearisation, from the boldest to the gentlest. There is none if it is not stabilisable."""
-    size = learner.state_size
-    A, B = learner.linearisation.A[0] * size / size[:, None], learner.linearisation.B[0] / size[:, None]
+    A, B = linear.A[0] * size / size[:, None], linear.B[0] / size[:, None]
     effects = B.norm(dim=0)
     units, found = 1 / torch.where(effects > 0, effects, 1.0), []
     for share in _INPUT_SHARES:

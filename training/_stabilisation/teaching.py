@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
 
-from training._imitation.objective import spread
 from training._loop.learner import Learner
 from training._loop.policy import Step
+from training._loop.units import spread
 from training._region.objective import pick
 from training._stabilisation.goal import Goal
 from training._stabilisation.regulator import Regulator, easiest, output_limits, state_feedback
@@ -36,27 +36,32 @@ class Teacher:
             learner.linearisation.C[0] * goal.state_size / learner.measurement_size[:, None]
         )
         self._can_copy = not learner.policy.n_memory and rank == len(goal.state_size)
+        self.regulator, input_size = self._choose(candidates)
+        learner.use_units(input_size)
+
+    def _choose(self, candidates: list[Regulator]) -> tuple[Regulator, Tensor]:
+        """The regulator whose cost guides training, and the size of the inputs that it needs."""
+        learner, room = self.learner, torch.tensor(math.inf)
         if self._can_copy:
             self._limits = output_limits(learner.policy)
-            self.regulator = easiest(learner, goal, candidates, self._limits)
+            regulator = easiest(learner, self.goal, candidates, self._limits)
+            room = (self._limits[1] - self._limits[0]) / 2
         else:
             # A controller that must estimate the state cannot be as bold as one that sees it.
-            self.regulator = [each for each in candidates if each.time_constant <= 1.5 * candidates[0].time_constant][
-                -1
-            ]
+            regulator = [each for each in candidates if each.time_constant <= 1.5 * candidates[0].time_constant][-1]
+        return regulator, torch.minimum(spread((regulator.gain * learner.state_size).T), room)
 
     def start(self) -> None:
         """Keep weights that work already. Otherwise copy the LQR, or else minimise its cost."""
         learner = self.learner
         if learner.time_constant() < 3 * self.regulator.time_constant and not self.find_failures():
             return
-        with self._in_units():
-            if self._can_copy:
-                learner.restart()
-                learner.pin()
-                self._copy_regulator()
-            if learner.time_constant() > 3 * self.regulator.time_constant:
-                learner.stabilise_locally(self.regulator.input_size)
+        if self._can_copy:
+            learner.restart()
+            learner.pin()
+            self._copy_regulator()
+        if learner.time_constant() > 3 * self.regulator.time_constant:
+            learner.stabilise_locally(self.regulator.input_size)
 
     def find_failures(self) -> float:
         """The share of starts that fail in simulation. They join the hard ones."""
@@ -72,17 +77,10 @@ class Teacher:
         """One round through the loop. `width_weight` scales the penalties on what widens an enclosure."""
         horizon = round(min(max(3 * self._time_constant(), _HORIZONS[0]), _HORIZONS[1]))
         rate = _ROUND_RATE if self._can_copy else _FIRST_RATE
-        with self._in_units():
-            self.learner.descend(lambda step: self._loss(step, horizon, width_weight), _ROUND_STEPS, rate)
+        self.learner.descend(lambda step: self._loss(step, horizon, width_weight), _ROUND_STEPS, rate)
 
     def _time_constant(self) -> float:
         return min(self.learner.time_constant(), 4 * self.regulator.time_constant)
-
-    def _in_units(self) -> AbstractContextManager[None]:
-        learner = self.learner
-        reads = learner.measurement_size + learner.measurement[0].abs()
-        writes = spread((self.regulator.gain * learner.state_size).T)
-        return learner.policy.in_units(learner.measurement, reads, writes)
 
     def _copy_regulator(self) -> None:
         """Fit the module to the LQR along the LQR's trajectories, with neurons that are as nearly linear as may be."""
@@ -99,11 +97,11 @@ class Teacher:
 
         def loss(step: Step) -> Tensor:
             rows = pick(seen).transpose(0, 1).flatten(0, 1)
-            with _layer_bends(learner.policy) as bends:
+            with layer_bends(learner.policy) as bends:
                 errors = (step(rows, rows[:, :0])[0] - expert(rows, rows[:, :0])[0]) / size
             slopes = (learner.gain(step) * learner.measurement_size - gain) / size[:, None]
             misfit = errors.square().mean() + slopes.square().mean() + _CLOSE_FIT
-            return misfit.log() + _crookedness(bends)
+            return misfit.log() + crookedness(bends)
 
         learner.descend(loss, _FITTING_STEPS, _FITTING_RATE)
 
@@ -125,11 +123,14 @@ class Teacher:
 
         cells = states.detach()[torch.randint(horizon, (4,))].unflatten(1, (3, -1)).transpose(1, 2).flatten(0, 1)
         moments = self._stretched(cells).transpose(0, 1).flatten(0, 1)
-        with _layer_bends(learner.policy) as bends:
+        with layer_bends(learner.policy) as bends:
             step(learner.environment.observe(moments), moments.new_zeros(len(moments), learner.policy.n_memory))
-        width = _CELL_WEIGHT * goal.bends(states).log1p().mean() + _NEURON_WEIGHT * _crookedness(bends)
-        local = _LOCAL_WEIGHT * learner.local_cost(step, self.regulator.input_size)
-        return self._cost(states, inputs) + local + _WALL_WEIGHT * walls + width_weight * width
+        width = _CELL_WEIGHT * goal.bends(states).log1p().mean() + _NEURON_WEIGHT * crookedness(bends)
+        return self._aim(step, states, inputs) + _WALL_WEIGHT * walls + width_weight * width
+
+    def _aim(self, step: Step, states: Tensor, inputs: Tensor) -> Tensor:
+        """What the loop should do well, apart from keeping the bounds and being easy to prove."""
+        return self._cost(states, inputs) + _LOCAL_WEIGHT * self.learner.local_cost(step, self.regulator.input_size)
 
     def _cost(self, states: Tensor, inputs: Tensor) -> Tensor:
         """The log of the LQR's cost, and a little of that of what remains, each relative to the start's."""
@@ -140,13 +141,13 @@ class Teacher:
         return ((total / first + _SETTLED).log() + _SPEED_WEIGHT * (last / first + _SETTLED**2).log()).mean()
 
 
-def _crookedness(bends: list[Tensor]) -> Tensor | float:
+def crookedness(bends: list[Tensor]) -> Tensor | float:
     """A proof's work grows as a power of the bends, so their logarithm counts."""
     return sum((bend + _STRAIGHT).log() for bend in bends)
 
 
 @contextmanager
-def _layer_bends(module: nn.Module) -> Iterator[list[Tensor]]:
+def layer_bends(module: nn.Module) -> Iterator[list[Tensor]]:
     """For a call on cells, how much the neurons that each linear layer reads bend, relative to how much they change.
 
     Bends that cancel in the output still add up in an enclosure.
