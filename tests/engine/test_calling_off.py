@@ -35,8 +35,8 @@ def test_tubes_are_called_off_for_one_map_only():
 def test_the_cells_of_split_are_called_off_for_one_map_only():
     box, one = np.array([[-1.0, 1.0]]), np.eye(1)
     loop = shifted_loop(Specification.within(ClosedLoop.of(scaling(0.5)), box, np.zeros(1)))
-    test = CellTest(loop, Candidate(np.zeros(1), one, one, box, box, Polynomial.quadratic(one), 1, 1.0, 0.1))
-    cells = np.array([[[0.5]], [[0.6]]])
+    test = CellTest(loop, Candidate(np.zeros(1), one, box, box, Polynomial.quadratic(one), 1, 1.0, 0.1))
+    cells = np.array([[[0.5], [0.6]]])
     found = verdicts_on(test, cells, too_late)
     assert (found.steps, found.decreases.tolist()) == (0, [False])
     assert verdicts_on(test, cells, map).decreases.all()

@@ -93,13 +93,13 @@ def cell_test(graph, lyapunov=X * X, cones=False, steps=1, level=100.0, core=0.2
     n = graph.n_inputs
     fields = {"frame": np.eye(n), "box": [[-4, 4]] * n, "bounds": [[-math.inf, math.inf]] * n} | fields
     frame, box, bounds = (np.array(fields[key], dtype=float) for key in ("frame", "box", "bounds"))
-    candidate = Candidate(np.zeros(n), frame, np.eye(n), box, bounds, lyapunov, steps, level, core)
+    candidate = Candidate(np.zeros(n), frame, box, bounds, lyapunov, steps, level, core)
     return CellTest(ShiftedLoop(graph, np.zeros(n)), candidate, cones)
 
 
 def on(test, *cells):
     """Each cell is the limits of each side."""
-    return test(np.array(cells, dtype=float).reshape(len(cells), -1, 2).transpose(2, 1, 0))
+    return test(np.array(cells, dtype=float).reshape(len(cells), -1, 2).transpose(0, 2, 1))
 
 
 def decreases(test, *cells):

@@ -42,7 +42,7 @@ def flushing():
 
 def certificate(graph, frame=1.0, core=1.0):
     box, cuts = np.array([[-1.0, 1]]), np.repeat(np.uint8([1, 0]), [63, 64])
-    candidate = Candidate(np.zeros(1), np.array([[frame]]), np.eye(1), box, np.inf * box, X * X, 1, 0.5, core)
+    candidate = Candidate(np.zeros(1), np.array([[frame]]), box, np.inf * box, X * X, 1, 0.5, core)
     return SplitCertificate(graph, candidate, cuts, np.zeros(2, np.uint8))
 
 

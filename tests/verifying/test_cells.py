@@ -24,7 +24,7 @@ from verify._check.loop import shifted_loop
 from verify._check.meter import CELLS
 from verify._check.split.cells import Verdicts
 from verify._check.split.certificate import Candidate, SplitCertificate
-from verify._check.split.cover import batches, leaves, roots
+from verify._check.split.cover import leaves, roots, verdicts_on
 from verify._check.split.region import SplitRegion
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
@@ -37,7 +37,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 def test_the_cells_fill_the_box():
     box = np.array([[-1.0, 2.0], [0.0, 1.0]])
     cells = leaves(roots(box, cones=False), np.array([1, 2, 0, 0, 1, 0, 0], dtype=np.uint8))
-    assert np.ptp(cells, axis=0).prod(axis=0).tolist() == [1.5, 0.75, 0.375, 0.375]
+    assert np.ptp(cells, axis=1).prod(axis=1).tolist() == [1.5, 0.75, 0.375, 0.375]
 
 
 @pytest.mark.parametrize(("n", "level"), [(8, 1e-8), (8, 0.5), (12, 1e-3), (3, 1e-30)])
@@ -45,7 +45,7 @@ def test_a_thin_region_has_its_volume_and_extent(n, level):
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0] * np.geomspace(1, 1e-3, n)
     graph = close_loop(linear(np.zeros((1, n))), Plant.linear(np.eye(n) / 2, np.ones(n))).graph
     box, gauge = np.tile([-1.0, 1.0], (n, 1)), Polynomial.quadratic(np.linalg.inv(axes @ axes.T))
-    candidate = Candidate(np.zeros(n), 2 * np.eye(n), np.eye(n), box, 2 * box, gauge, 1, level)
+    candidate = Candidate(np.zeros(n), 2 * np.eye(n), box, 2 * box, gauge, 1, level)
     region = SplitRegion(shifted_loop(Specification.within(ClosedLoop.of(graph), 2 * box, np.zeros(n))), candidate)
     ball = math.pi ** (n / 2) / math.gamma(n / 2 + 1)
     assert region.volume / (ball * abs(np.linalg.det(2 * level**0.5 * axes))) == pytest.approx(1, rel=0.02)
@@ -136,7 +136,7 @@ def test_a_true_claim_does_not_rest_on_its_hints(saved, change, tmp_path):
 def whole_certificate(graph, lyapunov, box, **fields):
     """With no cuts, so that the checker must find them."""
     n, box = graph.n_inputs, np.array(box, dtype=float)
-    candidate = replace(Candidate(np.zeros(n), np.eye(n), np.eye(n), box, box, lyapunov, 1, 100.0, 0.25), **fields)
+    candidate = replace(Candidate(np.zeros(n), np.eye(n), box, box, lyapunov, 1, 100.0, 0.25), **fields)
     return SplitCertificate(graph, candidate, np.zeros(1, np.uint8), np.zeros(2 * n, np.uint8))
 
 
@@ -303,11 +303,16 @@ def test_the_cuts_must_be_a_whole_tree(cuts, fault):
 
 
 def test_the_batches_hold_every_cell():
-    assert [part.tolist() for part in batches(np.arange(5), 2)] == [[0, 1], [2, 3], [4]]
+    def test(cells, called_off):
+        return Verdicts(cells > 0, cells, cells, 1)
+
+    test.batch = 2
+    found = verdicts_on(test, np.arange(5), map)
+    assert (found.lower_bound.tolist(), found.steps) == ([0, 1, 2, 3, 4], 3)
 
 
 def test_the_cones_start_from_every_face_of_the_cube():
-    faces = roots(np.zeros((2, 2)), cones=True).transpose(2, 0, 1).reshape(4, 4).tolist()
+    faces = roots(np.zeros((2, 2)), cones=True).reshape(4, 4).tolist()
     assert sorted(faces) == [[-1, -1, -1, 1], [-1, -1, 1, -1], [-1, 1, 1, 1], [1, -1, 1, 1]]
 
 
@@ -317,7 +322,7 @@ SPIKE = spike()[0]
 def uniform_certificate(step, half_width, **fields):
     """W = x^2 on an interval cut into 4096 equal cells."""
     graph, box = close_loop(*autonomous(step, 1)).graph, np.array([[-half_width, half_width]])
-    candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, X**2, 1, 100.0, 0.01)
+    candidate = Candidate(np.zeros(1), np.eye(1), box, box, X**2, 1, 100.0, 0.01)
     return SplitCertificate(
         graph, replace(candidate, **fields), np.repeat(np.uint8([1, 0]), [4095, 4096]), np.zeros(2, np.uint8)
     )
@@ -350,7 +355,7 @@ def test_extreme_magnitudes_prove_nothing_false(size, reach):
     graph = close_loop(*autonomous(lambda x: x / 2 + 3 * (x - 1).relu(), 1)).graph
     box, lyapunov = np.array([[-1.0, reach]]), size * X**2
     for core in (0.5, reach):
-        candidate = Candidate(np.zeros(1), np.eye(1), np.eye(1), box, box, lyapunov, 1, 10 * size, core)
+        candidate = Candidate(np.zeros(1), np.eye(1), box, box, lyapunov, 1, 10 * size, core)
         with pytest.raises(Rejected):
             check(SplitCertificate(graph, candidate, np.zeros(1, np.uint8), np.zeros(2, np.uint8)))
 
@@ -362,7 +367,7 @@ def test_every_batch_of_cells_must_come_back():
 
 def test_a_lying_search_does_not_get_past_the_checker(monkeypatch):
     def everything_falls(test, cells, mapper):
-        return Verdicts(np.ones(cells.shape[-1], dtype=bool), np.zeros(cells.shape[-1]), cells[0], 0)
+        return Verdicts(np.ones(len(cells), dtype=bool), np.zeros(len(cells)), cells[:, 0], 0)
 
     def too_high(graph, candidate, *cuts):
         return SplitCertificate(graph, replace(candidate, level=100 * candidate.level), *cuts)

@@ -151,7 +151,7 @@ def lifted_region(graph, level_function, frame, radius=10.0):
 def split_region(graph, lyapunov, frame, steps=1, reach=2.0, **fields):
     n = graph.n_inputs
     box, bounds = np.tile([-reach, reach], (n, 1)), NO_BOUNDS.repeat(n, 0)
-    candidate = Candidate(np.zeros(n), np.array(frame), np.eye(n), box, bounds, lyapunov, steps)
+    candidate = Candidate(np.zeros(n), np.array(frame), box, bounds, lyapunov, steps)
     return SplitRegion(ShiftedLoop(graph, np.zeros(n)), replace(candidate, **fields))
 
 

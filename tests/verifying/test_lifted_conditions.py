@@ -194,7 +194,7 @@ def test_a_false_identity_is_rejected(target, given, fault):
 
 
 BOX = np.array([[-1.2, 1.2]])
-CANDIDATE = Candidate(np.zeros(1), np.eye(1), np.eye(1), BOX, BOX, SQUARE, 1)
+CANDIDATE = Candidate(np.zeros(1), np.eye(1), BOX, BOX, SQUARE, 1)
 SPLIT = SplitCertificate(STABLE, CANDIDATE, np.uint8([1, 1, 1, 0, 0, 0, 0]), np.zeros(2, np.uint8))
 
 

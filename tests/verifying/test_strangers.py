@@ -90,7 +90,7 @@ def sector_certificate(graph):
 def split_certificate(graph, generations, steps, degree=2):
     n, box = graph.n_inputs, np.array([[-1.0, 1]] * graph.n_inputs)
     terms = monomials_in(range(n), 2, degree)
-    candidate = Candidate(np.zeros(n), np.eye(n), np.eye(n), box, box, Polynomial(terms, np.ones(len(terms))), steps)
+    candidate = Candidate(np.zeros(n), np.eye(n), box, box, Polynomial(terms, np.ones(len(terms))), steps)
     return SplitCertificate(graph, candidate, bisections(generations), np.zeros(2 * n, np.uint8))
 
 

@@ -17,11 +17,7 @@ from torch_sa._shared import Floats, Nonlinearity, balls
 from verify._check.arithmetic.matrices import Balls, product
 from verify._check.arithmetic.precision import limits_of, middle_of
 from verify._check.engine.lowering.functions import image
-
-# Twice the unit roundoff u.
-_EPSILON = 2.0**-52
-# A product that underflows loses at most 2^-1075, so this covers more products than any array holds.
-_UNDERFLOW = 2.0**-900
+from verify._check.engine.vectors import EPSILON, TINY
 
 
 class Intervals(Protocol):
@@ -68,7 +64,7 @@ class FloatIntervals:
         if array.dtype != object:
             return cls(array.astype(float), np.zeros(array.shape))
         middle, radius = np.vectorize(middle_of, otypes=[float, float])(array)
-        return cls(middle, np.maximum(radius, _UNDERFLOW))  # subnormals are slow
+        return cls(middle, np.maximum(radius, TINY))  # subnormals are slow
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -82,8 +78,8 @@ class FloatIntervals:
         most about k u size, and the computed radius and size fall short by about the share k u. Twice that, with
         k + 4 for k, covers the terms of second order and the four operations here.
         """
-        share = (terms + 4) * _EPSILON
-        return cls(middle, (radius + share * size) * (1 + share) + _UNDERFLOW)
+        share = (terms + 4) * EPSILON
+        return cls(middle, (radius + share * size) * (1 + share) + TINY)
 
     def limits(self) -> tuple[Floats, Floats]:
         """The neighbouring floats cover the rounding. An overflow leaves NaN."""

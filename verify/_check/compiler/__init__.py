@@ -4,6 +4,7 @@ A kernel is an ordinary function of whole numbers, doubles, vectors, pointers an
 as it stands. The compiler keeps every operation and its order; only `multiply_add` may save a rounding.
 """
 
+# ruff: noqa: F401
 from verify._check.compiler.linking import Entry, interpreting
 from verify._check.compiler.primitives import (
     BLOCK,
@@ -27,28 +28,3 @@ from verify._check.compiler.primitives import (
     total,
     totals,
 )
-
-__all__ = [
-    "BLOCK",
-    "LANES",
-    "Entry",
-    "Integers",
-    "Pointer",
-    "Vector",
-    "at",
-    "bits_of",
-    "carve",
-    "float_of",
-    "inlined",
-    "interpreting",
-    "kernel",
-    "load",
-    "maxima",
-    "minima",
-    "multiply_add",
-    "prefetch",
-    "splat",
-    "store",
-    "total",
-    "totals",
-]

@@ -20,6 +20,7 @@ from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import StepBudget, TubeTest
 from verify._check.meter import Meter, spend
 from verify._check.region import Ending
+from verify._check.sets.boxes import are_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
             ReachCertificate(loop.specification, loop.settings, None, (), None, found), None, None, breach, Meter()
         )
     core, initial = proof.proved_core, loop.specification.initial
-    if proof.loop is not loop or box.shape != initial.shape or not _is_within(box.T, initial):
+    if proof.loop is not loop or box.shape != initial.shape or not are_within(box.T, initial).all():
         raise Rejected("the proved box is no part of the one asked about")
     if core and core.ending is Ending.ULTIMATE_BOUND and not (loop.model.is_uncertain or loop.model.has_jumps):
         raise Rejected("a loop without uncertainty or switches must be proved to converge")
@@ -103,7 +104,7 @@ def breach_of(loop: FlowLoop, found: Counterexample) -> int:
     if shapes != ((loop.n,), (len(model.parameters),), (n_chosen,)) or steps > horizon:
         raise Rejected("the counterexample does not fit the question")
     ranges = loop.specification.initial, model.parameters, model.disturbances[:n_chosen]
-    if not all(map(_is_within, (found.start, found.parameters, found.disturbances), ranges)):
+    if not all(map(np.all, map(are_within, (found.start, found.parameters, found.disturbances), ranges))):
         raise Rejected("the counterexample starts outside the box, or uses a value outside its range")
     spend("its counterexample", 0, (steps + 1) * model.disturbances.nbytes)
     test, start = _probe(loop, found)
@@ -122,7 +123,3 @@ def _probe(loop: FlowLoop, found: Counterexample) -> tuple[TubeTest, Floats]:
     test = loop.tubes(loop.identity, [], steps, timed=True)
     test = replace(test, disturbances=signals, limits=test.limits._replace(probes=True))
     return test, np.tile(np.r_[found.start, found.parameters], (1, 2, 1))
-
-
-def _is_within(points: Floats, box: Floats) -> bool:
-    return bool(((box[:, 0] <= points) & (points <= box[:, 1])).all())

@@ -22,7 +22,7 @@ from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import LONGEST, TubeTest
 from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
-from verify._check.sets.boxes import cube
+from verify._check.sets.boxes import are_within, cube
 from verify._check.sets.cells import Cells, are_held
 from verify._check.sets.terminal import packed
 from verify._model.specification import Specification
@@ -63,7 +63,7 @@ class FlowRegion(Region):
         self._model, n = self._loop.model, self._loop.n
         if core is None or not (core.ending is Ending.EQUILIBRIUM or self._model.is_uncertain):
             raise Rejected("a loop without uncertainty must be proved to converge")
-        if not ((core.hull[:, 0] <= specification.equilibrium) & (specification.equilibrium <= core.hull[:, 1])).all():
+        if not are_within(specification.equilibrium, core.hull):
             raise Rejected("the core is about another equilibrium")
         super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], specification.bounds)
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
@@ -137,8 +137,7 @@ class FlowRegion(Region):
 
     def _is_in_cells(self, points: Floats) -> np.ndarray:
         assert self.bounds is not None
-        states = points[:, : self._loop.n]
-        inside = np.asarray(((self.bounds[:, 0] <= states) & (states <= self.bounds[:, 1])).all(axis=1))
+        inside = are_within(points[:, : self._loop.n], self.bounds)
         pay(1e5 * len(self._cells) + 500 * len(points))
         inside[inside] = are_held(points[inside], self._cells)
         return inside

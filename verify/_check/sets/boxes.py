@@ -41,3 +41,8 @@ def bisect(cells: Floats, axes: Slots) -> Floats:
     low, high = halves[rows, 0, axes], halves[rows, 1, axes]
     halves[rows, 1, axes] = halves[rows + 1, 0, axes] = np.clip((low + high) / 2, low, high)
     return halves
+
+
+def are_within(points: Floats, box: Floats) -> np.ndarray:
+    """Whether each point lies in the box. Another box does if both rows of its transpose do."""
+    return ((box[:, 0] <= points) & (points <= box[:, 1])).all(axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Rejected
 from verify._check.engine.reach.terminal import PAVING
+from verify._check.sets.boxes import are_within
 from verify._check.sets.frame import Frame
 from verify._check.sets.terminal import Polytope
 from verify._check.sets.tree import Tree
@@ -30,8 +31,7 @@ class Cells:
 
     def holds(self, points: Floats) -> np.ndarray:
         """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
-        local, box = self.frame.local(points), self.tree.box
-        inside = np.asarray(((box[:, 0] <= local) & (local <= box[:, 1])).all(axis=1))
+        inside = are_within(local := self.frame.local(points), self.tree.box)
         inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
         return inside
 

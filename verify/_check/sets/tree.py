@@ -11,8 +11,9 @@ from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Rejected
 from verify._check.engine.reach.terminal import OPEN, PROVED
 from verify._check.meter import CALL, spend
-from verify._check.sets.boxes import bisect
+from verify._check.sets.boxes import are_within, bisect
 
+# Generation by generation, 0 for a cell and else the axis of its cut plus 1.
 Cuts = NDArray[np.uint8]
 _NONE = -1
 
@@ -30,24 +31,17 @@ class Tree:
 
     @classmethod
     def decode(cls, box: Floats, cuts: Cuts) -> Tree:
-        """Generation by generation, `cuts` has 0 for a cell and else the axis of the cut plus 1."""
         spend("its cells", 300 * len(cuts) * len(box), (64 + 32 * len(box)) * len(cuts))
-        tree, nodes, cells = cls(box), np.zeros(1, dtype=np.int64), box.T[None]
-        while len(nodes):
+        tree, nodes = cls(box), np.zeros(1, dtype=np.int64)
+        for cells, axes in generations(box.T[None], cuts):
             spend("its cells", 10 * CALL + 10 * len(tree))
-            codes, cuts = cuts[: len(nodes)].astype(np.int64), cuts[len(nodes) :]
-            if len(codes) < len(nodes) or codes.max() > len(box):
-                raise Rejected("the list of cells is incomplete")
-            nodes, cells = tree._cut(nodes[codes > 0], cells[codes > 0], codes[codes > 0] - 1)
-        if len(cuts):
-            raise Rejected("the list of cells is too long")
+            nodes = tree._cut(nodes[axes >= 0], cells[axes >= 0], axes[axes >= 0])
         return tree
 
     def encode(self) -> tuple[Cuts, np.ndarray]:
         """The cuts, and the cells' ranks in the same order."""
-        nodes = np.concatenate(list(self._generations()))
-        is_cell = self.children[nodes] == _NONE
-        return np.where(is_cell, 0, self.axes[nodes] + 1).astype(np.uint8), self.ranks[nodes[is_cell]]
+        cuts, nodes = encoded(1, self.children, self.axes)
+        return cuts, self.ranks[nodes[cuts == 0]]
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -81,9 +75,9 @@ class Tree:
             raise ValueError("only an open cell can be cut, and only once")
         if not ((axes >= 0) & (axes < len(self.box))).all():
             raise ValueError("a cell has no such side")
-        return self._cut(nodes, self.cells(nodes), axes)[0]
+        return self._cut(nodes, self.cells(nodes), axes)
 
-    def _cut(self, nodes: Slots, cells: Floats, axes: Slots) -> tuple[Slots, Floats]:
+    def _cut(self, nodes: Slots, cells: Floats, axes: Slots) -> Slots:
         """The arrays are replaced in one call, so that an interrupt leaves the tree whole."""
         halves, count = bisect(cells, axes), 2 * len(nodes)
         made, added = len(self) + np.arange(count), {"parents": np.repeat(nodes, 2), "children": np.full(count, _NONE)}
@@ -92,7 +86,7 @@ class Tree:
         grown["children"][nodes], grown["axes"][nodes] = made[::2], axes
         grown["cuts"][nodes] = halves[np.arange(0, count, 2), 1, axes]
         vars(self).update(grown)
-        return made, halves
+        return made
 
     def mark(self, nodes: Slots, rank: int | np.ndarray) -> None:
         """Count these cells as proved, and with them each node whose halves both are."""
@@ -117,16 +111,30 @@ class Tree:
 
     def covers(self, box: Floats) -> bool:
         """Whether the proved cells hold a box. They are closed, so an open cell that only touches it does no harm."""
-        if not ((self.box[:, 0] <= box[:, 0]) & (box[:, 0] <= box[:, 1]) & (box[:, 1] <= self.box[:, 1])).all():
+        if not (are_within(box.T, self.box).all() and (box[:, 0] <= box[:, 1]).all()):
             return False
         low, high = self.cells(self.open_leaves).transpose(1, 0, 2)
         is_apart = (high < box[:, 0]) | (low > box[:, 1])
         only_touches = ((high <= box[:, 0]) | (low >= box[:, 1])) & (box[:, 0] < box[:, 1])
         return bool((is_apart | only_touches).any(axis=1).all())
 
-    def _generations(self) -> Iterator[Slots]:
-        nodes = np.zeros(1, dtype=np.int64)
-        while len(nodes):
-            yield nodes
-            firsts = self.children[nodes]
-            nodes = (firsts[firsts != _NONE, None] + [0, 1]).ravel()
+
+def generations(cells: Floats, cuts: Cuts) -> Iterator[tuple[Floats, Slots]]:
+    """From these roots on, each generation's cells and the axes along which they are cut, or -1."""
+    while len(cells):
+        axes, cuts = cuts[: len(cells)].astype(np.int64) - 1, cuts[len(cells) :]
+        if len(axes) < len(cells) or axes.max() >= cells.shape[-1]:
+            raise Rejected("the list of cells is incomplete")
+        yield cells, axes
+        cells = bisect(cells[axes >= 0], axes[axes >= 0])
+    if len(cuts):
+        raise Rejected("the list of cells is too long")
+
+
+def encoded(n_roots: int, children: Slots, axes: Slots) -> tuple[Cuts, Slots]:
+    """The cuts, and the node of each. The roots are the first nodes, and a cell's first child is -1."""
+    found = [np.arange(n_roots)]
+    while len(firsts := children[found[-1]]):
+        found.append((firsts[firsts != _NONE, None] + [0, 1]).ravel())
+    nodes = np.concatenate(found)
+    return np.where(children[nodes] == _NONE, 0, axes[nodes] + 1).astype(np.uint8), nodes

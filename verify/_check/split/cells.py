@@ -47,7 +47,7 @@ class Verdicts:
 
 
 class CellTest:
-    """Tests cells, given as an array of shape (2, n, cells) of their lower and upper corners.
+    """Tests cells, given as an array of shape (cells, 2, n) of their lower and upper corners.
 
     With `cones`, a cell stands for the cone of all its multiples by a t in (0, candidate.core].
     """
@@ -77,11 +77,13 @@ class CellTest:
 
     def contains(self, states: Floats) -> np.ndarray:
         """Whether each state is proved to lie in the candidate's region."""
-        return self._run(POINT, Frame.identity(self._taylor.n, 0), np.stack([states.T, states.T])).decreases
+        return self._run(POINT, Frame.identity(self._taylor.n, 0), np.stack([states, states], axis=1)).decreases
 
     @ieee_arithmetic()
     def _run(self, kind: int, start: Frame, cells: Floats, called_off: Slots | None = None) -> Verdicts:
-        n, count = cells.shape[1:]
+        count, n = len(cells), self._taylor.n
+        if cells.shape[1:] != (2, n):
+            raise Rejected("a cell does not fit the loop")
         first, later = np.zeros((2, 2 + n + n * n))
         condition = Condition(
             kind=kind,
@@ -98,9 +100,9 @@ class CellTest:
         )
         machine = self._program.machine(self._frame.inverse, self._generators, called_off, self._taylor)
         holds, lower_bounds, influence = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
-        corners = np.ascontiguousarray(cells.transpose(2, 0, 1), dtype=float)
+        corners = np.ascontiguousarray(cells, dtype=float)
         steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, influence)
-        return Verdicts(holds == 1, lower_bounds, influence.T, steps)
+        return Verdicts(holds == 1, lower_bounds, influence, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process builds the test again, once, from the loop and the candidate."""

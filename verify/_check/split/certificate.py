@@ -21,12 +21,11 @@ class Candidate:
 
     It holds the states whose trajectories keep, for `steps` states, xi in `box`, x in `bounds` and W(xi) at or
     below `level`. The claim is that the next state after those lies in both boxes too, at a lower W than the first.
-    `error_axes` and `core` only tell the checker how to go about it.
+    `core` only tells the checker how to go about it.
     """
 
     equilibrium: Floats
     frame: Floats
-    error_axes: Floats
     box: Floats
     bounds: Floats
     lyapunov: Polynomial

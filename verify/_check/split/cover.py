@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from torch_sa._shared import Floats
@@ -11,6 +9,8 @@ from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
 from verify._check.loop import ShiftedLoop
 from verify._check.region import pay_for_measuring
+from verify._check.sets.boxes import bisect, cube
+from verify._check.sets.tree import generations
 from verify._check.split.cells import CellTest, Verdicts
 from verify._check.split.certificate import SplitCertificate
 
@@ -32,57 +32,34 @@ def check_cells(certificate: SplitCertificate, loop: ShiftedLoop, mapper: Map = 
 
 
 def _settles(test: CellTest, cells: Floats, mapper: Map) -> bool:
-    allowed = _MORE_CELLS * cells.shape[-1] + _SPARE_CELLS
+    allowed = _MORE_CELLS * len(cells) + _SPARE_CELLS
     for _ in range(_MORE_ROUNDS):
         found = verdicts_on(test, cells, mapper)
         is_open = ~(found.decreases | (found.lower_bound > test.candidate.level))
         if not is_open.any():
             return True
-        cells = bisect(cells[..., is_open], found.influence[:, is_open].argmax(axis=0))
-        allowed -= cells.shape[-1]
+        cells = bisect(cells[is_open], found.influence[is_open].argmax(axis=1))
+        allowed -= len(cells)
         if allowed < 0:
             break
-        test.pay_for(cells.shape[-1])
+        test.pay_for(len(cells))
     return False
 
 
 def verdicts_on(test: CellTest, cells: Floats, mapper: Map) -> Verdicts:
-    found = list(mapped(test, list(batches(cells, test.batch)) or [cells], mapper))
+    found = list(mapped(test, np.split(cells, range(test.batch, len(cells), test.batch)), mapper))
     arrays = zip(*((part.decreases, part.lower_bound, part.influence) for part in found), strict=True)
-    decreases, lower_bound, influence = (np.concatenate(group, axis=-1) for group in arrays)
+    decreases, lower_bound, influence = map(np.concatenate, arrays)
     return Verdicts(decreases, lower_bound, influence, sum(part.steps for part in found))
 
 
 def roots(box: Floats, cones: bool) -> Floats:
     """The cells that bisection starts from: the box, or for the core the faces of the unit cube."""
     if not cones:
-        return box.T[..., None]
-    axes = np.eye(len(box))
-    cube = np.stack([-np.ones_like(axes), np.ones_like(axes)])
-    return np.concatenate([np.where(axes == 1, side, cube) for side in (-1.0, 1.0)], axis=-1)
-
-
-def bisect(cells: Floats, axes: np.ndarray) -> Floats:
-    """Each cell's lower and upper half along its axis, side by side."""
-    halves, columns = np.repeat(cells, 2, axis=-1), 2 * np.arange(len(axes))
-    low, high = halves[:, axes, columns]
-    halves[1, axes, columns] = halves[0, axes, columns + 1] = (low + high) / 2
-    return halves
+        return box.T[None]
+    is_flat = np.eye(len(box), dtype=bool)[:, None]
+    return np.concatenate([np.where(is_flat, side, cube(len(box), 1.0).T) for side in (-1.0, 1.0)])
 
 
 def leaves(cells: Floats, cuts: np.ndarray) -> Floats:
-    """The cells that are not cut. Generation by generation, `cuts` has 0 for such a cell and else its axis plus 1."""
-    found = []
-    while count := cells.shape[-1]:
-        codes, cuts = cuts[:count].astype(np.int64), cuts[count:]
-        if len(codes) < count or codes.max() > cells.shape[1]:
-            raise Rejected("the list of cells is incomplete")
-        found.append(cells[..., codes == 0])
-        cells = bisect(cells[..., codes > 0], codes[codes > 0] - 1)
-    if len(cuts):
-        raise Rejected("the list of cells is too long")
-    return np.concatenate(found, axis=-1)
-
-
-def batches(cells: Floats, size: int) -> Iterator[Floats]:
-    return (cells[..., start : start + size] for start in range(0, cells.shape[-1], size))
+    return np.concatenate([found[axes < 0] for found, axes in generations(cells, cuts)])

@@ -29,7 +29,7 @@ def write_split(certificate: SplitCertificate) -> Record:
         "claim": {
             "equilibrium": candidate.equilibrium,
             "frame": candidate.frame,
-            "error_axes": candidate.error_axes,
+            "error_axes": np.eye(len(candidate.frame)),  # earlier readers require it
             "box": candidate.box,
             "bounds": write_bounds(candidate.bounds),
             "gauge": write_polynomial(candidate.lyapunov),
@@ -47,7 +47,6 @@ def read_split(fields: Fields, graph: Graph) -> SplitCertificate:
     candidate = Candidate(
         equilibrium=stated.numbers("equilibrium"),
         frame=stated.numbers("frame", 2),
-        error_axes=stated.numbers("error_axes", 2),
         box=stated.numbers("box", 2),
         bounds=read_bounds(stated),
         lyapunov=read_polynomial(stated.part("gauge")),

@@ -9,9 +9,11 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.meter import CELLS, Meter
+from verify._check.sets.boxes import bisect
+from verify._check.sets.tree import encoded
 from verify._check.split.cells import CellTest, Verdicts
 from verify._check.split.certificate import MOST_CUTS, Candidate, SplitCertificate
-from verify._check.split.cover import bisect, roots, verdicts_on
+from verify._check.split.cover import roots, verdicts_on
 from verify._search.split.sampling import PaidRegion, thinned
 from verify._search.split.settings import SETTINGS
 from verify._search.state import Search
@@ -22,7 +24,7 @@ class _Tree:
     """Cells numbered in the order of their making, and how each was cut. No array is changed, so a copy is cheap."""
 
     def __init__(self, cells: Floats) -> None:
-        self._n_roots = self.size = cells.shape[-1]
+        self._n_roots = self.size = len(cells)
         self._cuts: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
         self.cells, self.lower_bounds = cells, np.full(self.size, -np.inf)
         self.numbers: np.ndarray = np.arange(self.size)
@@ -32,31 +34,26 @@ class _Tree:
         chosen = np.ones(len(self.lower_bounds), dtype=bool)
         if count < len(chosen):
             chosen[np.argpartition(self.lower_bounds, count)[count:]] = False
-        taken = self.cells[..., chosen], self.numbers[chosen], self.lower_bounds[chosen]
+        taken = self.cells[chosen], self.numbers[chosen], self.lower_bounds[chosen]
         kept = ~chosen
-        self.cells, self.numbers, self.lower_bounds = self.cells[..., kept], self.numbers[kept], self.lower_bounds[kept]
+        self.cells, self.numbers, self.lower_bounds = self.cells[kept], self.numbers[kept], self.lower_bounds[kept]
         return taken
 
     def cut(self, cells: Floats, numbers: np.ndarray, lower_bounds: Floats, axes: np.ndarray) -> None:
         children = self.size + np.arange(2 * len(axes))
         self.size += len(children)
-        self._cuts += ((numbers, axes + 1, children[::2]),)
-        self.cells = np.concatenate([self.cells, bisect(cells, axes)], axis=-1)
+        self._cuts += ((numbers, axes, children[::2]),)
+        self.cells = np.concatenate([self.cells, bisect(cells, axes)])
         self.numbers, self.lower_bounds = (
             np.r_[self.numbers, children],
             np.r_[self.lower_bounds, np.repeat(lower_bounds, 2)],
         )
 
     def encode(self) -> np.ndarray:
-        codes, first_child = np.zeros(self.size, np.uint8), np.zeros(self.size, np.int64)
+        first_children, all_axes = np.full((2, self.size), -1)
         for numbers, axes, children in self._cuts:
-            codes[numbers], first_child[numbers] = axes, children
-        generation: np.ndarray = np.arange(self._n_roots)
-        parts = []
-        while len(generation):
-            parts.append(codes[generation])
-            generation = (first_child[generation[parts[-1] > 0], None] + [0, 1]).ravel()
-        return np.concatenate(parts)
+            all_axes[numbers], first_children[numbers] = axes, children
+        return encoded(self._n_roots, first_children, all_axes)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +100,7 @@ class BranchAndBound:
 
     def _verdicts(self, cells: Floats) -> Verdicts:
         found = verdicts_on(self._test, cells, self._search.workers.test_cells)
-        work = found.steps * self._step_work + 1000 * cells.shape[-1]
+        work = found.steps * self._step_work + 1000 * len(cells)
         self._cell_work += work
         pay(1e6 + work + 100 * len(self._tree.lower_bounds))
         return found
@@ -113,13 +110,13 @@ class BranchAndBound:
         cones, numbers, lower_bounds = tree.pop(32 * self._test.batch)
         found = self._verdicts(cones)
         open_ = ~found.decreases
-        middles = cones[..., open_].mean(axis=0).T
-        rays = thinned(middles, 256).T
-        tree.cut(cones[..., open_], numbers[open_], lower_bounds[open_], found.influence[:, open_].argmax(axis=0))
+        middles = cones[open_].mean(axis=1)
+        rays = thinned(middles, 256)
+        tree.cut(cones[open_], numbers[open_], lower_bounds[open_], found.influence[open_].argmax(axis=1))
         if not len(tree.lower_bounds):
             self._core_cuts = tree.encode()
             self._start(core, cones=False)
-        elif not self._verdicts(np.stack([rays, rays])).decreases.all() or tree.size > min(
+        elif not self._verdicts(np.stack([rays, rays], axis=1)).decreases.all() or tree.size > min(
             SETTINGS.few_cones * (1 + 0.01 / core), MOST_CUTS / 4
         ):
             if core > 4.0**-SETTINGS.cores:
@@ -136,9 +133,9 @@ class BranchAndBound:
         found = self._verdicts(cells)
         lower_bounds = found.lower_bound
         open_ = ~found.decreases & ~(lower_bounds > self._level)
-        self._lower_level(cells[..., open_], lower_bounds[open_])
+        self._lower_level(cells[open_], lower_bounds[open_])
         open_ &= ~(lower_bounds > self._level)
-        tree.cut(cells[..., open_], numbers[open_], lower_bounds[open_], found.influence[:, open_].argmax(axis=0))
+        tree.cut(cells[open_], numbers[open_], lower_bounds[open_], found.influence[open_].argmax(axis=1))
         self.is_done = self.is_full or not (len(tree.lower_bounds) and self._level > 0)
         self.has_doubled = tree.size > 2 * self._milestone[0]
         if self.has_doubled:  # stop when twice the cells hardly raise a level that is already high
@@ -147,7 +144,7 @@ class BranchAndBound:
             self._milestone = tree.size, lowest
 
     def _lower_level(self, cells: Floats, lower_bounds: Floats) -> None:
-        centres, sizes = cells.mean(axis=0).T, np.ptp(cells, axis=0).max(axis=0)
+        centres, sizes = cells.mean(axis=1), np.ptp(cells, axis=1).max(axis=1)
         hopeless = sizes < SETTINGS.smallest_cell * np.abs(centres).max(axis=1)
         heights = self._region.counterexample_levels(centres)
         self._faults += (centres[hopeless], centres[heights <= self._candidate.level])

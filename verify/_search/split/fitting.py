@@ -48,7 +48,7 @@ class Fit:
     def __init__(self, search: Search, survey: Survey, degree: int, steps: int, start: Polynomial) -> None:
         self._search, self.survey, self.degree, self.steps, self.start = search, survey, degree, steps, start
         self._n = n = len(survey.frame)
-        self.candidate = Candidate(search.loop.guess, survey.frame, np.eye(n), survey.box, survey.bounds, start, steps)
+        self.candidate = Candidate(search.loop.guess, survey.frame, survey.box, survey.bounds, start, steps)
         self._rate = 1 - (1 - search.linearisation.rate) ** steps
         wanted = SETTINGS.step_decrease / search.linearisation.rate * (n > SETTINGS.plane)
         self._least_decrease = min(max(wanted, SETTINGS.least_decrease), SETTINGS.most_decrease)

@@ -7,17 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_sa._shared import (
-    Activation,
-    Affine,
-    Floats,
-    Graph,
-    Implicit,
-    LeakyReLU,
-    Nonlinearity,
-    Product,
-    Slots,
-)
+from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, LeakyReLU, Nonlinearity, Product, Slots
 from verify._check.arithmetic.matrices import Balls
 from verify._check.arithmetic.precision import exclusive_precision, middle_of
 from verify._check.engine.lowering import tabulation
@@ -27,9 +17,6 @@ from verify._check.engine.lowering.functions import WITH_TABLES, data_of, kind_o
 from verify._check.engine.lowering.schedule import Schedule, fused_schedule, plain_schedule
 from verify._check.engine.relaxations import scalar, tables
 from verify._check.engine.zonotope import neuron
-
-# Makes the record of a node's neuron i, which reads the given slot.
-Recorder = Callable[[int, int], list[int]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,7 @@ from verify._check.engine.zonotope.integration import (
 )
 from verify._check.engine.zonotope.reduction import Reduction, complete, merge, merge_fresh, merge_smallest
 from verify._check.engine.zonotope.running import Code, Layout, copy_slot, run
-from verify._check.engine.zonotope.tape import (
-    FAILED,
-    SYMBOLS,
-    Tape,
-    set_interval,
-)
+from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, set_interval
 
 _ATTEMPTS = 12
 RUN_LEVELS = 16

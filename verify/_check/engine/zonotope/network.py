@@ -4,18 +4,7 @@ from __future__ import annotations
 
 import math
 
-from verify._check.compiler import (
-    BLOCK,
-    LANES,
-    Pointer,
-    at,
-    inlined,
-    kernel,
-    load,
-    splat,
-    store,
-    total,
-)
+from verify._check.compiler import BLOCK, LANES, Pointer, at, inlined, kernel, load, splat, store, total
 from verify._check.engine.vectors import (
     EPSILON,
     GROWTH,
