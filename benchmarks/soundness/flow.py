@@ -109,7 +109,10 @@ def initial_box(system: System, rng: Random) -> Floats:
 
 
 def tempting_limits(system: System, rng: Random, paths: Floats) -> Limits:
-    """One limit near the furthest that these paths go: a bound, a box to avoid, or a requirement."""
+    """One limit near the furthest that these paths go: a bound, a box to avoid, or a requirement.
+
+    A requirement may hold from a step onwards, and may read the input.
+    """
     n, kind = system.loop.n_states, rng.integers(4)
     limits, direction = Limits(np.tile([-np.inf, np.inf], (n, 1))), np.zeros(n)
     if system.loop.traps or not np.abs(paths).max() < 1e3:
@@ -123,6 +126,10 @@ def tempting_limits(system: System, rng: Random, paths: Floats) -> Limits:
     if margin < 0 and (paths @ direction).max() <= (paths[0] @ direction).max():
         kind = 3  # a breach at the start would tempt nobody
     limits = replace(limits, direction=direction, span=(first, first + int(rng.integers(3))) if kind == 3 else None)
+    if kind == 3 and rng.random() < 0.4:
+        limits = replace(limits, span=(first, None))
+    if kind >= 2 and n == len(system.loop.A) and not (system.noise or system.precision) and rng.random() < 0.5:
+        limits = replace(limits, weight=float(rng.normal()), controller=system.loop.controller)
     values = limits.quantity(paths)
     high = float(values.max() + margin * (np.ptp(values) + np.abs(values).max()))
     if kind >= 2:

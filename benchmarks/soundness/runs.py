@@ -30,28 +30,41 @@ class Runs:
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds, boxes to avoid, and an upper limit on `direction` . x during a span of steps, or always."""
+    """Bounds, boxes to avoid, and an upper limit on `direction` . x + `weight` u during a span of steps, or always.
+
+    u is what the `controller` sends, and is held between the samples. A span may have no end.
+    """
 
     bounds: Floats
     avoid: tuple[Floats, ...] = ()
     direction: Floats | None = None
     high: float = np.inf
-    span: tuple[int, int] | None = None
+    span: tuple[int, int | None] | None = None
+    weight: float = 0.0
+    controller: Any = None
 
     def options(self) -> dict[str, Any]:
         """The arguments of `reach`."""
         options = {"bounds": self.bounds if np.isfinite(self.bounds).any() else None, "avoid": list(self.avoid)}
         if self.direction is not None:
             row = torch.from_numpy(self.direction)
-            options["require"] = Requirement(lambda x: x @ row, high=self.high, steps=self.span)
+            quantity = (lambda x, u: x @ row + self.weight * u[..., 0]) if self.weight else lambda x: x @ row
+            options["require"] = Requirement(quantity, high=self.high, steps=self.span)
         return options
 
     def quantity(self, paths: Floats) -> Floats:
         """The greatest value of the limited quantity on each run."""
-        first, last = self.span or (0, len(paths))
-        values = paths @ self.direction
-        during = values[first + 1 : last + 1].reshape(-1, paths.shape[2])
-        return np.r_[values[first : first + 1, -1], during].max(axis=0, initial=-np.inf)
+        first, last = self.span or (0, None)
+        values, end = paths @ self.direction, len(paths) if last is None else last + 1
+        sent = np.zeros_like(values[:, -1])
+        if self.weight:
+            with torch.no_grad():
+                samples = torch.from_numpy(paths[:, -1].reshape(-1, paths.shape[-1]))
+                sent = self.weight * self.controller(samples).numpy().reshape(sent.shape)
+        found = [(values[:, -1] + sent)[first:end]]
+        if paths.shape[1] > 1:
+            found.append((values[1:] + sent[:-1, None])[first : end - 1].reshape(-1, paths.shape[2]))
+        return np.concatenate(found).max(axis=0, initial=-np.inf)
 
     def excess(self, paths: Floats) -> Floats:
         """How far each run breaks a limit. An undefined state breaks all."""
@@ -128,7 +141,7 @@ def false_counterexample(system: System, answer: Answer, initial: Floats, limits
     path, values = answer.counterexample, answer.counterexample_values
     names = [name for name in values if name not in system.parameters]
     scales = [1.0 if name in system.disturbances else system.noise for name in names]
-    signals = np.reshape([values[name] for name in names], (len(names), len(path) - 1)).T / scales
+    signals = np.reshape([values[name][: len(path) - 1] for name in names], (len(names), len(path) - 1)).T / scales
     runs = Runs(path[:1], np.array([[values[name] for name in system.parameters]]), signals[:, None])
     if beyond(path[0], initial) > 0 or np.abs(np.r_[runs.parameters[0], signals.ravel()]).max(initial=0) > 1:
         return "the counterexample starts outside the box, or uses a value outside its range"

@@ -338,7 +338,7 @@ UNFIT = {
     "substeps that do not divide exactly": (SAMPLED, 3, (), "power of two"),
     "a period that underflows": (replace(SAMPLED, dt=5e-324), 2, (), "too short"),
     "a negative period": (replace(SAMPLED, dt=-1.0), 1, (), "too short"),
-    "a quantity of the controller": (SAMPLED, 1, [Tape(2).graph(1)], "a quantity"),
+    "a quantity of too many inputs": (SAMPLED, 1, [Tape(6).graph(5)], "a quantity"),
     "a quantity without a value": (SAMPLED, 1, [Tape(1).graph()], "a quantity"),
     "an ill-posed loop": (ClosedLoop.of(ill_posed()), 0, (), "well-posed"),
     "an ill-posed quantity": (SAMPLED, 1, [ill_posed()], "well-posed"),

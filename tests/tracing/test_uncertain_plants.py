@@ -183,12 +183,12 @@ def test_quantities():
     plant = Plant.from_equations(
         ["v", "u1/m + w"], {"k": 2}, names=["p", "v"], definitions={"energy": "k*p^2 + x2^2"}, delay=1, **UNCERTAIN
     )
-    assert quantity_graph("energy - k", plant)([1, 3]) == [9]
-    assert quantity_graph(lambda x: x[..., 0] * x[..., 1], plant)([2, 3]) == [6]
-    assert quantity_graph("a*pi", Plant.linear(1, 1, names=["a"]))([2]) == [2 * math.pi]
-    for quantity, message in ("u1", "is an input"), ("p*m", "is a parameter"), (nn.Identity(), "must return 1"):
-        with pytest.raises(ValueError, match=message):
-            quantity_graph(quantity, plant)
+    loop, named = close_loop(GAIN, plant), Plant.linear(1, 1, names=["a"])
+    assert quantity_graph("energy - k", plant, loop)([1, 3]) == [9]
+    assert quantity_graph(lambda x: x[..., 0] * x[..., 1], plant, loop)([2, 3]) == [6]
+    assert quantity_graph("a*pi", named, close_loop(1, named))([2]) == [2 * math.pi]
+    with pytest.raises(ValueError, match="must return 1"):
+        quantity_graph(nn.Identity(), plant, loop)
 
 
 def scalar(**options):

@@ -380,9 +380,45 @@ class TestPavings:
         with refused("do not cover"):
             check_reach(claim(broken, cones(HALVING, 2), paving(HALVING, (1, 1))))
 
-    def test_a_limit_that_begins_late_ends(self):
-        with refused("must end"):
-            check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, 0.2, 2, 1)]), cones(HALVING, 2)))
+    def test_a_late_limit_is_kept_from_its_first_step(self):
+        """The states are 1, 0.5, 0.25 and so on."""
+        check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, -1, 0.3, 2)]), cones(HALVING, 0.2)))
+        with refused("to keep the limits"):
+            check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, -1, 0.3, 1)]), cones(HALVING, 0.2)))
+
+    def test_the_core_keeps_a_late_limit_from_its_start(self):
+        with refused("to return to it"):
+            check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, 0.01, 2, 5)]), cones(HALVING, 2)))
+
+    def test_under_a_late_limit_no_tube_ends_in_timed_cells(self):
+        """A 1 passes along the states, and is in x4 at step 3. From x3 it is there at step 1, before the limit."""
+        model = ClosedLoop.of(linear(np.eye(4, k=-1)))
+        limit, core = Limit("x4", linear([[0, 0, 0, 1]]), -0.5, 0.5, 2), cones(model, 0.1, 0.1, 0.1, 0.1)
+        near = paving(model, 0.01, 0.01, (0.9, 1.1), 0.01, timed=True)
+        check_reach(claim(asking(model, 0, 0, (1, 1), 0, limits=[limit]), core, near))
+        start = paving(model, (1, 1), 0, 0, 0, timed=True, ranks=[2])
+        with refused("to keep the limits"):
+            check_reach(claim(asking(model, (1, 1), 0, 0, 0, limits=[limit]), core, near, start))
+
+    @pytest.mark.parametrize("model", [SHIFTED, DISTURBED], ids=["parameter", "disturbance"])
+    def test_a_wide_limit_is_kept_for_every_uncertain_value(self, model):
+        def check(quantity, high):
+            limits = [Limit("wide", linear([quantity]), -1, high)] * 2
+            check_reach(claim(asking(model, 0, limits=limits, steps=2), None))
+
+        for quantity, peak in ([0, 0, 1], 0.1), ([1, 0, 1], 0.25), ([1, 0, -1], 0.25 if model is DISTURBED else 0.1):
+            check(quantity, 1.01 * peak)
+            with refused("to keep the limits"):
+                check(quantity, 0.99 * peak)
+        with refused("does not fit"):
+            check([1, 0], 9)
+
+    def test_a_wide_limit_is_kept_between_the_samples(self):
+        """The state less its sample is 0 at each sample, and comes to 1 just before the next."""
+        model, drift = model_of("w", w=1, exact=True), linear([[1, -1, 0]])
+        check_reach(claim(asking(model, 5, limits=[Limit("drift", drift, -1.05, 1.05)], steps=3), None))
+        with refused("to keep the limits"):
+            check_reach(claim(asking(model, 5, limits=[Limit("drift", drift, -1.05, 0.99)], steps=3), None))
 
     def test_a_tube_lasts_to_the_last_step(self):
         model = ClosedLoop.of(linear([[2]]))
@@ -428,6 +464,10 @@ class TestAnswer:
         assert not check_reach(claim(whole, None, cells, box=box(side))).certified
         with refused("do not cover"):
             check_reach(claim(whole, None, cells))
+
+    def test_a_late_limit_begins_within_the_horizon(self):
+        with refused("ends before a requirement"):
+            check_reach(claim(asking(HALVING, (1, 1), limits=[first_state(HALVING, 5, 6, 4)], steps=3), None))
 
     def test_a_side_without_width_does_not_excuse_a_cell(self):
         cells = paving(PEAKING, (1, 1), 1, cuts=(2, 0, 0), timed=True)

@@ -102,7 +102,7 @@ def test_a_tube_is_drawn_in_seconds_with_its_inputs_and_quantities(proved):
     *_, force, quantity, _ = proved.plot(figure=Figure()).axes
     assert (force.get_ylabel(), quantity.get_xlabel()) == ("force", "time (s)")
     assert (quantity.get_xticks()[-1], quantity.get_xticklabels()[-1].get_text()) == (16, "2")
-    _, ranges = quantity_tube(proved._specification.limits[0], proved.tube, 16)
+    _, ranges = quantity_tube(proved._specification.model, proved._specification.limits[0], proved.tube, 16)
     simulated = np.array([line.get_ydata() for line in quantity.lines if len(line.get_ydata()) == 17])
     assert len(simulated) > 8
     assert ((ranges[:, 0] <= simulated) & (simulated <= ranges[:, 1])).all()

@@ -59,7 +59,8 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
     parts = _trace_uncertain_plant(plant) if plant._uncertainty.ranges else (dynamics, sensor)
     if precision or plant._uncertainty.ranges or noise.any() or plant._rates is not None:
         loop = replace(_model(plant, *parts, deployed, noise), guide=nominal, is_narrow=narrow)
-    names, loop = plant.names or (), replace(loop, description=describe(controller, plant, parts[1].graph, noise))
+    loop = replace(loop, description=describe(controller, plant, parts[1].graph, noise), deployed=deployed.graph)
+    names = plant.names or ()
     return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
 
 
@@ -132,12 +133,10 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
     expressions = Expressions(fold=False)
     inputs = [expressions.input(i) for i in range(n_states + len(names))]
     roundings = [expressions.input(len(inputs) + i) for i in range(policy.n_roundings)]
-    values, errors = inputs[n_states : len(inputs) - len(noisy)], inputs[len(inputs) - len(noisy) :]
+    values = inputs[n_states : len(inputs) - len(noisy)]
 
-    measured = replay(sensor.graph, inputs[:own] + values, expressions)
-    for i, error in zip(noisy, errors, strict=True):
-        measured[i] = expressions.sum([(1.0, measured[i]), (1.0, error)])
-    decided = replay(policy.graph, measured + inputs[n:n_states] + roundings, expressions)
+    uncertain = inputs[n_states:] + roundings
+    decided = decisions(sensor.graph, policy.graph, noisy, inputs[:own], inputs[n:n_states], uncertain, expressions)
     queue = inputs[own:n] + decided[:m]
     arguments = inputs[:own] + queue[:m] + values
     following, held, rates = replay(dynamics.graph, arguments, expressions), list[Scalar](), None
@@ -156,6 +155,23 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
         dt=None if rates is None else plant.dt,
         n_roundings=len(roundings),
     )
+
+
+def decisions(
+    sensor: Graph,
+    policy: Graph,
+    noisy: Sequence[int],
+    states: list[Scalar],
+    memory: list[Scalar],
+    uncertain: list[Scalar],
+    expressions: Expressions,
+) -> list[Scalar]:
+    """The controller's output and next `memory`. `uncertain` has the named values, the noises, and the roundings."""
+    n_named = sensor.n_inputs - len(states)
+    measured = replay(sensor, states + uncertain[:n_named], expressions)
+    for i, error in zip(noisy, uncertain[n_named:], strict=False):
+        measured[i] = expressions.sum([(1.0, measured[i]), (1.0, error)])
+    return replay(policy, measured + memory + uncertain[n_named + len(noisy) :], expressions)
 
 
 def _rows(ranges: Iterable[tuple[float, float]]) -> Floats:

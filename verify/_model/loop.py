@@ -26,7 +26,8 @@ class ClosedLoop:
     plant's states follow dx/dt = rates(x, held values).
 
     The fields from `n_delayed` on describe the loop, and no proof reads them. `controller` is the controller's own
-    graph in real arithmetic, from (measurements, state) to (inputs, next state). A file does not hold it.
+    graph in real arithmetic, from (measurements, state) to (inputs, next state). `deployed` is the one in the loop,
+    which also reads the roundings. A file holds neither.
     """
 
     n_states: int
@@ -43,6 +44,7 @@ class ClosedLoop:
     state_names: tuple[str, ...] = field(default=(), compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
     controller: Graph | None = field(default=None, compare=False)
+    deployed: Graph | None = field(default=None, compare=False)
     guide: Graph | None = field(default=None, compare=False)
     description: Description | None = field(default=None, compare=False)
 
@@ -64,7 +66,7 @@ class ClosedLoop:
     @cached_property
     def bare(self) -> ClosedLoop:
         """Without the graphs that no proof reads, to be sent to other processes."""
-        return replace(self, controller=None, guide=None, description=None)
+        return replace(self, controller=None, deployed=None, guide=None, description=None)
 
     @property
     def graphs(self) -> list[Graph]:

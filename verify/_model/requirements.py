@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_sa._shared import Floats
 from verify._model.arguments import per_state, read_bounds
+from verify._model.formulas.sympy_text import as_text
 from verify._model.loop import ClosedLoop
 from verify._model.numbers import floats
 from verify._model.plants.plant import Plant
@@ -28,19 +29,22 @@ class Requirement:
     """That a quantity stays between two limits, for `reach`.
 
     Attributes:
-        quantity: a formula in the plant's states, as in docs/plants.md#from-equations, or a torch function of them.
+        quantity: a formula, as in docs/plants.md#from-equations, in the plant's states, its inputs as the controller
+            sends them, and its parameters and disturbances. Or a torch function of the state, which may go on to
+            take `u`, and those values by their names.
         low, high: the limits, of which one may be absent.
         steps: (first, last) limits the quantity from the one step to the other, both included. The start is step 0.
-            By default it is limited always.
+            With (first, None) it is limited from then on, and by default always.
     """
 
-    quantity: str | Callable[[Tensor], Tensor]
+    quantity: str | Callable[..., Tensor]
     low: float | None = None
     high: float | None = None
     _: KW_ONLY
-    steps: tuple[int, int] | None = None
+    steps: tuple[int, int | None] | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "quantity", as_text(self.quantity))
         if not (isinstance(self.quantity, str) or callable(self.quantity)):
             raise TypeError(
                 f"a quantity must be a formula or a function of the state, not {reprlib.repr(self.quantity)}"
@@ -54,12 +58,13 @@ class Requirement:
             )
         if self.steps is not None:
             pair = list(self.steps) if isinstance(self.steps, list | tuple | np.ndarray) else []
-            if not (len(pair) == 2 and all(map(_is_step, pair)) and pair[0] <= pair[1]):
+            is_open = len(pair) == 2 and (pair[1] is None or (isinstance(pair[1], float) and pair[1] == math.inf))
+            if not (len(pair) == 2 and _is_step(pair[0]) and (is_open or (_is_step(pair[1]) and pair[0] <= pair[1]))):
                 raise ValueError(
                     f"steps must be a pair (first, last) of whole numbers with 0 <= first <= last <= {MOST_STEPS}, "
-                    f"not {reprlib.repr(self.steps)}"
+                    f"or (first, None), not {reprlib.repr(self.steps)}"
                 )
-            object.__setattr__(self, "steps", (int(pair[0]), int(pair[1])))
+            object.__setattr__(self, "steps", (int(pair[0]), None if is_open else int(pair[1])))
 
     @property
     def _name(self) -> str:
@@ -87,7 +92,7 @@ def read_specification(
     if not np.abs(start).max() < 1e300:
         raise ValueError(f"initial must be bounded by finite numbers, not {start.tolist()}")
     boxes = [_read_box(box, f"avoid[{i}]", loop, math.inf) for i, box in enumerate(_boxes(avoid))]
-    limits = tuple(_read_limit(requirement, plant, steps) for requirement in _requirements(require))
+    limits = tuple(_read_limit(requirement, plant, loop, steps) for requirement in _requirements(require))
     avoided = np.array(boxes).reshape(-1, *start.shape)
     return Specification(loop, start, read_bounds(bounds, loop), avoided, limits, steps and int(steps))
 
@@ -131,8 +136,10 @@ def _requirements(require: Any) -> list[Requirement]:
     return given
 
 
-def _read_limit(requirement: Requirement, plant: Plant, steps: int | None) -> Limit:
-    first, last = requirement.steps or (0, math.inf)
-    if steps is not None and steps < last < math.inf:
-        raise ValueError(f"the requirement on {requirement._name} lasts to step {last}, but steps is only {steps}")
-    return Limit(requirement._name, quantity_graph(requirement.quantity, plant), *requirement._limits, first, last)
+def _read_limit(requirement: Requirement, plant: Plant, loop: ClosedLoop, steps: int | None) -> Limit:
+    name, (first, last) = requirement._name, requirement.steps or (0, None)
+    if steps is not None and steps < (last or first):
+        span = f"lasts to step {last}" if last else f"begins at step {first}"
+        raise ValueError(f"the requirement on {name} {span}, but steps is only {steps}")
+    graph = quantity_graph(requirement.quantity, plant, loop)
+    return Limit(name, graph, *requirement._limits, first, math.inf if last is None else last)

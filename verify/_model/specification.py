@@ -13,7 +13,11 @@ from verify._model.loop import ClosedLoop, identical
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """A function of the plant's states stays between `low` and `high`, from step `first` to step `last`."""
+    """A quantity stays between `low` and `high`, from step `first` to step `last`.
+
+    Its graph reads the plant's states. A *wide* one goes on to read all the loop's states at the latest sample, the
+    parameters, and that step's disturbances; the input that the controller sends is a function of these.
+    """
 
     name: str
     quantity: Graph
@@ -25,6 +29,11 @@ class Limit:
     @property
     def is_permanent(self) -> bool:
         return self.first == 0 and self.last == math.inf
+
+    @property
+    def is_late(self) -> bool:
+        """Whether it begins after the start, and then holds for ever."""
+        return self.first > 0 and self.last == math.inf
 
     def is_same(self, other: Limit) -> bool:
         numbers = [(limit.low, limit.high, limit.first, limit.last) for limit in (self, other)]
@@ -70,10 +79,26 @@ class Specification:
 
     @property
     def last_timed_step(self) -> int:
-        """From this step on, only the permanent limits hold; or nothing is asked at all."""
+        """From this step on, the limits are those that hold for ever; or nothing is asked at all."""
         if self.steps is not None:
             return self.steps
-        return int(max((limit.last for limit in self.limits if not limit.is_permanent), default=0))
+        return int(max((limit.first if limit.last == math.inf else limit.last for limit in self.limits), default=0))
+
+    @property
+    def has_wide_limits(self) -> bool:
+        return any(limit.quantity.n_inputs > self.model.n_plant_states for limit in self.limits)
+
+    def measure(
+        self, limit: Limit, states: Floats, values: Floats | None = None, sampled: Floats | None = None
+    ) -> Floats:
+        """The quantity in floating point, for rows of states. By default they are samples, under the middle values."""
+        model, n = self.model, self.model.n_plant_states
+        if limit.quantity.n_inputs <= n:
+            return limit.quantity(states[..., :n])[..., 0]
+        values = np.r_[model.parameters, model.disturbances].mean(axis=1) if values is None else values
+        parts = states[..., :n], states if sampled is None else sampled, values
+        rows = [np.broadcast_to(part, (*states.shape[:-1], part.shape[-1])) for part in parts]
+        return limit.quantity(np.concatenate(rows, axis=-1))[..., 0]
 
     def shrunk(self, share: float) -> Floats:
         """The initial box, scaled about its centre."""

@@ -104,7 +104,7 @@ class Answer(Verdict):
                 limit.name,
                 limit.low if np.isfinite(limit.low) else None,
                 limit.high if np.isfinite(limit.high) else None,
-                steps=None if limit.is_permanent else (limit.first, int(limit.last)),
+                steps=None if limit.is_permanent else (limit.first, None if limit.is_late else int(limit.last)),
             )
             for limit in self._specification.limits
         )

@@ -99,7 +99,7 @@ def draw(
         ax.set_ylabel(plain(names[state]), parse_math=False, usetex=False)
     _inputs(panels[len(timed) : count - len(limits)], inputs, model, paths)
     for ax, limit in zip(panels[count - len(limits) :], limits, strict=True):
-        _requirement(ax, limit, findings.tube, paths, last)
+        _requirement(ax, specification, limit, findings.tube, paths, last)
     for k, ax in enumerate(panels):
         _time_axis(ax, model, last, is_labelled=k % rows == rows - 1 or k == count - 1)
     if plane:
@@ -212,23 +212,34 @@ def _inputs(panels: list[Axes], names: Sequence[str], model: ClosedLoop, paths: 
         ax.set_ylabel(plain(name), parse_math=False, usetex=False)
 
 
-def quantity_tube(limit: Limit, tube: Floats, last: int) -> tuple[np.ndarray, Floats]:
+def quantity_tube(model: ClosedLoop, limit: Limit, tube: Floats, last: int) -> tuple[np.ndarray, Floats]:
     """Steps up to the last, and proved limits on the quantity at each: over the tube's box, and the requirement's own.
 
     A long tube is taken several steps at a time.
     """
     steps, stride = np.arange(last + 1), 1 + len(tube) // _MOST_BOXES
-    ranges = ranges_over(limit.quantity, _merged(tube[:, : limit.quantity.n_inputs]))
+    boxes, uncertain = _merged(tube), np.r_[model.parameters, model.disturbances]
+    sides = boxes[:, : model.n_plant_states], boxes, np.tile(uncertain, (len(boxes), 1, 1))
+    ranges = ranges_over(limit.quantity, np.concatenate(sides, axis=1)[:, : limit.quantity.n_inputs])
     ranges = ranges[np.minimum(steps, len(tube) - 1) // stride]
     is_limited = (limit.first <= steps) & (steps <= limit.last)
     return steps, np.where(is_limited[:, None], np.clip(ranges, limit.low, limit.high), ranges)
 
 
-def _requirement(ax: Axes, limit: Limit, tube: Floats | None, paths: list[_Paths], last: int) -> None:
+def _requirement(
+    ax: Axes, specification: Specification, limit: Limit, tube: Floats | None, paths: list[_Paths], last: int
+) -> None:
     for path in paths:
-        _lines(ax, path.label, path.times, limit.quantity(path.states[..., : limit.quantity.n_inputs])[..., 0])
+        # Each point has the sample before it, and that step's values. The last has none of its own.
+        substeps, n_runs = max((len(path.times) - 1) // max(len(path.values), 1), 1), path.states.shape[1]
+        steps = np.arange(len(path.times)) // substeps
+        values = np.array([np.broadcast_to(row, (n_runs, row.shape[-1])) for row in path.values])
+        held = values[np.minimum(steps, len(values) - 1)] if path.values else None
+        _lines(
+            ax, path.label, path.times, specification.measure(limit, path.states, held, path.states[steps * substeps])
+        )
     if tube is not None:
-        steps, ranges = quantity_tube(limit, tube, last)
+        steps, ranges = quantity_tube(specification.model, limit, tube, last)
         ax.fill_between(steps, *np.where(np.isfinite(ranges), ranges, np.nan).T, label="tube", **_STYLES["tube"])
     for level in filter(np.isfinite, (limit.low, limit.high)):
         ax.plot([limit.first, min(limit.last, last)], [level] * 2, "|-", label="required", **_STYLES["required"])

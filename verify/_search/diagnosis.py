@@ -106,14 +106,15 @@ class Diagnosis:
         for row in np.flatnonzero(np.isnan(radii))[: 0 if model.has_jumps else 1]:
             return reasons.equilibrium_lost(wording.named_values(model, values[row]))
         for row in np.flatnonzero(~np.isnan(radii)):
-            if fault := self._fault(states[row, None], np.inf):
+            if fault := self._fault(states[row, None], np.inf, values[row]):
                 case = wording.named_values(model, values[row])
                 return reasons.limit_at_the_equilibrium(fault, "at", states[row], case)
         excursions, frame = dynamics.excursions, dynamics.frame(follows_parameters=True)
         if 0 < np.abs(excursions).max() < 1e3:
             sides = np.r_[_ROOM * excursions, model.parameters]
             corners = np.where(np.random.default_rng(0).random((256, len(sides))) < 0.5, *sides.T)
-            if fault := self._fault(frame.states(corners)[:, :n], np.inf):
+            cases = np.c_[corners[:, n:], np.tile(model.disturbances.mean(axis=1), (len(corners), 1))]
+            if fault := self._fault(frame.states(corners)[:, :n], np.inf, cases):
                 return reasons.limit_near_the_excursions(fault)
         return reasons.no_terminal_set(model.is_uncertain)
 
@@ -122,13 +123,13 @@ class Diagnosis:
         specification, rng = self.specification, np.random.default_rng(0)
         low, high = specification.initial.T
         states = low + np.clip(2 * rng.random((_STARTS, len(low))) - 0.5, 0, 1) * (high - low)
-        scenarios, n = Scenarios(specification.model, _STARTS, rng), specification.model.n_plant_states
+        scenarios = Scenarios(specification.model, _STARTS, rng)
         for now in range(min(specification.steps or _STEPS, _STEPS) + 1):
             if not np.abs(states).max() < 1e30:
                 break
             for limit in specification.limits:
                 if limit.first <= now <= limit.last:
-                    for state in states[~np.isfinite(limit.quantity(states[:, :n])[:, 0])][:1]:
+                    for state in states[~np.isfinite(specification.measure(limit, states, scenarios.values))][:1]:
                         return reasons.undefined_requirement(limit.name, state, now)
             states, before = step(states, scenarios.values), states
             for state in before[np.isnan(states).any(axis=1) & (now != specification.steps)][:1]:
@@ -138,13 +139,14 @@ class Diagnosis:
 
     def simulated_failure(self, step: Simulator, start: Floats, values: Floats, breach: int | None) -> str:
         """The trajectory under these `values`, which repeat, breaks a limit by step `breach`, or else never arrives."""
-        states, fault = start[None], self._fault(start[None], 0)
+        states, fault = start[None], self._fault(start[None], 0, values[0])
         for now in range(breach or 0):
-            *between, states = step.path(states, values[now % len(values)])
+            sampled, held = states, values[now % len(values)]
+            *between, states = step.path(sampled, held)
             if between and now + 1 == breach:
-                fault = self._fault(np.concatenate(between), now + 0.5)
+                fault = self._fault(np.concatenate(between), now + 0.5, held, sampled)
         if breach:
-            fault = self._fault(states, breach) or fault
+            fault = self._fault(states, breach, values[breach % len(values)]) or fault
         origin = self._trajectory(start, values[0])
         if breach is not None:
             return f"in simulation, {origin} comes to where {fault or 'a limit is broken'}, at step {breach}"
@@ -163,13 +165,16 @@ class Diagnosis:
         case = wording.parameter_values(self.specification.model, values)
         return f"the trajectory from {wording.point(start, self.specification.initial)}" + f" with {case}" * bool(case)
 
-    def _fault(self, states: Floats, now: float) -> str | None:
+    def _fault(
+        self, states: Floats, now: float, uncertain: Floats | None = None, sampled: Floats | None = None
+    ) -> str | None:
         """The first limit that is broken or undefined at one of these states, at this step."""
-        specification, n = self.specification, self.specification.model.n_plant_states
+        specification = self.specification
         low, high = specification.bounds.T
         verdicts = ["broken" * is_broken for is_broken in ((states < low) | (states > high)).any(axis=0).tolist()]
         for limit in specification.limits:
-            values = limit.quantity(states[:, :n]) if limit.first <= now <= limit.last else np.zeros(0)
+            is_due = limit.first <= now <= limit.last
+            values = specification.measure(limit, states, uncertain, sampled) if is_due else np.zeros(0)
             is_broken = bool(((values < limit.low) | (values > limit.high)).any())
             verdicts.append("broken" * is_broken if np.isfinite(values).all() else "undefined")
         for low, high in specification.avoid.transpose(0, 2, 1):

@@ -58,7 +58,10 @@ class FlowLoop:
         return cells
 
     def tubes(self, start: Frame, terminals: Sequence[TerminalSet], earliest: int, timed: bool = False) -> TubeTest:
-        """Tubes keep the permanent limits or, if `timed`, all. They end in a terminal set, or else at `earliest`."""
+        """Tubes keep each limit that holds for ever, from their start; or, if `timed`, every limit at its own steps.
+
+        They end in a terminal set, or without one at `earliest`.
+        """
         return TubeTest(
             recipe=self._values,
             metric=self.settings.metric,
@@ -125,7 +128,7 @@ class FlowLoop:
         specification = self.specification
         rules = [(low, high, 0.0, math.inf) for low, high in specification.bounds]
         rules += [
-            (limit.low, limit.high, limit.first if timed or limit.is_permanent else math.inf, limit.last)
+            (limit.low, limit.high, limit.first if timed else 0 if limit.last == math.inf else math.inf, limit.last)
             for limit in specification.limits
         ]
         boxes = np.ascontiguousarray(specification.avoid, dtype=float)
@@ -143,11 +146,10 @@ def _require_consistent(specification: Specification, settings: Settings) -> Non
     shapes = [specification.initial.shape, specification.bounds.shape, specification.avoid.shape[1:]]
     if shapes != [(n, 2)] * 3 or settings.typical.shape != (n,) or settings.longest < 1:
         raise Rejected("a box or the settings do not fit the loop")
+    wide = model.n_plant_states + n + len(model.parameters) + len(model.disturbances)
     for limit in specification.limits:
-        if (limit.quantity.n_inputs, len(limit.quantity.outputs)) != (model.n_plant_states, 1):
+        if limit.quantity.n_inputs not in (model.n_plant_states, wide) or len(limit.quantity.outputs) != 1:
             raise Rejected("a requirement does not fit the loop")
-        if limit.last == math.inf and not limit.is_permanent:
-            raise Rejected("a requirement that begins late must end")
 
 
 def _require_usable(model: ClosedLoop) -> None:

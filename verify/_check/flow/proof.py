@@ -176,7 +176,10 @@ class FlowProof:
         """The core, the partitions before this one that no other makes needless, and itself if it is recursive."""
         if self.proved_core is None:
             return []
-        return [None, *_needed(self.partitions[: self.partitions.index(partition) + partition.recursive])]
+        earlier = self.partitions[: self.partitions.index(partition) + partition.recursive]
+        # A timed tube keeps a late limit only from its first step on, so its cells are no place to end.
+        is_late = any(limit.is_late for limit in self.loop.specification.limits)
+        return [None, *_needed([other for other in earlier if not (other.timed and is_late)])]
 
     def _test(self, partition: Partition, terminals: list[Partition | None]) -> TubeTest:
         specification, core = self.loop.specification, self.proved_core

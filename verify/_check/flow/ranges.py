@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_sa._shared import Floats, Graph
+from verify._check.engine.lowering.program import MOST_STATES
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop
 from verify._check.sets.boxes import cube
@@ -21,6 +22,8 @@ def ranges_over(quantity: Graph, boxes: Floats) -> Floats:
     It is the first state after one step of a loop that sets every state to the quantity.
     """
     n = quantity.n_inputs
+    if n > MOST_STATES:
+        return cube(len(boxes), math.inf)
     model = ClosedLoop.of(Graph(n, quantity.nodes, quantity.outputs.repeat(n)))
     loop = FlowLoop(
         Specification.within(model, cube(n, math.inf)), Settings(4 * n, np.eye(n), boxes[0].mean(axis=1), 0, 1)

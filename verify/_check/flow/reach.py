@@ -39,10 +39,10 @@ class CheckedReach:
         """Which limit the counterexample is proved to break: a state's bounds, a requirement, or a box to avoid."""
         certificate = self.certificate
         assert certificate.counterexample is not None
-        found = replace(certificate.counterexample, disturbances=certificate.counterexample.disturbances[: self.breach])
+        assert self.breach is not None
         with ieee_arithmetic():
-            test, start = _probe(FlowLoop(certificate.specification, certificate.settings), found)
-        limits = test.limits
+            test, start = _probe(FlowLoop(certificate.specification, certificate.settings), certificate.counterexample)
+        test, limits = replace(test, earliest=self.breach, latest=self.breach), test.limits
 
         def is_among_the_first(count: int) -> bool:
             n_boxes = max(count - limits.n_quantities, 0)
@@ -71,8 +71,10 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the proof and the counterexample bear out, for the loop's own specification."""
-    steps, lasts = loop.specification.steps, [limit.last for limit in loop.specification.limits]
-    if steps is not None and (steps < 1 or any(steps < last < math.inf for last in lasts)):
+    steps, limits = loop.specification.steps, loop.specification.limits
+    if steps is not None and (
+        steps < 1 or any(steps < end < math.inf for limit in limits for end in (limit.first, limit.last))
+    ):
         raise Rejected("the horizon has no step, or ends before a requirement does")
     breach = breach_of(loop, found) if found else None
     if proof is None or box is None:

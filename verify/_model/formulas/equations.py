@@ -87,10 +87,10 @@ class Parser:
         """Formulas in the parameters and disturbances alone."""
         return self._equations(texts, role, (Kind.UNCERTAIN,)).formulas
 
-    def quantity(self, text: str) -> Measurement:
-        """One formula in the states alone."""
-        formula, read = self._read(text, "the quantity", (Kind.STATE,))
-        return Measurement(self._with_definitions([formula], read))
+    def quantity(self, text: str) -> tuple[Equations, set[Variable]]:
+        """One formula, and the variables that it reads."""
+        formula, read = self._read(text, "the quantity", _ANY)
+        return self._with_definitions([formula], read), read
 
     def value(self, text: str, role: str) -> float:
         """The value of a formula in the constants alone."""
@@ -155,7 +155,7 @@ class Parser:
         return variables
 
     def _is_known(self, name: str) -> bool:
-        return name in self._meanings or bool(_NUMBERED.fullmatch(name))
+        return name in self._meanings or is_numbered(name)
 
     def _meaning(self, name: str) -> Formula:
         if name in self._meanings:
@@ -179,7 +179,11 @@ class Parser:
         )
 
 
+def is_numbered(name: str) -> bool:
+    return bool(_NUMBERED.fullmatch(name))
+
+
 def _free(name: Any, role: str) -> str:
-    if not is_identifier(name) or _NUMBERED.fullmatch(name):
+    if not is_identifier(name) or is_numbered(name):
         raise ValueError(f"{name!r} cannot name {role}: it is reserved, or not a name")
     return name

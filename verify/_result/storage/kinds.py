@@ -11,7 +11,7 @@ from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.split.certificate import SplitCertificate
-from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, write_lifted
@@ -37,9 +37,10 @@ FORMATS: dict[type, Format] = {
 }
 
 
-def _version_for(model: ClosedLoop) -> int:
+def _version_for(specification: Specification) -> int:
     """The first version whose readers know all that the claim means. In version 2, float32 means the narrow rules."""
-    return 3 if model.n_roundings and not model.is_narrow else 1
+    model, is_late = specification.model, any(limit.is_late for limit in specification.limits)
+    return 3 if (model.n_roundings and not model.is_narrow) or is_late or specification.has_wide_limits else 1
 
 
 def write_body(certificate: Certificate | ReachCertificate) -> Record:
@@ -48,7 +49,7 @@ def write_body(certificate: Certificate | ReachCertificate) -> Record:
     model = certificate.specification.model
     graph = model.graph if isinstance(certificate, ReachCertificate) else model.nominal
     return {
-        "version": max(stored.version, _version_for(model)),
+        "version": max(stored.version, _version_for(certificate.specification)),
         "method": stored.method,
         "graph": write_graph(graph),
         **stored.write(certificate),

@@ -82,7 +82,11 @@ class Falsifier:
 
     def run(self, trials: Trials) -> Runs:
         states, rows = trials.starts, np.arange(len(trials.starts))
-        runs = Runs(self._margins(states, 0, 0), np.zeros(len(rows), dtype=int), np.full(len(rows), -1))
+        runs = Runs(
+            self._margins(states, states, trials.values[:, 0], 0, 0),
+            np.zeros(len(rows), dtype=int),
+            np.full(len(rows), -1),
+        )
         end = spent() + max(TUNING.run_work, spent() / 4)
         for now in range(self._longest + 1):
             pay(1e5 + 20 * states.size)
@@ -98,15 +102,20 @@ class Falsifier:
             )
             if not going.any():
                 break
-            states, rows, path = states[going], rows[going], list(self.step.path(states[going], values[going]))
+            sampled, rows, values = states[going], rows[going], values[going]
+            path, next_values = (
+                list(self.step.path(sampled, values)),
+                trials.values[rows, (now + 1) % trials.values.shape[1]],
+            )
             for k, states in enumerate(path, 1):
-                margins = self._margins(states, now + (k == len(path)), now + 1)
+                held = (states, next_values, now + 1) if k == len(path) else (sampled, values, now)
+                margins = self._margins(states, *held, now + 1)
                 is_lower = margins < runs.margins[rows]
                 runs.margins[rows[is_lower]], runs.worst_steps[rows[is_lower]] = margins[is_lower], now + 1
         return runs
 
     @np.errstate(all="ignore")
-    def _margins(self, states: Floats, start: int, end: int) -> Floats:
+    def _margins(self, states: Floats, sampled: Floats, uncertain: Floats, start: int, end: int) -> Floats:
         """The least distance to a limit, in units of the states' scales or the limit's own size."""
         specification, low, high = self._specification, *self._specification.bounds.T
         margins = [(np.minimum(states - low, high - states) / self._scales).min(axis=1)]
@@ -114,7 +123,7 @@ class Falsifier:
             margins.append((np.maximum(low - states, states - high) / self._scales).max(axis=1))
         for limit in specification.limits:
             if limit.first <= start and end <= limit.last:
-                values = limit.quantity(states[:, : self._model.n_plant_states])[:, 0]
+                values = specification.measure(limit, states, uncertain, sampled)
                 size = max((abs(end) for end in (limit.low, limit.high) if math.isfinite(end)), default=0) or 1
                 margins.append(np.minimum(values - limit.low, limit.high - values) / size)
         return np.nan_to_num(np.min(margins, axis=0), nan=math.inf, posinf=math.inf)

@@ -238,7 +238,9 @@ class ReachSearch(Method):
                 breach = breach_of(self._loop, candidate)
             except Rejected:
                 continue
-            self._counterexample = replace(candidate, disturbances=candidate.disturbances[:breach])
+            # A requirement may read the disturbances of the step at which it is broken.
+            is_read = self.specification.has_wide_limits and self.specification.model.is_disturbed
+            self._counterexample = replace(candidate, disturbances=candidate.disturbances[: breach + is_read])
             self._last_gain = self._share, spent()
             self.call.report(f"a counterexample from {show(candidate.start)} is confirmed")
             break

@@ -95,7 +95,7 @@ class Program:
 def values_program(
     model: ClosedLoop, typical: Floats | None, substeps: int = 0, quantities: Sequence[Graph] = ()
 ) -> Program:
-    """The loop itself. It is tightest near the `typical` state. `quantities` are functions of the plant's states."""
+    """The loop itself. It is tightest near the `typical` state. `quantities` are the graphs of `Limit`s."""
     builder = _Builder(model, 1, typical, quantities)
 
     def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
@@ -159,8 +159,8 @@ def _require_fitting(model: ClosedLoop, quantities: Sequence[Graph]) -> None:
     needed = [(n_inputs, n)] if model.rates is None else [(n_inputs, n - n_plant + n_held), (n_plant + n_held, n_plant)]
     if shapes != needed or not 0 < n_plant <= n or n_held < 0 or (model.rates is not None and model.dt is None):
         raise Rejected("the loop's graphs do not fit its states")
-    if any(graph.n_inputs > n_plant or len(graph.outputs) != 1 for graph in quantities):
-        raise Rejected("a quantity is not one function of the plant's states")
+    if any(graph.n_inputs > n_plant + n_inputs or len(graph.outputs) != 1 for graph in quantities):
+        raise Rejected("a quantity is not one function of the loop's states and uncertain values")
 
 
 class _Builder:
@@ -214,6 +214,7 @@ class _Builder:
             carried=int(carried[0]),
             n_carried=len(carried),
             quantities=self._watched(self._states[0], quantities),
+            n_watched=len(model.disturbances) * any(graph.n_inputs > n_plant for graph in quantities),
             spare=int(out.reserve(3 * (len(states) + len(model.parameters)) + 2)[0]),
         )
         if model.rates is not None and model.dt is not None:
@@ -229,7 +230,7 @@ class _Builder:
             cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
             plain_cost += 2 * substeps * (out.plain_cost - plain_cost)
         code, numbers = out.arrays()
-        n_errors = min(out.n_errors + len(model.disturbances), MOST_ERRORS)
+        n_errors = min(out.n_errors + len(model.disturbances) + layout.n_watched, MOST_ERRORS)
         return Program(
             code,
             numbers,
@@ -258,7 +259,8 @@ class _Builder:
     def _watched(self, states: Slots, quantities: Sequence[Graph]) -> int:
         """The place of the list of each quantity's segment and slot, the states first."""
         entries = [(0, slot) for slot in states.tolist()]
+        inputs = np.r_[states[: self._model.n_plant_states], self._states[0], self.uncertain]
         for graph in quantities:
-            slot = self.lowering.values(graph, states[: graph.n_inputs]).values[graph.outputs[0]]
+            slot = self.lowering.values(graph, inputs[: graph.n_inputs]).values[graph.outputs[0]]
             entries.append((self._out.end_segment(), int(slot)))
         return self._out.code(np.array(entries))

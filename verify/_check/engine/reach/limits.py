@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from verify._check.compiler import Pointer, at, kernel
-from verify._check.engine.zonotope.running import Code, run
-from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape
+from verify._check.engine.zonotope.running import Code, Layout, run
+from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, set_interval
 
 # All of the set keeps the limits; that is not proved; all of it breaks one.
 HOLDS, UNKNOWN, BROKEN = range(3)
@@ -32,8 +32,15 @@ NO_LIMITS = Limits(0, np.zeros(1), 0, 0, np.zeros(1), False)
 
 
 @kernel
-def watch(tape: Tape, program: Code, quantities: int, limits: Limits, start: int, end: int) -> int:
-    """The verdict on states that occur between two steps. The code has each quantity's segment and slot."""
+def watch(
+    tape: Tape, program: Code, layout: Layout, limits: Limits, disturbances: Pointer, start: int, end: int
+) -> int:
+    """The verdict on states that occur between two steps, for disturbances within the given limits.
+
+    The code has each quantity's segment and slot. Each quantity gets new symbols for the disturbances, as those of
+    the step are not yet made, or are merged already.
+    """
+    quantities = layout.quantities if start == end else layout.quantities_between
     entries, symbols, verdict = at(program.code, quantities), tape.counters[SYMBOLS], HOLDS
     if tape.counters[FAILED]:
         return UNKNOWN
@@ -41,6 +48,9 @@ def watch(tape: Tape, program: Code, quantities: int, limits: Limits, start: int
         rule = at(limits.quantities, 4 * i)
         low, high, first, last = rule[0], rule[1], rule[2], rule[3]
         if first <= start and end <= last:
+            for k in range(layout.n_watched if entries[2 * i] else 0):
+                slot = layout.n_states + layout.n_parameters + k
+                set_interval(tape, slot, disturbances[2 * k], disturbances[2 * k + 1])
             if entries[2 * i] and not run(tape, program, entries[2 * i]):
                 return UNKNOWN
             tape.counters[SYMBOLS], slot = symbols, entries[2 * i + 1]

@@ -51,7 +51,7 @@ def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -
         return UNKNOWN
     merge_fresh(tape, plan, layout.carried, layout.n_carried, fresh)
     if layout.substeps:
-        verdict = _integrate(machine, limits, now)
+        verdict = _integrate(machine, limits, disturbances, now)
         if verdict != HOLDS:
             return verdict
     merge_smallest(tape, plan, layout.carried, layout.n_carried)
@@ -62,7 +62,7 @@ def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -
 
 
 @kernel
-def _integrate(machine: Machine, limits: Limits, now: int) -> int:
+def _integrate(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -> int:
     """Merging widens, so an error is merged seldom: within its run of 4 substeps, then within that of 16, and so on."""
     tape, layout, runs, origin = machine.tape, machine.layout, machine.runs, machine.tape.counters[SYMBOLS]
     complete(tape, layout.carried, layout.n_carried)
@@ -71,7 +71,7 @@ def _integrate(machine: Machine, limits: Limits, now: int) -> int:
     for level in range(RUN_LEVELS):
         runs[level] = origin
     for done in range(1, layout.substeps + 1):
-        verdict = _substep(machine, limits, now)
+        verdict = _substep(machine, limits, disturbances, now)
         if verdict != HOLDS:
             return verdict
         next_slopes(tape, layout, origin, 3.0 if done == 1 else 2.0)
@@ -89,13 +89,13 @@ def _integrate(machine: Machine, limits: Limits, now: int) -> int:
 
 
 @inlined
-def _substep(machine: Machine, limits: Limits, now: int) -> int:
+def _substep(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -> int:
     """Prove a bound on how far the path leaves a guessed line, by assuming a larger one."""
     tape, program, layout = machine.tape, machine.program, machine.layout
     n, movers, base = layout.n_moving, at(program.code, layout.movers), tape.counters[SYMBOLS]
     if limits.probes:
         stand_still(tape, program, layout)
-        if watch(tape, program, layout.quantities_between, limits, now, now + 1) == BROKEN:
+        if watch(tape, program, layout, limits, disturbances, now, now + 1) == BROKEN:
             return BROKEN
     for attempt in range(_ATTEMPTS + 1):
         if machine.called_off[0] or not enclose_path(tape, layout, machine.residuals, movers, base):
@@ -107,6 +107,6 @@ def _substep(machine: Machine, limits: Limits, now: int) -> int:
     for i in range(n):
         side = at(machine.swept, 2 * movers[i])
         side[0], side[1] = smaller(side[0], tape.low[layout.moving + i]), larger(side[1], tape.high[layout.moving + i])
-    verdict = HOLDS if limits.probes else watch(tape, program, layout.quantities_between, limits, now, now + 1)
+    verdict = HOLDS if limits.probes else watch(tape, program, layout, limits, disturbances, now, now + 1)
     move(tape, layout, movers, base)
     return verdict

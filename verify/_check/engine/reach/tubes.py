@@ -85,7 +85,8 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
     tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
     _empty(machine.swept, layout.n_states)
     for now in range(task.latest + 1):
-        verdict = watch(tape, machine.program, layout.quantities, task.limits, now, now)
+        signal = at(task.disturbances, 2 * layout.n_disturbances * min(now, task.n_signals - 1))
+        verdict = watch(tape, machine.program, layout, task.limits, signal, now, now)
         if verdict == BROKEN or (verdict == UNKNOWN and not probes):
             return verdict, now, -1
         _record(machine, outcomes, now)
@@ -102,7 +103,6 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
         budget[0] -= 1
         if budget[0] < 0:
             break
-        signal = at(task.disturbances, 2 * layout.n_disturbances * min(now, task.n_signals - 1))
         verdict = advance(machine, task.limits, signal, now)
         if verdict != HOLDS:
             return verdict, now + 1, -1

@@ -42,7 +42,8 @@ class Layout(NamedTuple):
 
     The segment `step` writes the block `carried`, which starts with the next states. In continuous time it goes on with
     the held values, and the states listed at `movers` have yet to move: the segment `rates` reads them from the block
-    `moving`, and writes their rates to the block `rate`. `quantities` and `quantities_between` are for `watch`.
+    `moving`, and writes their rates to the block `rate`. `quantities` and `quantities_between` are for `watch`,
+    and their segments read the first `n_watched` disturbances.
     """
 
     n_states: int
@@ -61,6 +62,7 @@ class Layout(NamedTuple):
     moving: int = 0
     rate: int = 0
     quantities_between: int = 0
+    n_watched: int = 0
 
 
 @kernel
