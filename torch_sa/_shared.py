@@ -19,6 +19,7 @@ from torch_sa._polynomial import (
     stack,
 )
 from torch_sa._trace.arrays import Array, to_tensor, uses_numpy
+from torch_sa._trace.detours import detours, is_tracing, needs_detours
 from torch_sa._trace.expressions import Expressions, Scalar
 from torch_sa._trace.reachable import INSIDE, walk
 from torch_sa._trace.roundoff import float32_notes
@@ -56,13 +57,16 @@ __all__ = [
     "Trace",
     "balls",
     "degrees",
+    "detours",
     "distinct",
     "evaluate",
     "float32_notes",
     "hull",
+    "is_tracing",
     "locate",
     "monomials_in",
     "multiply",
+    "needs_detours",
     "outer",
     "replay",
     "stack",

@@ -25,7 +25,7 @@ class Custom(nn.Module):
 class ThroughNumpy(torch.autograd.Function):
     @staticmethod
     def forward(ctx, x):
-        return torch.from_numpy(np.tanh(x.numpy()))
+        return torch.from_numpy(np.sinc(x.numpy()))
 
 
 def swallowed(x):
@@ -40,11 +40,11 @@ OPERATIONS = {
     "truth": (lambda x: x if x.sum() else -x, "'__bool__'.*decision"),
     "item": (lambda x: x * x.sum().item(), "'item'.*out of torch"),
     "float": (lambda x: x * float(x.sum()), "'__float__'"),
-    "numpy": (lambda x: torch.from_numpy(x.detach().numpy()), "'numpy'"),
-    "asarray": (lambda x: torch.as_tensor(np.asarray(x)), "'__array__'"),
+    "numpy": (lambda x: x * x.detach().numpy().sum(), "'numpy'"),
+    "asarray": (lambda x: torch.as_tensor(np.asarray(x, float)), "'__array__'"),
     "tolist": (lambda x: torch.tensor(x.data.tolist()), "'tolist'"),
     "constructor": (lambda x: x + torch.tensor([x[0, 0], x[0, 1]]), "'tensor'.*torch.stack"),
-    "autograd function": (ThroughNumpy.apply, "'numpy'"),
+    "autograd function": (ThroughNumpy.apply, "'numpy.sinc'"),
     "noise": (lambda x: x + 1e-30 * torch.randn_like(x), "'randn_like'.*random"),
     "dropout": (lambda x: F.dropout(x, 0.5), "random"),
     "half": (lambda x: x.half(), "rounds.*float16"),

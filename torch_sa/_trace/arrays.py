@@ -13,21 +13,29 @@ from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_sa._trace.errors import ESCAPE
+from torch_sa._trace.errors import ESCAPE, Unsupported
+from torch_sa._trace.reachable import is_interpolator, is_own, is_users, names_in
 
 _UNKNOWN = "is not supported on values that depend on the input. Write it with torch"
+_CONVERSIONS = frozenset({"from_numpy", "FloatTensor", "DoubleTensor"})
 _SEQUENCES = (np.ndarray, list, tuple)
 
 
 def uses_numpy(reached: Iterable[object]) -> bool:
-    """Whether any of the objects is NumPy, or one of its arrays or functions."""
+    """Whether any of the objects is NumPy, one of its arrays or functions, or code that expects its arrays."""
     return any(
         isinstance(item, np.ndarray | np.generic | np.ufunc | type(np.dot))
         or (isinstance(item, types.ModuleType) and item.__name__.partition(".")[0] == "numpy")
         or item is np.array
         or item is np.asarray
+        or is_interpolator(item)
+        or (isinstance(item, types.FunctionType) and _converts(item))
         for item in reached
     )
+
+
+def _converts(function: types.FunctionType) -> bool:
+    return is_users(function) and not is_own(function) and not _CONVERSIONS.isdisjoint(names_in(function.__code__))
 
 
 def to_tensor(value: Any) -> Tensor:
@@ -103,7 +111,7 @@ _UNIVERSAL = {
 } | {"power": "pow", "fabs": "abs", "equal": "eq", "rint": "round", "invert": "bitwise_not", "expit": "sigmoid"}
 _UNIVERSAL |= {"radians": "deg2rad", "degrees": "rad2deg"}
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.dot: _dot,
     np.inner: lambda a, b: torch.inner(*_alike([a, b])),
     np.outer: lambda a, b: torch.outer(*(part.flatten() for part in _alike([a, b]))),
@@ -152,9 +160,22 @@ def _is_constant(operands: Any) -> bool:
     return sandbox is not None and not any(map(sandbox.has_met_input, tensors))
 
 
-def _note_call() -> None:
+def is_traced(operands: Any) -> bool:
+    """Whether an operand is, or holds, an `Array` that may depend on the input."""
+    leaves = tree_leaves(operands)
+    held = [entry for leaf in leaves if isinstance(leaf, np.ndarray) and leaf.dtype == object for entry in leaf.flat]
+    arrays = [leaf for leaf in (*leaves, *held) if isinstance(leaf, Array)]
+    return bool(arrays) and not _is_constant(arrays)
+
+
+def on_arrays(name: str, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call what follows a library's function in torch."""
     if (sandbox := _get_current_dispatch_mode()) is not None:
         sandbox.steps.calls_numpy = True  # type: ignore[attr-defined]
+    try:
+        return function(*args, **kwargs)
+    except Unsupported as reason:
+        refuse(name, str(reason))
 
 
 def _in_numpy(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
@@ -190,19 +211,20 @@ class Array(Tensor):
             refuse(f"numpy.{ufunc.__name__}", "writes into an array. Write a = a + b in place of a += b")
         if method != "__call__" or kwargs or ufunc.__name__ not in _UNIVERSAL:
             refuse(f"numpy.{ufunc.__name__}", _UNKNOWN)
-        _note_call()
-        return getattr(torch, _UNIVERSAL[ufunc.__name__])(*_alike(inputs))
+        return on_arrays(f"numpy.{ufunc.__name__}", getattr(torch, _UNIVERSAL[ufunc.__name__]), _alike(inputs), {})
 
     def __array_function__(self, func: Any, kinds: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if func not in (np.zeros_like, np.ones_like, np.empty_like) and _is_constant((args, kwargs)):
             return _in_numpy(func, args, kwargs)
-        if func not in _FUNCTIONS:
+        if func not in FUNCTIONS:
             refuse(f"numpy.{func.__name__}", _UNKNOWN)
-        _note_call()
-        return _FUNCTIONS[func](*args, **kwargs)
+        return on_arrays(f"numpy.{func.__name__}", FUNCTIONS[func], args, kwargs)
 
     def __setitem__(self, index: Any, value: Any) -> None:
         super().__setitem__(index, to_tensor(value).to(self.dtype) if isinstance(value, _SEQUENCES) else value)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
 
     def dot(self, tensor: Any) -> Tensor:
         return _dot(self, tensor)

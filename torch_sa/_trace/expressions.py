@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import compress
 from operator import attrgetter
@@ -174,6 +174,7 @@ class Expressions:
         self._factors: dict[Scalar, tuple[int, ...]] = {}
         # For an index such as an argmax, whether it exceeds 0, 1, 2 and so on.
         self.thresholds: dict[Scalar, tuple[Scalar, ...]] = {}
+        self.has_lookup = False
 
     def _intern(self, recipe: Recipe, value: float | None = None, exact: Fraction | None = None) -> Scalar:
         if (known := self._known.get(recipe)) is not None:
@@ -369,6 +370,19 @@ class Expressions:
             if math.isfinite(low) and math.isfinite(high):
                 return self.apply(Clamp(low, high), value)
         return self.maximum(self.maximum(value, low), high, -1.0)
+
+    def with_sources(self, scalar: Scalar, sources: tuple[Scalar, ...]) -> Scalar:
+        """The same operation on other sources."""
+        recipe = scalar.recipe
+        if sources == recipe.sources:
+            return scalar
+        if isinstance(recipe, Sum):
+            return self.sum([(1.0, recipe.bias), *zip(recipe.weights, sources, strict=True)], recipe.divisor)
+        if isinstance(recipe, Times):
+            return self.exact_product(*sources)
+        if isinstance(recipe, Applied):
+            return self.apply(recipe.function, sources[0])
+        return self._intern(replace(recipe, sources=sources))
 
     def solve(
         self, functions: Sequence[Nonlinearity], feedback: Floats, multiplier: Floats, offsets: Iterable[Value]

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torch_sa._trace.errors import ESCAPE
+from torch_sa._trace.arrays import Array, to_tensor
 from torch_sa._trace.primitives import _CONSTRUCTORS, _EXITS, _STRICT, Primitives
 from torch_sa._trace.sandbox import Sandbox, tensors_in
 from torch_sa._trace.steps import EXIT
@@ -27,8 +27,10 @@ class Intercepting(Primitives):
             return func(*args, **kwargs)
         if name in ("__repr__", "__format__") and sandbox.has_met_input(args[0]):
             return f"<traced tensor of shape {tuple(args[0].shape)}>"  # text would carry the value away
-        if name in _CONSTRUCTORS and any(isinstance(part, np.ndarray) and part.dtype == object for part in args):
-            sandbox.refuse("__array__", ESCAPE)
+        if name in _CONSTRUCTORS and sandbox.subject.uses_numpy:
+            args = tuple(to_tensor(part) if _holds_entries(part) else part for part in args)
+        if name == "numpy" and sandbox.subject.uses_numpy and sandbox.has_met_input(args[0]):
+            return args[0].as_subclass(Array)
         if leaving := _leaving(name, args, kwargs):
             sandbox.note(EXIT, leaving)
         if str(getattr(func, "__module__", "")).startswith("torch_sa"):
@@ -46,6 +48,11 @@ class Intercepting(Primitives):
         if wide is x:
             return result
         return x.copy_(result) if result is wide else result.to(x.dtype)
+
+
+def _holds_entries(operand: object) -> bool:
+    """Whether it is what NumPy made of an `Array`: an array of tensors."""
+    return isinstance(operand, np.ndarray) and operand.dtype == object
 
 
 def _leaving(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:

@@ -125,7 +125,9 @@ class Snapshot:
     """
 
     def __init__(self, function: object) -> None:
-        self._undo = [undo for path, item in walk(function) if INSIDE not in path for undo in _undoing(item)]
+        # A layer is cast and put in eval mode even if only a library's object holds it.
+        items = (item for path, item in walk(function) if INSIDE not in path or isinstance(item, nn.Module))
+        self._undo = [undo for item in items for undo in _undoing(item)]
 
     def restore(self) -> None:
         for undo in self._undo:

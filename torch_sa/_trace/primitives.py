@@ -91,6 +91,7 @@ class Primitives(TorchFunctionMode):
             leaving = tensors_in([part for part in (*args, *kwargs.values()) if isinstance(part, list | tuple)])
         with self._sandbox.paused():
             if self._recorder and any(map(self._recorder.depends, leaving)):
+                self._recorder.require_known_in(leaving)
                 raise Unsupported(BRANCH if name == "__bool__" else ESCAPE)
 
     def _activation(self, function: Nonlinearity, x: Tensor, forward: Callable[[Tensor], Tensor]) -> Tensor:

@@ -64,6 +64,14 @@ def is_own(function: types.FunctionType) -> bool:
     return str(function.__globals__.get("__file__")).startswith(_OWN_FOLDERS)
 
 
+def is_interpolator(item: object) -> bool:
+    """Whether it is `scipy.interpolate`, or one of its functions, classes or objects."""
+    if isinstance(item, types.ModuleType):
+        return item.__name__.startswith("scipy.interpolate")
+    kinds = [item] if isinstance(item, types.FunctionType | type) else type(item).__mro__
+    return any(str(kind.__module__).startswith("scipy.interpolate") for kind in kinds)
+
+
 def attributes_of(item: object) -> dict[str, Any] | None:
     """The object's `__dict__`, without asking a `__getattr__` that may answer to any name."""
     try:

@@ -7,7 +7,7 @@ the entries' expressions, so views and in-place operations need no rules of thei
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten
 
-from torch_sa._trace.errors import BRANCH, ESCAPE, UNKNOWN, Unsupported
+from torch_sa._trace.errors import BRANCH, ESCAPE, RANDOM, UNKNOWN, TraceError, Unsupported
 from torch_sa._trace.expressions import Expressions, Scalar, varies
 from torch_sa._trace.layout import MOVES
 from torch_sa._trace.operations import BASIC, KNOWN, Call, Deferred, rule_name
 from torch_sa._trace.rules import Values, each
-from torch_sa._trace.sandbox import FACTORIES, Sandbox, promote, tensors_in
+from torch_sa._trace.sandbox import FACTORIES, Sandbox, is_random, promote, tensors_in
+from torch_sa._trace.schedule import needed
 from torch_sa._trace.subject import Subject, address
 
 _DECISIONS = frozenset({"equal", "allclose", "nonzero"})
@@ -38,6 +39,29 @@ class Recorder(Sandbox):
         # too, so that net(x) - net(0) is exactly zero at zero. Other constants, such as weights, are only computed.
         self._steps: set[Hashable] = set(earlier._steps) if earlier else set()
         self.followed_constants = False
+        # What is drawn, or computed by an unknown function, counts as further inputs from this position on. Each has
+        # the refusal that it causes if it is used. So a policy may sample an action beside the mean that it returns.
+        self.first_unknown = 0
+        self._refusals: dict[Scalar, TraceError] = {}
+
+    def require_known(self, values: Iterable[Any]) -> None:
+        """Refuse if any of the values needs a result that has no expression."""
+        scalars = [value for value in values if isinstance(value, Scalar)] if self._refusals else []
+        for scalar in needed(scalars):
+            if scalar in self._refusals:
+                self.refusal = self.refusal or self._refusals[scalar]
+                raise self.refusal
+
+    def require_known_in(self, tensors: list[Tensor]) -> None:
+        self.require_known(entry for tensor in tensors if self.depends(tensor) for entry in self.read(tensor).flat)
+
+    def _unknown(self, result: Any, refusal: TraceError) -> Any:
+        for tensor in tensors_in(result):
+            start = self.first_unknown + len(self._refusals)
+            entries = [self.expressions.input(start + k) for k in range(tensor.numel())]
+            self._refusals |= dict.fromkeys(entries, refusal)
+            self.write(tensor, np.array(entries, dtype=object))
+        return result
 
     def _places(self, tensor: Tensor) -> np.ndarray:
         places = np.array(tensor.storage_offset())
@@ -86,7 +110,12 @@ class Recorder(Sandbox):
         kwargs = {key: value for key, value in kwargs.items() if key not in outputs}
         is_known = operation.namespace == "aten" and name in KNOWN
         dependent = [tensor for tensor in tensors_in((args, kwargs)) if self.depends(tensor)]
+        if is_random(operation):
+            return self._unknown(compute(), self.error(name, RANDOM))
         if dependent and not is_known:
+            if torch.Tag.pointwise in operation.tags and name not in _DECISIONS:
+                return self._unknown(compute(), self.error(name, UNKNOWN))
+            self.require_known_in(dependent)
             is_read = name == "_local_scalar_dense"
             is_decision = name in _DECISIONS or (is_read and dependent[0].dtype == torch.bool)
             raise Unsupported(BRANCH if is_decision else ESCAPE if is_read else UNKNOWN)

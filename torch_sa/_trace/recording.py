@@ -14,6 +14,7 @@ from torch_sa._trace.expressions import Expressions, Input, Scalar
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.schedule import needed, to_graph
 from torch_sa._trace.subject import Subject
+from torch_sa._trace.tables.rewriting import with_continuous_tables
 
 
 class MixedRows(TraceError):
@@ -35,6 +36,7 @@ class Recording:
         self.convention, self._draw, self._new_recorder = convention, draw, recorder
         self._expressions = Expressions()
         self.recorder: Recorder | None = None
+        self.closes_gaps = False
         subject = convention.subject
         earlier, memory = self.call(), subject.memory()
         self.outputs = self.call()
@@ -54,7 +56,8 @@ class Recording:
                 f"the {self.convention.subject.role} mixes the rows of a batch. Index and reduce along the last "
                 "dimension, as in x[..., 0] and x.sum(-1)"
             )
-        return to_graph(width, self.outputs)
+        outputs, self.closes_gaps = with_continuous_tables(self._expressions, self.outputs)
+        return to_graph(width, outputs)
 
     def call(self, points: Tensor | None = None) -> list[Scalar]:
         """Record one more call, and give the expressions of the first row of its result."""
@@ -63,8 +66,11 @@ class Recording:
             points = self._draw(2 if convention.any_batch else 1, convention.width)
         recorder = self.recorder = self._new_recorder(convention.subject, expressions, self.recorder)
         recorder.write(points, np.array([expressions.input(i) for i in range(points.numel())], dtype=object))
+        recorder.first_unknown = points.numel()
         rows = convention.run(recorder, points)
         try:
-            return [expressions.scalar(value) for value in recorder.read(rows)[0]]
+            outputs = [expressions.scalar(value) for value in recorder.read(rows)[0]]
         except Unsupported as reason:
             raise TraceError(f"the output of the {convention.subject.role} {reason}") from None
+        recorder.require_known(outputs)
+        return outputs

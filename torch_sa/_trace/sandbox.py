@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_flatten, tree_leaves, tree_map_only, tree_u
 from torch_sa._graph.smooth import Softplus
 from torch_sa._trace.errors import HIDDEN_STATE, RANDOM, TraceError, Unsupported
 from torch_sa._trace.outside import unwatched
+from torch_sa._trace.quantising import QUANTISERS
 from torch_sa._trace.rules import SOFTPLUS_THRESHOLD
 from torch_sa._trace.steps import COPIES, Steps
 from torch_sa._trace.subject import Subject, address
@@ -47,6 +48,10 @@ def promote(tensor: Tensor) -> Tensor:
 def name_of(operation: Any) -> str:
     """The name that an ATen operation shares with its overloads and its in-place form."""
     return str(operation.overloadpacket.__name__).removesuffix("_")
+
+
+def is_random(operation: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in operation.tags
 
 
 def bind(operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -85,13 +90,17 @@ class Sandbox(TorchDispatchMode):
                 raise self.refusal from None
 
     def refuse(self, operation: str, reason: object) -> NoReturn:
+        self.refusal = self.refusal or self.error(operation, reason)
+        raise self.refusal
+
+    def error(self, operation: str, reason: object) -> TraceError:
+        """The refusal of an operation that is running now."""
         frames, frame = [], inspect.currentframe()
         while frame is not None and frame.f_code is not Sandbox.run.__code__:
             frames.append(frame)
             frame = frame.f_back
         place = self.subject.place(frames[::-1])
-        self.refusal = self.refusal or TraceError(f"cannot trace {place}: {operation!r} {reason}")
-        raise self.refusal
+        return TraceError(f"cannot trace {place}: {operation!r} {reason}")
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -156,8 +165,8 @@ class Sandbox(TorchDispatchMode):
             return None if self.subject.is_promoted else operation(*args, **kwargs)
         if operation.is_view or name in _UNMARKED_VIEWS:
             return operation(*args, **kwargs)
-        if torch.Tag.nondeterministic_seeded in operation.tags:
-            raise Unsupported(RANDOM)
+        if name in QUANTISERS:
+            return QUANTISERS[name](self, *args, **kwargs)
         if "batch_norm" in name and arguments.get("training"):
             raise Unsupported("normalises by statistics of its input. Use BatchNorm with running statistics")
         if name == "softplus" and arguments.get("threshold", SOFTPLUS_THRESHOLD) >= SOFTPLUS_THRESHOLD:
@@ -166,11 +175,17 @@ class Sandbox(TorchDispatchMode):
         written = [a.name for a in operation._schema.arguments if a.alias_info and a.alias_info.is_write]
         targets = tensors_in([arguments.get(key) for key in written])
         if any(address(target) not in self._made for target in targets):
+            if is_random(operation):
+                raise Unsupported(RANDOM)
             raise Unsupported(f"writes to a tensor that outlives the call. {HIDDEN_STATE}")
         if torch.Tag.inplace_view in operation.tags and name not in ("resize", "resize_as", "set"):
             return operation(*args, **kwargs)
         leaves, nesting = tree_flatten((args, kwargs))
         meets_input = self.note(name, leaves[1:] if name in FACTORIES else leaves)
+        if is_random(operation):
+            # What is drawn is followed as the input is, and is refused if it reaches the output or a decision.
+            meets_input = True
+            self.steps.add(name, [])
         leaves = [self._prepared(leaf) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         args, kwargs = tree_unflatten(leaves, nesting)
         dtype = kwargs.get("dtype")

@@ -15,10 +15,12 @@ from torch import Tensor, nn
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from torch_sa._trace.arrays import uses_numpy
+from torch_sa._trace.detours import detours
 from torch_sa._trace.draws import is_only_thread
 from torch_sa._trace.errors import ESCAPE, TraceError
 from torch_sa._trace.memory import Memory, Snapshot
 from torch_sa._trace.programs import allow_eval, as_callable, is_exported
+from torch_sa._trace.quantising import OBSERVING
 from torch_sa._trace.reachable import INSIDE, is_users, join, names_in, walk
 from torch_sa._trace.scripts import unseen_exit
 
@@ -54,6 +56,7 @@ class Subject:
         self._start: Snapshot | None = None
         self._require_finite_weights()
         self._require_no_unseen_exit(reached)
+        self._require_no_observer()
         if casts and isinstance(self.function, nn.Module):
             with torch.inference_mode(False):
                 self.function._apply(lambda t: t.to(self.dtype) if t.is_floating_point() else t)
@@ -75,6 +78,7 @@ class Subject:
             stack.enter_context(torch.inference_mode(False))
             if is_only_thread():  # the code may set torch's seed; another thread's draws must not be undone with that
                 stack.callback(torch.set_rng_state, torch.get_rng_state())
+            stack.enter_context(detours(self.function, with_distributions=True))
             stack.callback(Snapshot(self.function).restore)
             for layer in self.layers:
                 if isinstance(layer, torch.jit.ScriptModule):
@@ -134,6 +138,11 @@ class Subject:
                         f"the {self.role}'s weight {join(path, name)!r} ({type(layer).__name__}) holds NaN or "
                         "infinity. Training has probably diverged: load an earlier checkpoint"
                     )
+
+    def _require_no_observer(self) -> None:
+        for layer, path in self.layers.items():
+            if hasattr(layer, "fake_quant_enabled") and torch.as_tensor(getattr(layer, "observer_enabled", 0)).any():
+                raise TraceError(f"the {self.role}'s quantiser {path!r} {OBSERVING}")
 
     def _require_no_unseen_exit(self, reached: dict[str, Any]) -> None:
         is_scripted = isinstance(self.function, torch.jit.ScriptModule)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_sa._graph.nodes import Graph
 from torch_sa._trace.calling import Convention, Draw, Probe
 from torch_sa._trace.comparison import are_defined, compare
+from torch_sa._trace.domain import inside_domain
 from torch_sa._trace.errors import HIDDEN_STATE, TraceError
 from torch_sa._trace.outside import Watch
 from torch_sa._trace.recording import Recording
@@ -68,6 +69,8 @@ def require_match(graph: Graph, convention: Convention, draw: Draw) -> None:
         points = torch.cat([points, points.abs(), -points.abs()])
         if len(points := points[are_defined(graph, points, subject)][:_FEWEST]):
             agreed, defined = agreed + count(points), defined + len(points)
+    if agreed.min() < _FEWEST and len(points := inside_domain(graph, _FEWEST)):
+        agreed, defined = agreed + count(torch.from_numpy(points)), defined + len(points)
     if defined < _FEWEST and agreed.min() < _FEWEST:
         raise TraceError(
             f"the {subject.role} is undefined or overflows at nearly every input tried, so its trace cannot "

@@ -31,7 +31,7 @@ _OF_VERIFY = ("method", "degree", "solver")
 _OF_REACH = ("initial", "avoid", "require", "steps")
 _OPTIONS = ("bounds", "equilibrium", "precision", "time_limit", *_OF_VERIFY, *_OF_REACH)
 _REQUIREMENT = ("quantity", "low", "high", "steps")
-_TOP = ("controller", "plant", *_OPTIONS)
+_TOP = ("controller", "controller_output", "plant", *_OPTIONS)
 _MATRICES = ("A", "B", "u_min", "u_max", "disturbance_matrix")
 _EQUATIONS = ("equations", "constants", "definitions", "n_inputs", "input_names")
 _UNCERTAIN = ("parameters", "disturbances", "noise")
@@ -77,7 +77,9 @@ def read_problem(path: Path) -> Problem:
         plant, options = _plant(_evaluated(plant_table, constants)), _options(_evaluated(table, constants))
         if "require" in options:
             options["require"] = _requirements(options["require"], constants)
-        controller = _controller(path.parent / _controller_path(table.get("controller")))
+        controller = _controller(
+            path.parent / _controller_path(table.get("controller")), table.get("controller_output")
+        )
         loop = close_loop(controller, plant, options.get("precision"))
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
@@ -193,9 +195,15 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _controller(path: Path) -> nn.Module:
+def _controller(path: Path, output: Any) -> nn.Module:
+    names = output if isinstance(output, list) else [output]
+    if output is not None and not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError('controller_output must name an output of the ONNX file, as in controller_output = "mean"')
     require(_COPIES * path.stat().st_size, f"reading {path}", "use a smaller controller")
-    controller = load_onnx(path)
+    try:
+        controller = load_onnx(path, output=output)
+    except ValueError as fault:
+        raise ValueError(str(fault).replace(" output=", " controller_output = ")) from None
     require_room_to_trace(controller)
     return controller
 

@@ -47,6 +47,7 @@ class Selection:
 
     def __init__(self, e: Expressions, index: Scalar, size: int, *, wraps: bool) -> None:
         self._e, lattice = e, lattice_of(index)
+        e.has_lookup = True
         least, greatest = (lattice.low, lattice.high) if lattice else (-math.inf, math.inf)
         first, last = math.ceil(max(least, -size if wraps else 0)), math.floor(min(greatest, size - 1))
         self.positions = range(first, last + 1)

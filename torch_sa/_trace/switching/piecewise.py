@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from heapq import heappop, heappush
 
 from torch_sa._graph.jumps import Step
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU, Nonlinearity
@@ -95,7 +96,7 @@ def _arguments(scalar: Scalar) -> Iterator[Scalar]:
     depth = 0
     while depth < _DEPTH:
         recipe = scalar.recipe
-        if isinstance(recipe, Applied) and _profile_of(recipe.function):
+        if isinstance(recipe, Applied) and profile_of(recipe.function):
             yield (scalar := recipe.sources[0])
             depth += 1
         elif isinstance(recipe, Sum | Times) and (sources := _varying(recipe)):
@@ -109,7 +110,7 @@ def _varying(recipe: Sum | Times) -> list[Scalar]:
     return [source for source, weight in zip(recipe.sources, weights, strict=True) if weight and source.value is None]
 
 
-def _profile_of(function: Nonlinearity) -> Profile | None:
+def profile_of(function: Nonlinearity) -> Profile | None:
     if type(function) is Step:
         return Profile((_ZERO,), (_ZERO,), (Line(_ZERO), Line(_ONE)))
     if type(function) is LeakyReLU:
@@ -120,6 +121,28 @@ def _profile_of(function: Nonlinearity) -> Profile | None:
     return None
 
 
+def expand(scalar: Scalar, guards: list[Scalar]) -> tuple[Terms, Fraction]:
+    """The scalar as weights on scalars that are not sums, and an offset. Parts of no weight are added to the guards."""
+    pending, queue, terms, offset = {scalar: _ONE}, [(-scalar.order, scalar)], {}, _ZERO
+    while queue:
+        _, part = heappop(queue)
+        weight, recipe = pending.pop(part), part.recipe
+        if not weight:
+            guards.append(part)
+        elif part.exact is not None:
+            offset += weight * part.exact
+        elif isinstance(recipe, Sum):
+            scale = weight / Fraction(recipe.divisor)
+            offset += scale * Fraction(recipe.bias)
+            for source, factor in zip(recipe.sources, recipe.weights, strict=True):
+                if source not in pending:
+                    heappush(queue, (-source.order, source))
+                pending[source] = pending.get(source, _ZERO) + scale * Fraction(factor)
+        else:
+            terms[part] = weight
+    return terms, offset
+
+
 class _Reader:
     """Reads scalars as functions of the linear part of one argument."""
 
@@ -127,30 +150,11 @@ class _Reader:
         self.guards: list[Scalar] = []
         self._profiles: dict[Scalar, Profile] = {}
         self._effort = 0
-        terms, _ = self._expand(argument)
+        terms, _ = expand(argument, self.guards)
         self.terms = dict.fromkeys(terms, _ONE) if len(terms) == 1 else terms
 
-    def _expand(self, scalar: Scalar) -> tuple[Terms, Fraction]:
-        """The scalar as weights on scalars that are not sums, and an offset."""
-        pending, terms, offset = {scalar: _ONE}, {}, _ZERO
-        while pending:
-            part = max(pending, key=lambda source: source.order)
-            weight, recipe = pending.pop(part), part.recipe
-            if not weight:
-                self.guards.append(part)
-            elif part.exact is not None:
-                offset += weight * part.exact
-            elif isinstance(recipe, Sum):
-                scale = weight / Fraction(recipe.divisor)
-                offset += scale * Fraction(recipe.bias)
-                for source, factor in zip(recipe.sources, recipe.weights, strict=True):
-                    pending[source] = pending.get(source, _ZERO) + scale * Fraction(factor)
-            else:
-                terms[part] = weight
-        return terms, offset
-
     def profile(self, scalar: Scalar) -> Profile:
-        terms, offset = self._expand(scalar)
+        terms, offset = expand(scalar, self.guards)
         gains = {terms.pop(atom, _ZERO) / weight for atom, weight in self.terms.items()}
         self._effort += len(terms)
         if len(gains) != 1 or self._effort > _EFFORT:
@@ -166,7 +170,7 @@ class _Reader:
         recipe, found = atom.recipe, None
         if isinstance(recipe, Times):
             found = self.profile(recipe.sources[0]).times(self.profile(recipe.sources[1]))
-        elif isinstance(recipe, Applied) and (outer := _profile_of(recipe.function)):
+        elif isinstance(recipe, Applied) and (outer := profile_of(recipe.function)):
             found = self.profile(recipe.sources[0]).then(outer)
         if found is None or len(found.knots) > _EFFORT:
             raise _NotPiecewise

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from threading import RLock
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_sa._shared import INSIDE, Array, to_tensor, uses_numpy, walk
+from torch_sa._shared import INSIDE, Array, detours, is_tracing, needs_detours, to_tensor, uses_numpy, walk
 from verify._model.plants.uncertainty import in_one_batch
 
 _SOLVERS, _SOLVING = ("solve", "inv"), RLock()
@@ -32,6 +32,7 @@ class NumpyCode:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
+        self._has_detours = needs_detours(function)
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
@@ -47,7 +48,8 @@ class NumpyCode:
                 named = {name: value.clone().as_subclass(Array) for name, value in values.items()}
                 return self.function(*(v.clone() if isinstance(v, Tensor) else v for v in vectors), **named)
 
-            return _vector(_solving(call), x)
+            with detours(self.function) if self._has_detours and not is_tracing() else nullcontext():
+                return _vector(_solving(call), x)
         with suppress(Exception), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             result = self.function(*(part.clone() for part in (x, *others)), **values)
             needs_gradient = any(part.requires_grad for part in (x, *others, *values.values()))
