@@ -32,7 +32,7 @@ class Runs:
 class Limits:
     """Bounds, boxes to avoid, and an upper limit on `direction` . x + `weight` u during a span of steps, or always.
 
-    u is what the `controller` sends, and is held between the samples. A span may have no end.
+    u is the first input that the `controller` sends, held between the samples. A span may have no end.
     """
 
     bounds: Floats
@@ -60,7 +60,7 @@ class Limits:
         if self.weight:
             with torch.no_grad():
                 samples = torch.from_numpy(paths[:, -1].reshape(-1, paths.shape[-1]))
-                sent = self.weight * self.controller(samples).numpy().reshape(sent.shape)
+                sent = self.weight * self.controller(samples).numpy().reshape(*sent.shape, -1)[..., 0]
         found = [(values[:, -1] + sent)[first:end]]
         if paths.shape[1] > 1:
             found.append((values[1:] + sent[:-1, None])[first : end - 1].reshape(-1, paths.shape[2]))
