@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from budgets import budget
 from loops import stop_at
 from torch import nn
 
@@ -22,6 +23,14 @@ def is_a_point(box):
     return np.ptp(box, axis=1).max() == 0
 
 
+def to_the_end(*arguments, **options):
+    """The answer of a search that ran its course, so that "not certified" cannot be for want of time."""
+    with budget(60):
+        answer = reach(*arguments, time_limit=None, **options)
+    assert "time limit" not in answer.reason
+    return answer
+
+
 def test_nearly_all_of_a_basin():
     answer = reach(*SATURATED, [(-4.99, 4.99)])
     assert answer.certified
@@ -29,7 +38,7 @@ def test_nearly_all_of_a_basin():
 
 
 def test_a_little_more_than_the_basin():
-    answer = reach(*SATURATED, [(-5.01, 5.01)], bounds=[(-6, 6)], time_limit=40)
+    answer = to_the_end(*SATURATED, [(-5.01, 5.01)], bounds=[(-6, 6)])
     path = answer.counterexample[:, 0]
     assert not answer.certified
     assert 5 < abs(path[0]) <= 5.01 < 6 < abs(path[-1])
@@ -41,9 +50,9 @@ def test_a_spike_that_no_simulation_meets():
     def spike(x):
         return 0.5 * x + 5e6 * ((x - 0.7 + 1e-7).relu() - 2 * (x - 0.7).relu() + (x - 0.7 - 1e-7).relu())
 
-    answer = reach(spike, Plant.linear(0, 1), LINE, time_limit=4)
+    answer = to_the_end(spike, Plant.linear(0, 1), LINE)
     assert not answer.certified
-    assert answer.box is None or answer.box[0, 1] < 0.7
+    assert 0.6999 < answer.box[0, 1] < 0.7
 
 
 def test_a_peak_within_the_bounds():
@@ -66,7 +75,9 @@ def test_a_rotation_does_not_swell_its_tube():
 
 
 def test_a_rotation_does_not_converge():
-    assert not reach(*ROTATION, SQUARE, time_limit=3).certified
+    answer = to_the_end(*ROTATION, SQUARE)
+    assert answer.box is None
+    assert answer.reason.startswith("marginal")
 
 
 @pytest.mark.parametrize(("kind", "truth"), [("disturbances", 0.2), ("parameters", 0.1 / 1.5)])
@@ -80,15 +91,19 @@ def test_an_uncertain_pole():
     answer = reach(None, equations(["a*x1"], parameters={"a": (-0.99, 0.99)}), LINE)
     assert answer.certified
     assert answer.settles_in.tolist() == [[0, 0]]
-    assert not reach(None, equations(["a*x1"], parameters={"a": (0.5, 1.0001)}), LINE, time_limit=3).certified
+    answer = to_the_end(None, equations(["a*x1"], parameters={"a": (0.5, 1.0001)}), LINE)
+    assert answer.box is None
+    assert "for a = 1.0001" in answer.reason
 
 
 @pytest.mark.parametrize(
-    ("gain", "kind", "converges"), [(1.8, "parameters", True), (1.8, "disturbances", False), (2.2, "parameters", False)]
+    ("gain", "kind", "reason"),
+    [(1.8, "parameters", "proved"), (1.8, "disturbances", "no neighbourhood"), (2.2, "parameters", "unstable")],
 )
-def test_a_switched_pair(gain, kind, converges):
+def test_a_switched_pair(gain, kind, reason):
     plant = equations(["k*p*x2", "k*(1 - p)*x1"], {"k": gain}, **{kind: {"p": (0, 1)}})
-    answer = reach(None, plant, SQUARE, time_limit=300 if converges else 3)
+    answer, converges = to_the_end(None, plant, SQUARE), reason == "proved"
+    assert reason in answer.reason
     assert answer.certified == converges
     assert not converges or is_a_point(answer.settles_in)
 
@@ -124,7 +139,7 @@ def test_a_loop_that_chatters_settles():
 
 @pytest.mark.parametrize(("gain", "is_stable"), [(2.15, True), (2.5, False)])
 def test_the_differential_equation_decides_and_not_eulers_model(gain, is_stable):
-    answer = reach(-gain, equations(["x1 + u1"], **EXACT), LINE, time_limit=300 if is_stable else 20)
+    answer = to_the_end(-gain, equations(["x1 + u1"], **EXACT), LINE)
     assert answer.certified == is_stable
     assert answer.reason.startswith("unstable") != is_stable
 
@@ -132,9 +147,9 @@ def test_the_differential_equation_decides_and_not_eulers_model(gain, is_stable)
 def test_a_solution_that_blows_up_within_a_step():
     plant = equations(["-x1 + x1^2"], **EXACT)
     assert reach(None, plant, [(-0.95, 0.95)]).certified
-    answer = reach(None, plant, [(-2, 2)], time_limit=4)
+    answer = to_the_end(None, plant, [(-2, 2)])
     assert not answer.certified
-    assert answer.box is None or answer.box[0, 1] < 1
+    assert 0.95 < answer.box[0, 1] < 1
 
 
 def test_a_limit_is_broken_between_the_samples():

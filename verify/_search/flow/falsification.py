@@ -41,7 +41,10 @@ class Runs:
 
 
 class Falsifier:
-    """`has_arrived` says of states and uncertain values whether to stop, once the timed steps are over."""
+    """`has_arrived` says of states and uncertain values whether to stop, once the timed steps are over.
+
+    A proof would follow a trajectory for `longest` further steps.
+    """
 
     def __init__(
         self,
@@ -52,8 +55,8 @@ class Falsifier:
         longest: int,
     ) -> None:
         self._specification, self.step, self._scales = specification, step, scales
-        self._has_arrived, self._longest = has_arrived, specification.last_timed_step + longest
-        self._rng, self._model = np.random.default_rng(0), specification.model
+        self._has_arrived, self._longest = has_arrived, longest
+        self._rng, self._model, self._first_work = np.random.default_rng(0), specification.model, 0.0
 
     @property
     def has_limits(self) -> bool:
@@ -63,7 +66,9 @@ class Falsifier:
     def trials(self, starts: Floats) -> Trials:
         scenarios, values = Scenarios(self._model, len(starts), self._rng), []
         for _ in range(
-            min(TUNING.free_steps, self._longest + 1) if len(self._model.disturbances) > self._model.n_roundings else 1
+            min(TUNING.free_steps, self._specification.last_timed_step + 20 * self._longest + 1)
+            if len(self._model.disturbances) > self._model.n_roundings
+            else 1
         ):
             values.append(scenarios.values)
             scenarios.change()
@@ -81,20 +86,18 @@ class Falsifier:
         return self.trials(np.clip(low + shares * (high - low), low, high))
 
     def run(self, trials: Trials) -> Runs:
+        """A trajectory that lags far behind the others fails. One that is cut short for its work counts as arriving."""
         states, rows = trials.starts, np.arange(len(trials.starts))
-        runs = Runs(
-            self._margins(states, states, trials.values[:, 0], 0, 0),
-            np.zeros(len(rows), dtype=int),
-            np.full(len(rows), -1),
-        )
-        end = spent() + max(TUNING.run_work, spent() / 4)
-        for now in range(self._longest + 1):
+        margins, timed = self._margins(states, states, trials.values[:, 0], 0, 0), self._specification.last_timed_step
+        runs = Runs(margins, np.zeros(len(rows), dtype=int), np.full(len(rows), -1))
+        begun, allowed = spent(), max(2 * self._first_work or TUNING.run_work, spent() / 4)
+        for now in range(timed + 20 * self._longest + 1):
             pay(1e5 + 20 * states.size)
             values = trials.values[rows, now % trials.values.shape[1]]
-            if spent() > end:  # nothing is known against those that are still on their way
-                runs.arrivals[rows] = now
-            elif now >= self._specification.last_timed_step:
-                runs.arrivals[rows[self._has_arrived(states, values)]] = now
+            if now > max(timed + self._longest, 3 * runs.arrivals.max()) and spent() - begun > allowed / 4:
+                break
+            if now >= timed:
+                runs.arrivals[rows if spent() - begun > allowed else rows[self._has_arrived(states, values)]] = now
             going = (
                 (runs.arrivals[rows] < 0)
                 & (runs.margins[rows] >= 0)
@@ -112,6 +115,7 @@ class Falsifier:
                 margins = self._margins(states, *held, now + 1)
                 is_lower = margins < runs.margins[rows]
                 runs.margins[rows[is_lower]], runs.worst_steps[rows[is_lower]] = margins[is_lower], now + 1
+        self._first_work = self._first_work or max(spent() - begun, TUNING.run_work / 32)
         return runs
 
     @np.errstate(all="ignore")

@@ -130,7 +130,7 @@ class ReachSearch(Method):
             is_lost = self.equilibrium is None and not model.has_jumps
             self._obstacle = reasons.no_equilibrium(centre) if is_lost else instability(dynamics)
             self._first_loop = FlowLoop(specification, settings := dynamics.settings())
-            longest = min(settings.longest, 1000) if self._obstacle else 20 * settings.longest
+            longest = min(settings.longest, 1000) // 20 if self._obstacle else settings.longest
             self._falsifier = Falsifier(specification, dynamics.step, dynamics.scales, arrival_test(dynamics), longest)
         self._loop, self._next = self._loop or self._first_loop, self._falsify
 

@@ -26,7 +26,7 @@ class Tuning:
     least_descent: float = 0.03  # of the least margin, in two generations
     free_steps: int = 256  # after which the disturbances repeat
     rays: int = 16  # from the centre to failing starts, with as many stops on each
-    run_work: float = 4 * SECOND  # for one population, or a quarter of all work so far
+    run_work: float = 4 * SECOND  # for the first population; later ones get twice its, or a quarter of all work
     breeding_work: float = 10 * SECOND
     # The terminal set
     cone_sizes: tuple[float, ...] = tuple(2.0**-k for k in range(5, 30, 6))
