@@ -1,8 +1,8 @@
-"""The speed of the cell engine: against that of an earlier release, on two cores, and on first use.
+"""The speed of the cell engine: on one core, on two, and on first use.
 
-    python -m benchmarks.performance.engine [FOLDER] [--release af17201]
+    python -m benchmarks.performance.engine [FOLDER] [--against COMMIT]
 
-Run it in a clone, from which the earlier release is unpacked. Both engines take the same cells through the same steps.
+With `--against`, that commit is unpacked from the clone, and its engine takes the same cells through the same steps.
 They take many short turns, and each is given its least time, since other load on the machine slows them unequally.
 """
 
@@ -10,7 +10,6 @@ import argparse
 import math
 import multiprocessing
 import os
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -40,31 +39,29 @@ NAMES = ("yin_pendulum_tanh", "cartpole_tanh", "yin_vehicle_tanh", "planar_quadr
 _SPREAD, _WIDTH, _STEPS, _CELLS = 0.2, 0.02, 8, 2048
 _TURNS = 20
 
-_EARLIER = """
-import pickle, sys, time
-import numpy as np
-from verify._check.cells.settling import batch_size
-from verify._check.cells.stepping import Stepper
-from verify._check.lifting import Rest
+# As many generators for each state as the split method keeps.
+_GENERATORS = 5
 
-graph, centre, cells, steps = pickle.load(sys.stdin.buffer)
-n = len(centre)
-rest = Rest(graph, centre)
-step = Stepper(rest, np.eye(n), np.eye(n))
-while sys.stdin.buffer.readline():
-    started = time.perf_counter()
-    for batch in np.array_split(cells, -(-len(cells) // batch_size(step.width))):
-        middle, radius = batch.mean(axis=1).T - rest.state[:, None], np.ptp(batch, axis=1).T / 2
-        terms, errors = np.concatenate([middle[None], np.eye(n)[..., None] * radius]), np.zeros((0, n, len(batch)))
-        for _ in range(steps):
-            terms, errors, _ = step(terms, errors)
-    print(time.perf_counter() - started, flush=True)
+# The other commit's own copy of this benchmark builds its tubes.
+_OTHER = f"""
+import sys
+from functools import partial
+from pathlib import Path
+
+if Path("benchmarks/engine.py").exists():
+    sys.path.insert(0, "benchmarks")
+    import engine
+else:
+    from benchmarks.performance import engine
+follow = partial(*engine.tubes_of(engine.Case.read(Path(sys.argv[1])), {_GENERATORS}))
+while sys.stdin.readline():
+    print(engine.seconds_for(follow), flush=True)
 """
 
 
 def tubes_of(case: Case, generators_each: int) -> tuple[TubeTest, np.ndarray]:
     graph, centre, widths = (
-        close_loop(case.controller, case.plant).graph,
+        close_loop(case.controller, case.plant).nominal,
         np.array(case.equilibrium),
         np.ptp(case.bounds, axis=1),
     )
@@ -81,28 +78,23 @@ def seconds_for(follow: Callable[[], Tubes]) -> float:
     return time.perf_counter() - started
 
 
-def against_release(folder: Path, release: str) -> None:
+def on_one_core(path: Path, commit: str | None) -> None:
+    follow, work = partial(*tubes_of(Case.read(path), _GENERATORS)), f"A cell-step of {path.stem}"
+    if commit is None:
+        print_row(work, f"{1e6 * min(seconds_for(follow) for _ in range(_TURNS)) / _CELLS / _STEPS:.3g} µs", "", "")
+        return
     with tempfile.TemporaryDirectory() as unpacked:
-        archive = subprocess.run(
-            ["git", "archive", release], capture_output=True, check=True, cwd=Path(__file__).parents[2]
-        )
-        subprocess.run(["tar", "-x", "-C", unpacked], input=archive.stdout, check=True)
-        for name in NAMES:
-            case = Case.read(folder / f"{name}.json")
-            test, cells = tubes_of(case, 5)  # as many as the split method keeps
-            job = pickle.dumps(
-                (close_loop(case.controller, case.plant).graph, np.array(case.equilibrium), cells, _STEPS)
-            )
-            environment = os.environ | {"PYTHONPATH": unpacked, "OMP_NUM_THREADS": "1"}
-            command, times = [sys.executable, "-c", _EARLIER], []
-            with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, cwd=unpacked, env=environment) as earlier:
-                earlier.stdin.write(job)
-                for _ in range(_TURNS):
-                    earlier.stdin.write(b"\n")
-                    earlier.stdin.flush()
-                    times.append((float(earlier.stdout.readline()), seconds_for(partial(test, cells))))
-            theirs, ours = 1e6 * np.min(times, axis=0) / _CELLS / _STEPS
-            print_row(f"A cell-step of {name}", f"{ours:.3g} µs", f"{release}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
+        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
+        subprocess.run(["tar", "-x", "-C", unpacked], input=archive, check=True)
+        environment = os.environ | {"PYTHONPATH": unpacked, "OMP_NUM_THREADS": "1"}
+        command, times = [sys.executable, "-c", _OTHER, path.resolve()], []
+        with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, cwd=unpacked, env=environment) as other:
+            for _ in range(_TURNS):
+                other.stdin.write(b"\n")
+                other.stdin.flush()
+                times.append((float(other.stdout.readline()), seconds_for(follow)))
+    theirs, ours = 1e6 * np.min(times, axis=0) / _CELLS / _STEPS
+    print_row(work, f"{ours:.3g} µs", f"{commit}: {theirs:.3g} µs", f"{theirs / ours:.3g}")
 
 
 def on_two_cores(folder: Path) -> None:
@@ -140,10 +132,11 @@ def on_first_use() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add_folder(parser)
-    parser.add_argument("--release", default="af17201", help="a commit with the engine that NumPy ran")
+    parser.add_argument("--against", metavar="COMMIT", help="an earlier commit that has this benchmark")
     args = parser.parse_args()
     print_table_head("Work", "Ours", "Baseline", "Times faster")
-    against_release(args.folder, args.release)
+    for path in filter(Path.is_file, (args.folder / f"{name}.json" for name in NAMES)):
+        on_one_core(path, args.against)
     on_two_cores(args.folder)
     on_first_use()
 

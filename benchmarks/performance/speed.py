@@ -56,7 +56,7 @@ def timed_until(path: Path, volume: float, method: str, time_limit: float) -> tu
 def dense_program(path: Path) -> tuple[int, float]:
     """The size and the seconds of one program for a quartic V, on all monomials of degree 2."""
     case, relaxation = Case.read(path), Relaxation(4, 2, dense=True)
-    graph = close_loop(case.controller, case.plant).graph
+    graph = close_loop(case.controller, case.plant).nominal
     n = graph.n_inputs
     lifting = relaxation.lift(ShiftedLoop(graph, nearest_equilibrium(graph, np.zeros(n))), np.eye(n))
     setting = Setting(relaxation, lifting, lifting.facts, 2 * in_ball(n), 0.1)
