@@ -98,7 +98,7 @@ def verify(
     methods.require_method(method)
     arguments.check_options(degree, time_limit)
     call = _begun(time_limit, progress, executor, resume)
-    engine = Solver(solver, call.deadline)
+    engine = Solver(solver)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant, precision)
     box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)

@@ -20,8 +20,8 @@ def solver(request, monkeypatch):
     if request.param != "through cvxpy":
         return Solver(request.param)
 
-    def through_cvxpy(requests, seconds):
-        return [backends._cvxpy(backends.SimpleNamespace(**data), "CLARABEL") for _, data, _ in requests]
+    def through_cvxpy(requests):
+        return [backends._cvxpy(backends.SimpleNamespace(**data), "CLARABEL") for _, data in requests]
 
     monkeypatch.setattr(worker, "call", through_cvxpy)
     return Solver()
@@ -98,7 +98,7 @@ def test_a_product_of_unknowns_is_bilinear():
 @pytest.mark.parametrize("name", [None, "CLARABEL"])
 def test_a_block_too_large_for_clarabel(name, monkeypatch):
     asked = []
-    monkeypatch.setattr(worker, "call", lambda requests, seconds: asked.append(requests[0][0]) or ["stopped"])
+    monkeypatch.setattr(worker, "call", lambda requests: asked.append(requests[0][0]) or ["stopped"])
     program = Program(np.ones(1))
     objective = program.scalar()
     program.semidefinite(300)

@@ -5,15 +5,16 @@ import pytest
 from loops import assert_holds, saturated
 
 from verify import Plant, verify
+from verify._runtime.deadline import OutOfTime
 from verify._search.sos import backends, worker
 from verify._search.sos.solvers import Solver
 
 FAULTS = {
     "raises": lambda size: "RuntimeError: out of order",
     "panics": lambda size: "PanicException: index out of bounds",
-    "NaN": lambda size: (np.full(size, np.nan), "Solved"),
-    "zeros": lambda size: (np.zeros(size), "Solved"),
-    "noise": lambda size: (np.random.default_rng(0).uniform(size=size), "Solved"),
+    "NaN": lambda size: (np.full(size, np.nan), "Solved", 1),
+    "zeros": lambda size: (np.zeros(size), "Solved", 1),
+    "noise": lambda size: (np.random.default_rng(0).uniform(size=size), "Solved", 1),
 }
 
 
@@ -22,7 +23,7 @@ def break_solver(monkeypatch, fault, when=lambda: True):
     monkeypatch.setattr(
         worker,
         "call",
-        lambda requests, seconds: [fault(len(r[1]["gain"])) for r in requests] if when() else call(requests, seconds),
+        lambda requests: [fault(len(r[1]["gain"])) for r in requests] if when() else call(requests),
     )
 
 
@@ -47,7 +48,7 @@ def interrupt(size):
 
 
 def time_out(size):
-    raise TimeoutError
+    raise OutOfTime
 
 
 @pytest.mark.parametrize(
@@ -72,7 +73,7 @@ def test_a_numerical_failure_keeps_the_last_region(monkeypatch):
     def singular(*arguments):
         raise np.linalg.LinAlgError("Singular matrix")
 
-    monkeypatch.setattr("verify._search.lifted.alternation.problem_b", singular)
+    monkeypatch.setattr("verify._search.lifted.strategy.problem_b", singular)
     result = verify(*saturated(), method="lifted")
     assert "Singular matrix" in result.reason
     assert_holds(result, *saturated())
@@ -102,7 +103,7 @@ def test_a_solver_that_kills_its_process(monkeypatch, tmp_path):
 
 
 def test_an_error_in_the_worker_comes_back_as_text():
-    assert "AttributeError" in worker.call([("CLARABEL", {}, 1.0)], 60)[0]
+    assert "AttributeError" in worker.call([("CLARABEL", {})])[0]
 
 
 @pytest.mark.parametrize(

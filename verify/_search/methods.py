@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from verify._model.names import suggestion
 from verify._search import reasons
 from verify._search.flow.hints import Hints
 from verify._search.flow.strategy import RegionSearch
-from verify._search.lifted.strategy import search_globally, search_locally
+from verify._search.lifted.globally import GlobalSearch
+from verify._search.lifted.strategy import LiftedSearch
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._search.split.strategy import SplitSearch
@@ -28,21 +28,6 @@ _LEAD = 10 * SECOND
 _SPLIT_SHARE, _LIFTED_SHARE = 1.0, 0.1
 # With this share of what stays, no rival has much to add. A round guess.
 _NEARLY_ALL = 0.97
-
-
-class _Whole(Method):
-    """A method that runs in one step."""
-
-    def __init__(self, name: str, run: Callable[[Search], object], search: Search) -> None:
-        self.name, self._run, self._search = name, run, search
-
-    def step(self) -> None:
-        self._run(self._search)
-        self.is_finished = True
-
-
-GlobalSearch = partial(_Whole, "lifted", search_globally)
-LiftedSearch = partial(_Whole, "lifted", search_locally)
 
 
 class Verification:

@@ -18,7 +18,6 @@ from verify._check.checker import Checked, check
 from verify._check.loop import ShiftedLoop, shifted_loop
 from verify._model.specification import Specification
 from verify._runtime.call import Call
-from verify._runtime.deadline import Deadline
 from verify._runtime.memory import TooLarge
 from verify._runtime.workers import Workers
 from verify._search.linearisation import Linearisation
@@ -102,16 +101,8 @@ class Search:
         return self.history[-1].volume if self.history else -1.0
 
     @property
-    def work(self) -> int:
-        return self.counter.units
-
-    @property
     def workers(self) -> Workers:
         return self.call.workers
-
-    @property
-    def deadline(self) -> Deadline:
-        return self.call.deadline
 
     def report(self, line: str) -> None:
         self.call.report(line)

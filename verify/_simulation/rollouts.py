@@ -57,7 +57,8 @@ def work_to_simulate(graph: Graph, count: int) -> float:
     """That of one step from so many states. The prices are fitted to the benchmark cases, within a factor of 2."""
     weights = sum(len(node.rows) for node in graph.nodes if isinstance(node, Affine))
     solves = sum(len(node) * (len(node) + 100) for node in graph.nodes if isinstance(node, Implicit))
-    return 1e4 * len(graph.nodes) + count * (5 * graph.starts[-1] + weights / 16 + solves)
+    calls = sum(2e6 if isinstance(node, Implicit) else 1e4 for node in graph.nodes)
+    return calls + count * (5 * graph.starts[-1] + weights / 16 + solves)
 
 
 def _evaluated(graph: Graph, states: Floats, values: Floats) -> Floats:

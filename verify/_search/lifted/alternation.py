@@ -19,20 +19,14 @@ from verify._check.lifted.certificate import Domain, LiftedCertificate, Proof
 from verify._check.lifted.facts import Fact
 from verify._check.lifted.ranges import Ranges
 from verify._search.lifted.containment import prove_inside, unit_faces
-from verify._search.lifted.relaxation import Relaxation, Setting
+from verify._search.lifted.relaxation import Relaxation, Setting, offer
 from verify._search.lifted.sensitivity import Sensitivity
+from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.shape import Shape
 from verify._search.sos.positivity import Hypotheses, Positivity
 from verify._search.sos.program import Program, maximise_all
-from verify._search.sos.solvers import NoSolution
 from verify._search.state import Search
-
-_ROUNDS = 40
-_STEPS = (1.0, 0.7, 0.3)
-_MARGIN = 1e-5
-_MARGIN_PRECISION = 0.1
-_CLEARANCE = 2e-4
-_WIDEST_TRUST, _NARROWEST_TRUST = 3.0, 0.02
+from verify._work import pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,37 +42,11 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A region with its setting, a domain around it, and the proofs that the domain holds it."""
+    """A region's setting, a domain around it, and the proofs that the domain holds it."""
 
-    shape: Shape
     setting: Setting
     domain: Domain
     inside: dict[str, Proof]
-
-
-def alternate(search: Search, current: Solution, least_gain: float) -> Solution:
-    """Enlarge a certified region until a round adds less than the share `least_gain` to its volume."""
-    trust = 1.0
-    for _ in range(_ROUNDS):
-        try:
-            proposal = problem_b(search, current, trust)
-        except (NoSolution, Rejected):
-            break
-        if proposal.volume < (1 + least_gain) * current.shape.volume:
-            break
-        for step in _STEPS:
-            better = problem_a(search, current.setting.relaxation, current.shape.towards(proposal, step))
-            if better and certify(search, better):
-                gain, current = better.shape.volume / current.shape.volume - 1, better
-                trust = min(2 * trust, _WIDEST_TRUST) if step == 1 else step * trust
-                if gain < least_gain:
-                    return current
-                break
-        else:
-            trust /= 5
-        if trust < _NARROWEST_TRUST:
-            break
-    return current
 
 
 def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | None:
@@ -88,6 +56,7 @@ def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | N
         monomials_in(range(n), 0, degree // 2 + (degree > 2)),
         Hypotheses().given("region", 1 - shape.level_function),
     )
+    pay(3e7)  # for measuring the shape
     centre, radius = shape.enclosure
     for widening in (1.0, 1.15, 1.5):
         domain = Domain(centre, widening * radius, search.bounds)
@@ -97,21 +66,16 @@ def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | N
             except Rejected:  # the domain may reach a singularity, which a smaller region can avoid
                 return None
             samples = np.concatenate([share * shape.outline.points for share in (1.0, 0.6, 0.3)])
-            return Prepared(
-                shape, Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside
-            )
+            return Prepared(Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside)
     return None
 
 
 def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution | None:
-    prepared = set_up(search, relaxation, shape)
-    return solve_prepared(search, prepared) if prepared else None
-
-
-def solve_prepared(search: Search, prepared: Prepared) -> Solution | None:
-    """Problem A. With q fixed the two conditions are separate programs, and each maximises its margin."""
-    shape, setting = prepared.shape, prepared.setting
-    first, second = (Program(setting.scales, _MARGIN_PRECISION) for _ in range(2))
+    """With q fixed the two conditions are separate programs, and each maximises its margin."""
+    if not (prepared := set_up(search, relaxation, shape)):
+        return None
+    setting = prepared.setting
+    first, second = (Program(setting.scales, SETTINGS.margin_precision) for _ in range(2))
     margins = first.scalar(), second.scalar()
     lyapunov = setting.candidate(second)
     conditions = {
@@ -138,16 +102,22 @@ def problem_b(search: Search, current: Solution, trust: float) -> Shape:
         (level_function - old).transformed(partial(linearised.drift, current.proofs[name]))
         for name in ("invariant", "decrease")
     )
-    setting.nonnegative(program, 1 - setting.after(level_function) - invariance, _MARGIN)
-    setting.vanishing(program, lyapunov - setting.after(lyapunov) - decrease, _MARGIN)
-    setting.positive(program, lyapunov, _MARGIN)
+    setting.nonnegative(program, 1 - setting.after(level_function) - invariance, SETTINGS.margin)
+    setting.vanishing(program, lyapunov - setting.after(lyapunov) - decrease, SETTINGS.margin)
+    setting.positive(program, lyapunov, SETTINGS.margin)
 
     basis = monomials_in(setting.states, 0, degree // 2)
     Positivity(program, 1 - level_function, basis, Hypotheses().given("old", 1 - old), 0.0)
     Positivity(program, level_function - 1, basis, Hypotheses().given("far", old - 1 - trust), 1e-4 * trust)
     for name, (face, size) in unit_faces(setting.lifting, current.domain).items():
         if name != "ball":
-            Positivity(program, level_function - 1, basis, Hypotheses().given("outside", _CLEARANCE * size - face), 0.0)
+            Positivity(
+                program,
+                level_function - 1,
+                basis,
+                Hypotheses().given("outside", SETTINGS.proposal_clearance * size - face),
+                0.0,
+            )
 
     # Lowering q by dq at a point x of the edge adds volume in proportion to |x|^n dq / (x . grad q).
     edge = current.shape.outline.points
@@ -162,4 +132,4 @@ def certify(search: Search, solution: Solution) -> bool:
     certificate = LiftedCertificate(
         search.loop.graph, chart, solution.lyapunov, level_function, solution.domain, solution.proofs
     )
-    return search.offer(certificate, f"alternation with {solution.setting.relaxation}")
+    return offer(search, certificate, f"alternation with {solution.setting.relaxation}")

@@ -2,34 +2,75 @@
 
     maximise t over V:   V >= t |m|^2   and   V - V+ >= t |m|^2   at every state,
 
-where V has mean 1 on the unit ball and m are the Gram bases. Any t > 0 is a proof.
+where V has mean 1 on the unit ball and m are the Gram bases. Any t > 0 is a proof. The program is that of
+Detailleur, Wahby, Ducard and Onder; see docs/paper.md.
 """
 
 from __future__ import annotations
 
+from functools import partial
+
 from verify._check.lifted.certificate import LiftedCertificate
-from verify._search.lifted.relaxation import Relaxation, Setting
+from verify._search.agenda import Task
+from verify._search.lifted import sectors
+from verify._search.lifted.relaxation import Relaxation, Setting, offer
+from verify._search.lifted.settings import SETTINGS
+from verify._search.lifted.stepping import Programs, Solve
 from verify._search.sos.program import Program
 from verify._search.state import Search
 from verify._simulation.geometry import in_ball
 
 
+class GlobalSearch(Programs):
+    """The programs in order of cost. After the one that is cheaper than that, simulation looks for a counterexample."""
+
+    def __init__(self, search: Search) -> None:
+        relaxations = [Relaxation(), Relaxation(neurons=True)] if search.degree in (None, 2) else []
+        if (degree := search.degree or 4) > 2:
+            relaxations += [Relaxation(degree, degree // 2, not dense, dense, rich=True) for dense in (False, True)]
+        first, *later = (partial(self._build, each, 20 if k else 2) for k, each in enumerate(relaxations))
+        tasks: list[Task] = [first, self._simulate, *later]
+        if search.lifted_size > SETTINGS.small_block:
+            tasks[:2] = [self._with_sectors] * (search.degree in (None, 2)) + [self._simulate, first]
+        super().__init__(search, *tasks)
+        self.is_finished = not search.loop.is_total
+
+    def step(self) -> None:
+        super().step()
+        self.is_finished |= bool(self.search.counterexample) or self.search.volume == float("inf")
+
+    def _simulate(self) -> None:
+        self.search.counterexample = self.search.linearisation.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
+
+    def _with_sectors(self) -> None:
+        self.search.report(f"global stability with {sectors.DESCRIPTION}")
+        if certificate := sectors.solve(self.search, self.search.linearisation.frame):
+            offer(self.search, certificate, sectors.DESCRIPTION)
+
+    def _build(self, relaxation: Relaxation, solves: int) -> Task | None:
+        if not self.affords(relaxation, solves):
+            return None
+        setting = global_setting(self.search, relaxation)
+        if not self.affords(relaxation, solves, len(setting.basis)):
+            return None
+        return Solve(partial(self._solve, setting), len(setting.basis))
+
+    def _solve(self, setting: Setting) -> None:
+        self.search.report(f"global stability with {setting.relaxation}")
+        program = Program(setting.scales)
+        margin, lyapunov = program.scalar(), setting.candidate(program)
+        conditions = {
+            "positive": setting.positive(program, lyapunov, margin),
+            "decrease": setting.vanishing(program, lyapunov - setting.after(lyapunov), margin),
+        }
+        unknowns = program.maximise(margin, self.search.solver)
+        if min(condition.slack(unknowns) for condition in conditions.values()) > 0:
+            proofs = {name: condition.proof(unknowns) for name, condition in conditions.items()}
+            graph, chart = self.search.loop.graph, setting.lifting.chart
+            certificate = LiftedCertificate(graph, chart, lyapunov.at(unknowns), None, None, proofs)
+            offer(self.search, certificate, str(setting.relaxation))
+
+
 def global_setting(search: Search, relaxation: Relaxation) -> Setting:
     lifting = relaxation.lift(search.loop, search.linearisation.frame)
     return Setting(relaxation, lifting, lifting.facts, in_ball(lifting.n_states), search.linearisation.rate)
-
-
-def prove_globally(search: Search, setting: Setting) -> bool:
-    """Whether a global certificate was found and passed the checker."""
-    program = Program(setting.scales)
-    margin, lyapunov = program.scalar(), setting.candidate(program)
-    conditions = {
-        "positive": setting.positive(program, lyapunov, margin),
-        "decrease": setting.vanishing(program, lyapunov - setting.after(lyapunov), margin),
-    }
-    unknowns = program.maximise(margin, search.solver)
-    if min(condition.slack(unknowns) for condition in conditions.values()) <= 0:
-        return False
-    proofs = {name: condition.proof(unknowns) for name, condition in conditions.items()}
-    certificate = LiftedCertificate(search.loop.graph, setting.lifting.chart, lyapunov.at(unknowns), None, None, proofs)
-    return search.offer(certificate, str(setting.relaxation))

@@ -11,22 +11,20 @@ from typing import TypeVar
 import numpy as np
 
 from torch_sa._shared import Affine, Floats, Monomials, Polynomial, distinct, evaluate, monomials_in, outer, stack
-from verify._check.lifted.certificate import Chart
+from verify._check.lifted.certificate import Chart, LiftedCertificate
 from verify._check.lifted.facts import Fact, Facts
 from verify._check.lifted.lifting import Lifting
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Curved, Hinged
 from verify._runtime.memory import require
+from verify._search.lifted.settings import SETTINGS
 from verify._search.sos.expression import Expression
 from verify._search.sos.positivity import ONE, Hypotheses, Positivity
 from verify._search.sos.program import Program
+from verify._search.state import Search
+from verify._work import pay
 
 Key = TypeVar("Key")
-
-_MOST_PRODUCTS, _MOST_TERMS = 5000, 500_000
-_BYTES_A_COEFFICIENT = 200
-# Cancelling a linear term by a definition multiplies the solver's error by the definition's size.
-_LARGEST_DEFINITION = 1e3
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,19 @@ class Relaxation:
 
     def lift(self, loop: ShiftedLoop, frame: Floats) -> Lifting:
         count = sum(map(len, loop.units))
-        size = _BYTES_A_COEFFICIENT * len(loop.tape) * count * (4 if self.neurons else 1)
+        size = 200 * len(loop.tape) * count * (4 if self.neurons else 1)
         require(size, f"lifting {count} neurons", "use fewer neurons or, with few states, method='split' and bounds")
+        pay(1e6 + count * (5e5 + 700 * count) * (4 if self.neurons else 1))  # with the ranges that will be found on it
         kept = narrowest_cut(loop) if self.degree > 2 and not self.dense else ()
         return Lifting(loop, Chart(loop.guess, frame, kept, 2 if self.neurons else 1))
+
+
+def offer(search: Search, certificate: LiftedCertificate, description: str) -> bool:
+    """Pay for the check and for measuring the region, and offer the certificate."""
+    proofs = certificate.proofs.values()
+    terms = sum(len(proof.inequalities) + len(proof.equalities) + proof.square.gram.size / 50 for proof in proofs)
+    pay(5e6 + 2e5 * terms + (3e7 + 5e5 * search.lifted_size) * (certificate.domain is not None))
+    return search.offer(certificate, description)
 
 
 def narrowest_cut(loop: ShiftedLoop) -> tuple[int, ...]:
@@ -170,10 +177,10 @@ class Setting:
             for variable, definition in self._usable(self.facts.definitions).items()
             if variable in self.lifted
             and np.abs(definition.coefficients * evaluate(definition.monomials, self.scales)).max()
-            <= _LARGEST_DEFINITION * self.scales[variable]
+            <= SETTINGS.largest_definition * self.scales[variable]
         ]
         terms = sum(len(inequalities[first]) * len(inequalities[second]) for first, second in pairs)
-        pairs = pairs if len(pairs) <= _MOST_PRODUCTS and terms <= _MOST_TERMS else []
+        pairs = pairs if len(pairs) <= SETTINGS.most_products and terms <= SETTINGS.most_terms else []
         if self.relaxation.rich:
             products, pairs = [*products, *pairs], []
         return Hypotheses(inequalities, equalities, products, pairs, monomials_in(cancelling, 1, 1))

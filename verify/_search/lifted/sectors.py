@@ -24,14 +24,12 @@ from verify._check.lifted.ranges import Ranges, faces
 from verify._runtime.memory import require
 from verify._search.forms import linearised, next_state_forms
 from verify._search.lifted.relaxation import Relaxation
+from verify._search.lifted.settings import SETTINGS
 from verify._search.sos.inequality import MatrixInequality
 from verify._search.sos.positivity import ONE
 from verify._search.state import Search
 
 DESCRIPTION = "a quadratic V and one sector a neuron"
-_CLEARANCE = 1e-3
-_NARROWEST = 1e-6
-_BYTES_AN_ENTRY = 1e3
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ class _SectorProgram:
                     passed = slopes[i, sector.argument]
                     near, far = sorted((sector.low, sector.high), key=lambda slope: abs(passed + weight * slope))
                     slopes[i, sector.argument] += weight * near
-                    size = max(abs(far - near), _NARROWEST) * lengths[i, sector.argument]
+                    size = max(abs(far - near), 1e-6) * lengths[i, sector.argument]
                     outputs[i, column], self._layers[column] = weight * size, graph.starts[k]
                     chosen.append((i, j, column, sector, near, far, size))
         slopes[np.abs(slopes) < 1e-14] = 0
@@ -155,7 +153,7 @@ class _SectorProgram:
     def solve(self) -> LiftedCertificate | None:
         """The certificate, if the solver finds a margin."""
         n, count, rate = self._n, len(self._variables), self._search.linearisation.rate
-        size = _BYTES_AN_ENTRY * (count * count + n * n * count)
+        size = 1e3 * (count * count + n * n * count)
         require(size, f"the program for {n} states and {count - n} neurons", "use fewer neurons or states")
         inequality = MatrixInequality(np.r_[self._layers, np.full(n, -1)])
         rows, columns = np.tril_indices(n)
@@ -184,9 +182,9 @@ class _SectorProgram:
         proofs, level = {}, 1.0
         if self._domain:
             edges = {name: face.as_floats() for name, face in faces(self._lifting, self._domain).items()}
-            level = (1 - _CLEARANCE) * min(_level_within(face, energy) for face in edges.values())
+            level = (1 - SETTINGS.clearance) * min(_level_within(face, energy) for face in edges.values())
             for name, face in edges.items():
-                height = float(face(np.zeros(self._n))) * (1 - _CLEARANCE / 2 if face.degree == 2 else 0.5)
+                height = float(face(np.zeros(self._n))) * (1 - SETTINGS.clearance / 2 if face.degree == 2 else 0.5)
                 proofs[name] = Proof(_blank(np.r_[[[0]], states]), ((("region",), _number(height)),))
         inequalities, equalities = [], []
         for term, multiplier in zip(self._terms, multipliers / level, strict=True):

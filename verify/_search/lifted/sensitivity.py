@@ -14,9 +14,9 @@ from verify._check.lifted.facts import Fact
 from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.ranges import Ranges
 from verify._search.lifted.relaxation import Setting
+from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.shape import Shape
-
-_STEP = 0.02
+from verify._work import pay
 
 
 class _OnEllipsoid(Ranges):
@@ -56,9 +56,11 @@ class Sensitivity:
             return {}
         key = monomial.monomials.tobytes()
         if key not in self._moved:
-            after, before = self._facts(self._shape.level_function - _STEP * monomial), self._unmoved
+            after, before = self._facts(self._shape.level_function - SETTINGS.difference_step * monomial), self._unmoved
             self._moved[key] = {
-                name: Fact((before[name].outer - fact.outer).as_floats() * (1 / _STEP), fact.arguments)
+                name: Fact(
+                    (before[name].outer - fact.outer).as_floats() * (1 / SETTINGS.difference_step), fact.arguments
+                )
                 for name, fact in after.items()
                 if name in before
             }
@@ -70,6 +72,7 @@ class Sensitivity:
 
     def _facts(self, level_function: Polynomial) -> dict[str, Fact]:
         lifting = self._setting.lifting
+        pay(4e5 * lifting.size)
         facts = _OnEllipsoid(lifting, self._domain, Shape(self._shape.frame, level_function)).facts.inequalities
         return {name: fact for name, fact in facts.items() if name not in lifting.facts.inequalities}
 

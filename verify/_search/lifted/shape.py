@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from torch_sa._shared import Floats, Polynomial, monomials_in
+from verify._search.lifted.settings import SETTINGS
 from verify._simulation.geometry import Outline, least_on_sphere
-
-_REACH = 3.0
-_CLEARANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +26,7 @@ class Shape:
 
     @cached_property
     def outline(self) -> Outline:
-        return Outline.of(self.level_function, len(self.frame), _REACH)
+        return Outline.of(self.level_function, len(self.frame), 3.0)
 
     @cached_property
     def volume(self) -> float:
@@ -72,7 +70,7 @@ class Shape:
         centre, matrix = self.ellipsoid()
         radius = float(np.linalg.norm(matrix, 2))
         if self.level_function.degree == 2:
-            return centre, radius * (1 + _CLEARANCE)
+            return centre, radius * (1 + SETTINGS.clearance)
         while self._crosses(lambda rays, size: centre + size * rays, radius):
             radius *= 1.01
         return centre, radius * 1.02
@@ -94,8 +92,8 @@ class Shape:
             centre, matrix = self.ellipsoid()
             widths = np.linalg.norm(self.frame @ matrix, axis=1)
             ends = (self.frame @ centre)[:, None] + widths[:, None] * [-1, 1]
-            return float((limits / ends).min()) * (1 - _CLEARANCE)
+            return float((limits / ends).min()) * (1 - SETTINGS.clearance)
         factor = 1 / float(pace(self.outline.points).max())
         while self._crosses(lambda rays, size: rays / (size * pace(rays))[:, None], factor):
             factor *= 0.997
-        return factor * (1 - 3 * _CLEARANCE)
+        return factor * (1 - 3 * SETTINGS.clearance)

@@ -17,14 +17,12 @@ from verify._check.lifted.certificate import Domain, LiftedCertificate
 from verify._check.lifted.ranges import Ranges
 from verify._search.lifted.containment import prove_inside, unit_faces
 from verify._search.lifted.relaxation import Relaxation, Setting
+from verify._search.lifted.settings import SETTINGS
 from verify._search.sos.expression import Expression
 from verify._search.sos.positivity import ONE, Positivity
 from verify._search.sos.program import Program
 from verify._search.state import Search
 from verify._simulation.geometry import in_ball
-
-_MARGIN_SHARE = 0.02
-_BELOW_THE_LEVEL = 0.995
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +54,7 @@ class LocalProgram:
             "decrease": self.inside.vanishing(program, decrease, margin),
         }
 
-    def margin(self) -> float:
+    def _margin(self) -> float:
         """The best t. V can decrease on the whole domain if it is positive."""
         program = Program(self.inside.scales)
         margin = program.scalar()
@@ -64,15 +62,17 @@ class LocalProgram:
         unknowns = program.maximise(margin, self.search.solver)
         return min(condition.slack(unknowns) for condition in conditions.values())
 
-    def largest_sublevel_set(self, margin: float) -> LiftedCertificate | None:
+    def largest_sublevel_set(self) -> LiftedCertificate | None:
+        if not (margin := SETTINGS.margin_share * self._margin()) > 0:
+            return None
         program, lifting = Program(self.inside.scales), self.inside.lifting
         level = program.scalar()
-        lyapunov, conditions = self._conditions(program, _MARGIN_SHARE * margin)
+        lyapunov, conditions = self._conditions(program, margin)
         basis, facts = stack([ONE, self.everywhere.positive_basis]), self.everywhere.present_hypotheses
         for face, _ in unit_faces(lifting, self.domain).values():
-            Positivity(program, lyapunov - level, basis, facts.given("outside", -face), 1e-3 * _MARGIN_SHARE * margin)
+            Positivity(program, lyapunov - level, basis, facts.given("outside", -face), 1e-3 * margin)
         unknowns = program.maximise(level, self.search.solver)
-        height = _BELOW_THE_LEVEL * level.at(unknowns).coefficients.sum()
+        height = SETTINGS.below_the_level * level.at(unknowns).coefficients.sum()
         if height <= 0:
             return None
         level_function = lyapunov.at(unknowns) * (1 / height)

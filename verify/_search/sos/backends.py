@@ -17,7 +17,6 @@ import math
 import os
 import pickle
 import sys
-import time
 from types import SimpleNamespace
 from typing import Any
 
@@ -25,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Answer = tuple[NDArray[np.float64], str]
+Answer = tuple[NDArray[np.float64], str, int]
 
 _STRIDE = 25
 _LEAST_PROGRESS = 0.25
@@ -40,17 +39,17 @@ def least_eigenvalue(goal: list[Any], unknowns: NDArray[np.float64]) -> float:
     return float(np.linalg.eigvalsh(square + square.T)[0] / 2) if np.isfinite(square).all() else -math.inf
 
 
-def solve(name: str, problem: dict[str, Any], seconds: float) -> Answer:
-    """The solution as the solver left it, and the solver's status."""
+def solve(name: str, problem: dict[str, Any]) -> Answer:
+    """The solution as the solver left it, the solver's status, and its iterations."""
     data = SimpleNamespace(**problem)
     if name == "CLARABEL":
-        return _clarabel(data, seconds)
+        return _clarabel(data)
     if name == "SCS":
-        return _scs(data, seconds)
+        return _scs(data)
     return _cvxpy(data, name)
 
 
-def _clarabel(data: SimpleNamespace, seconds: float) -> Answer:
+def _clarabel(data: SimpleNamespace) -> Answer:
     import clarabel
 
     def close_enough(info: Any) -> bool:
@@ -60,7 +59,7 @@ def _clarabel(data: SimpleNamespace, seconds: float) -> Answer:
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.chordal_decomposition_enable = False, False
-    settings.time_limit, settings.max_iter, settings.max_threads = seconds, 80, 1
+    settings.max_iter, settings.max_threads = 80, 1
     settings.direct_solve_method = "faer" if max(data.blocks, default=0) > 12 else "qdldl"
     # Multipliers of equalities are often redundant, and the default then leaves the linear systems singular.
     settings.static_regularization_constant = 1e-7
@@ -70,10 +69,10 @@ def _clarabel(data: SimpleNamespace, seconds: float) -> Answer:
     solver = clarabel.DefaultSolver(quadratic, data.right, constraints, -data.gain, cones, settings)
     solver.set_termination_callback(close_enough)
     answer = solver.solve()
-    return np.array(answer.z), str(answer.status)
+    return np.array(answer.z), str(answer.status), answer.iterations
 
 
-def _scs(data: SimpleNamespace, seconds: float) -> Answer:
+def _scs(data: SimpleNamespace) -> Answer:
     import scs
 
     order = [np.arange(data.free + data.nonnegative)]
@@ -82,14 +81,18 @@ def _scs(data: SimpleNamespace, seconds: float) -> Answer:
     rows = np.concatenate(order)
     arrays = {"A": sparse.csc_matrix(-data.matrix[:, rows].T), "b": -data.gain[rows], "c": data.right}
     cones = {"z": data.free, "l": data.nonnegative, "s": data.blocks}
-    settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000, "time_limit_secs": seconds}
+    settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000}
     if data.goal:
         settings |= {"max_iters": _STRIDE, "adaptive_scale": False}
-    solver, deadline, deficits = scs.SCS(arrays, cones, verbose=False, **settings), time.monotonic() + seconds, []
+    solver, deficits = scs.SCS(arrays, cones, verbose=False, **settings), list[float]()
     while True:
         answer = solver.solve()
-        found = answer["y"][np.argsort(rows)], answer["info"]["status"]
-        if not data.goal or answer["info"]["iter"] < _STRIDE or time.monotonic() > deadline:
+        found = (
+            answer["y"][np.argsort(rows)],
+            answer["info"]["status"],
+            answer["info"]["iter"] + _STRIDE * len(deficits),
+        )
+        if not data.goal or answer["info"]["iter"] < _STRIDE:
             return found
         deficits.append(-least_eigenvalue(data.goal, found[0]))
         # Without a solution the deficit levels off, so that twice the iterations hardly lower it.
@@ -111,7 +114,8 @@ def _cvxpy(data: SimpleNamespace, name: str) -> Answer:
     unknowns = cvxpy.hstack(parts)
     program = cvxpy.Problem(cvxpy.Maximize(data.gain @ unknowns), [data.matrix @ unknowns == data.right])
     program.solve(solver=name)
-    return np.full(len(data.gain), np.nan) if unknowns.value is None else unknowns.value, program.status
+    found = np.full(len(data.gain), np.nan) if unknowns.value is None else unknowns.value
+    return found, program.status, 20  # not every solver tells its iterations
 
 
 def _serve() -> None:

@@ -19,6 +19,7 @@ from verify._check.lifted.certificate import Proof, Square
 from verify._runtime.memory import require
 from verify._search.sos.expression import Expression
 from verify._search.sos.program import Block, Floats, Indices, Program, triangle
+from verify._work import pay
 
 ONE: Monomials = np.zeros((1, 0), dtype=np.int64)
 _EIGENVALUE_FLOOR = 1e-11
@@ -108,6 +109,7 @@ class Positivity:
         terms += [multiplier * entry.polynomial for entry, multiplier in self._free]
         self._residual = Expression.sum(terms) * (1 / unit)
         program.require_zero(self._residual)
+        pay(1.5e6 + 1e5 * (len(signed) + len(free)) + 4e3 * len(self._residual.columns))
 
     def _size(self, polynomial: Polynomial) -> float:
         return float(np.abs(polynomial.coefficients * self._program.sizes(polynomial.monomials)).max()) or 1.0

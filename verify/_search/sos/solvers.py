@@ -1,4 +1,4 @@
-"""The choice of a solver, within the memory and the time at hand."""
+"""The choice of a solver, within the memory at hand, and the count of its work."""
 
 from __future__ import annotations
 
@@ -10,13 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from verify._runtime import memory
-from verify._runtime.deadline import Deadline, OutOfTime
 from verify._search.sos import worker
+from verify._work import SECOND, pay
 
 # Above this, the default choice moves from Clarabel to SCS.
 _CLARABEL_BYTES = 1e9
-# A rough cost of one solve on one core. It only decides which programs are worth starting.
-_SECONDS_AT_BLOCK_45 = 2.5
 
 
 class SolverFailure(Exception):
@@ -46,16 +44,25 @@ def clarabel_bytes(blocks: list[int]) -> float:
     return 53.0 * sum((size * (size + 1) // 2) ** 2 for size in blocks)
 
 
+def work_of_block(size: int) -> float:
+    """About that of a solve with one dense block. It only announces a program, and decides whether to start it."""
+    return 2.5 * SECOND * (size / 45) ** 5
+
+
+def _work_of_iteration(name: str, problem: Conic) -> float:
+    """Fitted to benchmark cases. SCS takes each block's eigenvalues, and the others factorise over its triangle."""
+    sizes = np.array(problem.blocks, dtype=float)
+    if name == "SCS":
+        return float(1e4 + 10 * problem.matrix.nnz + (sizes**2 * (100 + 0.3 * sizes)).sum())
+    entries = sizes * (sizes + 1) / 2
+    return float(1e5 + 100 * problem.matrix.nnz + (entries**2 * (70 + 0.01 * entries)).sum())
+
+
 class Solver:
-    """A solver by name, or for None the one that suits each problem's size, until a deadline."""
+    """A solver by name, or for None the one that suits each problem's size."""
 
-    def __init__(self, name: str | None = None, deadline: Deadline | None = None) -> None:
+    def __init__(self, name: str | None = None) -> None:
         self.name = None if name is None else _known(name)
-        self._deadline = deadline or Deadline()
-
-    def affords(self, block: int, solves: int) -> bool:
-        """Whether so many solves with a dense block of this size are likely to end in time."""
-        return solves * _SECONDS_AT_BLOCK_45 * (block / 45) ** 5 <= self._deadline.remaining()
 
     def solve(self, problems: Sequence[Conic]) -> list[tuple[NDArray[np.float64], str]]:
         """Each problem's solution and status. The problems are solved side by side if memory allows."""
@@ -68,16 +75,12 @@ class Solver:
                 f"a Gram block of size {max(problems[0].blocks)} would take Clarabel about {sum(needs) / 1e9:.0f} GB; "
                 "leave solver unset, or use 'SCS'"
             )
-        seconds = self._deadline.remaining()
-        try:
-            # The solver's own limit comes early enough for its last iterate to be checked.
-            replies = worker.call([(name, vars(problem), min(0.8 * seconds, 1e9)) for problem in problems], seconds)
-        except TimeoutError:
-            raise OutOfTime from None
+        replies = worker.call([(name, vars(problem)) for problem in problems])
         answers = []
         for problem, reply in zip(problems, replies, strict=True):
             if isinstance(reply, str):
                 raise SolverFailure(f"{name} failed: {reply}")
+            pay((reply[2] + 2) * _work_of_iteration(name, problem))
             answers.append((reply[0], f"{name} ({reply[1]})"))
             if reply[0].shape != problem.gain.shape or not np.isfinite(reply[0]).all():
                 raise NoSolution(f"{name} returned no finite solution ({reply[1]})")

@@ -9,21 +9,17 @@ import pickle
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Sequence
 from typing import Any
 
 from verify._search.sos import backends
+from verify._work import pay
 
 _idle: list[subprocess.Popen[bytes]] = []
 
 
-def call(requests: Sequence[tuple[Any, ...]], seconds: float) -> list[backends.Answer | str]:
-    """Run `backends.solve(*request)` for all requests at once, each giving its answer or the text of its error.
-
-    Raises TimeoutError after `seconds`.
-    """
-    deadline = time.monotonic() + min(seconds, threading.TIMEOUT_MAX / 2)
+def call(requests: Sequence[tuple[Any, ...]]) -> list[backends.Answer | str]:
+    """Run `backends.solve(*request)` for all requests at once, each giving its answer or the text of its error."""
     processes: list[subprocess.Popen[bytes]] = []
     replies: dict[int, backends.Answer | str] = {}
     try:
@@ -36,8 +32,7 @@ def call(requests: Sequence[tuple[Any, ...]], seconds: float) -> list[backends.A
             thread.start()
         for thread in threads:
             while thread.is_alive():
-                if time.monotonic() > deadline:
-                    raise TimeoutError
+                pay(0)  # raises if the search must stop
                 thread.join(0.05)  # in short waits, since an interrupt need not wake a long one
     finally:
         answered = dict(replies)
