@@ -1,5 +1,7 @@
 """Small loops whose true regions are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,9 @@ from torch import nn
 
 from torch_sa import SASoftplus, SATanh
 from verify import Plant, verify
+from verify._search.linearisation import Linearisation
+from verify._search.sos.solvers import Solver
+from verify._search.split import branching, survey
 
 ROTATION = torch.tensor([[0.6, -0.8], [0.8, 0.6]], dtype=torch.float64)
 NEVER = {
@@ -36,11 +41,46 @@ def test_never_certified(name, bounded):
     assert result.volume() == 0
 
 
+@pytest.fixture
+def blind(monkeypatch):
+    """The search is not told what the linearisation and simulation show, and takes every start to converge."""
+    sample = survey._sample
+
+    def all_converge(*arguments):
+        found = sample(*arguments)
+        starts = found.spread(np.random.default_rng(0).random((256, len(found.box))))
+        return replace(found, converging=starts, failing=starts[:0], volume=1.0)
+
+    monkeypatch.setattr("verify._search.reasons.hopeless", lambda linearisation: None)
+    monkeypatch.setattr(Linearisation, "counterexample", lambda *arguments, **options: None)
+    monkeypatch.setattr(survey, "_sample", all_converge)
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: (calls.append(arguments), function(*arguments))[1])
+    return calls
+
+
 @pytest.mark.parametrize("name", NEVER)
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
-def test_never_certified_even_if_the_programs_run(name, solver, method, monkeypatch):
-    monkeypatch.setattr("verify._search.reasons.hopeless", lambda linearisation: None)
-    assert not verify(*autonomous(*NEVER[name][:2]), solver=solver, method=method, time_limit=3).certified
+def test_never_certified_even_if_the_programs_run(name, solver, blind, monkeypatch):
+    solves, lines = calls_of(monkeypatch, Solver, "solve"), []
+    options = {"solver": solver, "degree": 2, "time_limit": None, "progress": lines.append}
+    result = verify(*autonomous(*NEVER[name][:2]), method="lifted", **options)
+    assert not result.certified
+    assert all(any(stage in line for line in lines) for stage in ("global stability", "first region", "sublevel set"))
+    assert len(solves) > 4
+
+
+@pytest.mark.parametrize("name", NEVER)
+def test_never_certified_even_if_the_cells_are_cut(name, blind, monkeypatch):
+    step, n, _ = NEVER[name]
+    tests = calls_of(monkeypatch, branching, "verdicts_on")
+    result = verify(*autonomous(step, n), bounds=[(-0.5, 0.5)] * n, method="split", degree=2, time_limit=None)
+    assert not result.certified
+    assert min(test.candidate.core for test, *_ in tests) < 1e-6
+    assert {test.candidate.steps for test, *_ in tests} == {1, 4, 16}
 
 
 @pytest.mark.parametrize("coupling", [1, 1000, 1e-3])
@@ -148,7 +188,7 @@ def test_the_papers_mass_spring_damper():
     result = verify(*mass_spring_damper())
     assert result.is_global
     assert_holds(result, *mass_spring_damper())
-    assert not verify(*mass_spring_damper(-1)).certified
+    assert verify(*mass_spring_damper(-1)).reason.startswith("unstable equilibrium")
 
 
 def test_too_low_a_degree_is_told_apart():

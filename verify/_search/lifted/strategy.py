@@ -31,7 +31,7 @@ from verify._search.state import Search
 
 @dataclass(frozen=True)
 class _Bisection:
-    """Seeks the largest factor, up to `most`, at which `attempt` succeeds. It begins with ever longer strides from 1."""
+    """Seeks the largest factor, up to `most`, at which `attempt` succeeds: by ever longer strides from 1 at first."""
 
     attempt: Callable[[float], bool]
     most: float
