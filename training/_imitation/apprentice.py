@@ -25,8 +25,9 @@ from verify._shared import Deadline
 
 _BATCH, _DEMONSTRATIONS = 256, 256
 _STEPS, _RATE = 1000, 0.02
-# The first weight of the neurons' bends, and that after each proof that runs out of time, times the round's own.
-_FIRST_WEIGHT, _LATER_WEIGHT = 0.1, 0.25
+# The weight of the neurons' bends is 0.1 at first, and 2, 8 and 32 after proofs that run out of time. On a policy
+# for a quadrotor, 1 only removed bends that the fit did not need, and 4 made the network as easy to prove as a gain.
+_FIRST_WEIGHT, _LATER_WEIGHT = 0.1, 0.5
 # An error below this counts for little.
 _CLOSE = 1e-3
 
@@ -63,7 +64,7 @@ class Apprentice(Teacher):
         if self._is_failing or self.learner.policy.n_memory:
             super().train(width_weight)
         else:
-            self._straighten(_LATER_WEIGHT * width_weight)
+            self._straighten(_LATER_WEIGHT * width_weight**2)
 
     def _aim(self, step: Step, states: Tensor, inputs: Tensor) -> Tensor:
         return self._misfit(step) + (super()._aim(step, states, inputs) if self._is_failing else 0)

@@ -99,7 +99,8 @@ def along_runs(task: Task, goal: Goal, count: int, low: Tensor, high: Tensor) ->
 
 
 def _gather(label: Callable[[], Labels], batch: int, count: int, advice: str) -> Labels:
-    parts, found = [], 0
+    parts: list[Labels] = []
+    found = 0
     while found < count:
         if (tried := batch * len(parts)) > _TRIES_PER_SAMPLE * max(count, batch):
             raise ValueError(f"the expert answered at only {found} of {tried} states; {advice}")

@@ -58,6 +58,7 @@ class Task:
         self.environment, self._size = Environment(plant, guess), torch.ones_like(guess[0]) if size is None else size
         names = [*plant.parameters, *plant.disturbances, *[""] * self.environment.n_values]
         self.read_values = torch.tensor([name in self._function.taken for name in names[: self.environment.n_values]])
+        self._held: Tensor | None
         self.rest_state, self._held = self._operating_point(guess) or (guess, None)
 
     def _operating_point(self, guess: Tensor) -> tuple[Tensor, Tensor] | None:
