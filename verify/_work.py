@@ -53,7 +53,7 @@ def running() -> Work | None:
 
 
 def pay(units: float) -> None:
-    """Outside a search, work is free."""
+    """Outside a search, work is free. Work whose result is cached pays 0, which only lets the search stop."""
     if work := running():
         work.pay(units)
 

@@ -14,14 +14,17 @@ from verify._check.equilibrium import proved_equilibrium
 from verify._check.units import Multiplied, Unit, neuron
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
+from verify._work import pay
 
 
 class ShiftedLoop:
     """A loop at a proved equilibrium: every slot's value there, and each node's units."""
 
     @ieee_arithmetic()
-    def __init__(self, graph: Graph, guess: Floats) -> None:
-        self.graph, self.guess, proved = graph, guess, proved_equilibrium(ClosedLoop.of(graph), guess)
+    def __init__(self, graph: Graph, guess: Floats, model: ClosedLoop | None = None) -> None:
+        """Given the `model` whose graph this is, it shares that one's proof of the equilibrium."""
+        proved = proved_equilibrium(model if model and model.is_plain else ClosedLoop.of(graph), guess)
+        self.graph, self.guess = graph, guess
         self.tape, self.equilibrium = proved.tapes[0], proved.point
         with ctx.workprec(BITS):
             self.layers = {k: WellPosed(node) for k, node in enumerate(graph.nodes) if isinstance(node, Implicit)}
@@ -33,6 +36,7 @@ class ShiftedLoop:
         return all(node.function.is_total for node in self.graph.nodes if isinstance(node, Activation))
 
     def _units(self, node: Node, start: int) -> list[Unit]:
+        pay(0)
         centres = self.tape[node.sources]
         if isinstance(node, Affine):
             return []
@@ -50,5 +54,6 @@ _LOOPS: WeakKeyDictionary[Specification, ShiftedLoop] = WeakKeyDictionary()
 def shifted_loop(specification: Specification) -> ShiftedLoop:
     """The question's loop at its equilibrium. That is proved once, however many certificates answer the question."""
     if specification not in _LOOPS:
-        _LOOPS[specification] = ShiftedLoop(specification.model.nominal, specification.equilibrium)
+        model = specification.model
+        _LOOPS[specification] = ShiftedLoop(model.nominal, specification.equilibrium, model)
     return _LOOPS[specification]

@@ -10,6 +10,7 @@ from verify._check.arithmetic.implicit import WellPosed
 from verify._check.arithmetic.matrices import Balls, inverse, linear_part, midpoints, pay_for_walks, product, zeros
 from verify._check.certificate import Rejected
 from verify._check.meter import BALL, BALL_BYTES, CALL, MULTIPLY_ADD, spend
+from verify._work import pay
 
 # Sums and products of floats stay exact at this precision through a dozen layers, so exact equilibria are seen.
 _BITS = 1024
@@ -115,6 +116,7 @@ def _evaluate(graph: Graph, inputs: Balls, directions: Balls) -> tuple[Balls, Ba
     values, slopes = zeros(graph.starts[-1]), zeros(graph.starts[-1], directions.shape[1])
     values[: graph.n_inputs], slopes[: graph.n_inputs] = inputs, directions
     for node, start in zip(graph.nodes, graph.starts, strict=False):
+        pay(0)
         written = slice(start, start + len(node))
         values[written], slopes[written] = _evaluate_node(node, values, slopes)
         if not all(value.is_finite() for value in values[written]):

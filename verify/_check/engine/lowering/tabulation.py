@@ -11,6 +11,7 @@ from torch_sa._shared import Floats, Nonlinearity, PiecewiseLinear
 from verify._check.arithmetic.precision import exclusive_precision, limits_of, middle_of
 from verify._check.engine.relaxations import tables
 from verify._check.engine.vectors import ROUNDING
+from verify._work import pay
 
 _ANCHOR_REACH = 2.0**-13
 
@@ -99,6 +100,7 @@ def pieces_of(function: PiecewiseLinear) -> Floats:
 
 def sectors_of(function: Nonlinearity, centre: arb) -> Floats:
     """The sector table of the chords that start at any point of the ball `centre`."""
+    pay(0)
     table = np.empty((tables.POWERS, 2, 2))
     with exclusive_precision():
         for side, column in (-1, table[:, 0]), (1, table[:, 1]):
