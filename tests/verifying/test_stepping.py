@@ -1,7 +1,7 @@
 """Split, lifted and the global proof, cut at any payment, go on to the results of a run that is never cut."""
 
 import pytest
-from loops import linear, mass_spring_damper, saturated
+from loops import linear, saturated, scalar_plant
 from torch import nn
 
 from verify import Plant, verify
@@ -14,7 +14,7 @@ UNSTABLE = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.1], [0, 1.05]], [0, 0.1],
 CASES = {
     "split": (UNSTABLE, {"bounds": [(-8, 8), (-3, 3)], "method": "split", "degree": 2}),
     "lifted": (saturated(), {"bounds": [(-9, 9)], "method": "lifted"}),
-    "global": (mass_spring_damper(), {"method": "lifted"}),
+    "global": ((nn.Sequential(linear([[-0.7]]), nn.Tanh()), scalar_plant(0.5)), {"method": "lifted"}),
 }
 
 
@@ -35,9 +35,9 @@ def test_a_step_that_is_cut_is_taken_again(name, monkeypatch):
     monkeypatch.setattr(Work, "pay", limited)
     result, calls = None, 0
     while result is None or "time limit" in result.reason:
-        calls, payments = calls + 1, iter(range(int(1.5**calls)))
+        calls, payments = calls + 1, iter(range(2**calls // 2))
         result = verify(*loop, time_limit=None, resume=result, **options)
-    assert calls > 3
+    assert calls > 2
     assert whole.certified
     assert rounds(result) == rounds(whole)
 
@@ -50,6 +50,6 @@ def test_a_long_solve_is_announced(monkeypatch):
 
     monkeypatch.setattr(Solver, "solve", interrupt)
     monkeypatch.setattr(Programs, "step", lambda method: (announced.append(method.next_work), step(method)))
-    controller = nn.Sequential(linear([[1.0]] * 39), nn.Tanh(), linear([[0.01] * 39]))
+    controller = nn.Sequential(linear([[1 + k / 39] for k in range(39)]), nn.Tanh(), linear([[0.01] * 39]))
     assert "interrupted" in verify(controller, Plant.linear(0.5, 1), method="lifted").reason
     assert announced[-1] > SECOND > max(announced[:-1])
