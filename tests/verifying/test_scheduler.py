@@ -5,6 +5,7 @@ import math
 import pytest
 from budgets import budget
 
+from verify import Plant, reach
 from verify._runtime.deadline import Deadline
 from verify._search import reasons
 from verify._search.method import Method
@@ -87,3 +88,13 @@ def test_a_block_is_left_at_its_own_limit_or_an_outer_one(outer, inner, paid):
                 pay(1)
         pay(100)
     assert work.units == paid
+
+
+@pytest.mark.parametrize("steps", [None, 10])
+def test_a_stiff_plant_is_stopped_within_a_step_of_its_simulation(steps):
+    """One step takes thousands of substeps, and each of them pays."""
+    plant = Plant.from_equations(["x2", "sin(x1) + x3", "1e6*(u1 - x3)"], dt=0.05, discretisation="exact")
+    with budget(0.1) as paid:
+        answer = reach([-4, -3, 0], plant, [(-0.1, 0.1)] * 3, steps=steps, time_limit=None, progress=False)
+    assert "time limit" in answer.reason
+    assert paid() < 0.11
