@@ -10,10 +10,10 @@ from verify._search.lifted.stepping import Programs
 from verify._search.sos.solvers import Solver
 from verify._work import SECOND, Work
 
-UNSTABLE = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.1], [0, 1.05]], [0, 0.1], -1, 1)
+UNSTABLE = linear([[-1.0, -2.0]]), Plant.linear([[1, 0.3], [0, 1.1]], [0, 0.3], -1, 1)
 CASES = {
     "split": (UNSTABLE, {"bounds": [(-8, 8), (-3, 3)], "method": "split", "degree": 2}),
-    "lifted": (saturated(), {"bounds": [(-9, 9)], "method": "lifted"}),
+    "lifted": (saturated(), {"bounds": [(-9, 9)], "method": "lifted", "degree": 2}),
     "global": ((nn.Sequential(linear([[-0.7]]), nn.Tanh()), scalar_plant(0.5)), {"method": "lifted"}),
 }
 
@@ -50,6 +50,6 @@ def test_a_long_solve_is_announced(monkeypatch):
 
     monkeypatch.setattr(Solver, "solve", interrupt)
     monkeypatch.setattr(Programs, "step", lambda method: (announced.append(method.next_work), step(method)))
-    controller = nn.Sequential(linear([[1 + k / 39] for k in range(39)]), nn.Tanh(), linear([[0.01] * 39]))
+    controller = nn.Sequential(linear([[1 + k / 39] for k in range(39)]), nn.Tanh(), linear([[0.001] * 39]))
     assert "interrupted" in verify(controller, Plant.linear(0.5, 1), method="lifted").reason
     assert announced[-1] > SECOND > max(announced[:-1])
