@@ -9,7 +9,7 @@ from enum import Enum
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._simulation.rollouts import Scenarios, Simulator
+from verify._simulation.rollouts import Rollout, Scenarios, Simulator
 
 _STRIDE, _MOST_STEPS, _MOST_SECONDS = 25, 30_000, 3.0
 # In widths of the view: how near counts as arrived, how far as gone for good, and how short a step as at rest.
@@ -40,7 +40,7 @@ def simulate(
     What is uncertain takes extreme values if it `varies`, and else the middle of its range.
     """
     paths, fates = [[start[None, shown]] for start in starts], [Fate.UNDECIDED] * len(starts)
-    rows, states, scales = np.arange(len(starts)), starts, np.zeros_like(starts)
+    scales = np.zeros_like(starts)
     scales[:, shown] = widths
     scenarios = Scenarios(step.model, len(starts), np.random.default_rng(0)) if varies else None
     arrival = (
@@ -49,9 +49,9 @@ def simulate(
         else Fate.CONVERGES
     )
     is_disturbed = varies and bool(len(step.model.disturbances))
-    begun = time.monotonic()
+    rollout, begun = Rollout(step, starts, scenarios), time.monotonic()
     for _ in range(_MOST_STEPS // _STRIDE):
-        passed = _passed(step, states, scenarios)
+        rows, passed = rollout.rows, rollout.advance(_STRIDE)[1:]
         with np.errstate(all="ignore"):
             scales = np.maximum(scales, np.abs(passed - starts[rows]).max(axis=0))
             scales[:, shown] = widths
@@ -59,23 +59,11 @@ def simulate(
         for column, row in enumerate(rows):
             paths[row].append(passed[:, column, shown])
             fates[row] = arrival if converges[column] else Fate.FAILS if fails[column] else Fate.UNDECIDED
-        going = ~(converges | fails)
-        rows, states, scales = rows[going], passed[-1, going], scales[going]
-        if scenarios:
-            scenarios.keep(going)
-        if not len(rows) or time.monotonic() - begun > _MOST_SECONDS:
+        rollout.keep(going := ~(converges | fails))
+        scales = scales[going]
+        if not going.any() or time.monotonic() - begun > _MOST_SECONDS:
             break
     return [Trajectory(np.concatenate(path), fate) for path, fate in zip(paths, fates, strict=True)]
-
-
-def _passed(step: Simulator, states: Floats, scenarios: Scenarios | None) -> Floats:
-    """The next states, with the step as the first axis."""
-    passed = [states]
-    for _ in range(_STRIDE):
-        passed.append(step(passed[-1], scenarios.values if scenarios else None))
-        if scenarios:
-            scenarios.change()
-    return np.stack(passed[1:])
 
 
 def _verdicts(

@@ -13,7 +13,7 @@ from verify._model.specification import Specification
 from verify._search import reasons
 from verify._search.flow.dynamics import Dynamics
 from verify._search.instability import ON_THE_CIRCLE, spectrum_at
-from verify._simulation.rollouts import Scenarios, Simulator
+from verify._simulation.rollouts import Rollout, Scenarios, Simulator
 
 # Shares of the states' scales: a difference for a slope, a step that counts as rest, and less than any terminal set.
 _NUDGE, _AT_REST, _BESIDE = 1e-6, 1e-11, 1e-10
@@ -123,7 +123,7 @@ class Diagnosis:
         specification, rng = self.specification, np.random.default_rng(0)
         low, high = specification.initial.T
         states = low + np.clip(2 * rng.random((_STARTS, len(low))) - 0.5, 0, 1) * (high - low)
-        scenarios = Scenarios(specification.model, _STARTS, rng)
+        rollout = Rollout(step, states, scenarios := Scenarios(specification.model, _STARTS, rng))
         for now in range(min(specification.steps or _STEPS, _STEPS) + 1):
             if not np.abs(states).max() < 1e30:
                 break
@@ -131,10 +131,9 @@ class Diagnosis:
                 if limit.first <= now <= limit.last:
                     for state in states[~np.isfinite(specification.measure(limit, states, scenarios.values))][:1]:
                         return reasons.undefined_requirement(limit.name, state, now)
-            states, before = step(states, scenarios.values), states
+            before, states = rollout.advance()
             for state in before[np.isnan(states).any(axis=1) & (now != specification.steps)][:1]:
                 return reasons.undefined_step(state, now)
-            scenarios.change()
         return None
 
     def simulated_failure(self, step: Simulator, start: Floats, values: Floats, breach: int | None) -> str:

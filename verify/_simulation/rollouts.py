@@ -97,9 +97,33 @@ class Scenarios:
 
     def change(self) -> None:
         if self._chances.any():
-            self._shares = np.where(
-                self._rng.random(self._shares.shape) < self._chances, 1 - self._shares, self._shares
-            )
+            switches = self._rng.random(self._shares.shape) < self._chances
+            self._shares = np.where(switches, 1 - self._shares, self._shares)
 
     def keep(self, kept: np.ndarray) -> None:
         self._shares, self._chances = self._shares[kept], self._chances[kept]
+
+
+class Rollout:
+    """Trajectories that advance together, under scenarios or else the middle of each range.
+
+    `rows` says which of the starts are still followed.
+    """
+
+    def __init__(self, step: Simulator, starts: Floats, scenarios: Scenarios | None = None) -> None:
+        self._step, self._scenarios, self.states, self.rows = step, scenarios, starts, np.arange(len(starts))
+
+    def keep(self, going: np.ndarray) -> None:
+        self.states, self.rows = self.states[going], self.rows[going]
+        if self._scenarios:
+            self._scenarios.keep(going)
+
+    def advance(self, steps: int = 1) -> Floats:
+        """The states from the present ones on, with the step as the first axis."""
+        path = [self.states]
+        for _ in range(steps):
+            path.append(self._step(path[-1], self._scenarios.values if self._scenarios else None))
+            if self._scenarios:
+                self._scenarios.change()
+        self.states = path[-1]
+        return np.array(path)

@@ -27,7 +27,7 @@ from verify._check.sets.cells import Cells, are_held
 from verify._check.sets.terminal import packed
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
-from verify._simulation.rollouts import simulator_for
+from verify._simulation.rollouts import Rollout, simulator_for
 from verify._work import pay
 
 # The volume is sampled to the first relative error while the work allows, and to the second in any case. That work is a
@@ -148,24 +148,17 @@ class FlowRegion(Region):
             self._pay_for_simulating(8 * len(states))
             pay(self._test_of_starts.units * len(states))
             return np.where(self._surely_contains(states), 1.0, -1.0)
-        depth, rows = np.full(len(states), -1.0), np.arange(len(states))
+        depth, rollout = np.full(len(states), -1.0), Rollout(self._step, states)
         near, steps = self._terminal_set.tree.box.max(), 0
-        while len(rows) and steps < self._longest:
-            path = self._path(states, min(steps + 1, _STEPS_AT_ONCE))
-            points = path[:-1].reshape(-1, self._loop.n)
+        while len(rows := rollout.rows) and steps < self._longest:
+            self._pay_for_simulating(len(rows), more := min(steps + 1, _STEPS_AT_ONCE))
+            points = rollout.advance(more)[:-1].reshape(-1, self._loop.n)
             has_arrived = (np.abs(self.local(points)).max(axis=1) <= near).reshape(-1, len(rows))
             ends = has_arrived | ~self._is_in_cells(points).reshape(-1, len(rows))
             depth[rows[has_arrived[ends.argmax(axis=0), np.arange(len(rows))]]] = 1
-            going, steps = ~ends.any(axis=0), steps + len(ends)
-            states, rows = path[-1, going], rows[going]
+            rollout.keep(~ends.any(axis=0))
+            steps += more
         return depth
-
-    def _path(self, states: Floats, steps: int) -> Floats:
-        path = [states]
-        for _ in range(steps):
-            self._pay_for_simulating(len(states))
-            path.append(self._step(path[-1]))
-        return np.array(path)
 
     @cached_property
     def _units_a_step(self) -> float:
@@ -178,24 +171,24 @@ class FlowRegion(Region):
         affordable = _BATCH_WORK / (self._units_a_step * self._loop.settings.longest)
         return int(np.clip(2 ** math.floor(math.log2(affordable)), _FEWEST_SAMPLES, _SAMPLES))
 
-    def _pay_for_simulating(self, count: int) -> None:
-        units = self._units_a_step * (count + 1000)
+    def _pay_for_simulating(self, count: int, steps: int = 1) -> None:
+        units = steps * self._units_a_step * (count + 1000)
         spend("measuring its region", units)
         self._simulated += units
 
     def _lyapunov(self, states: Floats) -> Floats:
         if self._model.is_uncertain:
             raise ValueError("a proof under uncertainty has no Lyapunov function; see settles_in")
-        values, rows = np.zeros(len(states)), np.arange(len(states))
+        values, rollout = np.zeros(len(states)), Rollout(self._step, states)
         noise = (np.abs(self._inverse) @ np.abs(self.equilibrium) * 2.0**-48) ** 2
         floors = np.maximum((self.local(states) ** 2).sum(axis=1) * _NEGLIGIBLE / self._core.period, noise.sum())
         for _ in range(4 * self._longest):
-            terms = (self.local(states) ** 2).sum(axis=1)
-            values[rows] += terms
-            going = (terms > floors[rows]) & (terms < math.inf)
-            if not going.any():
+            terms = (self.local(rollout.states) ** 2).sum(axis=1)
+            values[rollout.rows] += terms
+            rollout.keep((terms > floors[rollout.rows]) & (terms < math.inf))
+            if not len(rollout.rows):
                 break
-            states, rows = self._step(states[going]), rows[going]
+            rollout.advance()
         return values
 
     @cached_property

@@ -19,7 +19,7 @@ from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.workers import Workers
 from verify._search.flow.tuning import TUNING
-from verify._simulation.rollouts import Scenarios, Simulator, simulator_for
+from verify._simulation.rollouts import Rollout, Scenarios, Simulator, simulator_for
 
 
 def generators_for(model: ClosedLoop) -> int:
@@ -191,15 +191,10 @@ class Dynamics:
         )
         parameters = scenarios.values[:, : len(self.model.parameters)]
         states = frame.states(np.c_[rng.normal(size=(TUNING.scenarios, n)) * 1e-2 * self.model.has_jumps, parameters])
-        low, high = np.zeros((2, n))
-        for step in range(2 * steps if self.model.has_jumps else steps):
-            states = self.step(states, scenarios.values)
-            scenarios.change()
-            if step >= steps / 2:
-                points = frame.local(np.c_[states, parameters])[:, :n]
-                low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))
+        path = Rollout(self.step, states, scenarios).advance(steps * (1 + self.model.has_jumps))[(steps + 3) // 2 :]
+        points = frame.local(np.c_[path.reshape(-1, n), np.tile(parameters, (len(path), 1))])[:, :n]
         worst = self._worst_response(frame)
-        return np.stack([np.minimum(low, -worst), np.maximum(high, worst)], axis=1)
+        return np.c_[np.minimum(points.min(axis=0), -worst), np.maximum(points.max(axis=0), worst)]
 
     def _worst_response(self, frame: Frame) -> Floats:
         responses, worst = self._slopes[2] * np.ptp(self.model.disturbances, axis=1) / 2, np.zeros(len(self.centre))

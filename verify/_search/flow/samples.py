@@ -16,7 +16,7 @@ from verify._runtime.workers import Workers
 from verify._search.flow.branching import Propagation
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.tuning import TUNING
-from verify._simulation.rollouts import Scenarios
+from verify._simulation.rollouts import Rollout, Scenarios
 from verify._work import pay
 
 
@@ -117,14 +117,11 @@ class Sampler:
         job: tuple[Floats, Generator],
     ) -> Samples:
         (states, rng), model, n = job, self.dynamics.model, len(box)
-        scenarios, rows = Scenarios(model, len(states), rng), np.arange(len(states))
-        parameters, sizes, arrivals = (
-            scenarios.values[:, : len(model.parameters)],
-            np.zeros(len(rows)),
-            np.full(len(rows), -1),
-        )
-        visits, due, has_visit = [], 0, np.zeros(len(rows), dtype=bool)
+        rollout = Rollout(self.dynamics.step, states, scenarios := Scenarios(model, len(states), rng))
+        parameters, sizes = scenarios.values[:, : len(model.parameters)], np.zeros(len(states))
+        visits, due, has_visit, arrivals = [], 0, np.zeros(len(states), dtype=bool), np.full(len(states), -1)
         for now in range(self.longest):
+            states, rows = rollout.states, rollout.rows
             pay(1e5 + 40 * states.size)
             points = np.c_[states, parameters[rows]]
             local = self.frame.local(points)[:, :n]
@@ -142,22 +139,16 @@ class Sampler:
             # What is still on its way long after the last arrival has settled elsewhere.
             if not going.any() or now > 2 * arrivals.max() + 8 * self.dynamics.time_constant:
                 break
-            scenarios.keep(going)
-            states, rows = self.dynamics.step(states[going], scenarios.values), rows[going]
-            scenarios.change()
+            rollout.keep(going)
+            rollout.advance()
         points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
         pay(300 * len(points) * (1 + len(proved)))
         needed = np.argsort(owners, kind="stable")
         needed = needed[arrivals[owners[needed]] >= 0]
         needed = needed[~are_held(points[needed], proved)]
         numbers = np.cumsum(arrivals >= 0) - 1
-        return Samples(
-            self.frame.local(points[needed]),
-            numbers[owners[needed]],
-            sizes[arrivals >= 0],
-            0.0,
-            int(arrivals.max(initial=0)),
-        )
+        local, last = self.frame.local(points[needed]), int(arrivals.max(initial=0))
+        return Samples(local, numbers[owners[needed]], sizes[arrivals >= 0], 0.0, last)
 
 
 def _within(points: Floats, box: Floats) -> np.ndarray:
