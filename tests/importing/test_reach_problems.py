@@ -63,6 +63,14 @@ def test_a_proved_question_answers_only_itself(run):
         assert difference in record["reason"]
 
 
+def test_a_requirement_on_the_input_from_a_step_on(run):
+    text = PROBLEM.replace("x1^2", "abs(u1)").replace("15]", "inf]")
+    for command in "verify", "check":
+        code, record = run(command, text)
+        assert (code, record["require"][0]["steps"]) == (0, [12, None])
+    assert run("check", text.replace("[12, inf]", "[11, inf]"))[0] == 1
+
+
 def test_a_refuted_question(run):
     text = "steps = 20\n" + PROBLEM.replace('[1, "k"]', "[5.5, 5.5]")
     for command in "verify", "check":

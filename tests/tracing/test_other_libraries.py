@@ -89,6 +89,10 @@ class TestPythonControl:
         with pytest.raises(ValueError, match=fault):
             close_loop(GAIN, Plant.from_system(system))
 
+    def test_a_system_is_no_function(self):
+        with pytest.raises(TypeError, match="from_system"):
+            Plant(pendulum(), 2, 1)
+
     def test_refused_controllers(self):
         through = control.nlsys(None, lambda t, x, u, params: u / 2, inputs=1, outputs=1)
         sampled = Plant.linear(-1, 1, dt=0.2, discretisation="zoh")
@@ -126,6 +130,16 @@ class TestSympy:
         )
         assert plant.names == ("q", "q_dot")
         assert_is_the_plant(plant, lambda x, u: [x[1], (u[0] - 1.5 * x[0] ** 3) / 2], lambda x: [np.sin(x[0]), x[1]])
+
+    def test_indexed_symbols_and_a_lambdified_list(self):
+        x, u = sympy.IndexedBase("x"), self.u
+        rates = sympy.Tuple(x[1], x[0] * x[1] + u)
+        plants = [
+            Plant.from_equations(rates, names=[x[0], x[1]], input_names=[u]),
+            Plant(sympy.lambdify([[x[0], x[1]], [u]], list(rates)), 2, 1),
+        ]
+        for plant in plants:
+            assert_is_the_plant(plant, lambda x, u: [x[1], x[0] * x[1] + u[0]])
 
     @pytest.mark.parametrize("options", [{}, {"dt": 1, "discretisation": "euler"}])
     def test_lambdified_matrices(self, options):
@@ -177,6 +191,12 @@ class TestCasadi:
         function = casadi.Function("f", [x, self.u], [sparse])
         assert_is_the_plant(Plant(function, 2, 1), function)
         assert not close_loop(GAIN, Plant(function, 2, 1)).has_jumps
+
+    def test_a_plant_without_an_input(self):
+        assert close_loop(None, Plant(casadi.Function("f", [self.x], [self.x / 2]), 2, 1)).graph([2, 4]).tolist() == [
+            1,
+            2,
+        ]
 
     def test_uncertain_values_by_name_or_in_order(self):
         x, u, p, ranges = self.x, self.u, self.p, {"parameters": {"m": (1, 3)}, "disturbances": {"w": (0, 1)}}

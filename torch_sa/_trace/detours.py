@@ -84,6 +84,7 @@ def _functions() -> Iterator[tuple[Any, str, Callable[[Any], Any]]]:
     """Each function's module and name, and what makes its stand-in from it."""
     yield torch, "from_numpy", partial(_either, _from_numpy)
     yield from ((torch, name, _constructor) for name in _TYPED)
+    yield from ((np.linalg, name, _solver) for name in ("solve", "inv"))
     if (module := sys.modules.get("scipy.interpolate")) is not None:
         yield from ((module, name, partial(_either, follow)) for name, follow in INTERPOLATING_FUNCTIONS.items())
 
@@ -106,6 +107,21 @@ def _either(follow: Callable[..., Tensor], original: Callable[..., Any]) -> Call
         return on_arrays(name, follow, args, kwargs)
 
     stand_in.is_stand_in = True  # type: ignore[attr-defined]
+    return stand_in
+
+
+@cache
+def _solver(original: Callable[..., Any]) -> Callable[..., Any]:
+    """np.array of an `Array`'s entries gives an array of objects, which NumPy's solvers refuse."""
+
+    def converted(part: Any) -> Any:
+        is_objects = isinstance(part, np.ndarray) and part.dtype == object
+        return _from_numpy(part) if is_objects and any(isinstance(entry, Array) for entry in part.flat) else part
+
+    @wraps(original)
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        return original(*map(converted, args), **kwargs)
+
     return stand_in
 
 

@@ -57,7 +57,7 @@ class Requirement:
                 f"the limits on {self._name} are ({low:g}, {high:g}), but must be numbers with low <= high"
             )
         if self.steps is not None:
-            pair = list(self.steps) if isinstance(self.steps, list | tuple | np.ndarray) else []
+            pair: list[Any] = list(self.steps) if isinstance(self.steps, list | tuple | np.ndarray) else []
             is_open = len(pair) == 2 and (pair[1] is None or (isinstance(pair[1], float) and pair[1] == math.inf))
             if not (len(pair) == 2 and _is_step(pair[0]) and (is_open or (_is_step(pair[1]) and pair[0] <= pair[1]))):
                 raise ValueError(

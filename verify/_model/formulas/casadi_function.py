@@ -56,6 +56,7 @@ def read_casadi(
 
     Of several outputs, the one with `n_outputs` entries counts.
     """
+    sizes = sizes[: max(function.n_in(), 1)]  # a plant may have no input
     fitting = [k for k in range(function.n_out()) if n_outputs in (None, function.numel_out(k))]
     if len(fitting) != 1:
         wanted = "one output" if n_outputs is None else f"exactly one output of {n_outputs} entries"
@@ -174,5 +175,6 @@ class _Reader:
 def _opaque(role: str, name: str) -> str:
     return (
         f"{role}, the CasADi function {name!r}, is no formula in its inputs: it calls an integrator, a solver or an "
-        "interpolant, or has a free symbol. In place of an integrator, pass the rates with dt and discretisation"
+        "interpolant, or has a free symbol. In place of an integrator, pass the rates with dt and discretisation; "
+        "to solve a linear system, write the function in SX symbols"
     )

@@ -42,6 +42,8 @@ def as_text(given: Any) -> Any:
         if 1 not in given.shape:
             raise ValueError(f"a SymPy matrix of formulas must be one column or one row, but has shape {given.shape}")
         given = list(given)
+    if isinstance(given, sympy.Tuple | sympy.NDimArray):
+        given = list(given)
     if isinstance(given, Mapping):
         # In brackets, a number is a formula, and no constant that was quoted by mistake.
         texts = {
@@ -99,12 +101,14 @@ def _text(expression: Any) -> str:
 
 
 def _name(expression: Any) -> str | None:
-    """That of a symbol, of a function of time such as q(t), or of its derivative, which is q_dot."""
+    """That of a symbol, of x[0], which is x_0, of a function of time such as q(t), or of its derivative, q_dot."""
     sympy = sys.modules["sympy"]
     if isinstance(expression, sympy.Derivative):
         inner = _name(expression.expr)
         is_rate = inner and expression.expr.args == tuple(set(expression.variables))
         return f"{inner}_{'d' * len(expression.variables)}ot" if is_rate else None
+    if isinstance(expression, sympy.Indexed) and all(index.is_Integer and index >= 0 for index in expression.indices):
+        return "_".join([str(_name(expression.base.label)), *map(str, expression.indices)])
     is_signal = isinstance(expression, sympy.core.function.AppliedUndef)
     if is_signal and not (len(expression.args) == 1 and expression.args[0].is_Symbol):
         return None

@@ -70,6 +70,8 @@ class Plant:
         noise: Numbers | None = None,
         delay: int = 0,
     ) -> None:
+        if is_nonlinear(dynamics) or systems.is_system(dynamics):
+            raise TypeError("dynamics must be a function of (x, u); for a system use Plant.from_system")
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
         self._statement, self._input_names = statement(dynamics=dynamics, output=output), tuple[str, ...]()
