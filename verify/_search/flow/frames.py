@@ -9,6 +9,7 @@ from torch_sa._shared import Floats
 from verify._check.sets.frame import Frame
 from verify._search.flow.dynamics import Dynamics, square_root
 from verify._search.flow.tuning import TUNING
+from verify._simulation.differences import bending_axes
 
 
 def region_frame(dynamics: Dynamics) -> Frame:
@@ -22,31 +23,16 @@ def region_frame(dynamics: Dynamics) -> Frame:
     )
     axes = square_root(solve_discrete_lyapunov(jacobian, np.eye(n)))
     axes = scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
-    return Frame(
-        dynamics.centre, np.c_[axes @ _bending_axes(dynamics, axes), np.zeros((n, len(dynamics.model.parameters)))]
-    )
+    rng, count = np.random.default_rng(0), max(16, min(TUNING.population, 16 * TUNING.population // n))
+    states = dynamics.centre + (rng.uniform(-1, 1, (count, n)) * 10 ** rng.uniform(-1.5, 0, (count, 1))) @ axes.T
+    shear = np.zeros((n, len(dynamics.model.parameters)))
+    return Frame(dynamics.centre, np.c_[bending_axes(dynamics.step, states, axes, 0.8), shear])
 
 
 def state_frame(dynamics: Dynamics) -> Frame:
     """The states' own axes, along which the bounds run, and often the loop's saturations too."""
     shear = np.zeros((len(dynamics.centre), len(dynamics.model.parameters)))
     return Frame(dynamics.centre, np.c_[np.diag(dynamics.scales), shear])
-
-
-def _bending_axes(dynamics: Dynamics, axes: Floats) -> Floats:
-    """The principal axes of the Jacobian's variation."""
-    rng, n = np.random.default_rng(0), len(axes)
-    count = max(16, min(TUNING.population, 16 * TUNING.population // n))
-    states = dynamics.centre + (rng.uniform(-1, 1, (count, n)) * 10 ** rng.uniform(-1.5, 0, (count, 1))) @ axes.T
-    with np.errstate(all="ignore"):
-        slopes = (
-            dynamics.step(states[:, None] + 100 * TUNING.nudge * axes.T) - dynamics.step(states)[:, None]
-        ) @ np.linalg.inv(axes).T
-        slopes = np.nan_to_num(slopes - np.nanmedian(slopes, axis=0), posinf=0, neginf=0)
-    # A few states beside a pole or across a jump must not decide.
-    sizes = np.linalg.norm(slopes, axis=(1, 2), keepdims=True)
-    slopes *= np.minimum(1, np.quantile(sizes, 0.8) / np.maximum(sizes, 1e-300))
-    return np.linalg.eigh(np.einsum("pai,pbi->ab", slopes, slopes))[1]
 
 
 def box_in(frame: Frame, size: float, bounds: Floats) -> Floats:
