@@ -25,6 +25,15 @@ def next_state_forms(graph: Graph, states: Floats, through: Callable[[int, Float
     return forms[graph.outputs]
 
 
+def jacobian_with(graph: Graph, slopes: Callable[[int], Floats], n: int | None = None) -> Floats:
+    """Along the first n inputs, if the units of node k have `slopes(k)`, of shape (units, arguments)."""
+
+    def through(k: int, arguments: Floats) -> Floats:
+        return linearised(graph.nodes[k], slopes(k), arguments, np.zeros_like(arguments[:, 0]))[1]
+
+    return next_state_forms(graph, np.eye(graph.n_inputs, n), through)
+
+
 def linearised(node: Node, slopes: Floats, arguments: Floats, rest: Floats) -> tuple[Floats, Floats]:
     """For outputs = slopes . arguments + rest: the arguments with any feedback in them, and the outputs."""
     if isinstance(node, Implicit):

@@ -15,7 +15,7 @@ from scipy.linalg import expm
 from torch_sa._shared import Activation, Floats, Graph, Implicit, Nonlinearity
 from verify._check.arithmetic.precision import exclusive_precision
 from verify._model.loop import ClosedLoop
-from verify._search.forms import linearised, next_state_forms
+from verify._search.forms import jacobian_with
 
 # A kink this near an argument, as a share of its size, may lie on the true equilibrium.
 _NEAR = 1e-11
@@ -69,19 +69,17 @@ def _jacobian(graph: Graph, inputs: Floats, n: int, rng: np.random.Generator) ->
     """Along the first n inputs. Each kink gets a random slope between those of its sides."""
     tape = graph.tape(inputs)
 
-    def through(k: int, forms: Floats) -> Floats:
+    def slopes(k: int) -> Floats:
         node = graph.nodes[k]
         arguments = tape[node.sources]
         if isinstance(node, Activation):
-            slopes = _slopes([node.function] * len(node), arguments, rng)
-        elif isinstance(node, Implicit):
+            return _slopes([node.function] * len(node), arguments, rng)
+        if isinstance(node, Implicit):
             outputs = tape[graph.starts[k] : graph.starts[k + 1]]
-            slopes = _slopes(list(node.functions), arguments + node.feedback @ outputs, rng)
-        else:
-            slopes = arguments[::-1].T
-        return linearised(node, slopes, forms, np.zeros_like(forms[:, 0]))[1]
+            return _slopes(list(node.functions), arguments + node.feedback @ outputs, rng)
+        return arguments[::-1].T
 
-    return next_state_forms(graph, np.eye(graph.n_inputs, n), through)
+    return jacobian_with(graph, slopes, n)
 
 
 def _slopes(functions: list[Nonlinearity], arguments: Floats, rng: np.random.Generator) -> Floats:

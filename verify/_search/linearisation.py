@@ -12,7 +12,7 @@ from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Hinged
 from verify._model.names import show
-from verify._search.forms import linearised, next_state_forms
+from verify._search.forms import jacobian_with
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import work_to_simulate
 from verify._work import SECOND, pay
@@ -30,13 +30,10 @@ class Linearisation:
     @cached_property
     def jacobian(self) -> Floats:
         """The linearisation; at a kink, that of one side."""
-        graph = self.loop.graph
+        return jacobian_with(self.loop.graph, lambda k: np.array([u.slopes for u in self.loop.units[k]], dtype=float))
 
-        def through(k: int, arguments: Floats) -> Floats:
-            slopes = np.array([unit.slopes for unit in self.loop.units[k]], dtype=float)
-            return linearised(graph.nodes[k], slopes, arguments, np.zeros_like(arguments[:, 0]))[1]
-
-        return next_state_forms(graph, np.eye(graph.n_inputs), through)
+    def _remainders(self, moves: Floats) -> Floats:
+        return self.loop.graph(self.loop.equilibrium + moves) - self.loop.equilibrium - moves @ self.jacobian.T
 
     @cached_property
     def is_kinked(self) -> bool:
@@ -44,7 +41,7 @@ class Linearisation:
         if not any(isinstance(unit, Hinged) for units in self.loop.units for unit in units):
             return False
         moves = directions(len(self.jacobian), 16) * 1e-9 * max(1, np.abs(self.loop.equilibrium).max())
-        errors = self.loop.graph(self.loop.equilibrium + moves) - self.loop.equilibrium - moves @ self.jacobian.T
+        errors = self._remainders(moves)
         return bool(np.abs(errors).max() > 1e-6 * np.abs(moves).max() * max(1, np.abs(self.jacobian).max()))
 
     @cached_property
@@ -72,8 +69,7 @@ class Linearisation:
         sizes = 2.0 ** np.arange(-24, 25)
         moves = sizes[:, None, None] * (directions(n, 32) @ frame.T)
         with np.errstate(all="ignore"):
-            errors = self.loop.graph(self.loop.equilibrium + moves) - self.loop.equilibrium - moves @ self.jacobian.T
-            bends = np.linalg.norm(errors @ np.linalg.inv(frame).T, axis=-1).max(axis=1) / sizes
+            bends = np.linalg.norm(self._remainders(moves) @ np.linalg.inv(frame).T, axis=-1).max(axis=1) / sizes
         bends = np.nan_to_num(bends, nan=np.inf)
         first = int(np.argmax(bends >= min(bends.max() / 2, 1)))
         return frame * (sizes[first] if first else 1)

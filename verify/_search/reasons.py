@@ -117,6 +117,8 @@ def not_global(search: Search) -> str:
         return "global stability was not tried, as the loop has a division, root or logarithm that may be undefined"
     if search.counterexample:
         return f"global stability was not proved, as there is a counterexample: {search.counterexample}"
+    if search.unstable_slopes:
+        return f"global stability was not proved, and sectors alone cannot prove it: {search.unstable_slopes}"
     return "global stability was not proved at the degrees tried"
 
 

@@ -51,6 +51,7 @@ class Search:
     rejection: str | None = None
     oversized: str | None = None
     counterexample: str | None = None
+    unstable_slopes: str | None = None
     remarks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -21,14 +21,14 @@ def nearest_equilibrium(graph: Graph, guess: Floats, box: Floats | None = None) 
     units: np.ndarray = 2.0 ** np.round(
         np.log2(np.where((widths > 0) & (widths < np.inf) & ~((widths > 1e-2) & (widths < 1e3)), widths, 1))
     )
-    fixed = _fixed_points(graph, guess[None], units)
+    fixed = fixed_points(graph, guess[None], units)
     reach = 10 * np.linalg.norm((fixed - guess) / units, axis=1).min(initial=np.inf)
     if starts := [guess + units * directions(len(guess), 8) * 10.0**k for k in range(-6, 4) if 10.0**k <= reach]:
-        fixed = np.concatenate([fixed, _fixed_points(graph, np.concatenate(starts), units)])
+        fixed = np.concatenate([fixed, fixed_points(graph, np.concatenate(starts), units)])
     return fixed[np.linalg.norm(fixed - guess, axis=1).argmin()] if len(fixed) else None
 
 
-def _fixed_points(graph: Graph, states: Floats, units: Floats) -> Floats:
+def fixed_points(graph: Graph, states: Floats, units: Floats) -> Floats:
     n, lengths, points = len(units), 0.25 ** np.arange(6), states / units
 
     def defects_at(points: Floats) -> Floats:

@@ -25,6 +25,7 @@ from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.shape import Shape
 from verify._search.sos.positivity import Hypotheses, Positivity
 from verify._search.sos.program import Program, maximise_all
+from verify._search.sos.solvers import work_of_block
 from verify._search.state import Search
 from verify._work import pay
 
@@ -39,18 +40,14 @@ class Solution:
     lyapunov: Polynomial
     proofs: dict[str, Proof]
 
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """A region's setting, a domain around it, and the proofs that the domain holds it."""
-
-    setting: Setting
-    domain: Domain
-    inside: dict[str, Proof]
+    @property
+    def work(self) -> float:
+        """About that of problem A or B from here. Each has two large Gram blocks."""
+        return 2 * work_of_block(len(self.setting.basis))
 
 
-def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | None:
-    """None if no domain is proved to hold the region."""
+def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> tuple[Setting, Domain, dict[str, Proof]] | None:
+    """The region's setting, a domain around it, and the proofs that the domain holds it; or None without those."""
     lifting, n, degree = relaxation.lift(search.loop, shape.frame), len(shape.frame), shape.level_function.degree
     basis, region = (
         monomials_in(range(n), 0, degree // 2 + (degree > 2)),
@@ -66,7 +63,7 @@ def set_up(search: Search, relaxation: Relaxation, shape: Shape) -> Prepared | N
             except Rejected:  # the domain may reach a singularity, which a smaller region can avoid
                 return None
             samples = np.concatenate([share * shape.outline.points for share in (1.0, 0.6, 0.3)])
-            return Prepared(Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside)
+            return Setting(relaxation, lifting, facts, samples, search.linearisation.rate), domain, inside
     return None
 
 
@@ -74,7 +71,7 @@ def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution 
     """With q fixed the two conditions are separate programs, and each maximises its margin."""
     if not (prepared := set_up(search, relaxation, shape)):
         return None
-    setting = prepared.setting
+    setting, domain, inside = prepared
     first, second = (Program(setting.scales, SETTINGS.margin_precision) for _ in range(2))
     margins = first.scalar(), second.scalar()
     lyapunov = setting.candidate(second)
@@ -87,7 +84,7 @@ def problem_a(search: Search, relaxation: Relaxation, shape: Shape) -> Solution 
     if min(condition.slack(unknowns[k]) for k, condition in conditions.values()) <= 0:
         return None
     proofs = {name: condition.proof(unknowns[k]) for name, (k, condition) in conditions.items()}
-    return Solution(shape, setting, prepared.domain, lyapunov.at(unknowns[1]), proofs | prepared.inside)
+    return Solution(shape, setting, domain, lyapunov.at(unknowns[1]), proofs | inside)
 
 
 def problem_b(search: Search, current: Solution, trust: float) -> Shape:

@@ -13,25 +13,28 @@ from functools import partial
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._search.agenda import Task
 from verify._search.lifted import sectors
+from verify._search.lifted.diagnosis import other_equilibria, unstable_slopes
 from verify._search.lifted.relaxation import Relaxation, Setting, offer
 from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.stepping import Programs, Solve
 from verify._search.sos.program import Program
+from verify._search.sos.solvers import work_of_block, work_of_iteration
 from verify._search.state import Search
 from verify._simulation.geometry import in_ball
 
 
 class GlobalSearch(Programs):
-    """The programs in order of cost. After the one that is cheaper than that, simulation looks for a counterexample."""
+    """The programs in order of cost. If the cheapest fails, a counterexample is sought before the others run."""
 
     def __init__(self, search: Search) -> None:
         relaxations = [Relaxation(), Relaxation(neurons=True)] if search.degree in (None, 2) else []
         if (degree := search.degree or 4) > 2:
             relaxations += [Relaxation(degree, degree // 2, not dense, dense, rich=True) for dense in (False, True)]
         first, *later = (partial(self._build, each, 20 if k else 2) for k, each in enumerate(relaxations))
-        tasks: list[Task] = [first, self._simulate, *later]
+        tasks: list[Task] = [first, self._diagnose, *later]
         if search.lifted_size > SETTINGS.small_block:
-            tasks[:2] = [self._with_sectors] * (search.degree in (None, 2)) + [self._simulate, first]
+            sectored = Solve(self._with_sectors, 150 * work_of_iteration([search.lifted_size]))
+            tasks[:2] = [sectored] * (search.degree in (None, 2)) + [self._diagnose, first]
         super().__init__(search, *tasks)
         self.is_finished = not search.loop.is_total
 
@@ -39,8 +42,10 @@ class GlobalSearch(Programs):
         super().step()
         self.is_finished |= bool(self.search.counterexample) or self.search.volume == float("inf")
 
-    def _simulate(self) -> None:
-        self.search.counterexample = self.search.linearisation.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
+    def _diagnose(self) -> None:
+        search, near = self.search, self.search.linearisation
+        search.counterexample = other_equilibria(near) or near.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
+        search.unstable_slopes = None if search.counterexample else unstable_slopes(near)
 
     def _with_sectors(self) -> None:
         self.search.report(f"global stability with {sectors.DESCRIPTION}")
@@ -53,7 +58,7 @@ class GlobalSearch(Programs):
         setting = global_setting(self.search, relaxation)
         if not self.affords(relaxation, solves, len(setting.basis)):
             return None
-        return Solve(partial(self._solve, setting), len(setting.basis))
+        return Solve(partial(self._solve, setting), work_of_block(len(setting.basis)))
 
     def _solve(self, setting: Setting) -> None:
         self.search.report(f"global stability with {setting.relaxation}")

@@ -16,6 +16,8 @@ class Settings:
     most_products: int = 5000  # of two linear facts
     most_terms: int = 500_000  # in those products
     largest_definition: float = 1e3  # cancelling by a definition multiplies the solver's error by its size
+    named_equilibria: int = 3  # that a failed global proof tries to confirm
+    slope_flips: int = 200  # from each side, in the search for slopes that destabilise
     # The bisection for a first region
     trials: int = 16
     precision: float = 1.1  # a factor in the dilation

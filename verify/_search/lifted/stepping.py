@@ -15,10 +15,10 @@ from verify._search.sos.solvers import work_of_block
 
 @dataclass(frozen=True)
 class Solve:
-    """A task that solves a program with a Gram block of this size."""
+    """A task that solves a program for about so much work."""
 
     task: Task
-    block: int
+    work: float
 
     def __call__(self) -> Task | None:
         return self.task()
@@ -31,7 +31,7 @@ class Programs(Agenda):
 
     @property
     def next_work(self) -> float:
-        return work_of_block(self.tasks[0].block) if self.tasks and isinstance(self.tasks[0], Solve) else 0.0
+        return self.tasks[0].work if self.tasks and isinstance(self.tasks[0], Solve) else 0.0
 
     def affords(self, relaxation: Relaxation, solves: int, block: int = 0) -> bool:
         """Whether so many solves are worth starting. Without a `block`, judged before any lifting."""

@@ -25,7 +25,7 @@ from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.shape import Shape
 from verify._search.lifted.stepping import Programs, Solve
 from verify._search.lifted.sublevel import LocalProgram
-from verify._search.sos.solvers import NoSolution
+from verify._search.sos.solvers import NoSolution, work_of_block, work_of_iteration
 from verify._search.state import Search
 
 
@@ -35,7 +35,7 @@ class _Bisection:
 
     attempt: Callable[[float], bool]
     most: float
-    block: int = 0
+    work: float
     precision: float = SETTINGS.precision
     then: Task | None = None
     good: float = 0.0
@@ -54,7 +54,7 @@ class _Bisection:
         good, bad = (factor, self.bad) if holds else (self.good, factor)
         later = replace(self, good=good, bad=bad, trials=self.trials + 1, is_answered=self.is_answered or not failure)
         if good < most and bad > max(self.precision * good, 1e-9) and later.trials < SETTINGS.trials:
-            return Solve(later, self.block)
+            return Solve(later, self.work)
         if failure and not later.is_answered:
             raise failure
         return self.then
@@ -80,8 +80,9 @@ class LiftedSearch(Programs):
         elif not shape or (last and shape.volume < 1.1 * last.volume):
             return None
         frame = shape.frame if shape else search.linearisation.frame
-        then = partial(self._with_sectors, shape, left - 1)
-        return _Bisection(partial(self._try_sectors, frame), Shape.ball(frame).room(search.limits), then=then)
+        then, work = partial(self._with_sectors, shape, left - 1), 1000 * work_of_iteration([search.lifted_size])
+        room = Shape.ball(frame).room(search.limits)
+        return Solve(_Bisection(partial(self._try_sectors, frame), room, work, then=then), work)
 
     def _try_sectors(self, frame: Floats, factor: float) -> bool:
         try:
@@ -109,10 +110,10 @@ class LiftedSearch(Programs):
         room, block = shape.room(search.limits), search.lifted_size
         if block > SETTINGS.small_block:  # on a region, neurons may drop out
             prepared = set_up(search, self._plain, shape.dilated(min(1.0, room)))
-            if not self._is_worth_starting(self._plain, 3, block := len(prepared.setting.basis) if prepared else block):
+            if not self._is_worth_starting(self._plain, 3, block := len(prepared[0].basis) if prepared else block):
                 return None
-        attempt = partial(self._try_dilation, shape)
-        return Solve(_Bisection(attempt, room, block), block)
+        work = 2 * work_of_block(block)
+        return Solve(_Bisection(lambda factor: self._try(self._plain, shape.dilated(factor)), room, work), work)
 
     def _is_worth_starting(self, relaxation: Relaxation, solves: int, block: int) -> bool:
         if not (is_worth := self.affords(relaxation, solves, block)):
@@ -121,9 +122,6 @@ class LiftedSearch(Programs):
                 f"{relaxation} needs a Gram block of size {size}, which would take too long to solve"
             )
         return is_worth
-
-    def _try_dilation(self, shape: Shape, factor: float) -> bool:
-        return self._try(self._plain, shape.dilated(factor))
 
     def _try(self, relaxation: Relaxation, shape: Shape) -> bool:
         solution = problem_a(self.search, relaxation, shape)
@@ -145,35 +143,32 @@ class LiftedSearch(Programs):
             certificate = LocalProgram.on(search, relaxation, factor * frame, radius).largest_sublevel_set()
             return certificate is not None and offer(search, certificate, f"sublevel set of {relaxation}")
 
-        frame = search.linearisation.frame
-        ball = _Bisection(partial(attempt, frame, 1.0), 4 * Shape.ball(frame).room(search.limits), block, 1.05)
+        frame, work = search.linearisation.frame, 3 * work_of_block(block)
+        ball = _Bisection(partial(attempt, frame, 1.0), 4 * Shape.ball(frame).room(search.limits), work, 1.05)
 
         def on_box() -> Task | None:
             holds = attempt(np.diag(np.abs(search.limits).max(axis=1)), 1.05 * math.sqrt(len(frame)))
-            return Solve(ball, block) if needs_ball and not holds else None
+            return Solve(ball, work) if needs_ball and not holds else None
 
-        return Solve(on_box if has_box else ball, block)
+        return Solve(on_box if has_box else ball, work)
 
     def _alternate(self) -> Task | None:
         """Enlarge the region until a round adds too little to its volume."""
         if not self.current:
             return None
         self.search.report(f"alternation with {self.current.setting.relaxation}")
-        return self._next_round(self.current, 1.0, SETTINGS.rounds)
-
-    def _next_round(self, start: Solution, trust: float, left: int) -> Task | None:
-        if not left or trust < SETTINGS.narrowest_trust:
-            return None
-        return Solve(partial(self._propose, start, trust, left), len(start.setting.basis))
+        return Solve(partial(self._propose, self.current, 1.0, SETTINGS.rounds), self.current.work)
 
     def _propose(self, start: Solution, trust: float, left: int) -> Task | None:
+        if not left or trust < SETTINGS.narrowest_trust:
+            return None
         try:
             proposal = problem_b(self.search, start, trust)
         except (NoSolution, Rejected):
             return None
         if not _gains(start, proposal):
             return None
-        return Solve(partial(self._approach, start, trust, left, proposal, SETTINGS.steps), len(start.setting.basis))
+        return Solve(partial(self._approach, start, trust, left, proposal, SETTINGS.steps), start.work)
 
     def _approach(
         self, start: Solution, trust: float, left: int, proposal: Shape, steps: tuple[float, ...]
@@ -182,10 +177,14 @@ class LiftedSearch(Programs):
         step, shape = steps[0], start.shape.towards(proposal, steps[0])
         if self._try(start.setting.relaxation, shape) and self.current:
             trust = min(2 * trust, SETTINGS.widest_trust) if step == 1 else step * trust
-            return self._next_round(self.current, trust, left - 1) if _gains(start, shape) else None
+            return (
+                Solve(partial(self._propose, self.current, trust, left - 1), start.work)
+                if _gains(start, shape)
+                else None
+            )
         if steps[1:]:
-            return Solve(partial(self._approach, start, trust, left, proposal, steps[1:]), len(start.setting.basis))
-        return self._next_round(start, trust / 5, left - 1)
+            return Solve(partial(self._approach, start, trust, left, proposal, steps[1:]), start.work)
+        return Solve(partial(self._propose, start, trust / 5, left - 1), start.work)
 
     def _couple(self, degree: int) -> Task | None:
         """Go on from a quadratic region with multipliers that depend on the state, unless a higher degree has."""
@@ -196,13 +195,14 @@ class LiftedSearch(Programs):
             block = len(start.setting.under(relaxation).basis)
         if not self._is_worth_starting(relaxation, 10, block):
             return None
+        work = 2 * work_of_block(block)
 
         def begin(factors: tuple[float, ...]) -> Task | None:
             if self._try(relaxation, start.shape.raised(degree).dilated(factors[0])):
                 return self._alternate
-            return Solve(partial(begin, factors[1:]), block) if factors[1:] else None
+            return Solve(partial(begin, factors[1:]), work) if factors[1:] else None
 
-        return Solve(partial(begin, SETTINGS.coupled_starts), block)
+        return Solve(partial(begin, SETTINGS.coupled_starts), work)
 
 
 def _gains(start: Solution, shape: Shape) -> bool:

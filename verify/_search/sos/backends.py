@@ -26,7 +26,7 @@ from scipy import sparse
 
 Answer = tuple[NDArray[np.float64], str, int]
 
-_STRIDE = 25
+_STRIDE, _MOST_STRIDES = 25, 80
 _LEAST_PROGRESS = 0.25
 # Strides to wait for that progress, and how many if the goal is missed by less than _NEAR.
 _PATIENCE, _PATIENCE_WHEN_NEAR, _NEAR = 6, 40, 2e-3
@@ -98,7 +98,7 @@ def _scs(data: SimpleNamespace) -> Answer:
         # Without a solution the deficit levels off, so that twice the iterations hardly lower it.
         stalled = min(deficits) >= (1 - _LEAST_PROGRESS) * min(deficits[: max(len(deficits) // 2, 1)])
         patience = _PATIENCE_WHEN_NEAR if min(deficits) < _NEAR else _PATIENCE
-        if not 0 <= deficits[-1] < math.inf or (stalled and len(deficits) >= patience):
+        if not 0 <= deficits[-1] < math.inf or len(deficits) >= (patience if stalled else _MOST_STRIDES):
             return found
 
 

@@ -49,13 +49,11 @@ def work_of_block(size: int) -> float:
     return 2.5 * SECOND * (size / 45) ** 5
 
 
-def _work_of_iteration(name: str, problem: Conic) -> float:
+def work_of_iteration(blocks: list[int], name: str = "SCS") -> float:
     """Fitted to benchmark cases. SCS takes each block's eigenvalues, and the others factorise over its triangle."""
-    sizes = np.array(problem.blocks, dtype=float)
-    if name == "SCS":
-        return float(1e4 + 10 * problem.matrix.nnz + (sizes**2 * (100 + 0.3 * sizes)).sum())
+    sizes = np.array(blocks, dtype=float)
     entries = sizes * (sizes + 1) / 2
-    return float(1e5 + 100 * problem.matrix.nnz + (entries**2 * (70 + 0.01 * entries)).sum())
+    return float((sizes**2 * (110 + 0.3 * sizes) if name == "SCS" else entries**2 * (70 + 0.01 * entries)).sum())
 
 
 class Solver:
@@ -80,7 +78,10 @@ class Solver:
         for problem, reply in zip(problems, replies, strict=True):
             if isinstance(reply, str):
                 raise SolverFailure(f"{name} failed: {reply}")
-            pay((reply[2] + 2) * _work_of_iteration(name, problem))
+            pay(
+                (reply[2] + 2)
+                * (work_of_iteration(problem.blocks, name) + problem.matrix.nnz * (10 if name == "SCS" else 200))
+            )
             answers.append((reply[0], f"{name} ({reply[1]})"))
             if reply[0].shape != problem.gain.shape or not np.isfinite(reply[0]).all():
                 raise NoSolution(f"{name} returned no finite solution ({reply[1]})")

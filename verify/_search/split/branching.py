@@ -44,10 +44,8 @@ class _Tree:
         self.size += len(children)
         self._cuts += ((numbers, axes, children[::2]),)
         self.cells = np.concatenate([self.cells, bisect(cells, axes)])
-        self.numbers, self.lower_bounds = (
-            np.r_[self.numbers, children],
-            np.r_[self.lower_bounds, np.repeat(lower_bounds, 2)],
-        )
+        self.numbers = np.r_[self.numbers, children]
+        self.lower_bounds = np.r_[self.lower_bounds, np.repeat(lower_bounds, 2)]
 
     def encode(self) -> np.ndarray:
         first_children, all_axes = np.full((2, self.size), -1)
@@ -73,7 +71,7 @@ class BranchAndBound:
         self._search, self._candidate, self._level = search, candidate, candidate.level
         self._core_cuts = np.zeros(0, np.uint8)
         self._faults: tuple[Floats, ...] = (candidate.frame[:0],)
-        self._hard = self._faults
+        self._hard: tuple[Floats, ...] = self._faults
         self._milestone, self._cell_work = (SETTINGS.few_cells, 0.0), 0.0
         self.is_done = self.has_doubled = False
         self._start(core=1 / 4, cones=True)

@@ -45,6 +45,8 @@ class Fit:
     A fit is a value. `_todo` holds the calls that will make it ready, and these are made on a copy.
     """
 
+    _region: PaidRegion
+
     def __init__(self, search: Search, survey: Survey, degree: int, steps: int, start: Polynomial) -> None:
         self._search, self.survey, self.degree, self.steps, self.start = search, survey, degree, steps, start
         self._n = n = len(survey.frame)

@@ -31,10 +31,8 @@ class Loss:
 
     def __init__(self, wanted: Floats, at_equilibrium: Floats, least_decrease: float) -> None:
         self._wanted, self._at_equilibrium, self._least_decrease = wanted, at_equilibrium, least_decrease
-        self._ample_decrease, self._decrease_at_equilibrium = (
-            max(SETTINGS.ample_decrease, 2 * least_decrease),
-            max(SETTINGS.decrease_at_equilibrium, 2 * least_decrease),
-        )
+        self._ample_decrease = max(SETTINGS.ample_decrease, 2 * least_decrease)
+        self._decrease_at_equilibrium = max(SETTINGS.decrease_at_equilibrium, 2 * least_decrease)
         self._heights, self._decreases = wanted[:0], wanted[:0]
         self._targets, self._barred = np.zeros(0), np.zeros(0)
 
@@ -97,10 +95,8 @@ class Loss:
                 hessian += 2 * lack.weight * (rows.T @ rows)
 
         levels, axes = np.linalg.eigh(self._at_equilibrium @ weights)
-        turned, factor = (
-            np.einsum("ia,ijk,jb->abk", axes, self._at_equilibrium, axes),
-            2 * penalty * _WEIGHT_AT_EQUILIBRIUM,
-        )
+        turned = np.einsum("ia,ijk,jb->abk", axes, self._at_equilibrium, axes)
+        factor = 2 * penalty * _WEIGHT_AT_EQUILIBRIUM
         for a in np.flatnonzero(levels < self._decrease_at_equilibrium):
             shortfall = self._decrease_at_equilibrium - levels[a]
             bends = 2 * shortfall / np.maximum(levels - levels[a], 2 * shortfall)  # as its axis turns to the others

@@ -72,7 +72,7 @@ class SplitSearch(Agenda):
     def _simulate(self, surveyor: Surveyor) -> Task | None:
         found = surveyor.advanced(self.search)
         if not isinstance(found, Survey):
-            return found and partial(self._simulate, found)
+            return partial(self._simulate, found) if found else None
         self.search.report(f"the region of attraction has a volume of about {found.volume:.4g} in simulation")
         ball = Polynomial.quadratic(np.eye(len(found.frame)))
         return partial(self._fit, (Fit(self.search, found, self.search.degree or 2, 1, ball),), (), None)

@@ -98,10 +98,7 @@ def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: fl
 
 def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> Floats:
     """The principal axes of the Jacobian's variation. Cells along them need be thin only where the loop bends."""
-    graph, states = (
-        search.loop.graph,
-        search.loop.equilibrium + np.concatenate([deviations[:512], 0.1 * deviations[:512]]),
-    )
+    graph, states = search.loop.graph, search.loop.equilibrium + np.r_[deviations[:512], 0.1 * deviations[:512]]
     pay(work_to_simulate(graph, states.size + len(states)))
     with np.errstate(all="ignore"):
         slopes = (graph(states[:, None] + 1e-4 * frame.T) - graph(states)[:, None]) @ np.linalg.inv(frame).T
