@@ -109,7 +109,7 @@ class Verification:
                 return 0.0  # only flow seeks the starts from which a controller at rest converges
             if flow.has_nearly_all or search.volume >= _NEARLY_ALL * flow.ceiling:
                 return 0.0
-            return most * (1 - max(search.volume, 0) / flow.ceiling)
+            return most * max(flow.unproved_share, 1 - _NEARLY_ALL)
 
         return share
 

@@ -111,10 +111,8 @@ class ReachSearch(Method):
 
     def _take_over(self, earlier: CheckedReach) -> None:
         certificate = earlier.certificate
-        self._loop, self._counterexample = (
-            FlowLoop(self.specification, certificate.settings),
-            certificate.counterexample,
-        )
+        self._loop = FlowLoop(self.specification, certificate.settings)
+        self._counterexample = certificate.counterexample
         if earlier.proof and certificate.box is not None:
             self._proof = earlier.proof.continued(self.specification, self.call.test_cells), certificate.box
             self._share, self.is_finished = share_within(self.specification, certificate.box), earlier.certified
@@ -183,16 +181,10 @@ class ReachSearch(Method):
         if self._hints and not self._hints.is_finished:
             self._hints.step(propagation)
             return
-        timed = [
-            partition
-            for partition in propagation.proof.partitions
-            if partition.timed and partition.cells.frame.is_identity
-        ]
+        timed = [each for each in propagation.proof.partitions if each.timed and each.cells.frame.is_identity]
         if propagation.proof.core and not timed:
             climb(propagation, 1.0)
-        can_be_finer = (
-            self._refinements < TUNING.most_refinements and 0 < TUNING.finer * self._substeps <= TUNING.most_substeps
-        )
+        can_be_finer = self._refinements < TUNING.most_refinements and 0 < self._finer <= TUNING.most_substeps
         self._boxes = BoxSearch(propagation, self._examine, self.call.report, self._ceiling, can_be_finer)
         if timed:
             self._boxes.share = self._share
@@ -201,18 +193,16 @@ class ReachSearch(Method):
         self._is_last_try, self._next = self._sweeps.is_finished, self._grow
 
     @property
-    def _substeps(self) -> int:
-        return self._propagation.proof.loop.settings.substeps
+    def _finer(self) -> int:
+        return TUNING.finer * self._propagation.proof.loop.settings.substeps
 
     def _grow(self) -> None:
         boxes, proof = self._boxes, self._propagation.proof
         try:
             boxes.step()
         except TooCoarse:
-            self.call.report(f"integrating in {TUNING.finer * self._substeps} substeps")
-            self._propagation = self._propagation.with_settings(
-                replace(proof.loop.settings, substeps=TUNING.finer * self._substeps)
-            )
+            self.call.report(f"integrating in {self._finer} substeps")
+            self._propagation = self._propagation.with_settings(replace(proof.loop.settings, substeps=self._finer))
             self._refinements, self._next = self._refinements + 1, self._open_boxes
         finally:
             if boxes.share > self._share * (1 + 1e-6) or boxes.share >= 1:

@@ -83,10 +83,15 @@ class RegionSearch(_Part):
 
     @property
     def ceiling(self) -> float:
-        """Roughly the volume that stays within the bounds, by simulation; infinite until that is known."""
+        """The volume that stays within the bounds, by simulation; infinite until that is known."""
         first, second = (way.boxes.ceiling if way.boxes else math.inf for way in (self.heaviest, self.sweeps))
-        first = self.heaviest.expected if first == math.inf else first
         return max(first, second) if second < math.inf else first
+
+    @property
+    def unproved_share(self) -> float:
+        """Of what stays within the bounds, roughly."""
+        whole = self.ceiling if self.ceiling < math.inf else self.heaviest.expected
+        return 1 - self.search.volume / whole if 0 < self.search.volume < whole else float(self.search.volume <= 0)
 
     @property
     def is_offer_due(self) -> bool:
@@ -165,7 +170,7 @@ class _Paving(_Part):
 
     def __init__(self, flow: RegionSearch, kind: type[Order]) -> None:
         super().__init__(flow.search)
-        self._flow, self._kind, self.rate, self.expected = flow, kind, 0.0, math.inf
+        self._flow, self._kind, self.rate, self.expected, self._estimated_at = flow, kind, 0.0, math.inf, 0.0
         self.boxes: GrowingPaving | None = None
 
     @property
@@ -177,12 +182,9 @@ class _Paving(_Part):
         flow, first = self._flow, self._flow.heaviest
         if self.boxes:
             return TUNING.trailing_share
-        is_slow = first.is_finished or (
-            first.work > TUNING.before_sweeps and first.prospect < (1 + TUNING.slow_gain) * flow.volume
-        )
-        return float(
-            flow.sampler is not None and (self is first or (is_slow and np.isfinite(self.search.bounds).all()))
-        )
+        is_slow = first.work > TUNING.before_sweeps and first.prospect < (1 + TUNING.slow_gain) * flow.volume
+        is_due = self is first or ((is_slow or first.is_finished) and np.isfinite(self.search.bounds).all())
+        return float(flow.sampler is not None and is_due)
 
     def _advance(self) -> None:
         flow, boxes = self._flow, self.boxes
@@ -193,8 +195,8 @@ class _Paving(_Part):
             self.boxes = self._opened()
         elif flow.is_offer_due:
             flow.offer()
-        elif self is flow.heaviest and self.work > TUNING.before_sweeps and self.expected == math.inf:
-            self.expected = boxes.expected(flow.volume)
+        elif self is flow.heaviest and self.work > TUNING.before_sweeps and self.search.volume > 2 * self._estimated_at:
+            self.expected, self._estimated_at = boxes.expected(self.search.volume), self.search.volume
         else:
             begun, before = spent(), boxes.gained
             boxes.step()
@@ -206,9 +208,7 @@ class _Paving(_Part):
         assert sampler is not None
         if self is flow.sweeps:
             sampler, size = replace(sampler, frame=state_frame(flow.dynamics)), TUNING.largest
-        return GrowingPaving(
-            flow.propagation, sampler, size, self._kind, self.search.call.report, self._earlier(sampler)
-        )
+        return GrowingPaving(flow.propagation, sampler, size, self._kind, self.search.report, self._earlier(sampler))
 
     def _earlier(self, sampler: Sampler) -> Partition | None:
         """The last paving of an earlier search that went this way. Those of sweeps fill the bounds along their axes."""
