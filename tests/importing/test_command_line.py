@@ -395,3 +395,17 @@ def test_saving_on_the_way_takes_only_a_share_of_the_time(tmp_path, monkeypatch)
         clock[0] += 1
         folder.keep(lambda: None)
     assert 1040 < clock[0] < 1060
+
+
+def test_the_controllers_output_is_chosen_by_name(tmp_path):
+    text = """<ir_version: 9, opset_import: ["" : 18]> g (double[N, 1] x) => (double[N, 1] sampled, double[N, 1] mean)
+    { mean = Identity(x)  sampled = RandomNormalLike(mean) }"""
+    (tmp_path / "models").mkdir()
+    onnx.save(onnx.parser.parse_model(text), tmp_path / "models" / "gain.onnx")
+    path = tmp_path / "p.toml"
+    path.write_text('controller_output = "mean"\n' + PROBLEM)
+    assert read_problem(path).equilibrium.tolist() == [2]
+    for line, message in ("", "controller_output = NAME"), ("controller_output = 2\n", "must name an output"):
+        path.write_text(line + PROBLEM)
+        with pytest.raises(Exception, match=message):
+            read_problem(path)

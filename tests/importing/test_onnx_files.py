@@ -12,6 +12,7 @@ from onnx.reference import ReferenceEvaluator
 
 from torch_sa import load_onnx
 from torch_sa._onnx import reading
+from torch_sa._trace.tracer import trace
 
 STORED = {
     "one": np.float64(1),
@@ -102,6 +103,7 @@ def test_agrees_with_the_reference_evaluator(body, tmp_path):
             "read as a state",
         ),
         ("y = ReduceL1<noop_with_empty_axes = 1>(x)", {}, "noop_with_empty_axes"),
+        ("q = QuantizeLinear(x, half)  s = Add(q, q)  y = DequantizeLinear(s, half)", {}, "'Add'.* 8 or 16 bits"),
         ("y = ReduceSum(x)", {}, "one row for each row"),
         ("y = MatMul(w, x)", {}, "'MatMul' fails"),
     ],
@@ -203,6 +205,24 @@ def test_named_outputs_with_a_state(tmp_path):
     for output in "following", "y":
         with pytest.raises(ValueError, match="NEXT_STATE"):
             loaded(model, tmp_path, output=output)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "q = QuantizeLinear(x, step)  y = DequantizeLinear(q, step)",
+        "q = QuantizeLinear(x, step, zero)  c = Clip(q, , top)  y = DequantizeLinear(c, step, zero)",
+        "q = QuantizeLinear(x, steps, zeros)  y = DequantizeLinear(q, steps, zeros)",
+        "m = DequantizeLinear<axis = 0>(whole, steps, zeros)  y = MatMul(x, m)",
+    ],
+)
+def test_quantisers(body, tmp_path):
+    model, points = model_of(body, "float[N, 2] x", "float[N, 2] y", 19), 4 * torch.randn(30, 2)
+    stored = {"step": np.float32(0.03), "zero": np.uint8(100), "top": np.uint8(127), "steps": np.float32([0.02, 0.5])}
+    stored |= {"zeros": np.int8([-3, 7]), "whole": np.int8([[1, -128], [127, 5]])}
+    model.graph.initializer.extend(onnx.numpy_helper.from_array(np.asarray(v), k) for k, v in stored.items())
+    (expected,) = ReferenceEvaluator(model).run(None, {"x": points.numpy()})
+    np.testing.assert_allclose(trace(loaded(model, tmp_path), [2]).graph(points), expected, rtol=1e-5, atol=1e-5)
 
 
 def test_the_module_takes_any_leading_shape_and_checks_the_last(tmp_path):

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_sa._onnx import ml
 from torch_sa._onnx.legacy import upgraded
 from torch_sa._onnx.program import Program, Shape, Step
+from torch_sa._onnx.quantised import LIMITS, with_limits
 
 # The sets whose operators have been compared with ours. In a later one, an operator is read if it has not changed.
 _OPSETS = range(6, 30)
@@ -66,8 +67,11 @@ def read_program(path: Path, outputs: Sequence[str] | None = None) -> Program:
         else:
             operator = node.op_type if node.domain in _DOMAINS else f"{node.domain}.{node.op_type}"
             steps.append(upgraded(Step(operator, tuple(node.input), tuple(node.output), attributes, node.name), opset))
+    stored = [(tensor.name, tensor) for tensor in graph.initializer]
+    stored += [(node.output[0], part.t) for node in graph.node if node.op_type == "Constant" for part in node.attribute]
+    narrow = {name: LIMITS[tensor.data_type] for name, tensor in stored if tensor.data_type in LIMITS}
     inputs = {value.name: _shape(value) for value in graph.input if value.name not in constants}
-    return Program(inputs, tuple(value.name for value in graph.output), constants, tuple(steps))
+    return Program(inputs, tuple(value.name for value in graph.output), constants, tuple(with_limits(steps, narrow)))
 
 
 def _parse(path: Path) -> onnx.ModelProto:
@@ -201,7 +205,7 @@ def _type(code: int, holder: str) -> torch.dtype:
 
 
 def _tensor(tensor: TensorProto) -> Tensor:
-    dtype = _type(tensor.data_type, f"the tensor {tensor.name!r}")
+    dtype = torch.int64 if tensor.data_type in LIMITS else _type(tensor.data_type, f"the tensor {tensor.name!r}")
     values = np.array(numpy_helper.to_array(tensor), dtype=torch.empty(0, dtype=dtype).numpy().dtype)
     if np.isnan(values).any():
         raise ValueError(f"the tensor {tensor.name!r} holds NaN. Training has probably diverged")
@@ -211,6 +215,8 @@ def _tensor(tensor: TensorProto) -> Tensor:
 def _attribute(attribute: AttributeProto, node: onnx.NodeProto) -> Any:
     value = onnx.helper.get_attribute_value(attribute)
     if attribute.type == AttributeProto.TENSOR:
+        if node.op_type != "Constant":
+            _type(value.data_type, f"the attribute {attribute.name!r} of {node.op_type!r}")
         return _tensor(value)
     if (node.op_type, attribute.name) == ("Cast", "to"):
         return _type(value, f"the result of 'Cast' (node {node.name!r})")

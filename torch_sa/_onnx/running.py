@@ -13,8 +13,9 @@ from torch_sa._onnx.ml import ML
 from torch_sa._onnx.operators import STANDARD
 from torch_sa._onnx.patterns import FUSED
 from torch_sa._onnx.program import Step
+from torch_sa._onnx.quantised import QUANTISED
 
-OPERATORS = STANDARD | LEGACY | ML | FUSED
+OPERATORS = STANDARD | LEGACY | ML | FUSED | QUANTISED
 
 
 def require_supported(steps: Sequence[Step]) -> None:
