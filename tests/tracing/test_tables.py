@@ -108,6 +108,11 @@ def test_interpolation_by_indexing_has_no_jump(name):
     assert not any("table" in note for note in traced.notes)
 
 
+def test_each_stage_of_runge_kutta_has_its_own_table():
+    plant = Plant(lambda x, u: torch.stack([x[..., 1], u[..., 0] + blended(x)], -1), 2, 1, dt=0.1, discretisation="rk4")
+    assert not has_jump(trace(plant.dynamics, [2, 1]).graph)
+
+
 def exactly(graph, point):
     tape = list(map(Fraction, point))
     for node in graph.nodes:

@@ -11,6 +11,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from heapq import heappop, heappush
+from weakref import WeakKeyDictionary
+
+from flint import fmpq
 
 from torch_sa._graph.jumps import Step
 from torch_sa._graph.nonlinearities import Clamp, LeakyReLU, Nonlinearity
@@ -22,6 +25,7 @@ Terms = dict[Scalar, Fraction]
 # How many nested functions are searched for the linear form, and how many steps one reading may take.
 _DEPTH, _EFFORT = 4, 48
 _ZERO, _ONE = Fraction(0), Fraction(1)
+_EXPANDED: WeakKeyDictionary[Scalar, tuple[Terms, Fraction, list[Scalar]]] = WeakKeyDictionary()
 
 
 class _NotPiecewise(Exception):
@@ -123,24 +127,40 @@ def profile_of(function: Nonlinearity) -> Profile | None:
 
 def expand(scalar: Scalar, guards: list[Scalar]) -> tuple[Terms, Fraction]:
     """The scalar as weights on scalars that are not sums, and an offset. Parts of no weight are added to the guards."""
-    pending, queue, terms, offset = {scalar: _ONE}, [(-scalar.order, scalar)], {}, _ZERO
+    if not isinstance(scalar.recipe, Sum):
+        return ({scalar: _ONE}, _ZERO) if scalar.exact is None else ({}, scalar.exact)
+    if scalar not in _EXPANDED:
+        _EXPANDED[scalar] = _expanded(scalar)
+    terms, offset, unweighted = _EXPANDED[scalar]
+    guards += unweighted
+    return dict(terms), offset
+
+
+def _expanded(scalar: Scalar) -> tuple[Terms, Fraction, list[Scalar]]:
+    """It counts in FLINT's rationals, which are many times faster than Python's."""
+
+    def rational(number: float | Fraction) -> fmpq:
+        return fmpq(*number.as_integer_ratio())
+
+    pending, queue = {scalar: fmpq(1)}, [(-scalar.order, scalar)]
+    terms, offset, unweighted = {}, fmpq(0), []
     while queue:
         _, part = heappop(queue)
         weight, recipe = pending.pop(part), part.recipe
         if not weight:
-            guards.append(part)
+            unweighted.append(part)
         elif part.exact is not None:
-            offset += weight * part.exact
+            offset += weight * rational(part.exact)
         elif isinstance(recipe, Sum):
-            scale = weight / Fraction(recipe.divisor)
-            offset += scale * Fraction(recipe.bias)
+            scale = weight / rational(recipe.divisor)
+            offset += scale * rational(recipe.bias)
             for source, factor in zip(recipe.sources, recipe.weights, strict=True):
                 if source not in pending:
                     heappush(queue, (-source.order, source))
-                pending[source] = pending.get(source, _ZERO) + scale * Fraction(factor)
+                pending[source] = pending.get(source, 0) + scale * rational(factor)
         else:
-            terms[part] = weight
-    return terms, offset
+            terms[part] = Fraction(int(weight.p), int(weight.q))
+    return terms, Fraction(int(offset.p), int(offset.q)), unweighted
 
 
 class _Reader:

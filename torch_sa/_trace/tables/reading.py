@@ -80,10 +80,9 @@ class Axis:
         gain = gains.pop() if len(gains) == 1 else _ZERO
         parts = {atom: self._atom(atom) for atom in weights if not (gain and atom in self.form)}
         terms = [(key, weights[atom], profile) for atom, part in parts.items() for key, profile in part.terms.items()]
-        guards = {guard for part in unweighted if part.is_partial for guard in self.read(part).guards}
-        guards |= {atom for atom in self.form if gain and atom.is_partial}
-        line = Profile.straight(Line(offset, gain))
-        return Expansion.of([((), _ONE, line), *terms], [*parts.values(), Expansion({}, frozenset(guards))])
+        guarding = [self.read(part) for part in unweighted if part.is_partial]
+        guarding.append(Expansion({}, frozenset(atom for atom in self.form if gain and atom.is_partial)))
+        return Expansion.of([((), _ONE, Profile.straight(Line(offset, gain))), *terms], [*parts.values(), *guarding])
 
     def _atom(self, atom: Scalar) -> Expansion:
         if atom not in self._atoms:

@@ -112,8 +112,8 @@ class _Writer:
                 terms += [(weight, e.exact_product(part, factor)) for weight, factor in column]
             else:
                 terms.append((_ONE, e.exact_product(part, _weighted(e, column))))
-        guards = sorted(expansion.guards, key=lambda guard: guard.order)
-        return e.guarded(_weighted(e, terms), guards)
+        total = _weighted(e, terms)
+        return e.guarded(total, sorted(expansion.guards.difference(needed([total])), key=lambda guard: guard.order))
 
     def _shifted(self, knot: Fraction, side: int) -> Scalar:
         """side * (the axis - knot)."""
