@@ -3,7 +3,8 @@
 from torch_sa import functional
 from torch_sa._activations import SASigmoid, SASoftplus, SATanh
 from torch_sa._cells import SAGRUCell, SALSTMCell
-from torch_sa._export import export
+from torch_sa._export.c.code import to_c
+from torch_sa._export.constraints import export
 from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._onnx.module import load_onnx
 from torch_sa._ren.layers import REN, EquilibriumLayer
@@ -24,4 +25,5 @@ __all__ = [
     "load_onnx",
     "register_activation",
     "swap_activations",
+    "to_c",
 ]

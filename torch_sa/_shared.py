@@ -1,10 +1,14 @@
 """All that `verify` and `training` use of this package beyond its public names: graphs, polynomials and tracing."""
 
+from torch_sa._export.c.code import require_name
+from torch_sa._export.c.files import stated_digest
 from torch_sa._files import write_files
+from torch_sa._graph.digest import digest_of
 from torch_sa._graph.elementary import Cos, Log, Reciprocal, Sin, Sqrt
 from torch_sa._graph.jumps import Floor, Round, Step
 from torch_sa._graph.nodes import Activation, Affine, Builder, Floats, Graph, Implicit, Node, Product, Slots
 from torch_sa._graph.nonlinearities import REGISTRY, LeakyReLU, Nonlinearity, PiecewiseLinear, hull
+from torch_sa._linear import Gain, from_system, is_gain, is_system, require_discrete
 from torch_sa._polynomial import (
     Monomials,
     Polynomial,
@@ -37,6 +41,7 @@ __all__ = [
     "Expressions",
     "Floats",
     "Floor",
+    "Gain",
     "Graph",
     "Implicit",
     "LeakyReLU",
@@ -58,10 +63,14 @@ __all__ = [
     "balls",
     "degrees",
     "detours",
+    "digest_of",
     "distinct",
     "evaluate",
     "float32_notes",
+    "from_system",
     "hull",
+    "is_gain",
+    "is_system",
     "is_tracing",
     "locate",
     "monomials_in",
@@ -69,7 +78,10 @@ __all__ = [
     "needs_detours",
     "outer",
     "replay",
+    "require_discrete",
+    "require_name",
     "stack",
+    "stated_digest",
     "to_graph",
     "to_tensor",
     "trace",

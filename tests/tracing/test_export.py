@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from torch_sa import REN, EquilibriumLayer, SALSTMCell, SASigmoid, SASoftplus, SATanh
-from torch_sa._export import export
+from torch_sa._export.constraints import export
 
 
 class Square(nn.Module):

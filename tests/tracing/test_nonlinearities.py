@@ -10,7 +10,7 @@ from flint import arb, ctx
 from torch import nn
 
 from torch_sa import REN
-from torch_sa._export import export
+from torch_sa._export.constraints import export
 from torch_sa._graph import elementary, rectifiers, smooth, special
 from torch_sa._graph import nonlinearities as n
 from torch_sa._graph.nodes import Implicit

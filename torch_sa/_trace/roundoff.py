@@ -44,9 +44,9 @@ def float32_notes(narrow: bool) -> tuple[str, ...]:
             "again to cover them.",
         )
     return (
-        "The proof covers the controller's rounding in float32, in PyTorch on a CPU and in ONNX Runtime's CPU "
-        f"provider. Their functions are taken to be right to {ULPS} units in the last place, most of them of "
-        "|result| + 1. TF32, half precision and XNNPACK's approximations are not covered.",
+        "The proof covers the controller's rounding in float32, in the C of `to_c`, in PyTorch on a CPU and in ONNX "
+        f"Runtime's CPU provider. These two runtimes' functions are taken to be right to {ULPS} units in the last "
+        "place, most of them of |result| + 1. TF32, half precision and XNNPACK's approximations are not covered.",
     )
 
 

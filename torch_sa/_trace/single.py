@@ -26,9 +26,10 @@ from torch_sa._trace.integers import (
     require_constants_below,
     require_scalars_to_fit,
 )
-from torch_sa._trace.layout import MOVES
+from torch_sa._trace.layout import MOVES, SELECTORS
 from torch_sa._trace.normalising import rounded_layer_norm
 from torch_sa._trace.operations import rule_name
+from torch_sa._trace.performed import SAME, Performed, Run
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import Recording
 from torch_sa._trace.roundoff import (
@@ -62,10 +63,10 @@ _SIGNS = ("alpha", "beta", "value")
 _LAST_EXPONENT = 88.0
 
 
-def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: bool = False) -> Graph:
-    """The graph of the subject in float32, whose last inputs are the unknowns. It is undefined near overflow.
+def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: bool = False) -> tuple[Graph, Run]:
+    """The graph of the subject in float32, whose last inputs are the unknowns, and the operations that it covers.
 
-    A `narrow` one follows the rules of format version 2, and serves only to match such certificates.
+    It is undefined near overflow. A `narrow` one follows the rules of format version 2, to match such certificates.
     """
     role = convention.subject.role
     convention = replace(convention, subject=Subject(convention.subject.original, role, torch.float32))
@@ -84,7 +85,7 @@ def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: boo
     graph = _numbered(recording.recorder.unknowns.finish(recording.outputs, convention.width), convention)
     if any(isinstance(node, Implicit) for node in graph.nodes):
         raise TraceError(f"the {role} runs an equilibrium layer through `stepper`. In float32, call the layer itself")
-    return graph
+    return graph, Run(recording.recorder.expressions, convention.width, recording.recorder.performed, recording.outputs)
 
 
 def _numbered(outputs: list[Scalar], convention: Convention) -> Graph:
@@ -122,6 +123,7 @@ class _RoundingRecorder(_Lenient, Recorder):
         self.unknowns, self._is_narrow = Unknowns(expressions), narrow
         self._errors = NARROW_ERRORS if narrow else ERRORS
         self._may_overflow = False
+        self.performed: list[Performed] = []
         # Results of the project's own functions on float32. They are traced in float64, but no cast rounds them again.
         self._never_cast: set[Value] = set()
 
@@ -149,7 +151,9 @@ class _RoundingRecorder(_Lenient, Recorder):
                     error = semialgebraic(name, options.get("c", 1.0), self._operands(arguments, values))
                 except Unsupported as reason:
                     self.refuse(name, reason)
-            self.write(result, values := self.unknowns.round_all(values, error))
+            exact, values = values, self.unknowns.round_all(values, error)
+            self.write(result, values)
+            self.performed.append(Performed(name, exact, values, (arguments["self"],), options))
             if x.dtype == torch.float32 and not self._is_narrow:
                 self._never_cast.update(values.flat)
 
@@ -170,11 +174,32 @@ class _RoundingRecorder(_Lenient, Recorder):
         if first is None:
             return result
         is_dependent = any(varies(entry) for entries in before.values() for entry in entries.flat)
+        exact = self.read(first)
         if first.is_floating_point():
             self._round(call, first, is_dependent)
         if is_dependent and not self._is_narrow:
             self._guard(call, first)
+        self._note_performed(call, exact, first)
         return result
+
+    def _note_performed(self, call: _Call, exact: Values, result: Tensor) -> None:
+        results = self.read(result)
+        if not any(map(varies, results.flat)) and not (call.name in ("isnan", "isinf") and call.sources()):
+            return
+        name, arguments = call.name, bind(call.operation, call.args, call.kwargs)
+        selectors = tensors_in([arguments.get(key) for key in SELECTORS])
+        args, kwargs = tree_map_only(Tensor, lambda tensor: call.before[id(tensor)], (call.args, call.kwargs))
+        if name in MOVES and not any(map(call.varies, selectors)):
+            args, kwargs = (), {}
+            if not result.is_floating_point():  # the entries before they are cast
+                exact = self._values(call.operation, call.args, call.kwargs, lambda tensor: call.before[id(tensor)])
+        elif name == "index_put" and any(selector.dtype in (torch.bool, torch.uint8) for selector in selectors):
+            name = "put_under_mask"
+        types = frozenset(tensor.dtype for tensor in tensors_in(call.args) if not any(tensor is s for s in selectors))
+        self.performed.append(Performed(name, exact, results, args, kwargs, call.operation, types, result.dtype))
+
+    def _note_same(self, exact: Any, results: Any) -> None:
+        self.performed.append(Performed(SAME, *np.broadcast_arrays(np.asarray(exact, object), np.asarray(results))))
 
     def _round(self, call: _Call, result: Tensor, is_dependent: bool) -> None:
         if is_dependent and result.itemsize < 4:
@@ -219,6 +244,8 @@ class _RoundingRecorder(_Lenient, Recorder):
             require_constants_below(call.constants(), LAST_EXACT, "float32")
         elif call.name not in DECISIONS:
             raise Unsupported(UNCOVERED)
+        if call.name == "floor_divide":
+            return kept(call.arguments()["self"], LAST_EXACT)
         if call.name in PRODUCT_SUMS or call.name in ("sum", "cumsum", "addcmul") or call.kwargs.get("alpha", 1) != 1:
             return kept(np.reshape(self._on_sizes(call), values.shape), LAST_EXACT)
         return kept(values, LAST_EXACT)
@@ -234,7 +261,8 @@ class _RoundingRecorder(_Lenient, Recorder):
                 return kept_below(self.unknowns, a, a, LAST_EXACT / 8)
             return self.unknowns.round(a, size, Error(3, np.array(size)))
 
-        values = each(moved, *(self.read(part) if isinstance(part, Tensor) else part for part in (dividend, divisor)))
+        operands = [self.read(part) if isinstance(part, Tensor) else part for part in (dividend, divisor)]
+        self._note_same(operands[0], values := each(moved, *operands))
         self.write(copy := torch.zeros(values.shape, dtype=torch.float64), each(self.expressions.scalar, values))
         return copy, divisor
 
@@ -242,9 +270,13 @@ class _RoundingRecorder(_Lenient, Recorder):
         """The operands of a decision, with an unknown for each number that may be rounded on the way in."""
         has_single = any(tensor.dtype == torch.float32 for tensor in tensors_in(args))
 
+        def rounded_once(value: Value) -> Scalar:
+            self._note_same(value, result := self.unknowns.round_once(value))
+            return result
+
         def uncertain(operand: Any) -> Any:
             if isinstance(operand, int | float):
-                return operand if is_single(operand) else self.unknowns.round_once(operand)
+                return operand if is_single(operand) else rounded_once(operand)
             if not isinstance(operand, Tensor) or (self._is_narrow and not operand.is_floating_point()):
                 return operand
             # Beside a float32 tensor, a float64 one without dimensions is cast first.
@@ -255,7 +287,7 @@ class _RoundingRecorder(_Lenient, Recorder):
                 return operand
             self._require_few(doubtful.sum())
             copy = operand.clone()
-            self.write(copy, each(lambda v, doubt: self.unknowns.round_once(v) if doubt else v, entries, doubtful))
+            self.write(copy, each(lambda v, doubt: rounded_once(v) if doubt else v, entries, doubtful))
             return copy
 
         return tuple(map(uncertain, args))
@@ -282,6 +314,8 @@ class _RoundingRecorder(_Lenient, Recorder):
             if any(tensor.is_floating_point() for tensor in tensors):
                 raise Unsupported(f"has no bound on its rounding in float32 on these constants. {_PRECOMPUTE}")
             values = each(self.expressions.scalar, values)
+        if call.name == "linalg_vector_norm":  # its order may be infinite
+            constants = [constant for constant in constants if constant != np.inf]
         if any(abs(rounded(constant, "a constant")) >= LARGEST for constant in constants):
             raise Unsupported("has a constant that is near overflow in float32. Rescale it")
         are_single = all(map(is_single, constants))

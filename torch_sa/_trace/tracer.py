@@ -22,6 +22,7 @@ from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import Expressions
 from torch_sa._trace.failures import explain
 from torch_sa._trace.native import as_it_is
+from torch_sa._trace.performed import Run
 from torch_sa._trace.primitives import function_of
 from torch_sa._trace.recorder import Recorder
 from torch_sa._trace.recording import MixedRows, Recording
@@ -41,6 +42,7 @@ class Trace:
     """A graph from (inputs, state) to (outputs, next state), and what a report on it must say.
 
     The last `n_roundings` inputs, which follow the state, are unknowns in [-1, 1] that may change at every call.
+    They cover the rounding of the operations in `run`.
     """
 
     graph: Graph
@@ -48,6 +50,7 @@ class Trace:
     notes: tuple[str, ...]
     overwrites_input: bool
     n_roundings: int = 0
+    run: Run | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -84,7 +87,7 @@ def trace(
     def draw(batch: int, width: int) -> Tensor:
         return torch.from_numpy(generator.normal(size=(batch, width)))
 
-    subject, notes = Subject(function, role), []
+    subject, notes, run = Subject(function, role), [], None
     call_first = partial(probe, subject, sizes, n_outputs, stateful, draw)
     try:
         with announcing_activations():
@@ -99,14 +102,15 @@ def trace(
                     notes.append(f"The {role} is NumPy code that would mix a batch's rows; it was given one vector.")
             graph, own_type = as_it_is(graph, first, draw)
         if precision is not None:
-            graph, own_type = covering_graph(graph, first.convention, draw, narrow), None
+            (graph, run), own_type = covering_graph(graph, first.convention, draw, narrow), None
             notes += float32_notes(narrow)
     except TraceError:
         raise
     except Exception as failure:
         raise explain(subject, failure, sizes, has_run=True) from failure
     convention, notes = first.convention, [*_notes(subject, graph, own_type), *notes]
-    return Trace(graph, convention.n_states, tuple(notes), first.overwrites_input, graph.n_inputs - convention.width)
+    n_roundings = graph.n_inputs - convention.width
+    return Trace(graph, convention.n_states, tuple(notes), first.overwrites_input, n_roundings, run)
 
 
 @_in_turn()

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from torch_sa._shared import write_files
 from verify._api import load, observed, reach, verify
+from verify._cli.c_files import c_mismatch, read_c
 from verify._cli.folder import Folder
 from verify._cli.matching import mismatch
 from verify._cli.outcome import BadInput, Outcome, Status, reading, remark
@@ -57,13 +58,25 @@ def _earlier_result(folder: Folder) -> Result | Answer | None:
     return result
 
 
-def check_certificate(path: Path, problem_path: Path | None, limit_factor: float, page: Path | None = None) -> Outcome:
+def check_certificate(
+    path: Path, problem_path: Path | None, limit_factor: float, page: Path | None = None, c_path: Path | None = None
+) -> Outcome:
     if page and page.resolve() in [given.resolve() for given in (path, problem_path) if given]:
         raise BadInput(f"--report would overwrite {page}")
     problem = None if problem_path is None else read_problem(problem_path)
+    c_files = c_path and read_c(c_path)
     with reading():
         result = load(path, limit_factor=limit_factor)
     outcome = _outcome(result)
+    if c_files and result._has_findings:
+        if difference := c_mismatch(c_files, result._loop, problem and problem.loop):
+            reason = f"the certificate is valid, but not for {c_path}: {difference}"
+            text = f"Not certified for this C file\n{line('reason', reason)}"
+            return Outcome(Status.NOT_CERTIFIED, reason, text, {"c_matches": False})
+        confirmation = line("C file", f"{c_path}: unchanged, and with the digest of this controller")
+        outcome = replace(
+            outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"c_matches": True}
+        )
     if problem is None or not result._has_findings:
         return _with_page(replace(outcome, details=outcome.details | {"matches": None}), result, page, [str(path)])
     if difference := mismatch(result, problem):
@@ -81,6 +94,8 @@ def check_certificate(path: Path, problem_path: Path | None, limit_factor: float
 def _described(result: Result | Answer, problem: Problem) -> Result | Answer:
     """A loaded result with the description and the names of the problem that it matches."""
     loop, names = replace(problem.loop, is_narrow=result._loop.is_narrow), problem.loop.state_names
+    if loop.is_narrow:  # the problem's digest is of today's rules
+        loop = replace(loop, digest="")
     if isinstance(result, Result):
         return replace(result, _model=loop, _names=names)
     assert problem.specification is not None
@@ -109,6 +124,7 @@ def _outcome(result: Result | Answer) -> Outcome:
         "settles_in": _listed(result.settles_in),
         "bounds": _listed(result.bounds),
         "precision": result.precision,
+        "digest": result._loop.digest or None,
         "for_all": result.parameters | result.disturbances | result.noise,
         "notes": list(with_reading(result._notes)),
     }

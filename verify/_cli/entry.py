@@ -41,22 +41,24 @@ def _finish(outcome: Outcome, arguments: Sequence[str]) -> int:
     except Exception:
         traceback.print_exc()
         return Status.CRASHED.value
-    return outcome.status.value
+    return outcome.status.exit_code
 
 
 def _attempt(arguments: Sequence[str]) -> Outcome:
     try:
         options = _parser().parse_args(arguments)
         with _exiting_on_interrupt(arguments):
-            from verify._cli import commands  # this takes seconds, so --help comes first
+            from verify._cli import c_files, commands  # this takes seconds, so --help comes first
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
             if options.command == "verify":
                 return commands.verify_problem(
                     options.problem, options.output, quiet=options.quiet, resume=options.resume
                 )
+            if options.command == "to-c":
+                return c_files.generate(options.controller, options.output, options.name, options.controller_output)
             return commands.check_certificate(
-                options.certificate, options.problem, options.limit_factor, options.report
+                options.certificate, options.problem, options.limit_factor, options.report, options.c_file
             )
     except BadInput as fault:
         outcome = Outcome(Status.BAD_INPUT, str(fault))
@@ -110,7 +112,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     summary = "Checked stability proofs for a neural controller in closed loop with a plant."
     parser = _Parser(prog="torch-sa", description=summary, epilog=_CODES, allow_abbrev=False)
-    choices = parser.add_subparsers(dest="command", required=True, metavar="{verify,check}")
+    choices = parser.add_subparsers(dest="command", required=True, metavar="{verify,check,to-c}")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return choices.add_parser(name, help=purpose, description=purpose, epilog=_CODES, allow_abbrev=False)
@@ -128,7 +130,18 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--report", type=Path, metavar="PAGE", help="also write an HTML page for a reviewer")
     limits = "multiply the limits on a certificate's size and cost, for a file that you trust; inf lifts them"
     check.add_argument("--limit-factor", type=float, default=1, metavar="FACTOR", help=limits)
-    for each in parser, verify, check:
+    check.add_argument(
+        "--c-file", type=Path, metavar="FILE", help="also confirm that the proof covers this generated C"
+    )
+    to_c = command("to-c", "write a controller as C99, which a proof in float32 covers")
+    to_c.add_argument("controller", type=Path, help="an ONNX file")
+    to_c.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default that of the controller")
+    to_c.add_argument("--name", default="controller", help="a C identifier, for the files, functions and macros")
+    to_c.add_argument(
+        "--controller-output", action="append", metavar="NAME", help="the output to take; repeat it for states"
+    )
+    to_c.epilog = "exit codes: 0 written, 2 bad input, 3 crashed, 130 interrupted"
+    for each in parser, verify, check, to_c:
         each.add_argument("--json", action="store_true", help="print one JSON object, also after an error")
         each.add_argument("--version", action=_Version, nargs=0, help="print the version")
     return parser

@@ -20,6 +20,11 @@ class Status(IntEnum):
     CRASHED = 3
     REFUTED = 4
     INTERRUPTED = 130
+    WRITTEN = -1
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self is Status.WRITTEN else self.value
 
 
 class BadInput(Exception):

@@ -77,9 +77,7 @@ def read_problem(path: Path) -> Problem:
         plant, options = _plant(_evaluated(plant_table, constants)), _options(_evaluated(table, constants))
         if "require" in options:
             options["require"] = _requirements(options["require"], constants)
-        controller = _controller(
-            path.parent / _controller_path(table.get("controller")), table.get("controller_output")
-        )
+        controller = read_onnx(path.parent / _controller_path(table.get("controller")), table.get("controller_output"))
         loop = close_loop(controller, plant, options.get("precision"))
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
@@ -195,7 +193,7 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _controller(path: Path, output: Any) -> nn.Module:
+def read_onnx(path: Path, output: Any, option: str = "controller_output = ") -> Any:
     names = output if isinstance(output, list) else [output]
     if output is not None and not (names and all(isinstance(name, str) for name in names)):
         raise ValueError('controller_output must name an output of the ONNX file, as in controller_output = "mean"')
@@ -203,7 +201,7 @@ def _controller(path: Path, output: Any) -> nn.Module:
     try:
         controller = load_onnx(path, output=output)
     except ValueError as fault:
-        raise ValueError(str(fault).replace(" output=", " controller_output = ")) from None
+        raise ValueError(str(fault).replace(" output=", f" {option}")) from None
     require_room_to_trace(controller)
     return controller
 

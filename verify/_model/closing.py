@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_sa._shared import Expressions, Floats, Graph, Scalar, Trace, float32_notes, replay, to_graph, trace
+from torch_sa._shared import (
+    Expressions,
+    Floats,
+    Graph,
+    Scalar,
+    Trace,
+    digest_of,
+    float32_notes,
+    replay,
+    to_graph,
+    trace,
+)
 from verify._model.controllers import read_controller
 from verify._model.description import describe
 from verify._model.holding import split_rates
@@ -61,6 +72,7 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
         loop = replace(_model(plant, *parts, deployed, noise), guide=nominal, is_narrow=narrow)
     loop = replace(loop, description=describe(controller, plant, parts[1].graph, noise), deployed=deployed.graph)
     names = plant.names or ()
+    loop = replace(loop, digest=digest_of(deployed.graph))
     return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
 
 

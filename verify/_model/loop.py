@@ -27,7 +27,8 @@ class ClosedLoop:
 
     The fields from `n_delayed` on describe the loop, and no proof reads them. `controller` is the controller's own
     graph in real arithmetic, from (measurements, state) to (inputs, next state). `deployed` is the one in the loop,
-    which also reads the roundings. A file holds neither.
+    which also reads the roundings. A file holds neither, but may hold the `digest` of `deployed`, which generated
+    C states too.
     """
 
     n_states: int
@@ -43,6 +44,7 @@ class ClosedLoop:
     n_delayed: int = field(default=0, compare=False)
     state_names: tuple[str, ...] = field(default=(), compare=False)
     notes: tuple[str, ...] = field(default=(), compare=False)
+    digest: str = field(default="", compare=False)
     controller: Graph | None = field(default=None, compare=False)
     deployed: Graph | None = field(default=None, compare=False)
     guide: Graph | None = field(default=None, compare=False)

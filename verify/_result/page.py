@@ -143,12 +143,15 @@ def _controller_rows(loop: ClosedLoop) -> Iterator[Row]:
     yield "sizes", ", ".join([*sizes, _count(loop.controller.n_inputs - n_measured, "state")])
     yield "as given", _code(loop.description.controller or ["none"])
     yield "layers, as traced", _code(_layers(loop.controller))
+    yield "digest", _code([loop.digest or "none"])
 
 
 def _stored_rows(loop: ClosedLoop) -> Iterator[Row]:
     yield "one step", _code(_layers(loop.graph))
     if loop.rates is not None:
         yield "rates", _code(_layers(loop.rates))
+    if loop.digest:
+        yield "controller's digest, as the file states it", _code([loop.digest])
 
 
 def _layers(graph: Graph) -> list[str]:

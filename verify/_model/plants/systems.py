@@ -7,21 +7,6 @@ from typing import Any
 from verify._model.numbers import floats
 
 
-def is_system(candidate: Any) -> bool:
-    """The class is asked for poles, as SciPy computes them on access and fails if there are several outputs."""
-    return hasattr(type(candidate), "poles") and hasattr(candidate, "dt")
-
-
-def realised(system: Any) -> Any:
-    """A transfer function in the states that its own library chooses, and a state-space system as it is."""
-    if all(hasattr(system, name) for name in "ABCD"):
-        return system
-    try:
-        return system.to_ss()
-    except (AttributeError, NotImplementedError, TypeError, ValueError) as fault:
-        raise ValueError(f"the controller cannot be put in state-space form: {fault}") from None
-
-
 def period(system: Any) -> float | None:
     """The length of a discrete system's step, if it gives one."""
     return None if isinstance(system.dt, bool) or not system.dt else float(system.dt)

@@ -103,7 +103,8 @@ def _read_box(fields: Fields, key: str) -> Floats:
 
 
 def _write_model(model: ClosedLoop) -> Record:
-    stored = ("n_states", "n_plant_states", "parameters", "disturbances", "dt", "n_roundings")
+    stored = ["n_states", "n_plant_states", "parameters", "disturbances", "dt", "n_roundings"]
+    stored += ["digest"] * bool(model.digest)
     rates = model.rates and write_graph(model.rates)
     return {key: getattr(model, key) for key in stored} | {"names": model.value_names, "rates": rates}
 
@@ -122,6 +123,7 @@ def _read_model(file: Fields, graph: Graph) -> ClosedLoop:
         dt=fields.number("dt") if is_continuous else None,
         n_roundings=fields.index("n_roundings"),
         is_narrow=file["version"] < 3 and fields.index("n_roundings") > 0,
+        digest=fields.word("digest") if "digest" in fields else "",
     )
     n_values = len(model.parameters) + len(model.disturbances)
     if model.n_roundings > len(model.disturbances) or len(model.value_names) != n_values - model.n_roundings:

@@ -1,0 +1,1 @@
+"""A module in other forms: polynomial constraints, and C."""
