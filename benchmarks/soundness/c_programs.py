@@ -94,7 +94,7 @@ def excess(controller, programs):
 def flown(controller, code, programs, steps=8):
     """The width of the tube from one start, which only rounding widens; or None if nothing is proved."""
     start = np.array([0.7, -0.3])
-    answer = reach(controller, Plant.linear(A, B), np.c_[start, start], steps=steps, precision="float32")
+    answer = reach(controller, Plant.linear(A, B), np.c_[start, start], steps=steps, precision="float32", time_limit=15)
     if not answer.certified:
         return None
     assert code.digest == answer._loop.digest

@@ -159,6 +159,7 @@ CODE = {
         [F.gelu(x), F.gelu(x, approximate="tanh"), F.mish(x), F.elu(x, 0.3)], -1
     ),
     "switch": lambda x: torch.where(x > 0.1, 0.3 * x, 0.7) + 0.1 * (x < -1),
+    "quotient in a branch": lambda x: torch.where(x > 0.1, x / (1 + x.flip(-1) ** 2), 0.5),
     "wrapped": lambda x: (x + 3) % (2 * math.pi) + torch.atan2(x[:, :1], 1 + x[:, 1:].abs()),
     "table": lambda x: W[(x + torch.tensor([0.0, 0.5])).argmax(-1)].float(),
     "semialgebraic": lambda x: torch.cat([SATanh(0.3)(x), SASoftplus()(x), SASigmoid()(x)], -1),

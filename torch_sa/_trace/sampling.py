@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_sa._graph.nodes import Floats
 from torch_sa._trace.expressions import Input, Scalar
-from torch_sa._trace.schedule import needed, to_graph
+from torch_sa._trace.schedule import FIRST_UNKNOWN, needed, with_unknowns
 
 _COUNT = 256
 
@@ -20,7 +20,10 @@ def inputs_of(scalars: Sequence[Scalar]) -> set[int]:
 
 def sample(scalars: Sequence[Scalar]) -> Floats:
     """A row of values for each point where all are finite. Half the points are moderate, and half of any scale."""
-    generator, width = np.random.default_rng(0), 1 + max(inputs_of(scalars), default=0)
+    read = sorted(inputs_of(scalars))
+    unknowns = [position for position in read if position >= FIRST_UNKNOWN]
+    generator, width = np.random.default_rng(0), 1 + max(read[: len(read) - len(unknowns)], default=0)
     scales = np.concatenate([np.full((_COUNT, width), 3.0), 10 ** generator.uniform(-6, 3, (_COUNT, width))])
-    values = to_graph(width, scalars)(scales * generator.normal(size=scales.shape))
+    points = np.pad(scales * generator.normal(size=scales.shape), [(0, 0), (0, len(unknowns))])
+    values = with_unknowns(width, unknowns, scalars)(points)
     return values[np.isfinite(values).all(axis=1)]

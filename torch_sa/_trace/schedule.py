@@ -11,6 +11,9 @@ from torch_sa._graph.nodes import Activation, Affine, Builder, Graph, Implicit, 
 from torch_sa._trace.errors import TraceError, Unsupported
 from torch_sa._trace.expressions import WIDE, Applied, Expressions, Input, Scalar, Solved, Sum, System, Times
 
+# The unknowns for rounding errors are inputs, numbered from here while recording: beyond the inputs of any batch.
+FIRST_UNKNOWN = 2**20
+
 
 def needed(outputs: Iterable[Scalar]) -> list[Scalar]:
     """The outputs and all that they read, each after its sources."""
@@ -43,6 +46,14 @@ def to_graph(n_inputs: int, outputs: Sequence[Scalar]) -> Graph:
         node, rows = _node(group, slots)
         slots.update(zip(group, builder.add(node)[rows].tolist(), strict=True))
     return builder.finish(_read(outputs, slots))
+
+
+def with_unknowns(width: int, unknowns: Sequence[int], outputs: Sequence[Scalar]) -> Graph:
+    """The graph of the outputs, with the inputs at the positions `unknowns` placed right after the first `width`."""
+    wide = to_graph(max(unknowns, default=width) + 1, outputs)
+    builder, slots = Builder(width + len(unknowns)), np.zeros(wide.n_inputs, dtype=np.int64)
+    slots[[*range(width), *unknowns]] = builder.inputs
+    return builder.finish(builder.inline(wide, slots))
 
 
 def _read(scalars: Iterable[Scalar], slots: dict[Scalar, int]) -> Slots:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_sa._graph.nodes import Builder, Graph, Implicit
+from torch_sa._graph.nodes import Graph, Implicit
 from torch_sa._graph.nonlinearities import Nonlinearity
 from torch_sa._trace.calling import Convention, Draw
 from torch_sa._trace.errors import TraceError, Unsupported
@@ -50,9 +50,9 @@ from torch_sa._trace.roundoff import (
 )
 from torch_sa._trace.rules import Values, each
 from torch_sa._trace.sandbox import FACTORIES, Sandbox, bind, name_of, promote, tensors_in
-from torch_sa._trace.schedule import needed, to_graph
+from torch_sa._trace.schedule import FIRST_UNKNOWN, needed, with_unknowns
 from torch_sa._trace.subject import Subject
-from torch_sa._trace.unknowns import FIRST_UNKNOWN, Unknowns
+from torch_sa._trace.unknowns import Unknowns
 from torch_sa._trace.unrolling import require_acyclic, unrolling
 
 # Weights that the code computes are rounded too. More than this many in one operation would swamp the graph.
@@ -94,11 +94,7 @@ def _numbered(outputs: list[Scalar], convention: Convention) -> Graph:
     read = [scalar.recipe.position for scalar in needed(outputs) if isinstance(scalar.recipe, Input)]
     if any(width <= position < FIRST_UNKNOWN for position in read):
         raise TraceError(f"the rounding of the {convention.subject.role} depends on other rows of the batch")
-    unknowns = sorted(position for position in read if position >= FIRST_UNKNOWN)
-    wide = to_graph(max(unknowns, default=width) + 1, outputs)
-    builder, slots = Builder(width + len(unknowns)), np.zeros(wide.n_inputs, dtype=np.int64)
-    slots[[*range(width), *unknowns]] = builder.inputs
-    return builder.finish(builder.inline(wide, slots))
+    return with_unknowns(width, sorted(position for position in read if position >= FIRST_UNKNOWN), outputs)
 
 
 class _Lenient(Sandbox):

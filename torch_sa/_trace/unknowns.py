@@ -9,10 +9,7 @@ from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Value, rounded, varies
 from torch_sa._trace.roundoff import LARGEST, SMALLEST_NORMAL, UNIT, Error, is_single
 from torch_sa._trace.rules import Values, each
-from torch_sa._trace.schedule import needed
-
-# The unknowns are numbered from here while recording, beyond the inputs of any batch.
-FIRST_UNKNOWN = 2**20
+from torch_sa._trace.schedule import FIRST_UNKNOWN, needed
 
 
 class Unknowns:

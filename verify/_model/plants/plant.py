@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torch_sa._shared import is_system
 from verify._model.formulas.casadi_function import is_casadi, read_casadi
 from verify._model.formulas.equations import Parser, read_texts
 from verify._model.formulas.sympy_text import as_text, formulas_as_text
@@ -70,7 +71,7 @@ class Plant:
         noise: Numbers | None = None,
         delay: int = 0,
     ) -> None:
-        if is_nonlinear(dynamics) or systems.is_system(dynamics):
+        if is_nonlinear(dynamics) or is_system(dynamics):
             raise TypeError("dynamics must be a function of (x, u); for a system use Plant.from_system")
         if not callable(dynamics):
             raise TypeError(f"dynamics must be a function of (x, u), not {dynamics!r}")
