@@ -140,7 +140,10 @@ class _Writer:
             text = f"stored({formula})" if _ends_in_product(formula) else formula
             self.lines += [
                 f"for (i = {start}; i < {done}; ++i) {{",
-                f"    total = {offsets} + dot({feedback}[i], {array}, i + 1);",
+                f"    total = {offsets};",
+                "    for (j = 0; j <= i; ++j) {",
+                f"        total += {feedback}[i][j] * {array}[j];",
+                "    }",
                 f"    {array}[i + 1] = {text.format('total')};",
                 "}",
             ]
