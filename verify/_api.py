@@ -43,6 +43,7 @@ from verify._runtime.workers import Workers
 from verify._search import methods, reasons, sizes
 from verify._search.sos.solvers import Solver
 from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.quantisers import quantised_equilibrium
 
 _NEGLIGIBLE_OFFSET = 1e-7
 _CONFIRMED = "the checker confirms the certificate"
@@ -105,7 +106,10 @@ def verify(
 
     if refusal := sizes.too_large(loop):
         return Result(refusal, (), loop, None, box, loop.notes, loop.state_names)
-    point = nearest_equilibrium(loop.nominal, guess, box)
+    if (point := quantised_equilibrium(loop.nominal, guess, box)) is None:
+        point = nearest_equilibrium(loop.nominal, guess, box)
+    elif not loop.is_uncertain:
+        return Result(reasons.QUANTISED, (), loop, point, box, loop.notes, loop.state_names)
     if point is None:
         return Result(reasons.no_equilibrium(guess), (), loop, None, box, loop.notes, loop.state_names)
     arguments.require_inside(point, box, loop.state_names)
@@ -170,7 +174,9 @@ def reach(
 
     if refusal := sizes.too_large(loop):
         return Answer(refusal, specification, None, None, loop.notes, loop.state_names)
-    point = nearest_equilibrium(loop.nominal, guess, specification.initial) if steps is None else None
+    point = None
+    if steps is None and (point := quantised_equilibrium(loop.nominal, guess, specification.initial)) is None:
+        point = nearest_equilibrium(loop.nominal, guess, specification.initial)
     notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
     search, paused = reach_search(specification, guess, point, call, resume)
 

@@ -18,6 +18,10 @@ OUT_OF_TIME = "the time limit was reached; raise time_limit to search further"
 INTERRUPTED = "the search was interrupted"
 UNFINISHED = "the search had not ended"
 NO_GLOBAL_CLAIM = "global stability is not tried under uncertainty, exact sampling or rounding"
+QUANTISED = (
+    "the loop is quantised, and is not seen to converge within a step of the equilibrium, though it would without "
+    "the quantiser; reach proves a box that it settles in"
+)
 CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "
     "reach proves a box that it settles in"

@@ -127,7 +127,7 @@ class Dynamics:
         nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * TUNING.nudge
         nudges[len(nudges) - self.model.n_roundings :] = 1
         found = slopes(self.step, self.centre, nudges)
-        if self.is_on_a_jump:
+        if self.is_on_a_jump or self.is_on_a_stair:
             found = slopes(self.step, self.centre, np.r_[0.5 * self.scales, nudges[len(self.scales) :]])
         return np.split(found, np.cumsum([len(self.centre), len(self.model.parameters)]), axis=1)
 
@@ -138,6 +138,15 @@ class Dynamics:
         nudges = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)] * TUNING.nudge
         near, far = (slopes(self.step, self.centre, size * nudges)[:, : len(self.centre)] for size in (1, 10))
         return bool(np.abs((near - far) * self.scales / self.scales[:, None]).max() > 1)
+
+    @cached_property
+    def is_on_a_stair(self) -> bool:
+        """Whether the loop is stable only when seen widely, because one step of a quantiser leaves it open."""
+        if not self.model.has_jumps or self.is_on_a_jump:
+            return False
+        nudges, n = np.r_[self.scales, np.ptp(self.step.ranges, axis=1)], len(self.centre)
+        near, far = (slopes(self.step, self.centre, size * nudges)[:, :n] for size in (TUNING.nudge, 0.5))
+        return bool(np.abs(np.linalg.eigvals(far)).max() < 1 - 1e-7 <= np.abs(np.linalg.eigvals(near)).max())
 
     @property
     def jacobian(self) -> Floats:

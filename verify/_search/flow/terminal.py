@@ -112,6 +112,9 @@ class CoreSearch:
         yield from ((frame, margin * box) for margin in TUNING.margins)
         if floor == TUNING.least_size:  # rounding may need more room than simulation shows
             yield from ((frame, margin * box) for margin in (64, 4096))
+        elif self.dynamics.is_on_a_stair:
+            # A quantiser's error is bounded as if it were a disturbance, and simulation shows far less.
+            yield from ((frame, margin * np.abs(box).max() * np.tile([-1, 1], (len(box), 1))) for margin in (2, 4, 8))
 
     def _contraction(self, frame: Frame, box: Floats, most_tubes: int, error_margin: float) -> Convergence | None:
         """Rounding errors are not constant, so an equilibrium for each constant value would say nothing of them."""
