@@ -11,7 +11,9 @@ import pytest
 import torch
 from loops import assert_holds
 from stable_baselines3 import A2C, DDPG, PPO, SAC, TD3
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+from torch_sa._trace.tracer import trace
 from verify._model.closing import close_loop
 
 PAGE = Path(__file__).parents[2] / "docs" / "importing.md"
@@ -60,3 +62,19 @@ def test_each_algorithm_with_lopsided_limits(example, algorithm, options, policy
     for weight in model.policy.parameters():
         torch.nn.init.normal_(weight)
     assert_is_the_real_loop(close_loop(example.DeterministicAction(model), example.plant).graph, model, environment)
+
+
+def test_predict_is_traced_as_it_stands_behind_vecnormalize(example):
+    environment = VecNormalize(DummyVecEnv([lambda: gymnasium.make("Pendulum-v1")]), clip_obs=2)
+    observations = np.random.default_rng(0).normal(0.1, 0.3, size=(30, 3))
+    environment.obs_rms.update(observations)
+
+    def controller(observation):
+        return example.model.predict(environment.normalize_obs(observation), deterministic=True)[0]
+
+    np.testing.assert_allclose(trace(controller, [3]).graph(observations), controller(observations), atol=1e-5)
+    statistics = environment.obs_rms
+    by_hand = torch.tensor((observations - statistics.mean) / np.sqrt(statistics.var + environment.epsilon)).clamp(
+        -2, 2
+    )
+    np.testing.assert_allclose(example.controller(by_hand.float()).detach(), controller(observations), atol=1e-5)

@@ -276,3 +276,15 @@ def test_what_cannot_be_covered_is_named(function, message):
 def test_an_unknown_precision():
     with pytest.raises(ValueError, match="precision must be 'float32' or None"):
         trace(torch.neg, [1], precision="float16")
+
+
+def test_fake_quantize_and_a_table_are_covered():
+    def quantised(x):
+        return torch.fake_quantize_per_tensor_affine(x, 0.1, 3, -128, 127)
+
+    def table(x):
+        return np.interp(x, [-1, 0.1, 0.3, 2], [0.7, -0.2, 1.1, 1.3])
+
+    x = np.float32(points(scales=[0.1, 1, 5])).astype(float)
+    assert_covers(in_float32(quantised), x, torch_runs(quantised, x))
+    assert_covers(in_float32(table), x, [table(x), np.float32(table(x))])

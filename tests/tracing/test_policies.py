@@ -9,7 +9,6 @@ from torch.nn import functional as F
 
 from torch_sa._trace.errors import TraceError
 from torch_sa._trace.tracer import trace
-from verify import Plant, reach
 
 pytestmark = pytest.mark.filterwarnings("ignore:To copy construct", "ignore:.*ao.quantization", "ignore:.*reduce_range")
 
@@ -125,13 +124,3 @@ def test_fake_quantize(name):
 def test_an_observer_must_be_off(version):
     with pytest.raises(TraceError, match="disable_observer"):
         trace(aware(version).apply(torch.ao.quantization.enable_observer), [2])
-
-
-def test_a_quantised_loop_settles_at_the_equilibrium_given():
-    def law(x):
-        return -torch.fake_quantize_per_tensor_affine(x, 2**-8, 0, -2048, 2047) @ x.new_tensor([[20.0], [6.0]])
-
-    plant = Plant.from_equations(["x2", "9.81*sin(x1) + sat(u1, 8)"], dt=0.05, discretisation="euler")
-    answer = reach(law, plant, [(-0.1, 0.1)] * 2, bounds=[(-1, 1), (-2, 2)])
-    assert answer.certified
-    assert abs(answer.settles_in).max() < 0.05

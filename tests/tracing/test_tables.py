@@ -18,10 +18,9 @@ from scipy.interpolate import (
     make_interp_spline,
 )
 
-from torch_sa._graph.elementary import Reciprocal, Sqrt
+from torch_sa._graph.elementary import Reciprocal
 from torch_sa._graph.nodes import Activation, Affine, Product
-from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
-from torch_sa._trace.enclosures import ranges
+from torch_sa._graph.nonlinearities import LeakyReLU
 from torch_sa._trace.errors import TraceError
 from torch_sa._trace.tracer import trace
 from verify import Plant, reach, verify
@@ -197,14 +196,21 @@ def test_numpy_and_scipy(name):
     assert "__call__" not in vars(interp1d)
 
 
-@pytest.mark.parametrize("function", [held, bilinear, LIBRARIES["interp"], LIBRARIES["grid, cubic"]])
-def test_enclosures_hold_across_knots(function):
-    graph = trace(function, [2]).graph
-    kinds = {type(node.function) for node in graph.nodes if isinstance(node, Activation)}
-    assert kinds <= {LeakyReLU, Clamp, Reciprocal, Sqrt}  # which tests/engine and test_enclosures.py cover
-    low, high = ranges(graph, [(0.0, 0.4), (0.7, 0.9)])[graph.outputs[0]]
-    values = graph(GENERATOR.uniform([0, 0.7], [0.4, 0.9], (200, 2)))[:, 0]
-    assert -np.inf < low <= values.min() <= values.max() <= high < np.inf
+def quantised(x):
+    return torch.fake_quantize_per_tensor_affine(x[..., 0], 0.1, 3, 0, 7)
+
+
+@pytest.mark.parametrize(
+    "function", [held, bilinear, LIBRARIES["grid, cubic"], quantised, lambda x: np.interp(x[0], X, V)]
+)
+def test_a_tube_encloses_the_step_across_knots(function):
+    answer = reach(function, Plant.linear(np.zeros((2, 2)), [1, 0]), [(-0.1, 0.5), (0.7, 0.9)], steps=1)
+    values = [
+        float(np.ravel(function(torch.tensor(x)))[0]) for x in GENERATOR.uniform([-0.1, 0.7], [0.5, 0.9], (99, 2))
+    ]
+    low, high = answer.tube[1, 0]
+    assert answer.certified
+    assert -np.inf < low <= min(values) <= max(values) <= high < np.inf
 
 
 def test_a_table_that_is_defined_only_far_from_zero():

@@ -66,7 +66,9 @@ def _places(function: object) -> list[tuple[Any, str, Any]]:
             places.append((owner, name, replacement))
     for item in code:  # from torch import from_numpy
         table = item.__globals__
-        bound = [(table, name, table[name]) for name in names_in(item.__code__) if name in table]
+        bound: list[tuple[Any, str, Any]] = [
+            (table, name, table[name]) for name in names_in(item.__code__) if name in table
+        ]
         bound += [
             (cell, "cell_contents", cell.cell_contents) for cell in item.__closure__ or () if cell != types.CellType()
         ]

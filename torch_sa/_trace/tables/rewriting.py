@@ -149,8 +149,8 @@ class _Writer:
         steps, values = [], []
         for knot, before, after in gaps:
             # Below the knot the profile is `before` less than at it, and above it `after` more.
-            sides = (-before, -1), (after, 1)
-            steps += [(height, self._e.apply(Step(), self._shifted(knot, side))) for height, side in sides if height]
+            rises = (-before, -1), (after, 1)
+            steps += [(height, self._e.apply(Step(), self._shifted(knot, side))) for height, side in rises if height]
         for t in knots:
             stepped = sum(
                 (-before if t < knot else after if t > knot else _ZERO for knot, before, after in gaps), _ZERO
