@@ -7,6 +7,7 @@ from torch import nn
 from torch_sa import REN
 from training import enlarge_region, fit, imitate, sample, stabilise
 from training._loop import learner
+from training._region import simulation, tuning
 from training._stabilisation import teaching
 from verify import Plant
 
@@ -37,6 +38,8 @@ def ctrl_c_at(words):
 def brief_training(monkeypatch):
     monkeypatch.setattr(teaching, "_FITTING_STEPS", 60)
     monkeypatch.setattr(learner, "_LOCAL_STEPS", 40)
+    monkeypatch.setattr(tuning, "_WARM_UP", 40)
+    monkeypatch.setattr(simulation, "_DRAWS", 512)
 
 
 def assert_unproved(outcome):

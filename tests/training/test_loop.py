@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from recurrent import Recurrent
 from scipy.linalg import solve_discrete_lyapunov
 from torch import nn
 
@@ -22,16 +23,6 @@ from training._verification import certifies
 from verify import Plant, verify
 
 ZERO = torch.zeros(1, 1, dtype=torch.float64)
-
-
-class Recurrent(nn.Module):
-    def __init__(self, cell):
-        super().__init__()
-        self.cell, self.head = cell, nn.Linear(cell.hidden_size, 1)
-
-    def forward(self, y, state):
-        state = self.cell(y, state)
-        return self.head(state[0] if isinstance(state, tuple) else state), state
 
 
 class Filtered(nn.Module):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from recurrent import Recurrent
 from torch import nn
 
 from torch_sa import REN, EquilibriumLayer, SALSTMCell, SATanh
@@ -15,6 +16,7 @@ from training._loop import learner
 from training._loop.environment import Environment
 from training._loop.policy import Policy
 from training._loop.trim import trim
+from training._region import simulation, tuning
 from training._stabilisation import recipe, teaching
 from verify import Plant
 
@@ -44,16 +46,6 @@ class Units(NamedTuple):
 KELVIN, PASCAL, SMALL = Units(350, 8, 300, 20), Units(1e5, 1e3, -3e-3, 1e-4), Units(0, 1e-4, 0, 1e4)
 
 
-class Recurrent(nn.Module):
-    def __init__(self, cell):
-        super().__init__()
-        self.cell, self.head = cell, nn.Linear(cell.hidden_size, 1)
-
-    def forward(self, y, state):
-        state = self.cell(y, state)
-        return self.head(state[0] if isinstance(state, tuple) else state), state
-
-
 class WithOwnUnits(nn.Module):
     """It normalises what it reads, has a skip connection, and clamps in the user's units."""
 
@@ -74,6 +66,8 @@ def network(bias=True):
 def brief_training(monkeypatch):
     monkeypatch.setattr(teaching, "_FITTING_STEPS", 60)
     monkeypatch.setattr(learner, "_LOCAL_STEPS", 40)
+    monkeypatch.setattr(tuning, "_WARM_UP", 40)
+    monkeypatch.setattr(simulation, "_DRAWS", 512)
 
 
 def in_kelvin(module):
@@ -191,6 +185,8 @@ def test_enlarge_region(has_state):
     weak |= {"D12": [[1 / xs]], "bv": [-x0 / xs], "D21": [[-0.45 * us]], "by": [float(u0)]}
     controller = REN.from_matrices(A=[[0.1]], **weak) if has_state else EquilibriumLayer.from_matrices(**weak)
     bounds = KELVIN.box(6) + [(-1, 1)] * has_state
-    outcome = enlarge_region(controller, KELVIN.plant(), bounds=bounds, equilibrium=[x0], steps=20, **LYAPUNOV)
+    outcome = enlarge_region(
+        controller, KELVIN.plant(), bounds=bounds, equilibrium=[x0], steps=10 if has_state else 20, **LYAPUNOV
+    )
     assert outcome.improved, outcome.reason
     assert outcome.result.equilibrium[0] == pytest.approx(x0, abs=1e-6)
