@@ -379,7 +379,7 @@ def test_a_value_without_a_slot_is_never_read():
     with pytest.raises(Rejected, match="no slot"):
         assembly.Assembler(1).affine(terms)
     with pytest.raises(Rejected, match="no slot"):
-        assembly.Assembler(1).network(terms.sources, [], [])
+        assembly.Assembler(1).network(terms.sources, [], [], [])
 
 
 def test_folded_sums_cancel_exactly(effort):

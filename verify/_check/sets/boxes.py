@@ -45,4 +45,4 @@ def bisect(cells: Floats, axes: Slots) -> Floats:
 
 def are_within(points: Floats, box: Floats) -> np.ndarray:
     """Whether each point lies in the box. Another box does if both rows of its transpose do."""
-    return ((box[:, 0] <= points) & (points <= box[:, 1])).all(axis=-1)
+    return np.asarray(((box[:, 0] <= points) & (points <= box[:, 1])).all(axis=-1))

@@ -133,7 +133,7 @@ def generations(cells: Floats, cuts: Cuts) -> Iterator[tuple[Floats, Slots]]:
 
 def encoded(n_roots: int, children: Slots, axes: Slots) -> tuple[Cuts, Slots]:
     """The cuts, and the node of each. The roots are the first nodes, and a cell's first child is -1."""
-    found = [np.arange(n_roots)]
+    found: list[np.ndarray] = [np.arange(n_roots)]
     while len(firsts := children[found[-1]]):
         found.append((firsts[firsts != _NONE, None] + [0, 1]).ravel())
     nodes = np.concatenate(found)

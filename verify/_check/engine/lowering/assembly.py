@@ -48,6 +48,13 @@ class Terms(NamedTuple):
         return renumbered, sources
 
 
+class LayerNoise(NamedTuple):
+    """The vectors and the columns that `zonotope/noise.py` describes, with a graph's slots."""
+
+    vectors: Floats
+    columns: Slots
+
+
 class Assembler:
     """The code starts with an empty segment, so the place 0 stands for no segment.
 
@@ -140,7 +147,32 @@ class Assembler:
         self.scratch = self.scratch.meeting((dense.dense_room, n_rows, len(sources)))
         return self._emit(running.DENSE, n_rows, self.code(sources), self.numbers(data), len(sources))[: len(rows)]
 
-    def network(self, inputs: Slots, layers: Sequence[Terms], functions: Sequence[Sequence[Sequence[int]]]) -> Slots:
+    def widen(self, slots: Slots, noise: sparse.csr_array, places: Slots) -> None:
+        """Add a row of noise to each slot, which nothing has read yet. `places` has the slot for each column."""
+        code: list[int] = []
+        numbers: list[float] = []
+        offsets, noise = noise[:, [-1]].toarray().ravel(), noise[:, :-1]
+        for slot, offset, start, stop in zip(slots, offsets, noise.indptr, noise.indptr[1:], strict=False):
+            code += [slot, stop - start, *places[noise.indices[start:stop]]]
+            numbers += [offset, *noise.data[start:stop]]
+        _require_slots(np.array(code))
+        self._instructions.append([running.WIDEN, 0, len(slots), self.code(code), self.numbers(numbers), 0])
+        self.n_errors, self.cost = self.n_errors + len(slots), self.cost + 2 * len(slots)
+        self.plain_cost += 2 * noise.nnz
+
+    def layer_noise(self, noise: LayerNoise | None, places: Slots) -> int:
+        """Its place, for `network`."""
+        if noise is None:
+            return -1
+        vectors = np.pad(noise.vectors, ((0, 0), (0, -noise.vectors.shape[1] % BLOCK)))
+        _require_slots(places[noise.columns[noise.columns >= 0]])
+        columns = np.where(noise.columns < 0, noise.columns, places[np.maximum(noise.columns, 0)])
+        self.plain_cost += vectors.size // 6 + 5 * vectors.shape[1]
+        return self.numbers(np.r_[len(columns), np.zeros(BLOCK - 1), vectors.ravel(), columns])
+
+    def network(
+        self, inputs: Slots, layers: Sequence[Terms], functions: Sequence[Sequence[Sequence[int]]], noises: list[int]
+    ) -> Slots:
         """The slots of the last layer's sums. Each other layer has neurons, and each reads the one before by index."""
         _require_slots(inputs)
         counts = [len(inputs), *(len(terms.bias) for terms in layers)]
@@ -148,18 +180,17 @@ class Assembler:
         height, n_neurons = in_blocks(max(counts)), sum(counts[1:-1])
         most = in_blocks(len(inputs) + min(n_neurons, MOST_ERRORS) + BLOCK)
         code = [len(inputs), len(functions), height, most, self._n_sides, *inputs.tolist()]
-        for records, matrix in zip(functions, matrices, strict=False):
+        for records, matrix, noise in zip(functions, matrices, noises, strict=False):
             kind = min(record[neuron.KIND] for record in records)  # a root is of a size only if all are
             anchors = [record[neuron.ANCHOR] for record in records]
-            code += [len(records), matrix, kind, records[0][neuron.DATA], *anchors]
+            code += [len(records), matrix, noise, kind, records[0][neuron.DATA], *anchors]
         self.scratch = self.scratch.meeting((hidden.network_room, code))
         self.n_errors += counts[-1] + n_neurons * (counts[-1] > 1)
         self.cost += len(inputs) * (n_neurons + counts[-1]) // 2 + 8 * counts[-1]
         carried = np.minimum(np.cumsum(counts[:-2]), most)
         self.plain_cost += 50 * n_neurons + int((carried + 8) @ np.multiply(counts[1:-1], counts[2:])) // 12
-        return self._emit(running.NETWORK, counts[-1], self.code([*code, matrices[-1]]), room=padded(counts[-1]) + 1)[
-            : counts[-1]
-        ]
+        place = self.code([*code, matrices[-1], noises[-1]])
+        return self._emit(running.NETWORK, counts[-1], place, room=padded(counts[-1]) + 1)[: counts[-1]]
 
     def products(self, left: Slots, right: Slots) -> Slots:
         self.n_errors += len(left)

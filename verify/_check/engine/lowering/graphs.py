@@ -14,6 +14,7 @@ from verify._check.engine.lowering import tabulation
 from verify._check.engine.lowering.assembly import Assembler, Terms
 from verify._check.engine.lowering.folding import terms_of
 from verify._check.engine.lowering.functions import WITH_TABLES, data_of, kind_of
+from verify._check.engine.lowering.roundings import Noise, lengthened
 from verify._check.engine.lowering.schedule import Schedule, fused_schedule, plain_schedule
 from verify._check.engine.relaxations import scalar, tables
 from verify._check.engine.zonotope import neuron
@@ -56,16 +57,19 @@ class Lowering:
         """The graph's values. They are tightest near the `typical` inputs."""
         return self._values(graph, inputs, typical, plain_schedule(graph))
 
-    def outputs(self, graph: Graph, inputs: Slots, typical: Floats | None) -> Slots:
+    def outputs(self, graph: Graph, inputs: Slots, typical: Floats | None, noise: Noise | None = None) -> Slots:
         """The values of the outputs alone, which take less work. They are written last."""
-        n = len(graph.outputs)
+        n, end = len(graph.outputs), graph.starts[-1]
         copies = Affine(np.arange(n), graph.outputs, np.ones(n), np.zeros(n), np.ones(n))
-        graph = Graph(graph.n_inputs, (*graph.nodes, copies), graph.starts[-1] + np.arange(n))
-        return self._values(graph, inputs, typical, fused_schedule(graph)).values[graph.outputs]
+        graph = Graph(graph.n_inputs, (*graph.nodes, copies), end + np.arange(n))
+        noise = None if noise is None else lengthened(noise, n)
+        return self._values(graph, inputs, typical, fused_schedule(graph, noise), noise).values[graph.outputs]
 
-    def _values(self, graph: Graph, inputs: Slots, typical: Floats | None, schedule: Schedule) -> Lowered:
+    def _values(
+        self, graph: Graph, inputs: Slots, typical: Floats | None, schedule: Schedule, noise: Noise | None = None
+    ) -> Lowered:
         values, arguments = np.full((2, len(schedule.is_skipped)), -1)
-        values[: graph.n_inputs], is_size, anchors = inputs, _sizes(graph), _anchors(graph, typical)
+        values[: graph.n_inputs], is_size, anchors = inputs, _sizes(graph, noise), _anchors(graph, typical)
 
         def records(node: Activation | Implicit, neurons: Slots, sources: Slots) -> list[list[int]]:
             triples = zip(functions_of(node), anchors[neurons], is_size[sources], strict=False)
@@ -82,10 +86,15 @@ class Lowering:
             elif len(kept):
                 neurons = records(node, written, node.sources[kept])
                 values[written], arguments[written] = self._layer(node, values[node.sources[kept]], neurons, None)
+            if schedule.noise is not None:
+                noisy = start + np.flatnonzero(np.diff(schedule.noise.indptr[start : start + len(node) + 1]))
+                if len(noisy):
+                    self._out.widen(values[noisy], schedule.noise[noisy], values)
             for network in schedule.networks.get(start, ()):
                 functions = [records(layer.node, layer.neurons, layer.arguments) for layer in network.layers]
                 inputs = values[network.layers[0].sources]
-                values[network.outputs] = self._out.network(inputs, network.matrices, functions)
+                noises = [self._out.layer_noise(each, values) for each in network.noises]
+                values[network.outputs] = self._out.network(inputs, network.matrices, functions, noises)
         return Lowered(values, arguments)
 
     def differences(self, graph: Graph, inputs: Slots, ranges: Lowered, typical: Floats | None) -> Slots:
@@ -214,7 +223,7 @@ def _anchors(graph: Graph, typical: Floats | None) -> Floats:
     return np.full(graph.starts[-1], np.nan) if typical is None else arguments_of(graph, graph.tape(typical))
 
 
-def _sizes(graph: Graph) -> np.ndarray:
+def _sizes(graph: Graph, noise: Noise | None) -> np.ndarray:
     """Which slots cannot be negative, by their form alone."""
     is_size = np.zeros(graph.starts[-1], dtype=bool)
     for node, start in zip(graph.nodes, graph.starts, strict=False):
@@ -226,4 +235,6 @@ def _sizes(graph: Graph) -> np.ndarray:
             written[:] = (node.sources[0] == node.sources[1]) | is_size[node.sources].all(axis=0)
         elif isinstance(node, Activation):
             written[:] = node.function.limits()[0] >= 0 or node.function in (LeakyReLU(0.0), LeakyReLU(-1.0))
+        if noise is not None:
+            written &= np.diff(noise.indptr[start : start + len(node) + 1]) == 0
     return is_size

@@ -19,6 +19,7 @@ from verify._check.engine.lowering.functions import WITH_TABLES, kind_of
 from verify._check.engine.lowering.graphs import Lowered, Lowering, functions_of
 from verify._check.engine.lowering.layers import MOST_LAYERS
 from verify._check.engine.lowering.memory import Need, Scratch, new_tape
+from verify._check.engine.lowering.roundings import as_noise
 from verify._check.engine.reach.quadratics import Taylor, taylor_room
 from verify._check.engine.reach.stepping import RUN_LEVELS, Machine
 from verify._check.engine.reach.terminal import paving_room
@@ -97,11 +98,17 @@ def values_program(
 ) -> Program:
     """The loop itself. It is tightest near the `typical` state. `quantities` are the graphs of `Limit`s."""
     builder = _Builder(model, 1, typical, quantities)
+    # The float32 certificates of format 2 were found with a symbol for each rounding error, and may need that.
+    limits = np.abs(model.disturbances[::-1][: model.n_roundings * (not model.is_narrow)][::-1]).max(axis=1)
+    noisy = as_noise(model.graph, limits) if len(limits) else None
 
     def stage(graph: Graph, inputs: list[Slots]) -> list[Slots]:
-        return [builder.lowering.outputs(graph, inputs[0], builder.typical(graph))]
+        typical, (graph, noise) = builder.typical(graph), noisy if noisy and graph is model.graph else (graph, None)
+        typical = None if typical is None else typical[: graph.n_inputs]
+        return [builder.lowering.outputs(graph, inputs[0], typical, noise)]
 
-    return builder.finish(stage, [builder.uncertain], substeps, quantities)
+    drawn = builder.uncertain[: -len(limits)] if noisy else builder.uncertain
+    return builder.finish(stage, [drawn], substeps, quantities)
 
 
 def contraction_program(model: ClosedLoop, typical: Floats | None, substeps: int) -> Program:
@@ -210,6 +217,7 @@ class _Builder:
             n_states=len(states),
             n_parameters=len(model.parameters),
             n_disturbances=len(model.disturbances),
+            n_drawn=len(uncertain[0]) - len(model.parameters),
             step=step,
             carried=int(carried[0]),
             n_carried=len(carried),
@@ -230,7 +238,7 @@ class _Builder:
             cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
             plain_cost += 2 * substeps * (out.plain_cost - plain_cost)
         code, numbers = out.arrays()
-        n_errors = min(out.n_errors + len(model.disturbances) + layout.n_watched, MOST_ERRORS)
+        n_errors = min(out.n_errors + layout.n_drawn + layout.n_watched, MOST_ERRORS)
         return Program(
             code,
             numbers,

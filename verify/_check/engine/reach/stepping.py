@@ -45,7 +45,7 @@ def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -
     """Replace the states by the next ones, for disturbances within the given limits. Returns the verdict on the way."""
     tape, program, layout, plan = machine.tape, machine.program, machine.layout, machine.plan
     fresh, first = tape.counters[SYMBOLS], layout.n_states + layout.n_parameters
-    for i in range(layout.n_disturbances):
+    for i in range(layout.n_drawn):
         set_interval(tape, first + i, disturbances[2 * i], disturbances[2 * i + 1])
     if machine.called_off[0] or not run(tape, program, layout.step):
         return UNKNOWN

@@ -42,13 +42,15 @@ from verify._check.engine.vectors import (
     weighted_sums,
 )
 from verify._check.engine.zonotope.sums import RANGES, Ranges, ranges_at
-from verify._check.engine.zonotope.tape import SLIGHT, Tape
+from verify._check.engine.zonotope.tape import Tape
 
 # The code starts with the numbers of inputs and of layers, the greatest height, the room for symbols, and the number of
-# a cell's sides. Then come the inputs' slots, each layer, and the place of the outputs' matrix.
+# a cell's sides. Then come the inputs' slots, each layer, and the places of the outputs' matrix and
+# noise.
 INPUTS, LAYERS, HEIGHT, MOST_SYMBOLS, SIDES, HEADER = range(6)
-# A layer is its number of neurons, the place of its matrix, its function's kind and data, and each neuron's anchor.
-NEURONS, MATRIX, KIND, DATA, ANCHORS = range(5)
+# A layer is its number of neurons, the places of its matrix and its noise, its function's kind and data, and each
+# neuron's anchor. Without noise, that place is -1.
+NEURONS, MATRIX, NOISE, KIND, DATA, ANCHORS = range(6)
 
 
 class _Lines(NamedTuple):
@@ -76,6 +78,7 @@ class Room(NamedTuple):
     after: Ranges
     lines: _Lines
     gains: Pointer
+    noise: Pointer
     magnitudes: Pointer
     rests: Pointer
     effects: Pointer
@@ -105,13 +108,14 @@ class Stage(NamedTuple):
 def network_room(tape: Tape, code: Integers) -> Room:
     height, most, trace = code[HEIGHT], code[MOST_SYMBOLS], (2 + padded(code[SIDES])) * code[HEIGHT]
     six, area = RANGES * height, height * most
-    samples, before, after, lines, gains, magnitudes, rests, effects, carried, passed, traces = carve(
-        tape.work, LINE_WORK, six, six, six, height, most, most, most, area, area, code[LAYERS] * trace
+    samples, before, after, lines, gains, noise, magnitudes, rests, effects, carried, passed, traces = carve(
+        tape.work, LINE_WORK, six, six, six, height, height, most, most, most, area, area, code[LAYERS] * trace
     )
-    (a, b, c, d, e, f), places = ranges_at(lines, height), carve(tape.places, 2 * height, most, most, most, most)
+    pairs, offsets, fresh, newest, origins = carve(tape.places, 2 * height, most, most, most, most)
+    a, b, c, d, e, f = ranges_at(lines, height)
     return Room(
-        samples, ranges_at(before, height), ranges_at(after, height), _Lines(a, b, c, d, e, f), gains, magnitudes,
-        rests, effects, carried, passed, traces, trace, places[0], places[1], places[2], places[3], places[4],
+        samples, ranges_at(before, height), ranges_at(after, height), _Lines(a, b, c, d, e, f), gains, noise,
+        magnitudes, rests, effects, carried, passed, traces, trace, pairs, offsets, fresh, newest, origins,
     )  # fmt: skip
 
 
@@ -224,10 +228,10 @@ def _put_line(lines: _Lines, i: int, line: Line) -> None:
 
 
 @inlined
-def apply_lines(room: Room, layer: Stage, radii: Pointer, floor: float) -> float:
+def apply_lines(room: Room, layer: Stage, radii: Pointer, floor: float, share: float) -> float:
     """`apply_line`, with every error in the remainder. `gains` gets the least error that is worth a symbol.
 
-    Returns the errors' part of the floor.
+    That is about this share of the radius. Returns the errors' part of the floor.
     """
     before, after, lines, extent = room.before, room.after, room.lines, splat(0.0)
     for i in range(0, layer.height, LANES):
@@ -243,7 +247,7 @@ def apply_lines(room: Room, layer: Stage, radii: Pointer, floor: float) -> float
         store(after.size, i, abs(centre) + spread + error)
         store(after.low, i, maxima(load(lines.least, i), value + minima(first, last) - band))
         store(after.high, i, minima(load(lines.most, i), value + maxima(first, last) + band))
-        slight = splat(SLIGHT) * abs(slope) * load(radii, i) + splat(4 * ROUNDING) * abs(centre) + splat(16 * floor)
+        slight = splat(share) * abs(slope) * load(radii, i) + splat(4 * ROUNDING) * abs(centre) + splat(16 * floor)
         store(room.gains, i, slight)
     return TINY * total(extent)
 

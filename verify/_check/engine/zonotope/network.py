@@ -28,6 +28,7 @@ from verify._check.engine.zonotope.hidden import (
     MATRIX,
     MOST_SYMBOLS,
     NEURONS,
+    NOISE,
     SIDES,
     Room,
     Stage,
@@ -39,9 +40,11 @@ from verify._check.engine.zonotope.hidden import (
     network_room,
     spread,
 )
+from verify._check.engine.zonotope.noise import add_noise, noise_of_neurons, noise_of_sums
 from verify._check.engine.zonotope.sums import columns_of, in_blocks, row_in, weigh, weigh_rows
 from verify._check.engine.zonotope.tape import (
     FAILED,
+    SLIGHT,
     SYMBOLS,
     Tape,
     align,
@@ -51,6 +54,10 @@ from verify._check.engine.zonotope.tape import (
     settle_error,
     start,
 )
+
+# Noise gives every neuron an error, and each symbol costs a column in all later layers. With the usual share, a step
+# of a ReLU network of 2 x 256 neurons takes about twice as long as without noise, and with this one 1.4 times.
+_SLIGHT_WITH_NOISE = 2.0**-13
 
 
 @kernel
@@ -67,7 +74,11 @@ def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Poin
         count, matrix = entry[NEURONS], at(numbers, entry[MATRIX])
         height, trace = in_blocks(count), at(room.traces, depth * room.trace)
         weights = columns_of(matrix, height)
+        if entry[NOISE] >= 0:
+            noise_of_sums(tape, room.after, at(numbers, entry[NOISE]), height, room.noise)
         weigh(matrix, height, layer.n_neurons, room.after, room.before, floor)
+        if entry[NOISE] >= 0:
+            add_noise(room.before, room.noise, height)
         if depth:
             carry(room, layer, weights, height, n_symbols)
         layer = Stage(count, height, weights, room.carried if depth else weights, layer.n_symbols, n_symbols)
@@ -77,13 +88,22 @@ def network(tape: Tape, first: int, n_outputs: int, code: Pointer, numbers: Poin
             tape.counters[FAILED] = 1
             return
         find_lines(room, layer, entry, numbers)
-        floor += apply_lines(room, layer, trace, floor)
+        floor += apply_lines(room, layer, trace, floor, _SLIGHT_WITH_NOISE if entry[NOISE] >= 0 else SLIGHT)
+        if entry[NOISE] >= 0:
+            noise_of_neurons(room.before, room.after, at(numbers, entry[NOISE]), height, room.noise)
+            floor += add_noise(room.after, room.noise, height)
         is_shared = n_outputs > 1 or depth + 1 < code[LAYERS]
         n_symbols = give_symbols(
             room, layer, code[MOST_SYMBOLS] - BLOCK if is_shared else 0, depth * room.trace + height
         )
         entry = at(entry, ANCHORS + count)
-    _leave(tape, room, layer, n_symbols, first, n_outputs, code, at(numbers, entry[0]), floor)
+    matrix = at(numbers, entry[0])
+    if entry[1] >= 0:
+        noise_of_sums(tape, room.after, at(numbers, entry[1]), in_blocks(n_outputs), room.noise)
+    weigh_rows(matrix, n_outputs, layer.n_neurons, room.after, room.before, n_inputs, floor)
+    if entry[1] >= 0:
+        add_noise(room.before, room.noise, padded(n_outputs))
+    _leave(tape, room, layer, n_symbols, first, n_outputs, code, matrix)
     _take_influence(tape, room, first + padded(n_outputs), code, length)
 
 
@@ -106,15 +126,7 @@ def _enter(tape: Tape, room: Room, sources: Pointer, count: int) -> tuple[int, f
 
 @inlined
 def _leave(
-    tape: Tape,
-    room: Room,
-    layer: Stage,
-    n_symbols: int,
-    first: int,
-    n_outputs: int,
-    code: Pointer,
-    matrix: Pointer,
-    floor: float,
+    tape: Tape, room: Room, layer: Stage, n_symbols: int, first: int, n_outputs: int, code: Pointer, matrix: Pointer
 ) -> None:
     """Write the outputs in the tape's symbols. Several share a new one for each error; one alone needs only its own."""
     n_inputs, sources, base, cause = code[INPUTS], at(code, HEADER), tape.counters[SYMBOLS], first + padded(n_outputs)
@@ -122,7 +134,6 @@ def _leave(
     shared = max(min(n_errors, tape.stride - 3 * LANES - base), 0) if n_outputs > 1 else 0
     for _ in range(shared):
         new_symbol(tape, cause, cause)
-    weigh_rows(matrix, n_outputs, layer.n_neurons, room.after, room.before, n_inputs, floor)
     _pull_back(room, layer, n_symbols, matrix, n_outputs, most, at(room.traces, (code[LAYERS] - 1) * room.trace))
     for c in range(n_inputs):
         room.pairs[2 * c], room.pairs[2 * c + 1] = sources[c] * tape.stride, c

@@ -9,6 +9,7 @@ from verify._check.engine.vectors import ROUNDING, larger, set_scaled
 from verify._check.engine.zonotope.dense import dense
 from verify._check.engine.zonotope.network import network
 from verify._check.engine.zonotope.neuron import activate, implicit
+from verify._check.engine.zonotope.noise import widen
 from verify._check.engine.zonotope.tape import (
     FAILED,
     SYMBOLS,
@@ -26,7 +27,7 @@ from verify._check.engine.zonotope.tape import (
 # number of its sources. A segment is the number of its instructions, and then those.
 OPERATION, FIRST, COUNT, CODE, NUMBERS, SOURCES = range(6)
 INSTRUCTION = 6
-AFFINE, DENSE, PRODUCT, NEURONS, IMPLICIT, NETWORK = range(6)
+AFFINE, DENSE, PRODUCT, NEURONS, IMPLICIT, NETWORK, WIDEN = range(7)
 # A linear map is the inaccuracy of its weights, and then its rows. A row is the one source that it copies, or else -1,
 # its bias, the inaccuracy of that, and the weights.
 AXIS, BIAS, BIAS_INACCURACY, WEIGHTS = range(4)
@@ -40,6 +41,8 @@ class Code(NamedTuple):
 class Layout(NamedTuple):
     """Where a program keeps what. The tape starts with the states, the parameters and the disturbances.
 
+    A step reads the first `n_drawn` disturbances. The others are rounding errors, which it has as noise.
+
     The segment `step` writes the block `carried`, which starts with the next states. In continuous time it goes on with
     the held values, and the states listed at `movers` have yet to move: the segment `rates` reads them from the block
     `moving`, and writes their rates to the block `rate`. `quantities` and `quantities_between` are for `watch`,
@@ -49,6 +52,7 @@ class Layout(NamedTuple):
     n_states: int
     n_parameters: int
     n_disturbances: int
+    n_drawn: int
     step: int
     carried: int
     n_carried: int
@@ -84,6 +88,8 @@ def run(tape: Tape, program: Code, segment: int) -> bool:
             activate(tape, first, count, code, program.numbers)
         elif instruction[OPERATION] == NETWORK:
             network(tape, first, count, code, program.numbers)
+        elif instruction[OPERATION] == WIDEN:
+            widen(tape, count, code, numbers)
         else:
             implicit(tape, first, count, code, program.numbers, numbers)
     return not tape.counters[FAILED]
