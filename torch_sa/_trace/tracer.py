@@ -87,7 +87,7 @@ def trace(
     def draw(batch: int, width: int) -> Tensor:
         return torch.from_numpy(generator.normal(size=(batch, width)))
 
-    subject, notes, run = Subject(function, role), [], None
+    subject, notes, run = Subject(function, role), list[str](), None
     call_first = partial(probe, subject, sizes, n_outputs, stateful, draw)
     try:
         with announcing_activations():
