@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.absorbing.region import AbsorbingCertificate, check_absorbing
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
 from verify._check.engine.lowering.program import pay_for_writing
@@ -54,6 +55,7 @@ KINDS: dict[type, Callable[[Any, Specification, Map], Region]] = {
     LiftedCertificate: _lifted,
     SplitCertificate: _split,
     FlowCertificate: _flow,
+    AbsorbingCertificate: lambda certificate, _, mapper: check_absorbing(certificate, mapper),
 }
 
 

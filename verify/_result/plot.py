@@ -82,7 +82,11 @@ def draw(
         handles += ax.plot(centre[shown[0]], centre[shown[-1]], "k+", markersize=9, zorder=4, label="equilibrium")
     title = "Not certified"
     if regions:
-        title = "Globally stable" if regions[-1].is_global else f"Certified region, volume {regions[-1].volume:.4g}"
+        title = (
+            "Certified from every state"
+            if regions[-1].is_global
+            else f"Certified region, volume {regions[-1].volume:.4g}"
+        )
     if n > 2:
         title += f"\n(slice through the {'origin' if equilibrium is None else 'equilibrium'}; trajectories start in it)"
     ax.set_title(title)
@@ -203,8 +207,11 @@ def _plane(ax: Axes, centre: Floats, regions: Sequence[Region], shown: list[int]
     if not regions:
         return []
     if regions[-1].is_global:
-        heights = regions[-1].lyapunov(flat).reshape(_GRID, _GRID)
         ax.set_facecolor(_REGION)
+        try:
+            heights = regions[-1].lyapunov(flat).reshape(_GRID, _GRID)
+        except ValueError:  # under uncertainty there is no V
+            return [Patch(color=_REGION, label="certified")]
         ax.contour(
             across, up, heights, np.quantile(heights, np.linspace(0.15, 0.9, 6) ** 2), colors=_EDGE, linewidths=0.9
         )

@@ -61,7 +61,7 @@ def _on_all_cores(function: Callable[[Floats], np.ndarray], states: Floats) -> n
 def _certified_title(region: Region, model: ClosedLoop) -> str:
     is_disturbed = len(model.disturbances) > 0
     if region.ending is Ending.ULTIMATE_BOUND or (region.ending is Ending.CONTRACTION and is_disturbed):
-        return "Certified: ultimately bounded"
+        return "Certified: " + "globally " * region.is_global + "ultimately bounded"
     return "Certified: " + ("globally" if region.is_global else "locally") + " asymptotically stable"
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from verify._model.names import suggestion
 from verify._search import reasons
+from verify._search.absorbing import DESCRIPTION, AbsorbingSearch
 from verify._search.flow.hints import Hints
 from verify._search.flow.strategy import RegionSearch
 from verify._search.lifted.globally import GlobalSearch
@@ -68,6 +69,8 @@ class Verification:
         self._scheduler = self._scheduler or Scheduler(self._contenders(), lambda: search.volume)
         self._scheduler.run(search.call.on_gain)
         if search.volume == math.inf:
+            if search.history[-1].description == DESCRIPTION:
+                return "every trajectory enters a box, and all of that box is proved"
             return "the Lyapunov function decreases at every state"
         self._remark()
         return reasons.finished(search)
@@ -82,14 +85,17 @@ class Verification:
     def _contenders(self) -> list[Contender]:
         """Only flow carries uncertainty, and needs no proved equilibrium."""
         search, contenders = self.search, []
+        is_unbounded = not np.isfinite(search.bounds).any()
+        absorbing = [AbsorbingSearch(search)] * (is_unbounded and self.method in ("auto", "flow"))
         if not search.is_plain:
-            return self._flow.contenders(0.0)
-        if not np.isfinite(search.bounds).any():
+            return [*map(Contender, absorbing), *self._flow.contenders(_LEAD * len(absorbing))]
+        if is_unbounded:
             self._global = GlobalSearch(search)
             contenders.append(Contender(self._global))
         if search.linearisation.is_kinked and search.linearisation.close_counterexample:
             return contenders
         due = _LEAD * len(contenders)
+        contenders += [Contender(method, due=due) for method in absorbing]
         if self.method in ("auto", "flow"):
             contenders += self._flow.contenders(due)
         # Split's cells multiply with each state, and so its chance falls.

@@ -17,10 +17,13 @@ _HORIZON = "reach with steps= proves limits over a horizon, and needs no converg
 OUT_OF_TIME = "the time limit was reached; raise time_limit to search further"
 INTERRUPTED = "the search was interrupted"
 UNFINISHED = "the search had not ended"
-NO_GLOBAL_CLAIM = "global stability is not tried under uncertainty, exact sampling or rounding"
 QUANTISED = (
     "the loop is quantised, and is not seen to converge within a step of the equilibrium, though it would without "
     "the quantiser; reach proves a box that it settles in"
+)
+NO_GLOBAL_CLAIM = (
+    "nothing is proved from every state: under uncertainty that needs a stable linear loop with bounded terms and a "
+    "proof from all of its absorbing box, and it is not tried with exact sampling or rounding"
 )
 CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "
@@ -118,7 +121,7 @@ def undefined_step(state: Floats, step: int) -> str:
 
 def not_global(search: Search) -> str:
     if not search.loop.is_total:
-        return "global stability was not tried, as the loop has a division, root or logarithm that may be undefined"
+        return "global stability was not proved, as the loop has a division, root or logarithm that may be undefined"
     if search.counterexample:
         return f"global stability was not proved, as there is a counterexample: {search.counterexample}"
     if search.unstable_slopes:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_sa._shared import Floats, Graph, Implicit, Polynomial
+from verify._check.absorbing.region import AbsorbedRegion
 from verify._check.checker import Checked
 from verify._check.flow.region import FlowRegion
 from verify._check.lifted.certificate import LiftedCertificate
@@ -115,7 +116,7 @@ def monitor_of(checked: Checked) -> Monitor:
     elif isinstance(region, SplitRegion):
         parts = _of_split(region)
     else:
-        assert isinstance(region, FlowRegion)
+        assert isinstance(region, FlowRegion | AbsorbedRegion)
         parts = _of_flow(region, certificate.specification)
     return Monitor(len(region.equilibrium), *parts).eval()
 
@@ -143,11 +144,9 @@ def _of_split(region: SplitRegion) -> tuple[nn.Module | None, nn.Module]:
     return _summed(region, scaled, graph, candidate.steps), _Always(limited, graph, candidate.steps, **limits)
 
 
-def _of_flow(region: FlowRegion, specification: Specification) -> tuple[nn.Module | None, nn.Module]:
-    graph, contains = (
-        specification.model.nominal,
-        InCells(region._cells, specification.model.parameters, specification.bounds),
-    )
+def _of_flow(region: FlowRegion | AbsorbedRegion, specification: Specification) -> tuple[nn.Module | None, nn.Module]:
+    graph, limits = specification.model.nominal, (specification.model.parameters, specification.bounds)
+    contains = InCells(region._cells, *limits) if isinstance(region, FlowRegion) else _Finite()
     if not specification.model.is_plain or any(isinstance(node, Implicit) for node in graph.nodes):
         return None, contains
     return _summed(region, Polynomial.quadratic(np.eye(graph.n_inputs)), graph, _terms(region, graph)), contains

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_sa._shared import Graph
+from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.split.certificate import SplitCertificate
 from verify._model.specification import Specification
+from verify._result.storage.absorbing import read_absorbing, write_absorbing
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, write_lifted
@@ -34,6 +36,7 @@ FORMATS: dict[type, Format] = {
     SplitCertificate: Format("split", 1, write_split, read_split),
     FlowCertificate: Format("flow", 2, write_flow, read_flow),
     ReachCertificate: Format("reach", 2, write_reach, read_reach),
+    AbsorbingCertificate: Format("absorbing", 3, write_absorbing, read_absorbing),
 }
 
 

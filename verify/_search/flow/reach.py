@@ -101,6 +101,11 @@ class ReachSearch(Method):
         stuck = "some cells could not be proved however finely they were cut; a limit may be met exactly"
         return answer, joined(self._obstacle, self._undefined, self._failing, cause) or stuck
 
+    @property
+    def falls_short(self) -> bool:
+        """Whether simulation fails within the box, or a whole try at it has."""
+        return bool(self._failing or self._retry_at)
+
     def step(self) -> None:
         """A refuted question is answered, so its box is grown only while each doubling of the work adds 5%."""
         self._next()

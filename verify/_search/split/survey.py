@@ -9,6 +9,7 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._search.split.settings import SETTINGS
 from verify._search.state import Search
+from verify._simulation.differences import bending_axes
 from verify._simulation.geometry import in_cube
 from verify._simulation.rollouts import work_to_simulate
 from verify._work import pay
@@ -86,7 +87,9 @@ def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: fl
     sizes = np.abs(deviations).max(axis=0)
     values, axes = np.linalg.eigh((n + 2) * (deviations / sizes).T @ (deviations / sizes) / len(deviations))
     frame = sizes[:, None] * (axes * np.sqrt(values) @ axes.T)
-    frame = frame @ _bending_axes(search, frame, deviations)
+    states = search.loop.equilibrium + np.r_[deviations[:512], 0.1 * deviations[:512]]
+    pay(work_to_simulate(search.loop.graph, states.size + len(states)))
+    frame = bending_axes(search.loop.graph, states, frame)
     inverse = np.linalg.inv(frame)
     points = deviations @ inverse.T
     box = widening * np.stack([np.minimum(points.min(axis=0), -0.1), np.maximum(points.max(axis=0), 0.1)], axis=1)
@@ -94,16 +97,6 @@ def _fitted_box(search: Search, limits: Floats, deviations: Floats, widening: fl
         ends = inverse[:, :, None] * limits
         box = box.clip(1.01 * ends.min(axis=2).sum(axis=1)[:, None], 1.01 * ends.max(axis=2).sum(axis=1)[:, None])
     return frame, box
-
-
-def _bending_axes(search: Search, frame: Floats, deviations: Floats) -> Floats:
-    """The principal axes of the Jacobian's variation. Cells along them need be thin only where the loop bends."""
-    graph, states = search.loop.graph, search.loop.equilibrium + np.r_[deviations[:512], 0.1 * deviations[:512]]
-    pay(work_to_simulate(graph, states.size + len(states)))
-    with np.errstate(all="ignore"):
-        slopes = (graph(states[:, None] + 1e-4 * frame.T) - graph(states)[:, None]) @ np.linalg.inv(frame).T
-    slopes = np.nan_to_num(slopes - np.median(slopes, axis=0), posinf=0, neginf=0)
-    return np.linalg.eigh(np.einsum("pai,pbi->ab", slopes, slopes))[1]
 
 
 def _sample(search: Search, limits: Floats, frame: Floats, box: Floats, count: int) -> Survey:

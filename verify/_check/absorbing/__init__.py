@@ -1,0 +1,1 @@
+"""Global claims in two parts: every trajectory enters a box, and the flow method proves that box."""
