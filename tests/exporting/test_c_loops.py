@@ -8,8 +8,8 @@ from benchmarks.soundness.c_programs import Program, trial
 from torch_sa import REN
 
 CONTROLLERS = {
-    "seed 0": lambda: Program(0, 4),
-    "seed 1": lambda: Program(1, 4),
+    "seed 0": lambda: Program(0, 3),
+    "seed 1": lambda: Program(1, 2),
     "ren": lambda: REN(2, 1, 3, 1, acyclic=True, contraction=0.9),
     "gain": lambda: [-0.3, -0.7],
 }

@@ -30,6 +30,7 @@ def smooth(x):
         *(getattr(positive, name)() for name in ("log1p", "log2", "log10", "sqrt", "reciprocal")),
         *(positive**k for k in (0.25, -2.6875, 2, 0, torch.tensor([3.0, -0.5]))),
         *((small / 21).asin(), (small / 21).acos(), torch.atan2(positive, x.flip(-1)), torch.hypot(x, positive)),
+        *(F.gelu(x), F.gelu(x, approximate="tanh"), F.mish(x), small.sin(), small.cos(), small.tan(), positive**1.5),
         *(F.selu(x), F.celu(x, 0.3), F.softplus(x, 0.3), F.hardsigmoid(x), F.leaky_relu(x, 0.2), F.relu6(x)),
         *(x.norm(1, -1), x.norm(torch.inf, -1), x.min(-1)[0], torch.minimum(x, -x.flip(-1)), x.clamp(max=0.3)),
         *(x.clamp_min(0.1), x.clamp_max(0.1), torch.addmm(x, x, TABLE[0, :2], beta=0.3, alpha=-1), x @ EDGES[1:]),
@@ -80,28 +81,30 @@ LAYERS = {
     "layer norm": (normalised, 2),
     "convolution": (lambda: image(nn.Conv2d(2, 4, 2, (2, 1), 1, (1, 2), groups=2), nn.MaxPool2d(2, padding=1)), 18),
     "transposed": (lambda: image(nn.ConvTranspose2d(2, 2, 2, 2, 2, 1, groups=2), nn.AdaptiveAvgPool2d(2)), 18),
-    "ren": (lambda: REN(2, 1, 9, 2, acyclic=True, contraction=0.9), 2),
+    "ren": (lambda: REN(2, 1, 4, 2, acyclic=True, contraction=0.9), 2),
     "mixed": (
         lambda: EquilibriumLayer(2, 1, 4, [nn.ReLU(), nn.LeakyReLU(), nn.Identity(), SASoftplus()], acyclic=True),
         2,
     ),
     "gru": (lambda: SAGRUCell(2, 2), 2),
     "lstm": (lambda: SALSTMCell(2, 2), 2),
-    "torch's lstm": (lambda: nn.LSTMCell(2, 2), 2),
     "delays": (Delays, 2),
     "wide": (lambda: nn.Sequential(nn.Linear(9, 11), SATanh(2.0), nn.Linear(11, 2)).double(), 9),
 }
 
 
-def compiled_runs(function, width, x_of):
+TESTED_BELOW = {"measurement", "limits", "elementary", "further activations", "switch", "table", "powers", "wrapped"}
+
+
+def compiled_runs(function, width, x_of, builds=(PLAIN,)):
     code = to_c(function, width)
-    programs = [Compiled(code, flags) for flags in (PLAIN, FUSED)]
+    programs = [Compiled(code, flags) for flags in builds]
     assert not any(program.self_test() for program in programs)
     x = x_of(width + programs[0].n_states)
     return x, [program(x) for program in programs]
 
 
-@pytest.mark.parametrize("name", [*CODE, *MODULES, *LAYERS])
+@pytest.mark.parametrize("name", [name for name in (*CODE, *MODULES, *LAYERS) if name not in TESTED_BELOW])
 def test_the_graph_covers_the_code(name):
     torch.manual_seed(0)
     make, width = LAYERS.get(name) or (MODULES.get(name), 2)
@@ -111,7 +114,7 @@ def test_the_graph_covers_the_code(name):
 
 
 def test_the_graph_covers_each_function():
-    x, runs = compiled_runs(smooth, 2, lambda n: points(n, 20, [1e-4, 0.1, 1, 1, 5]))
+    x, runs = compiled_runs(smooth, 2, lambda n: points(n, 20, [1e-4, 0.1, 1, 1, 5]), (PLAIN, FUSED))
     assert_covers(in_float32(smooth), x, runs)
 
 

@@ -195,7 +195,8 @@ class _RoundingRecorder(_Lenient, Recorder):
         self.performed.append(Performed(name, exact, results, args, kwargs, call.operation, types, result.dtype))
 
     def _note_same(self, exact: Any, results: Any) -> None:
-        self.performed.append(Performed(SAME, *np.broadcast_arrays(np.asarray(exact, object), np.asarray(results))))
+        exact, results = np.broadcast_arrays(np.asarray(exact, object), np.asarray(results))
+        self.performed.append(Performed(SAME, exact, results))
 
     def _round(self, call: _Call, result: Tensor, is_dependent: bool) -> None:
         if is_dependent and result.itemsize < 4:

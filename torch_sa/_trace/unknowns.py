@@ -73,7 +73,7 @@ class Unknowns:
         outputs = [y if final else self.round_once(y) for y, final in zip(outputs, is_final, strict=True)]
         dropped = _of_first_row(self.dropped, width)
         read = [scalar for scalar in needed(outputs + dropped) if scalar in self._radii]
-        radii, loads = (dict.fromkeys(table[scalar] for scalar in read) for table in (self._radii, self._loads))
+        radii, loads = dict.fromkeys(self._radii[s] for s in read), dict.fromkeys(self._loads[s] for s in read)
         terms = [(-factor / (UNIT * LARGEST), radius) for factor, radius in radii]
         room = self.e.sum([(1.0, 1.0), *terms, *((-1 / LARGEST, load) for load in loads if load)])
         guard = self.e.apply(Sqrt(), room)

@@ -69,7 +69,7 @@ def check_certificate(
         result = load(path, limit_factor=limit_factor)
     outcome = _outcome(result)
     if c_files and result._has_findings:
-        if difference := c_mismatch(c_files, result._loop, problem and problem.loop):
+        if difference := c_mismatch(c_files, result._loop, problem.loop if problem else None):
             reason = f"the certificate is valid, but not for {c_path}: {difference}"
             text = f"Not certified for this C file\n{line('reason', reason)}"
             return Outcome(Status.NOT_CERTIFIED, reason, text, {"c_matches": False})

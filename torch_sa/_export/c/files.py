@@ -6,8 +6,6 @@ import hashlib
 import re
 from dataclasses import dataclass
 
-import numpy as np
-
 from torch_sa._export.c.library import called_by
 from torch_sa._export.c.spelling import hexadecimal, table
 from torch_sa._export.c.writing import Body
@@ -143,9 +141,9 @@ def texts(about: Description, body: Body, cases: tuple[Floats, Floats, Floats]) 
         width=given.shape[1],
         height=least.shape[1],
         start=_START.format(about.name.upper()) * has_state,
-        given=table(np.float32(given), hexadecimal),
-        least=table(np.float32(least), hexadecimal),
-        greatest=table(np.float32(greatest), hexadecimal),
+        given=table(given, hexadecimal),
+        least=table(least, hexadecimal),
+        greatest=table(greatest, hexadecimal),
     )
     return source.replace(_CHECKSUM, _CHECKSUM + _checksum(source, header), 1), header
 

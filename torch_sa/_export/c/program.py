@@ -5,6 +5,7 @@ An entry of an array is a `Variable`, or a Python float for a constant.
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,9 +22,7 @@ class Variable:
 
 
 def variables(shape: tuple[int, ...]) -> Values:
-    fresh = np.empty(shape, dtype=object)
-    fresh.flat = [Variable() for _ in range(fresh.size)]
-    return fresh
+    return np.array([Variable() for _ in range(math.prod(shape))], dtype=object).reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +110,8 @@ def pruned(blocks: list[Block], outputs: Values) -> list[Block]:
         if not is_wanted.any():
             continue
         used = [np.unique(places) for places in np.nonzero(is_wanted)] if shape else []
-        grid, short = (*np.ix_(*used), ...), [len(places) for places in used if len(places) > 1]
+        grid: Any = (*np.ix_(*used), ...)
+        short = [len(places) for places in used if len(places) > 1]
         *operands, results = (
             array[grid].reshape([*short, *(n for n in array.shape[len(shape) :] if n > 1)])
             for array in (*block.operands, block.results)
