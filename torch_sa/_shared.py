@@ -28,10 +28,12 @@ from torch_sa._trace.expressions import Expressions, Scalar
 from torch_sa._trace.reachable import INSIDE, walk
 from torch_sa._trace.roundoff import float32_notes
 from torch_sa._trace.schedule import replay, to_graph
+from torch_sa._trace.tables.rewriting import KEEPS_JUMPS
 from torch_sa._trace.tracer import Trace, trace
 
 __all__ = [
     "INSIDE",
+    "KEEPS_JUMPS",
     "REGISTRY",
     "Activation",
     "Affine",

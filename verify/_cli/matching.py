@@ -21,7 +21,7 @@ _ACCURACY = 1e-8
 
 def mismatch(result: Result | Answer, problem: Problem) -> str | None:
     model = result._specification.model if isinstance(result, Answer) else result._model
-    if model.is_narrow and problem.loop.n_roundings:
+    if (model.is_narrow or model.has_jumps) and bool(model.n_roundings) == bool(problem.loop.n_roundings):
         loop = close_like(model, problem.controller, problem.plant)
         asked = problem.specification and replace(problem.specification, model=loop)
         problem = replace(problem, loop=loop, specification=asked)

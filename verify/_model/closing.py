@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torch_sa._shared import (
+    KEEPS_JUMPS,
     Expressions,
     Floats,
     Graph,
@@ -24,7 +27,7 @@ from torch_sa._shared import (
 from verify._model.controllers import read_controller
 from verify._model.description import describe
 from verify._model.holding import split_rates
-from verify._model.loop import ClosedLoop
+from verify._model.loop import ClosedLoop, identical
 from verify._model.plants.delay import undelayed
 from verify._model.plants.discretisation import reading
 from verify._model.plants.plant import Plant
@@ -77,8 +80,13 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
 
 
 def close_like(model: ClosedLoop, controller: Any, plant: Plant) -> ClosedLoop:
-    """The loop, with the controller's rounding covered in the same way as in the model."""
-    return close_loop(controller, plant, "float32" if model.n_roundings else None, narrow=model.is_narrow)
+    """The loop, with the controller's rounding covered and its tables written in the same way as in the model."""
+    close = partial(close_loop, controller, plant, "float32" if model.n_roundings else None, narrow=model.is_narrow)
+    if identical(loop := close(), model) or not model.has_jumps:
+        return loop
+    context = copy_context()
+    context.run(KEEPS_JUMPS.set, True)
+    return context.run(close)
 
 
 class _ValuesLast:

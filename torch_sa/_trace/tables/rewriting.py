@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from fractions import Fraction
 from functools import reduce
 from itertools import pairwise
@@ -28,13 +29,15 @@ _ROUNDING, _SMALL = Fraction(1, 2**50), Fraction(1, 2**14)
 # How many kinks may lie between an axis and its index.
 _DEPTH = 3
 _ZERO, _ONE = Fraction(0), Fraction(1)
+# Certificates of format version 2 hold their tables as written, with the jumps.
+KEEPS_JUMPS = ContextVar("keeps_jumps", default=False)
 
 
 def with_continuous_tables(e: Expressions, outputs: list[Scalar]) -> tuple[list[Scalar], bool]:
     """The outputs with their tables rewritten, and whether that closed gaps of the size of float64's rounding."""
     tried: set[frozenset[tuple[Scalar, Fraction]]] = set()
-    closes_gaps, seen = False, set[Scalar]()
-    while e.has_lookup and (switch := next((s for s in needed(outputs) if _is_switch(s) and s not in seen), None)):
+    closes_gaps, seen, is_due = False, set[Scalar](), e.has_lookup and not KEEPS_JUMPS.get()
+    while is_due and (switch := next((s for s in needed(outputs) if _is_switch(s) and s not in seen), None)):
         seen.add(switch)
         for form in _forms(switch):
             if (key := frozenset(form.items())) not in tried:
