@@ -60,7 +60,7 @@ class AbsorbedRegion(Region):
     @property
     def samples(self) -> Floats:
         """States of the absorbing box."""
-        return np.random.default_rng(0).uniform(*self._box.T, (256, len(self._box)))
+        return np.random.default_rng(0).uniform(self._box[:, 0], self._box[:, 1], (256, len(self._box)))
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
         return np.ones(len(states), dtype=bool)
