@@ -101,8 +101,8 @@ def imitate(
             No clamp is appended if `Plant.linear` already has one at the same limits.
         equilibrium: the state to stabilise, where zero input or the expert's holds the plant; by default a
             `TubeMPC`'s, or else the origin. It may be rounded, by up to 0.1 or a tenth of each entry.
-        seed: fixes sampling and training, so that only the module's initial weights vary the controller. The global
-            random state is not used.
+        seed: fixes sampling and training, so that only the module's initial weights vary the controller. Torch's
+            global generator is seeded for the call, and restored after it.
         progress: as for `verify`.
         options: passed on to `verify`, and checked before training starts. So `time_limit` is for the proof alone.
             With `initial` they go to `reach`, and `time_limit`, by default 600 s, covers all after the first fit.

@@ -91,7 +91,8 @@ def enlarge_region(
         closeness: the weight of staying near the given controller where that already converges. It is a penalty on the
             next state and no bound; raise it to keep more of the given response.
         equilibrium, progress: as for `verify`. If the origin is outside `bounds`, the default is that of `result`.
-        seed: fixes the tuned weights, given the original's result. The global random state is not used.
+        seed: fixes the tuned weights, given the original's result. Torch's global generator is seeded for the call, and
+            restored after it.
         options: passed on to each call of `verify`, and checked first. So `time_limit` does not cover tuning.
     """
     report, original = reporter(progress, time.monotonic()), working_copy(controller)

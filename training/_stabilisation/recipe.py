@@ -94,8 +94,8 @@ def stabilise(
             origin, or the middle of `initial` if the origin is not inside `bounds`.
         time_limit: seconds for training and proof, after which the best checked answer is returned, as it is on Ctrl-C.
             If no box is proved by then, Ctrl-C returns the weights so far.
-        seed: fixes training, as long as no stage is cut short by its share of the time. The global random state is not
-            used.
+        seed: fixes training, as long as no stage is cut short by its share of the time. Torch's global generator is
+            seeded for the call, and restored after it.
         progress: as for `verify`.
     """
     started = time.monotonic()
