@@ -88,9 +88,9 @@ class GrowingPaving:
     def _box(self, size: float) -> Floats:
         return box_in(self._sample.frame, size, self._sample.bounds)
 
-    def _sampled(self, box: Floats) -> Samples:
+    def _sampled(self, box: Floats, count: int = TUNING.fewest_samples) -> Samples:
         begun, proved = spent(), [] if self.starts_afresh else self._propagation.proof.proved_cells()
-        samples = self._sample(box, self._count, proved, self._safe, self._is_thorough)
+        samples = self._sample(box, count, proved, self._safe, self._is_thorough)
         self._propagation.latest = max(self._propagation.latest, 2 * samples.arrival)
         self._on_samples = spent() - begun
         return samples
@@ -100,8 +100,8 @@ class GrowingPaving:
         self._order, self._size, self._on_cells = self._kind(self._propagation, partition, samples), size, 0.0
 
     def _resample(self, count: int) -> None:
-        self._count = count
-        self._order.resample(self._sampled(self._order.box))
+        samples, self._count = self._sampled(self._order.box, count), count
+        self._order.resample(samples)
         if self.ceiling < math.inf:
             self.ceiling = self._order.samples.volume
 
@@ -129,17 +129,18 @@ class GrowingPaving:
         if order.share >= TUNING.enough and not self._sample.dynamics.model.is_uncertain:
             typical = min(self._size, float(np.quantile(np.r_[0, order.samples.sizes], 0.5)))
             self._safe = min(TUNING.safe_share * typical, order.nearest_open / 2)
-        count, self._count = self._count, max(self._count // 4, TUNING.fewest_samples)
+        count = max(self._count // 4, TUNING.fewest_samples)
         while self._size * factor <= TUNING.largest and not np.array_equal(self._box(self._size * factor), order.box):
-            samples = self._sampled(self._box(self._size * factor))
+            samples = self._sampled(self._box(self._size * factor), count)
             if np.count_nonzero(samples.sizes > self._size) > TUNING.least_gain * samples.count:
                 self._report(f"about {samples.volume:.4g} stays in the next box, by simulation")
                 self._open(self._size * factor, samples)
+                self._count = count
                 return
             if factor >= 1.3:
                 break
             factor = 1.3
-        self._safe, self._count, self.ceiling = 0.0, count, order.samples.volume
+        self._safe, self.ceiling = 0.0, order.samples.volume
 
     def _next_factor(self) -> float:
         planned = max(TUNING.growth * self._on_cells, TUNING.least_work, 4 * self._on_samples)
