@@ -50,7 +50,7 @@ class Operation:
         graph, found = Graph(n, (node,), n + np.arange(n) % len(node)), []
 
         def unfolded(lowering, *arguments):
-            found.append(lowering.values(*arguments).values[graph.outputs])
+            found.append(lowering.values(*arguments[:3]).values[graph.outputs])
             return found[0]
 
         with mock.patch.object(Lowering, "outputs", unfolded):

@@ -40,7 +40,8 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
-def test_distributions(name):
+def test_distributions(name, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)  # torch.compile switches it off
     state = torch.get_rng_state()
     graph = trace(DISTRIBUTIONS[name], [2]).graph
     np.testing.assert_allclose(graph(POINTS), DISTRIBUTIONS[name](POINTS).reshape(40, -1), atol=1e-5)

@@ -7,9 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from verify._check.absorbing.region import AbsorbingCertificate
 from verify._model.names import suggestion
 from verify._search import reasons
-from verify._search.absorbing import DESCRIPTION, AbsorbingSearch
+from verify._search.absorbing import AbsorbingSearch
 from verify._search.flow.hints import Hints
 from verify._search.flow.strategy import RegionSearch
 from verify._search.lifted.globally import GlobalSearch
@@ -69,7 +70,7 @@ class Verification:
         self._scheduler = self._scheduler or Scheduler(self._contenders(), lambda: search.volume)
         self._scheduler.run(search.call.on_gain)
         if search.volume == math.inf:
-            if search.history[-1].description == DESCRIPTION:
+            if isinstance(search.history[-1].checked.certificate, AbsorbingCertificate):
                 return "every trajectory enters a box, and all of that box is proved"
             return "the Lyapunov function decreases at every state"
         self._remark()
