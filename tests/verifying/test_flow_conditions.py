@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from torch_sa._shared import Affine, Builder, Expressions, Floor, Step, to_graph
+from torch_sa._shared import Affine, Builder, Expressions, Floor, Graph, Step, to_graph
 from verify import load
 from verify._check.certificate import Rejected
 from verify._check.checker import check, check_proof
@@ -412,6 +412,20 @@ class TestPavings:
                 check(quantity, 0.99 * peak)
         with refused("does not fit"):
             check([1, 0], 9)
+
+    def test_a_limit_on_a_bare_disturbance_reads_that_of_its_own_step(self):
+        def question(high, step):
+            limit = Limit("w", Graph(3, (), np.array([2])), -1, high, step, step)
+            return claim(asking(DISTURBED, 0, limits=[limit], steps=2), None)
+
+        check_reach(question(0.101, 0))
+        with refused("to keep the limits"):
+            check_reach(question(0.05, 0))
+        refuted = replace(question(0.05, 1), box=None)
+        late, early = (Counterexample(np.zeros(1), np.zeros(0), np.array(w)) for w in ([[0], [0.1]], [[0.1], [0]]))
+        with refused("not proved to break"):
+            check_reach(replace(refuted, counterexample=early))
+        assert check_reach(replace(refuted, counterexample=late)).breach == 1
 
     def test_a_wide_limit_is_kept_between_the_samples(self):
         """The state less its sample is 0 at each sample, and comes to 1 just before the next."""

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Affine, Floats, Graph
 from verify._check.certificate import Rejected
 from verify._check.engine.lowering.program import (
     MOST_STATES,
@@ -117,7 +117,9 @@ class FlowLoop:
 
     @cached_property
     def _values(self) -> Recipe:
-        quantities = [limit.quantity for limit in self.specification.limits]
+        quantities = [
+            _computed(limit.quantity, self.model.n_plant_states + self.width) for limit in self.specification.limits
+        ]
         return Recipe(values_program, self.model, self.settings.typical, self.settings.substeps, quantities)
 
     @cached_property
@@ -133,6 +135,17 @@ class FlowLoop:
         ]
         boxes = np.ascontiguousarray(specification.avoid, dtype=float)
         return Limits(len(rules), np.array(rules, dtype=float), self.n, len(boxes), boxes, False)
+
+
+def _computed(quantity: Graph, n_fixed: int) -> Graph:
+    """The engine draws the disturbances only for a quantity that has code, so a bare one is copied.
+
+    They are the inputs after the first `n_fixed`.
+    """
+    if not n_fixed <= quantity.outputs[0] < quantity.n_inputs:
+        return quantity
+    copy = Affine(np.arange(1), quantity.outputs, np.ones(1), np.zeros(1), np.ones(1))
+    return Graph(quantity.n_inputs, (*quantity.nodes, copy), np.array([quantity.starts[-1]]))
 
 
 def _cone_program(model: ClosedLoop, guess: Floats, scale: float, substeps: int) -> Program:
