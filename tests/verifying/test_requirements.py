@@ -24,8 +24,14 @@ def asked(plant, requirement, initial=START, **options):
 
 @pytest.mark.parametrize(
     "quantity",
-    ["x1*u1 + r - w", lambda x, u, *, w, r: x[..., 0] * u[..., 0] + r - w, sympy.sympify("x1*u1 + r - w")],
-    ids=["formula", "function", "SymPy"],
+    [
+        "x1*u1 + r - w",
+        lambda x, u, *, w, r: x[..., 0] * u[..., 0] + r - w,
+        lambda x, u=None, r=0.0, w=0.0, gain=1.0: gain * x[..., 0] * u[..., 0] + r - w,
+        lambda x, u, **values: x[..., 0] * u[..., 0] + values.get("r", 0.0) - values.get("w", 0.0),
+        sympy.sympify("x1*u1 + r - w"),
+    ],
+    ids=["formula", "function", "defaults", "any keyword", "SymPy"],
 )
 def test_a_quantity_reads_the_input_as_it_is_sent(quantity):
     """That is with noise and the controller's state, and before any delay or saturation."""

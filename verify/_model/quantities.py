@@ -51,13 +51,16 @@ def _formula(text: Any, plant: Plant) -> tuple[Callable[..., Tensor], bool, bool
 
 
 def _function(function: Any, plant: Plant) -> tuple[Callable[..., Tensor], bool, bool]:
-    """After the state it may need `u`, and any uncertain values by their names."""
+    """After the state it may take `u`, and any uncertain values by their names. As in a plant, these beat defaults."""
     try:
         signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     except (TypeError, ValueError):  # a compiled function has no signature
         return function, False, False
     later, known = list(signature.parameters.values())[1:], ["u", *plant._uncertainty.ranges]
-    needed = [p.name for p in later if p.default is p.empty and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    keywords = [p for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+    needed = [p.name for p in keywords if p.default is p.empty or p.name in known]
+    if any(p.kind is p.VAR_KEYWORD for p in later):
+        needed += [name for name in plant._uncertainty.ranges if name not in needed]
     for name in needed:
         if name not in known:
             raise ValueError(
