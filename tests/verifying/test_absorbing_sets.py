@@ -60,6 +60,20 @@ def test_a_disturbed_loop_settles_from_every_state(tmp_path):
     assert "stable" not in result.plot().axes[0].get_title()
 
 
+def test_a_search_stopped_at_its_global_proof_says_no_more_and_no_less():
+    plant, lines = Plant.from_equations(["0.5*x1 + u1 + w"], disturbances={"w": (-0.1, 0.1)}), []
+
+    def progress(line):
+        lines.append(line)
+        if line.startswith(DESCRIPTION):
+            raise KeyboardInterrupt
+
+    result = verify(SQUASH, plant, time_limit=None, progress=progress)
+    assert result.is_global
+    assert "nothing is proved" not in result.reason
+    assert "stable" not in lines[-1]
+
+
 def test_a_second_equilibrium_in_the_box_rules_it_out():
     plant = Plant.from_equations(["a*x1 + 5*tanh(x1 - 10) + 5*tanh(10) + u1"], parameters={"a": (0.49, 0.5)})
     lines = []

@@ -78,7 +78,9 @@ class Verification:
 
     def _remark(self) -> None:
         search = self.search
-        if self._global and search.volume < math.inf:
+        if search.volume == math.inf:
+            search.remarks = []
+        elif self._global:
             search.remarks = [reasons.not_global(search)]
         elif not (search.specification.model.is_plain or np.isfinite(search.bounds).any()):
             search.remarks = [reasons.NO_GLOBAL_CLAIM]

@@ -126,7 +126,7 @@ class Search:
             seconds = self.earlier_seconds + time.monotonic() - self.call.started
             smaller = [found for found in self.history if found.volume < volume]
             self.history = [*smaller, Found(checked, volume, seconds, description)]
-            self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "globally stable"))
+            self.report(f"{description}: " + (f"volume {volume:.4g}" if volume < inf else "proved from every state"))
 
     @contextmanager
     def stage(self, description: str = "") -> Iterator[None]:
