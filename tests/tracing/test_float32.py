@@ -288,3 +288,9 @@ def test_fake_quantize_and_a_table_are_covered():
     x = np.float32(points(scales=[0.1, 1, 5])).astype(float)
     assert_covers(in_float32(quantised), x, torch_runs(quantised, x))
     assert_covers(in_float32(table), x, [table(x), np.float32(table(x))])
+
+
+def test_a_range_must_not_depend_on_the_runtime():
+    trace(lambda x: x * torch.linspace(-1, 1, 9)[3] + torch.arange(5.0)[2], [1], precision="float32")
+    with pytest.raises(TraceError, match=r"'linspace'.*buffer"):
+        trace(lambda x: x * torch.linspace(-3, 7, 101)[31], [1], precision="float32")

@@ -59,6 +59,7 @@ from torch_sa._trace.unrolling import require_acyclic, unrolling
 _MOST_COMPUTED = 1024
 _PRECOMPUTE = "Compute it once, and store the result in a buffer"
 _SIGNS = ("alpha", "beta", "value")
+_RANGES = ("arange", "range", "linspace", "logspace")
 # exp overflows a little beyond this.
 _LAST_EXPONENT = 88.0
 
@@ -95,6 +96,20 @@ def _numbered(outputs: list[Scalar], convention: Convention) -> Graph:
     if any(width <= position < FIRST_UNKNOWN for position in read):
         raise TraceError(f"the rounding of the {convention.subject.role} depends on other rows of the batch")
     return with_unknowns(width, sorted(position for position in read if position >= FIRST_UNKNOWN), outputs)
+
+
+def _require_exact_range(points: Tensor) -> None:
+    """Runtimes and processors compute a range by different formulas, which agree only if none of them rounds."""
+    if points.dtype != torch.float32 or points.numel() < 2:
+        return
+    numbers = points.numpy(force=True).astype(float)
+    units = np.ldexp(numbers, 16 - np.frexp(np.abs(numbers).max())[1])
+    if (
+        ((units % 1).any() and (numbers % 1).any())
+        or np.diff(numbers, 2).any()
+        or np.abs(numbers).max() > LAST_EXACT / 2
+    ):
+        raise Unsupported(f"has entries whose rounding in float32 depends on the runtime. {_PRECOMPUTE}")
 
 
 class _Lenient(Sandbox):
@@ -156,6 +171,9 @@ class _RoundingRecorder(_Lenient, Recorder):
     def execute(self, operation: Any, args: tuple[Any, ...], kwargs: dict[str, Any], compute: Callable[[], Any]) -> Any:
         name = rule_name(operation, kwargs)
         inputs = {key: value for key, value in kwargs.items() if key != "out"}
+        if name in _RANGES and not self._is_narrow:
+            _require_exact_range(points := super().execute(operation, args, kwargs, compute))
+            return points
         if name in FACTORIES or not tensors_in((args, inputs)):
             return super().execute(operation, args, kwargs, compute)
         if name not in MOVES and not self._is_narrow:
