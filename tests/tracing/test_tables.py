@@ -260,3 +260,25 @@ def test_a_plant_with_a_scipy_table_is_proved_and_has_gradients():
     plant(x, torch.zeros(3, 1, dtype=torch.float64))[:, 1].sum().backward()
     np.testing.assert_allclose(x.grad, [[-0.01, 0.99]] * 3)
     assert reach([-1, -2], plant, [(-0.2, 0.2)] * 2).certified
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (PPoly([[0, 0, 0, 1], [1, 1, 1, 1], [-100, 0, 55, 50.01]], [-100, 0, 50, 50.01, 1e6]), "do not meet"),
+        (interp1d([0, 5e6], [0, 1], "zero", bounds_error=False, fill_value=(0, 1)), "no width"),
+    ],
+)
+def test_a_spline_is_refused_for_a_jump_that_no_trial_finds(table, message):
+    with pytest.raises(TraceError, match=message):
+        trace(on_first(table), [2])
+
+
+def test_a_far_limit_does_not_make_a_jump_pass_for_rounding():
+    edges, lifts = (torch.tensor(part, dtype=torch.float64) for part in ([50, 50 + 2**-7], [0, 0.1, 0]))
+
+    def notched(x):
+        x = x.clamp(-1e18, 1e18)
+        return x + lifts[torch.bucketize(x, edges)]
+
+    np.testing.assert_allclose(trace(notched, [1]).graph([[50.005]]), [[50.105]])

@@ -60,9 +60,13 @@ def _spline(
 
     weights, axes = _numbers(coefficients), []
     for position, (t, k) in enumerate(zip(knots, degrees, strict=True)):
-        axes.append(axis := _knots(np.unique(t[k : len(t) - k]), extended))
+        points, repeats = np.unique(t[k : len(t) - k], return_counts=True)
+        axes.append(axis := _knots(points, extended))
+        if max(repeats[0], repeats[-1]) > 1:
+            raise Unsupported("has an outer piece of no width, where it may jump. For steps, use kind='previous'")
         spline = BSpline(t, weights.swapaxes(0, position), k)
-        weights = axis.of_pieces(np.array([spline(axis.points[:-1], d) for d in range(k + 1)])).swapaxes(0, position)
+        derivatives = np.array([spline(axis.points[:-1], d) for d in range(k + 1)])
+        weights = axis.of_pieces(derivatives, meet=repeats.max() <= k).swapaxes(0, position)
     return evaluate(axes, to_tensor(weights), arguments), axes
 
 

@@ -26,6 +26,9 @@ from torch_sa._trace.tables.reading import Axis, Expansion, kinks_on_floors
 # Slopes that were computed beforehand miss the next entry by their rounding. Relative to the numbers there, a gap up
 # to the first of these is float64's and is closed. One up to the second stays, as a small step beside the ramps.
 _ROUNDING, _SMALL = Fraction(1, 2**50), Fraction(1, 2**14)
+# For closing a gap, a neighbouring knot counts as no further off than so many times the knot's own size, or 1.
+# Otherwise a limit such as 1e18, which stands for none, would make any jump beside it pass for rounding.
+_FARTHEST = 2**16
 # How many kinks may lie between an axis and its index.
 _DEPTH = 3
 _ZERO, _ONE = Fraction(0), Fraction(1)
@@ -142,7 +145,7 @@ class _Writer:
         for k, (knot, before, after) in enumerate(profile.jumps()):
             if not (before or after):
                 continue
-            if abs(before) + abs(after) <= _ROUNDING * _size(profile, k):
+            if abs(before) + abs(after) <= _ROUNDING * _size(profile, k, _FARTHEST * max(abs(knot), _ONE)):
                 # The table's own entry is the side with the fewer digits.
                 sides = profile(knot) - before, profile(knot) + after
                 closed[knot] = min(sides, key=lambda v: v.denominator.bit_length())
@@ -162,9 +165,9 @@ class _Writer:
         return values, steps
 
 
-def _size(profile: Profile, k: int) -> Fraction:
-    """The size of the numbers from which the profile is computed about its knot k."""
-    near = profile.knots[max(k - 1, 0) : k + 2]
+def _size(profile: Profile, k: int, limit: Fraction | None = None) -> Fraction:
+    """The size of the numbers from which the profile is computed about its knot k, at arguments up to the limit."""
+    near = [abs(t) if limit is None else min(abs(t), limit) for t in profile.knots[max(k - 1, 0) : k + 2]]
     return max(abs(line.offset) + abs(line.gain * t) for line in profile.lines[k : k + 2] for t in near)
 
 

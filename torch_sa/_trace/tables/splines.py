@@ -18,7 +18,7 @@ from torch import Tensor
 from torch_sa._graph.nodes import Floats
 from torch_sa._trace.errors import Unsupported
 
-# The pieces of a spline meet if they miss each other by less than this share of their size.
+# A piece of a spline meets the next if it misses it by less than this share of its own largest term.
 _GAP = 1e-11
 
 
@@ -59,14 +59,17 @@ class Knots:
         outward = values[:centre] - values[1 : centre + 1], values[centre + 1 :] - values[centre:-1]
         return np.concatenate([values[centre : centre + 1], *outward])
 
-    def of_pieces(self, derivatives: Floats) -> Floats:
-        """The weights of one and of each power of the ramps, from derivatives[order, segment] at each left end."""
+    def of_pieces(self, derivatives: Floats, meet: bool = False) -> Floats:
+        """The weights of one and of each power of the ramps, from derivatives[order, segment] at each left end.
+
+        The pieces are tested for gaps, unless they are known to `meet`.
+        """
         centre, count = self.centre, len(derivatives)
         widths = np.diff(self.points).reshape(-1, *[1] * (derivatives.ndim - 2))
         forward = np.array([part * widths**d / math.factorial(d) for d, part in enumerate(derivatives)])
         reversal = np.array([[(-1) ** d * math.comb(k, d) for k in range(count)] for d in range(count)], dtype=float)
         backward = np.tensordot(reversal, forward, 1)
-        if (np.abs(backward[0, :-1] - forward[0, 1:]) > _GAP * np.abs(forward).max()).any():
+        if not meet and (np.abs(backward[0, :-1] - forward[0, 1:]) > _GAP * np.abs(forward[:, :-1]).max(0)).any():
             raise Unsupported("has pieces that do not meet. Write the jumps with torch.where or torch.bucketize")
         start = forward[0, centre] if centre < len(widths) else backward[0, -1]
         powers = np.concatenate([backward[1:, :centre], forward[1:, centre:]], axis=1)
