@@ -50,7 +50,7 @@ def test_a_new_claim_names_its_runtimes_and_needs_a_new_reader(tmp_path):
     for shown in answer, load(tmp_path / "a.cert"):
         assert shown.certified
         assert shown.matches(controller, PLANT)
-        assert all(word in str(shown) for word in ("PyTorch on a CPU", "ONNX Runtime", "TF32", "XNNPACK"))
+        assert all(word in str(shown) for word in ("PyTorch on a CPU", "ONNX Runtime", "TF32", "XNNPACK", "folds"))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,9 @@ def float32_notes(narrow: bool) -> tuple[str, ...]:
     return (
         "The proof covers the controller's rounding in float32, in the C of `to_c`, in PyTorch on a CPU and in ONNX "
         f"Runtime's CPU provider. These two runtimes' functions are taken to be right to {ULPS} units in the last "
-        "place, most of them of |result| + 1. TF32, half precision and XNNPACK's approximations are not covered.",
+        "place, most of them of |result| + 1. TF32, half precision and XNNPACK's approximations are not covered. "
+        "Nor is a BatchNorm or a constant factor that an exporter or ONNX Runtime's optimiser folds into a matrix "
+        "product or convolution.",
     )
 
 
