@@ -53,6 +53,14 @@ def test_the_digest_tells_apart_what_only_rounds_differently():
     assert len({to_c(law, 1).digest for law in laws}) == 3
 
 
+def test_a_negated_product_with_two_uses_is_stored():
+    def law(x):
+        product = -(x[:, :1] * x[:, 1:2])
+        return torch.cat([product + x[:, 2:], product], -1)
+
+    assert "stored(y[0] * y[1])" in to_c(law, 3).source
+
+
 def test_the_report_repeats_the_digest(net, code, tmp_path):
     answer = reach(net, Plant.linear(np.eye(2), [0, 1]), [(0, 0.1)] * 2, steps=1, precision="float32")
     answer.save(tmp_path / "a.cert")

@@ -225,7 +225,8 @@ class _Writer:
 
 
 def _may_repeat(formula: str, operand: int) -> bool:
-    return "(" in formula or formula.count(f"{{{operand}}}") > 1
+    """A compiler fuses a product through a negation too."""
+    return "(" in formula or formula == "-{0}" or formula.count(f"{{{operand}}}") > 1
 
 
 def _row(entry: str, index: str) -> str | None:
