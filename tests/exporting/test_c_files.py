@@ -53,6 +53,16 @@ def test_the_digest_tells_apart_what_only_rounds_differently():
     assert len({to_c(law, 1).digest for law in laws}) == 3
 
 
+def test_the_digest_tells_a_state_from_a_measurement():
+    def law(x, state=None):
+        state = torch.zeros(len(x), 1) if state is None else state
+        return x + state, x * state
+
+    digest = to_c(law, 1).digest
+    assert digest != to_c(lambda z: torch.cat(law(z[:, :1], z[:, 1:]), -1), 2).digest
+    assert digest == reach(law, Plant.linear(0.5, 1), [(0, 0.1)], steps=1, precision="float32")._loop.digest
+
+
 def test_a_negated_product_with_two_uses_is_stored():
     def law(x):
         product = -(x[:, :1] * x[:, 1:2])

@@ -12,9 +12,9 @@ from torch_sa._graph.nodes import Graph, Node
 from torch_sa._graph.nonlinearities import Nonlinearity
 
 
-def digest_of(graph: Graph) -> str:
-    """SHA-256, in hexadecimal."""
-    return hashlib.sha256(b"".join(_parts(graph))).hexdigest()
+def digest_of(graph: Graph, n_states: int) -> str:
+    """SHA-256, in hexadecimal. The graph alone does not say how many of its inputs and outputs are a state."""
+    return hashlib.sha256(b"".join(_parts((graph, n_states) if n_states else graph))).hexdigest()
 
 
 def _parts(item: object) -> Iterator[bytes]:

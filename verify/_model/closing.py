@@ -75,7 +75,7 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
         loop = replace(_model(plant, *parts, deployed, noise), guide=nominal, is_narrow=narrow)
     loop = replace(loop, description=describe(controller, plant, parts[1].graph, noise), deployed=deployed.graph)
     names = plant.names or ()
-    loop = replace(loop, digest=digest_of(deployed.graph))
+    loop = replace(loop, digest=digest_of(deployed.graph, deployed.n_states))
     return replace(loop, n_delayed=plant.n_states - n, state_names=names, notes=tuple(notes), controller=policy.graph)
 
 

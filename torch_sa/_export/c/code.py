@@ -86,7 +86,7 @@ def to_c(module: Any, n_inputs: int, *, name: str = "controller") -> CCode:
         name=name,
         what=f"the controller {harmless(getattr(module, '__name__', type(module).__name__))}",
         release=_release(),
-        digest=digest_of(traced.graph),
+        digest=digest_of(traced.graph, traced.n_states),
         sizes=(n, traced.n_outputs, traced.n_states),
         remark=f"\n * {_NO_TESTS}" * drops_tests,
     )
