@@ -140,6 +140,16 @@ def test_slopes_computed_beforehand():
     np.testing.assert_allclose(traced.graph(POINTS)[:, 0], by_slopes(torch.tensor(POINTS)), atol=1e-13)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_note_on_gaps_is_that_of_the_module_in_its_own_type(dtype):
+    class Table(torch.nn.Linear):
+        def forward(self, x):
+            return by_slopes(x.double()) if x.dtype == dtype else x[..., 0]
+
+    notes = trace(Table(1, 1), [2]).notes
+    assert any("taken to meet" in note for note in notes) == (dtype == torch.float32)
+
+
 @pytest.mark.parametrize("error", [1e-13, 1e-7, 0.1])
 def test_a_real_gap_stays(error):
     slopes = (1 + error) * VALUES.diff() / KNOTS.diff()

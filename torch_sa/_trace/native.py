@@ -22,8 +22,8 @@ _ROUNDING = Tolerance(1e-5)
 _GROSS = Tolerance(1e-2, 1e-5, allows_overflow=True)
 
 
-def as_it_is(graph: Graph, first: Probe, draw: Draw) -> tuple[Graph, torch.dtype | None]:
-    """The graph of what the untouched callable computes, and its type if that is not the promoted copy's graph.
+def as_it_is(graph: Graph, closes_gaps: bool, first: Probe, draw: Draw) -> tuple[Graph, bool, torch.dtype | None]:
+    """The graph of the untouched callable, whether it closes gaps, and its type if it is not the promoted copy's.
 
     The first of the subject's possible types in which it runs is its own. A callable that runs in none is only
     defined by promotion.
@@ -36,11 +36,12 @@ def as_it_is(graph: Graph, first: Probe, draw: Draw) -> tuple[Graph, torch.dtype
                 continue
             if dtype != torch.float64:
                 require_no_effect(convention, first.points)
-            own = graph if _is_same(graph, convention, steps, first, draw) else _record(convention, draw)
+            is_same = _is_same(graph, convention, steps, first, draw)
+            own = (graph, closes_gaps, None) if is_same else (*_record(convention, draw), dtype)
         if dtype == torch.float64 and not promoted.weight_types:
             _require_same_in_float32(first, steps)
-        return own, None if own is graph else dtype
-    return graph, None
+        return own
+    return graph, closes_gaps, None
 
 
 def _steps(convention: Convention, first: Probe) -> Steps | None:
@@ -65,10 +66,11 @@ def _is_same(graph: Graph, convention: Convention, steps: Steps, first: Probe, d
     return True
 
 
-def _record(convention: Convention, draw: Draw) -> Graph:
+def _record(convention: Convention, draw: Draw) -> tuple[Graph, bool]:
     convention.subject.reset()
     convention.run(Sandbox(convention.subject), draw(1 + convention.any_batch, convention.width))
-    graph = Recording(convention, draw).graph()
+    recording = Recording(convention, draw)
+    graph = recording.graph()
     try:
         _compare(graph, convention, draw)
     except Mismatch as mismatch:
@@ -76,7 +78,7 @@ def _record(convention: Convention, draw: Draw) -> Graph:
             f"the traced {convention.subject.role} {mismatch} in {convention.subject.dtype}. What it computes depends "
             "on the type of its input, on the gradient mode or on being traced. Make it a plain function of its input"
         ) from None
-    return graph
+    return graph, recording.closes_gaps
 
 
 def _compare(graph: Graph, convention: Convention, draw: Draw) -> None:

@@ -93,14 +93,19 @@ def trace(
         with announcing_activations():
             with subject.evaluating():
                 try:
-                    graph = _tested_graph(first := call_first(), draw, notes)
+                    graph, closes_gaps = _tested_graph(first := call_first(), draw)
                 except MixedRows:
                     # NumPy code is written for one point, and may run on a batch by accident.
                     if not first.steps.calls_numpy or first.steps.reads_input:
                         raise
-                    graph = _tested_graph(first := call_first(may_batch=False), draw, notes)
+                    graph, closes_gaps = _tested_graph(first := call_first(may_batch=False), draw)
                     notes.append(f"The {role} is NumPy code that would mix a batch's rows; it was given one vector.")
-            graph, own_type = as_it_is(graph, first, draw)
+            graph, closes_gaps, own_type = as_it_is(graph, closes_gaps, first, draw)
+        if closes_gaps:
+            notes.append(
+                f"The segments of a table in the {role} miss each other by a relative 1e-15 at most. That counts as "
+                "rounding, and they are taken to meet."
+            )
         if precision is not None:
             (graph, run), own_type = covering_graph(graph, first.convention, draw, narrow), None
             notes += float32_notes(narrow)
@@ -125,7 +130,7 @@ def nonlinearity_of(module: nn.Module) -> Nonlinearity:
             raise TraceError(f"tracing {reason}") from None
 
 
-def _tested_graph(first: Probe, draw: Draw, notes: list[str]) -> Graph:
+def _tested_graph(first: Probe, draw: Draw) -> tuple[Graph, bool]:
     convention, role = first.convention, first.convention.subject.role
     if first.finding:
         raise TraceError(f"the {role} {first.finding}")
@@ -140,12 +145,7 @@ def _tested_graph(first: Probe, draw: Draw, notes: list[str]) -> Graph:
             f"the traced {role} {mismatch}. It depends on the batch size or on earlier calls, computes outside torch, "
             "or has an activation that differs from its registered description. Make it a plain function of its input"
         ) from None
-    if recording.closes_gaps:
-        notes.append(
-            f"The segments of a table in the {role} miss each other by a relative 1e-15 at most. That counts as "
-            "rounding, and they are taken to meet."
-        )
-    return graph
+    return graph, recording.closes_gaps
 
 
 def _notes(subject: Subject, graph: Graph, own_type: torch.dtype | None) -> tuple[str, ...]:
