@@ -20,17 +20,16 @@ from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import FlowRegion, check_flow, loop_of
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
-from verify._check.lifted.region import LiftedRegion
+from verify._check.lifted.region import LiftedRegion, UncertainRegion
+from verify._check.lifted.uncertain import UncertainCertificate, check_uncertain
 from verify._check.loop import ShiftedLoop, shifted_loop
 from verify._check.meter import Meter
-from verify._check.region import Region
+from verify._check.region import Region, require_usable
 from verify._check.split.certificate import SplitCertificate
 from verify._check.split.cover import check_cells
 from verify._check.split.region import SplitRegion
 from verify._model.loop import identical
 from verify._model.specification import Specification
-
-_WORST_CONDITION = 1e10
 
 
 def _lifted(certificate: LiftedCertificate, specification: Specification, _: Map) -> Region:
@@ -53,6 +52,7 @@ def _flow(certificate: FlowCertificate, _: Specification, mapper: Map) -> Region
 # For each kind of certificate, the function that gives the region that it proves, or raises `Rejected`.
 KINDS: dict[type, Callable[[Any, Specification, Map], Region]] = {
     LiftedCertificate: _lifted,
+    UncertainCertificate: lambda certificate, *_: UncertainRegion(check_uncertain(certificate), certificate),
     SplitCertificate: _split,
     FlowCertificate: _flow,
     AbsorbingCertificate: lambda certificate, _, mapper: check_absorbing(certificate, mapper),
@@ -99,7 +99,7 @@ def check_proof(proof: FlowProof, specification: Specification) -> Checked:
 def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:
     pay_for_equilibrium(specification.model)
     loop = shifted_loop(specification)
-    _require_usable(frame, specification.model.n_states)
+    require_usable(frame, specification.model.n_states)
     return loop
 
 
@@ -114,12 +114,3 @@ def require_answers(answered: Specification, asked: Specification) -> None:
     (low, high), (lowest, highest) = answered.bounds.T, asked.bounds.T
     if not ((lowest <= low) & (high <= highest)).all():
         raise Rejected("the certificate's bounds reach beyond those asked for")
-
-
-def _require_usable(frame: Floats, n: int) -> None:
-    """The proof needs only an invertible frame, but a result measures and draws its region in floating point."""
-    if frame.shape != (n, n):
-        raise Rejected("the frame does not fit the loop")
-    sizes = np.abs(frame).max(axis=1, keepdims=True)
-    if not (sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
-        raise Rejected("the frame is too near to singular")

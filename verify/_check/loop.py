@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from flint import ctx
 
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Node, Product, balls
 from verify._check.arithmetic.implicit import WellPosed
 from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.arithmetic.precision import BITS
-from verify._check.equilibrium import proved_equilibrium
+from verify._check.equilibrium import Equilibrium, proved_equilibrium
 from verify._check.units import Multiplied, Unit, neuron
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
@@ -20,10 +21,17 @@ from verify._work import pay
 class ShiftedLoop:
     """A loop at a proved equilibrium: every slot's value there, and each node's units."""
 
+    # Those of any values that the graph reads after the states: the parameters, then the disturbances.
+    ranges: Floats = np.zeros((0, 2))
+    n_parameters = 0
+
     @ieee_arithmetic()
     def __init__(self, graph: Graph, guess: Floats, model: ClosedLoop | None = None) -> None:
         """Given the `model` whose graph this is, it shares that one's proof of the equilibrium."""
         proved = proved_equilibrium(model if model and model.is_plain else ClosedLoop.of(graph), guess)
+        self._shift(graph, guess, proved)
+
+    def _shift(self, graph: Graph, guess: Floats, proved: Equilibrium) -> None:
         self.graph, self.guess = graph, guess
         self.tape, self.equilibrium = proved.tapes[0], proved.point
         with ctx.workprec(BITS):

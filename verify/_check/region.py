@@ -12,9 +12,11 @@ from torch_sa._shared import Affine, Floats, Graph, Implicit, Polynomial
 from verify._check.arithmetic.matrices import frame_inverse
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.arithmetic.precision import exclusive_precision
+from verify._check.certificate import Rejected
 from verify._check.meter import BALL_BYTES, spend
 
 _CHUNK, _SAMPLES = 2048, 2**17
+_WORST_CONDITION = 1e10
 
 
 class Ending(Enum):
@@ -83,6 +85,15 @@ class Region(ABC):
 
     @abstractmethod
     def _depth(self, states: Floats) -> Floats: ...
+
+
+def require_usable(frame: Floats, n: int) -> None:
+    """The proof needs only an invertible frame, but a result measures and draws its region in floating point."""
+    if frame.shape != (n, n):
+        raise Rejected("the frame does not fit the loop")
+    sizes = np.abs(frame).max(axis=1, keepdims=True)
+    if not (sizes.all() and np.linalg.cond(frame / sizes) < _WORST_CONDITION):
+        raise Rejected("the frame is too near to singular")
 
 
 def pay_for_enclosed_tape(graph: Graph) -> None:

@@ -274,7 +274,7 @@ class Multiplied(Unit):
         corners = [a * b for a, b in zip(left, right, strict=True)]
         own = hull([*corners, arb(0)] if self._is_square else [*corners, left[0] * right[1], left[1] * right[0]])
         inequalities = {
-            f"chord{j}": (_Z[2] - low * _Z[1 - j]) * (high * _Z[1 - j] - _Z[2])
+            f"chord{j}": product_sector(j, low, high)
             for j, (low, high) in enumerate([left] if self._is_square else [left, right])
         }
         # A product is extreme at a corner, and a square at an end or where its argument is zero.
@@ -290,6 +290,11 @@ class Multiplied(Unit):
     def enclose(self, arguments: Sequence[Numbers]) -> list[Numbers]:
         left, right = arguments
         return [(left - left.of(self.slopes[1])) * (right - right.of(self.slopes[0]))]
+
+
+def product_sector(j: int, low: arb, high: arb) -> Polynomial:
+    """Non-negative for a product whose factor j deviates by between low and high."""
+    return (_Z[2] - low * _Z[1 - j]) * (high * _Z[1 - j] - _Z[2])
 
 
 def slope_factors(run: Polynomial, rise: Polynomial, low: arb, high: arb) -> list[Polynomial]:

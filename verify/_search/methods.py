@@ -8,6 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from verify._check.absorbing.region import AbsorbingCertificate
+from verify._check.lifted.uncertain import UncertainCertificate
+from verify._check.lifted.uncertain_loop import not_carried
 from verify._model.names import suggestion
 from verify._search import reasons
 from verify._search.absorbing import AbsorbingSearch
@@ -15,6 +17,8 @@ from verify._search.flow.hints import Hints
 from verify._search.flow.strategy import RegionSearch
 from verify._search.lifted.globally import GlobalSearch
 from verify._search.lifted.strategy import LiftedSearch
+from verify._search.lifted.uncertain import UncertainGlobally, UncertainRegionally
+from verify._search.lifted.uncertain_setting import Aim
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._search.split.strategy import SplitSearch
@@ -63,18 +67,27 @@ class Verification:
 
     def _run(self) -> str:
         search = self.search
-        if not search.is_plain and self.method not in ("auto", "flow"):
+        if not search.is_plain and self.method not in ("auto", "flow") and not self._lifts_uncertainty:
             return reasons.needs_flow(search, self.method)
         if search.is_plain and (hopeless := reasons.hopeless(search.linearisation)):
             return hopeless
         self._scheduler = self._scheduler or Scheduler(self._contenders(), lambda: search.volume)
         self._scheduler.run(search.call.on_gain)
         if search.volume == math.inf:
-            if isinstance(search.history[-1].checked.certificate, AbsorbingCertificate):
+            certificate = search.history[-1].checked.certificate
+            if isinstance(certificate, AbsorbingCertificate):
                 return "every trajectory enters a box, and all of that box is proved"
+            if isinstance(certificate, UncertainCertificate) and certificate.end is not None:
+                return "V decreases at every state outside an ellipsoid, which the loop cannot leave"
             return "the Lyapunov function decreases at every state"
         self._remark()
         return reasons.finished(search)
+
+    @property
+    def _lifts_uncertainty(self) -> bool:
+        model = self.search.specification.model
+        is_carried = self.method in ("auto", "lifted") and model.is_uncertain and not not_carried(model)
+        return is_carried and self.search.unproved_equilibrium is None
 
     def _remark(self) -> None:
         search = self.search
@@ -86,12 +99,11 @@ class Verification:
             search.remarks = [reasons.NO_GLOBAL_CLAIM]
 
     def _contenders(self) -> list[Contender]:
-        """Only flow carries uncertainty, and needs no proved equilibrium."""
         search, contenders = self.search, []
         is_unbounded = not np.isfinite(search.bounds).any()
         absorbing = [AbsorbingSearch(search)] * (is_unbounded and self.method in ("auto", "flow"))
         if not search.is_plain:
-            return [*map(Contender, absorbing), *self._flow.contenders(_LEAD * len(absorbing))]
+            return self._beyond_plain(absorbing, is_unbounded)
         if is_unbounded:
             self._global = GlobalSearch(search)
             contenders.append(Contender(self._global))
@@ -109,6 +121,19 @@ class Verification:
             elif self.method == method.name:
                 contenders.append(Contender(method, due=due))
         return contenders
+
+    def _beyond_plain(self, absorbing: list[AbsorbingSearch], is_unbounded: bool) -> list[Contender]:
+        """An absorbing set's ultimate bound is tighter than an ellipsoid, so the search for that waits for it."""
+        search, contenders = self.search, list(map(Contender, absorbing))
+        if is_unbounded and self._lifts_uncertainty:
+            converging, settling = (UncertainGlobally(search, aim) for aim in (Aim.CONVERGENCE, Aim.BOUND))
+            waiting = Contender(settling, lambda: float(all(each.is_finished for each in absorbing)))
+            contenders = [Contender(converging), *contenders, waiting]
+        due = _LEAD * bool(contenders)
+        if self.method == "lifted":
+            search.obstacle = reasons.NO_ELLIPSOID
+            return [*contenders, Contender(UncertainRegionally(search), due=due)]
+        return [*contenders, *self._flow.contenders(due)]
 
     def _rival(self, most: float) -> Callable[[], float]:
         search, flow = self.search, self._flow

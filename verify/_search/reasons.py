@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.lifted.uncertain_loop import not_carried
 from verify._model.loop import ClosedLoop
 from verify._model.names import show
 from verify._runtime.outcome import Finding, Reason, joined
@@ -22,8 +23,9 @@ QUANTISED = (
     "the quantiser; reach proves a box that it settles in"
 )
 NO_GLOBAL_CLAIM = (
-    "nothing is proved from every state: under uncertainty that needs a stable linear loop with bounded terms and a "
-    "proof from all of its absorbing box, and it is not tried with exact sampling or rounding"
+    "nothing is proved from every state: under uncertainty that needs a quadratic V for the neurons' sectors, or a "
+    "stable linear loop with bounded terms and a proof from all of its absorbing box; neither is tried with exact "
+    "sampling or rounding"
 )
 CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "
@@ -40,12 +42,22 @@ def unproved_equilibrium(fault: str) -> str:
 
 
 def needs_flow(search: Search, method: str) -> str:
-    if search.specification.model.is_plain:
+    model = search.specification.model
+    obstacle = (
+        not_carried(model) if method == "lifted" else "parameters, disturbances, noise, rounding or exact sampling"
+    )
+    if model.is_plain or not obstacle:
         return f"{unproved_equilibrium(str(search.unproved_equilibrium))}; or try method='flow'"
     return (
-        f"the {method} method cannot carry parameters, disturbances, noise, rounding or exact sampling, and a proof "
-        "for the nominal plant would not answer the question; use method='flow' or 'auto'"
+        f"the {method} method cannot carry {obstacle}, and a proof for the nominal plant would not answer the "
+        "question; use method='flow' or 'auto'"
     )
+
+
+NO_ELLIPSOID = (
+    "no ellipsoid was found that the loop is proved to stay in for all the uncertain values; narrow their ranges, "
+    "widen any bounds, or try method='flow'"
+)
 
 
 def too_large(fault: str) -> str:

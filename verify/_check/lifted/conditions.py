@@ -28,9 +28,8 @@ def check_lifted(certificate: LiftedCertificate, loop: ShiftedLoop) -> None:
     lifting = Lifting(loop, certificate.chart)
     with ctx.workprec(BITS):
         obligations = _global_obligations if certificate.domain is None else _local_obligations
-        for name, (target, facts) in obligations(certificate, lifting).items():
-            _confirm(name, target, facts, certificate.proofs)
-    _require_strict(certificate.proofs["decrease"], lifting.n_states)
+        confirm_all(obligations(certificate, lifting), certificate.proofs)
+    require_strict(certificate.proofs["decrease"], lifting.n_states)
 
 
 def _require_vanishing(polynomial: Polynomial) -> None:
@@ -63,16 +62,17 @@ def _lyapunov_obligations(lyapunov: Polynomial, lifting: Lifting, facts: Facts) 
     return {"positive": (now, facts), "decrease": (now - lifting.after(now), facts)}
 
 
-def _confirm(name: str, target: Polynomial, facts: Facts, proofs: Mapping[str, Proof]) -> None:
-    if name not in proofs:
-        raise Rejected(f"the proof of {name!r} is missing")
-    try:
-        confirm(target, facts, proofs[name])
-    except Rejected as fault:
-        raise Rejected(f"the proof of {name!r} fails: {fault}") from None
+def confirm_all(obligations: Obligations, proofs: Mapping[str, Proof]) -> None:
+    for name, (target, facts) in obligations.items():
+        if name not in proofs:
+            raise Rejected(f"the proof of {name!r} is missing")
+        try:
+            confirm(target, facts, proofs[name])
+        except Rejected as fault:
+            raise Rejected(f"the proof of {name!r} fails: {fault}") from None
 
 
-def _require_strict(decrease: Proof, n: int) -> None:
+def require_strict(decrease: Proof, n: int) -> None:
     """A proof bounds its target below by c |m|^2, so that is at least c |xi|^2 if the basis m holds every state."""
     if (locate(monomials_in(range(n), 1, 1), decrease.square.basis) < 0).any():
         raise Rejected("the decrease is not strict in every state")

@@ -1,7 +1,8 @@
 """The loop as polynomial constraints on variables that all vanish at the equilibrium.
 
-The variables are the states xi, then every unit's own variables, then one for each kept slot, and with two steps
-the units' own variables at the next state. Each slot deviates from its equilibrium value by a linear form in them.
+The variables are the states xi, any parameters and disturbances, every unit's own variables, then one for each kept
+slot, and with two steps the units' own variables at the next state. Each slot deviates from its equilibrium value by a
+linear form in them.
 """
 
 from __future__ import annotations
@@ -55,9 +56,13 @@ class Lifting:
     def __init__(self, loop: ShiftedLoop, chart: Chart) -> None:
         _require_fitting(loop, chart)
         self.loop, self.chart, self.graph = loop, chart, loop.graph
-        self.n_states = n = self.graph.n_inputs
+        self.n_states = n = len(loop.equilibrium)
+        self.parameters = range(n, n + loop.n_parameters)
+        self.disturbances = range(self.parameters.stop, self.graph.n_inputs)
+        # A power of two near half the width of each value's range, so that scaling rounds nothing.
+        self.value_scales = np.ldexp(1.0, np.frexp(loop.ranges[:, 1] / 2 - loop.ranges[:, 0] / 2)[1] - 1)
         count = sum(len(unit.weights) for units in loop.units for unit in units)
-        self.own = range(n, n + count)
+        self.own = range(self.graph.n_inputs, self.graph.n_inputs + count)
         self.kept = range(self.own.stop, self.own.stop + len(chart.kept))
         self.later = range(self.kept.stop, self.kept.stop + count * (chart.steps - 1))
         self.size = self.later.stop
@@ -76,21 +81,49 @@ class Lifting:
     def _lift(self) -> None:
         frame = self.chart.frame
         self.inverse_frame = inverse(frame, "the chart's frame")
-        states = zeros(self.n_states, self.size)
-        states[:, : self.n_states] = balls(frame)
-        following, placed = self._step(states, self.own, "", dict(zip(self.chart.kept, self.kept, strict=True)))
-        self.placed = [placed]
+        n = self.n_states
+        inputs = zeros(self.graph.n_inputs, self.size)
+        inputs[:n, :n], inputs[n:, n : self.own.start] = balls(frame), balls(np.diag(self.value_scales))
+        outputs, placed = self._step(inputs, self.own, "", dict(zip(self.chart.kept, self.kept, strict=True)))
+        self.placed, following = [placed], outputs[:n]
+        # The deviations of the uncertain values, and of the graph's outputs after the next states.
+        self.values, self.outputs = ([*map(Polynomial.linear, forms)] for forms in (inputs[n:], outputs[n:]))
+        for j, (value, (low, high)) in enumerate(zip(self.values, self.loop.ranges.tolist(), strict=True), n):
+            middle = self.loop.tape[j]
+            self.facts.inequalities[f"range{j}"] = Fact((value + (middle - low)) * ((high - middle) - value))
         self._next_states = product(self.inverse_frame, following)
         self.successors = [Polynomial.linear(form) for form in self._next_states]
-        if self.chart.steps == 2:
-            self.placed.append(self._step(following, self.later, "+", {})[1])
+        self.successors += [Polynomial.variable(index).as_balls() for index in range(n, self.own.start)]
+        if self.chart.steps == 2:  # the disturbances are held, which bears on nothing that `after` accepts
+            self.placed.append(self._step(np.r_[following, inputs[n:]], self.later, "+", {})[1])
             self.successors += [Polynomial.variable(index).as_balls() for index in self.later]
             self._link_steps()
+
+    def moved_by(self, inputs: range) -> list[int]:
+        """These inputs of the graph, and the own variables of the units that read them, however indirectly."""
+        is_moved, variables = np.isin(np.arange(self.graph.starts[-1]), inputs), list(inputs)
+        for node, start, units in zip(self.graph.nodes, self.graph.starts, self.placed[0], strict=False):
+            reads, written = is_moved[node.sources], is_moved[start : start + len(node)]
+            if isinstance(node, Affine):
+                written[node.rows[reads]] = True
+            else:
+                written[:] = reads.any() if isinstance(node, Implicit) else np.atleast_2d(reads).any(axis=0)
+            variables += [
+                own for placed, moved in zip(units, written, strict=False) for own in placed.variables if moved
+            ]
+        return variables
+
+    @cached_property
+    def resting(self) -> list[int]:
+        """The variables that no uncertain value reaches, which therefore vanish at x* whatever those are."""
+        return sorted({*range(self.own.stop)} - {*self.moved_by(range(self.n_states, self.own.start))})
 
     def after(self, polynomial: Polynomial) -> Polynomial:
         """The polynomial at the next state."""
         if polynomial.variables.max(initial=0) >= len(self.successors):
             raise Rejected("a polynomial uses a variable whose next value is not lifted")
+        if self.disturbances and np.isin(polynomial.variables, self.moved_by(self.disturbances)).any():
+            raise Rejected("a polynomial reads a disturbance, whose next value is not known")
         if polynomial.degree == 2 and polynomial.variables.max() < self.n_states:
             return self._quadratic_after(polynomial.part(2)) + self._substituted(polynomial.part(0, 1))
         return self._substituted(polynomial)
@@ -107,10 +140,10 @@ class Lifting:
         weights[form.monomials[:, 0] - 1, form.monomials[:, 1] - 1] = form.as_balls().coefficients
         return Polynomial.quadratic(product(self._next_states.T, product(weights, self._next_states)))
 
-    def _step(self, states: Balls, own: range, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
-        """Walk the graph once from the states' forms. Returns the next states' forms, and each node's units."""
+    def _step(self, inputs: Balls, own: range, mark: str, kept: dict[int, int]) -> tuple[Balls, list[list[Placed]]]:
+        """Walk the graph once from its inputs' forms. Returns its outputs' forms, and each node's units."""
         forms = zeros(self.graph.starts[-1], self.size)
-        forms[: self.n_states] = states
+        forms[: len(inputs)] = inputs
         nodes: list[list[Placed]] = []
         for k, (node, start) in enumerate(zip(self.graph.nodes, self.graph.starts, strict=False)):
             slots = range(start, start + len(node))
@@ -173,17 +206,18 @@ class Lifting:
                     both = Polynomial.variable(0) * Polynomial.variable(1)
                     self._facts_of(unit).inequalities[f"{now.name}.slope"] = Fact(both, factors)
 
-    def read(self, states: Floats) -> Floats:
-        """The first step's variables in floating point, of shape (points, variables), at states (points, n)."""
-        tape = self.graph.tape(states)
-        columns = list(self.inverse_frame.astype(float) @ (states - self.loop.equilibrium).T)
+    def read(self, inputs: Floats) -> Floats:
+        """The first step's variables in floating point, of shape (points, variables), at rows of the graph's inputs."""
+        tape, n = self.graph.tape(inputs), self.n_states
+        columns = list(self.inverse_frame.astype(float) @ (inputs[:, :n] - self.loop.equilibrium).T)
+        columns += list(((inputs[:, n:] - self.loop.tape[n : self.own.start].astype(float)) / self.value_scales).T)
         for node, start, units in zip(self.graph.nodes, self.graph.starts, self.loop.units, strict=False):
             if units:
                 arguments = tape[np.atleast_2d(node.sources).T]
                 if isinstance(node, Implicit):
                     arguments = arguments + (node.feedback @ tape[start : start + len(node)])[:, None]
                 columns += [own for unit, values in zip(units, arguments, strict=True) for own in unit.read(values)]
-        values = np.zeros((len(states), self.kept.stop))
+        values = np.zeros((len(inputs), self.kept.stop))
         values[:, : len(columns)] = np.transpose(columns)
         for variable, form in self.kept_forms.items():
             values[:, variable] = values @ form[: self.kept.stop].astype(float)

@@ -16,7 +16,7 @@ from verify._check.lifted.certificate import Domain, LiftedCertificate
 from verify._check.lifted.facts import Fact
 from verify._check.lifted.lifting import Lifting, Placed
 from verify._check.meter import BALL, CALL, GRAPH, spend
-from verify._check.units import Local
+from verify._check.units import Local, Neuron, Unit, product_sector
 
 _SWEEPS = 3
 _INFLATIONS = 8
@@ -61,15 +61,19 @@ class Ranges:
 
     An argument is bounded twice, through its linear form and by intervals along the graph, and the narrower
     bound counts on each side. A domain on which some function may be undefined, at either step, is rejected.
+    Without a domain the states are free, and only uncertain values and bounded functions have ranges.
     """
 
-    def __init__(self, lifting: Lifting, domain: Domain) -> None:
+    def __init__(self, lifting: Lifting, domain: Domain | None) -> None:
         self._lifting, self._domain = lifting, domain
-        n = lifting.n_states
-        self._inequalities = {name: Fact(face) for name, face in faces(lifting, domain).items()}
+        n, loop = lifting.n_states, lifting.loop
+        self._inequalities = {name: Fact(face) for name, face in faces(lifting, domain).items()} if domain else {}
         with ctx.workprec(BITS):
             self.variables = np.full(lifting.size, arb(0, math.inf), dtype=object)
-            self._box = np.array([_between(*pair) for pair in domain.bounds.tolist()]) - lifting.loop.tape[:n]
+            self._values = [_between(*pair) - loop.tape[j] for j, pair in enumerate(loop.ranges.tolist(), n)]
+            self.variables[n : lifting.own.start] = self._values / balls(lifting.value_scales)
+            if domain:
+                self._box = np.array([_between(*pair) for pair in domain.bounds.tolist()]) - loop.tape[:n]
             self.variables[:n] = [self._span(row) for row in balls(np.eye(n))]
             states = [self._span(row) for row in balls(lifting.chart.frame)]
             for placed in lifting.placed:
@@ -85,15 +89,20 @@ class Ranges:
 
     def _on_ball(self, direction: Balls) -> arb:
         """The range of direction . xi on the domain's ball, by the Cauchy-Schwarz inequality."""
+        assert self._domain is not None
         reach = norm(direction) * self._domain.radius
         return direction @ balls(self._domain.centre) + arb(0, reach.upper())
+
+    def _on_domain(self, direction: Balls) -> arb:
+        if self._domain is None:
+            return arb(0) if (direction == 0).all() else arb(0, math.inf)
+        return _meet(self._on_ball(direction), direction @ self._lifting.inverse_frame @ self._box)
 
     def _span(self, form: Balls) -> arb:
         """The range of a linear form."""
         n = self._lifting.n_states
         spend(GRAPH, BALL * (n * n + 3 * len(form)) + 100 * CALL)
-        on_box = form[:n] @ self._lifting.inverse_frame @ self._box
-        span = _meet(self._on_ball(form[:n]), on_box)
+        span = self._on_domain(form[:n])
         for index in (n + np.flatnonzero(~(form[n:] == 0))).tolist():
             if index in self._lifting.kept and not self.variables[index].is_finite():
                 self.variables[index] = self._span(self._lifting.kept_forms[index])
@@ -104,7 +113,7 @@ class Ranges:
         """Carry the ranges of the states' deviations through the graph, and return those of the next states."""
         graph = self._lifting.graph
         slots = zeros(graph.starts[-1])
-        slots[: graph.n_inputs] = states
+        slots[: graph.n_inputs] = states + self._values
         for k, (node, start, units) in enumerate(zip(graph.nodes, graph.starts, nodes, strict=False)):
             written = slice(start, start + len(node))
             if isinstance(node, Affine):
@@ -116,21 +125,23 @@ class Ranges:
                 slots[written] = [self._unit(*pair).output for pair in zip(units, intervals, strict=True)]
         for index, form in self._lifting.kept_forms.items():
             self.variables[index] = self._span(form)
-        return list(slots[graph.outputs])
+        return list(slots[graph.outputs[: len(states)]])
 
     def _unit(self, placed: Placed, intervals: Balls) -> Local:
         spans = [_meet(self._span(form), interval) for form, interval in zip(placed.forms, intervals, strict=True)]
-        if not all(span.is_finite() for span in spans):
+        is_bounded = all(span.is_finite() for span in spans)
+        if self._domain and not is_bounded:
             raise Rejected("a neuron's argument is not proved bounded on the domain")
-        local = placed.unit.within(spans)
+        local = placed.unit.within(spans) if is_bounded else _unbounded(placed.unit, spans)
         self.variables[placed.variables] = local.variables
         self._inequalities |= placed.state(local.inequalities)
         return local
 
     def _implicit(self, layer: WellPosed, units: list[Placed], offsets: Balls) -> Balls:
         """Start from the Lipschitz bound, with the equilibrium as the guess, and narrow neuron by neuron."""
-        residual = np.array([span.union(arb(0)) for span in layer.steepest * offsets], dtype=object)
-        outputs = layer.distance(residual)
+        outputs = np.full(len(units), arb(0, math.inf), dtype=object)
+        if all(span.is_finite() for span in offsets):
+            outputs = layer.distance(np.array([span.union(arb(0)) for span in layer.steepest * offsets], dtype=object))
         self._trap(units)
         for _ in range(_SWEEPS):
             for i, placed in enumerate(units):
@@ -156,6 +167,21 @@ class Ranges:
                 return
             self.variables[own] = [new * _INFLATION if new.is_finite() else new for new in image]
         self.variables[own] = arb(0, math.inf)
+
+
+def _unbounded(unit: Unit, spans: list[arb]) -> Local:
+    """A neuron keeps its limits, and a product with one bounded factor lies in a sector of the other."""
+    unknown = [arb(0, math.inf)] * len(unit.weights)
+    if not isinstance(unit, Neuron):
+        sectors = {
+            f"chord{j}": product_sector(j, span.lower(), span.upper())
+            for j, span in enumerate(spans)
+            if span.is_finite()
+        }
+        return Local(unknown[0], unknown, sectors)
+    if not unit.function.is_total:
+        raise Rejected(f"{unit.function.name} is not defined everywhere, so a claim needs a bounded domain")
+    return Local(_between(*unit.function.limits()) - unit.value, unknown, {})
 
 
 def _between(low: float, high: float) -> arb:

@@ -7,15 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, Polynomial
 from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.intervals import BallIntervals, FloatIntervals
-from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate
 from verify._check.lifted.lifting import Lifting
+from verify._check.lifted.uncertain import UncertainCertificate, box_about
+from verify._check.lifted.uncertain_loop import UncertainLoop
 from verify._check.lifted.variables import LiftedPolynomial, reads_neurons
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, spend
-from verify._check.region import Region, pay_for_enclosed_tape, pay_for_measuring
+from verify._check.region import Ending, Region, pay_for_enclosed_tape, pay_for_measuring
 from verify._simulation.geometry import Outline
 
 # Where floats leave q more in doubt than this, and so leave open whether a state is inside, balls decide.
@@ -90,3 +92,29 @@ class LiftedRegion(Region):
     @cached_property
     def _lifting(self) -> Lifting:
         return Lifting(self.loop, self._certificate.chart)
+
+
+class UncertainRegion(LiftedRegion):
+    """The ellipsoid of starts, which is the unit ball of the frame, or the whole space."""
+
+    def __init__(self, loop: UncertainLoop, certificate: UncertainCertificate) -> None:
+        start, n = certificate.start, len(loop.equilibrium)
+        chart = Chart(loop.guess, certificate.stages[0].chart.frame if start is None else start)
+        domain = None if start is None else Domain(np.zeros(n), 1.01, certificate.specification.bounds)
+        ball = Polynomial.quadratic(np.eye(n))
+        super().__init__(loop, LiftedCertificate(loop.graph, chart, ball, None, domain, {}))
+        if certificate.end is not None:
+            self.ending, self.settles_in = Ending.ULTIMATE_BOUND, box_about(loop, certificate.end)
+
+    def _lyapunov(self, states: Floats) -> Floats:
+        raise ValueError("a proof under uncertainty has no Lyapunov function; see settles_in")
+
+    @property
+    def volume(self) -> float:
+        n = len(self.frame)
+        logarithm = n / 2 * math.log(math.pi) - math.lgamma(n / 2 + 1) + np.linalg.slogdet(self.frame)[1]
+        return math.inf if self.is_global else math.exp(min(logarithm, 700))
+
+    @property
+    def extent(self) -> Floats:
+        return self.equilibrium[:, None] + np.linalg.norm(self.frame, axis=1)[:, None] * np.array([-1, 1])

@@ -14,7 +14,7 @@ from verify._check.absorbing.region import AbsorbedRegion
 from verify._check.checker import Checked
 from verify._check.flow.region import FlowRegion
 from verify._check.lifted.certificate import LiftedCertificate
-from verify._check.lifted.region import LiftedRegion
+from verify._check.lifted.region import LiftedRegion, UncertainRegion
 from verify._check.lifted.variables import reads_neurons
 from verify._check.region import Region
 from verify._check.split.region import SplitRegion
@@ -111,7 +111,9 @@ class _Finite(nn.Module):
 
 def monitor_of(checked: Checked) -> Monitor:
     region, certificate = checked.region, checked.certificate
-    if isinstance(region, LiftedRegion) and isinstance(certificate, LiftedCertificate):
+    if isinstance(region, UncertainRegion):
+        parts: tuple[nn.Module | None, nn.Module] = None, _of_lifted(region, region._certificate)[1]
+    elif isinstance(region, LiftedRegion) and isinstance(certificate, LiftedCertificate):
         parts = _of_lifted(region, certificate)
     elif isinstance(region, SplitRegion):
         parts = _of_split(region)

@@ -11,12 +11,13 @@ from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.split.certificate import SplitCertificate
 from verify._model.specification import Specification
 from verify._result.storage.absorbing import read_absorbing, write_absorbing
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
-from verify._result.storage.lifted import read_lifted, write_lifted
+from verify._result.storage.lifted import read_lifted, read_uncertain, write_lifted, write_uncertain
 from verify._result.storage.records import Record, read_graph, write_graph
 from verify._result.storage.split import read_split, write_split
 
@@ -37,6 +38,7 @@ FORMATS: dict[type, Format] = {
     FlowCertificate: Format("flow", 2, write_flow, read_flow),
     ReachCertificate: Format("reach", 2, write_reach, read_reach),
     AbsorbingCertificate: Format("absorbing", 3, write_absorbing, read_absorbing),
+    UncertainCertificate: Format("uncertain", 3, write_uncertain, read_uncertain),
 }
 
 

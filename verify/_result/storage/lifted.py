@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from torch_sa._shared import (
-    Graph,
-)
+from torch_sa._shared import Floats, Graph
 from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, Proof, Square
+from verify._check.lifted.uncertain import Stage, UncertainCertificate
+from verify._model.specification import Specification
 from verify._result.storage.fields import Fields
+from verify._result.storage.flow import _read_model, _write_model
 from verify._result.storage.records import (
     Record,
     read_bounds,
+    read_graph,
     read_monomials,
     read_polynomial,
     write_bounds,
+    write_graph,
     write_monomials,
     write_polynomial,
 )
@@ -32,16 +37,72 @@ def write_lifted(certificate: LiftedCertificate) -> Record:
 
 
 def read_lifted(fields: Fields, graph: Graph) -> LiftedCertificate:
-    chart = fields.part("chart")
-    kept = tuple(chart.indices("kept").tolist())
     return LiftedCertificate(
         graph,
-        Chart(chart.numbers("equilibrium"), chart.numbers("frame", 2), kept, chart.index("steps")),
+        _read_chart(fields.part("chart")),
         read_polynomial(fields.part("lyapunov")),
         None if fields["shape"] is None else read_polynomial(fields.part("shape")),
         None if fields["domain"] is None else _read_domain(fields.part("domain")),
         {name: _read_proof(proof) for name, proof in fields.named_parts("proofs").items()},
     )
+
+
+def write_uncertain(certificate: UncertainCertificate) -> Record:
+    return write_question(certificate.specification) | {
+        "start": certificate.start,
+        "stages": list(map(write_stage, certificate.stages)),
+        "end": certificate.end,
+    }
+
+
+def read_uncertain(fields: Fields, graph: Graph) -> UncertainCertificate:
+    start, stages = read_frame(fields, "start"), tuple(map(read_stage, fields.parts("stages")))
+    return UncertainCertificate(read_question(fields, graph), start, stages, read_frame(fields, "end"))
+
+
+def write_question(specification: Specification) -> Record:
+    return {
+        "model": _write_model(specification.model) | {"graph": write_graph(specification.model.graph)},
+        "bounds": write_bounds(specification.bounds),
+        "equilibrium": specification.equilibrium,
+    }
+
+
+def read_question(fields: Fields, nominal: Graph) -> Specification:
+    model = replace(_read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=nominal)
+    equilibrium = fields.numbers("equilibrium")
+    if not len(equilibrium) == model.n_states == nominal.n_inputs:
+        raise ValueError("the graph, the model and the equilibrium differ in their number of states")
+    return Specification.within(model, read_bounds(fields), equilibrium)
+
+
+def read_frame(fields: Fields, key: str) -> Floats | None:
+    return None if fields[key] is None else fields.numbers(key, 2)
+
+
+def write_stage(stage: Stage) -> Record:
+    return {
+        "chart": vars(stage.chart),
+        "lyapunov": write_polynomial(stage.lyapunov),
+        "rate": stage.rate,
+        "level": stage.level,
+        "proofs": {name: _write_proof(proof) for name, proof in stage.proofs.items()},
+    }
+
+
+def read_stage(fields: Fields) -> Stage:
+    return Stage(
+        _read_chart(fields.part("chart")),
+        read_polynomial(fields.part("lyapunov")),
+        {name: _read_proof(proof) for name, proof in fields.named_parts("proofs").items()},
+        None if fields["rate"] is None else fields.number("rate"),
+        fields.number("level"),
+    )
+
+
+def _read_chart(fields: Fields) -> Chart:
+    kept = tuple(fields.indices("kept").tolist())
+    return Chart(fields.numbers("equilibrium"), fields.numbers("frame", 2), kept, fields.index("steps"))
 
 
 def _read_domain(fields: Fields) -> Domain:

@@ -50,12 +50,17 @@ class Relaxation:
         return f"V of degree {self.degree} in the {arguments}{basis}"
 
     def lift(self, loop: ShiftedLoop, frame: Floats) -> Lifting:
-        count = sum(map(len, loop.units))
-        size = 200 * len(loop.tape) * count * (4 if self.neurons else 1)
-        require(size, f"lifting {count} neurons", "use fewer neurons or, with few states, method='split' and bounds")
-        pay(1e6 + count * (5e5 + 700 * count) * (4 if self.neurons else 1))  # with the ranges that will be found on it
+        pay_for_lifting(loop, self.neurons)
         kept = narrowest_cut(loop) if self.degree > 2 and not self.dense else ()
         return Lifting(loop, Chart(loop.guess, frame, kept, 2 if self.neurons else 1))
+
+
+def pay_for_lifting(loop: ShiftedLoop, two_steps: bool) -> None:
+    """With the ranges that will be found on it."""
+    count, factor = sum(map(len, loop.units)), 4 if two_steps else 1
+    size = 200 * len(loop.tape) * count * factor
+    require(size, f"lifting {count} neurons", "use fewer neurons or, with few states, method='split' and bounds")
+    pay(1e6 + count * (5e5 + 700 * count) * factor)
 
 
 def offer(search: Search, certificate: LiftedCertificate, description: str) -> bool:
@@ -92,9 +97,12 @@ class Setting:
     The scaling comes from `samples`, typical states as xi, and from `rate`, the relative decrease of V in a step.
     """
 
+    # The units whose variables take their argument's size, as the samples may barely reach a hinge.
+    _sized_by_argument: type = Hinged
+
     def __init__(self, relaxation: Relaxation, lifting: Lifting, facts: Facts, samples: Floats, rate: float) -> None:
         self.relaxation, self.lifting, self.facts = relaxation, lifting, facts
-        self._samples, self._rate = samples, rate
+        self._samples, self.rate = samples, rate
         self.states = range(lifting.n_states)
         self._units = [unit for step in lifting.placed for node in step for unit in node]
         # An auxiliary variable helps only where its equalities can take multipliers that depend on the state.
@@ -112,7 +120,7 @@ class Setting:
         """Another relaxation on the same chart and with the same variables at zero, to learn its size."""
         lifting = relaxation.lift(self.lifting.loop, self.lifting.chart.frame)
         facts = lifting.facts.given({}, self.facts.zero)
-        return Setting(relaxation, lifting, facts, self._samples, self._rate)
+        return Setting(relaxation, lifting, facts, self._samples, self.rate)
 
     @cached_property
     def basis(self) -> Monomials:
@@ -139,19 +147,19 @@ class Setting:
         lifting = self.lifting
         sizes = np.abs(self.points).max(axis=0)
         for placed in (placed for node in lifting.placed[0] for placed in node):
-            if isinstance(placed.unit, Hinged):  # a hinge that the samples barely reach takes its argument's size
+            if isinstance(placed.unit, self._sized_by_argument):
                 argument = np.abs(self.points @ placed.forms[0, : len(sizes)].astype(float)).max()
                 sizes[placed.variables] = np.maximum(sizes[placed.variables], 0.3 * argument)
         sizes = np.where(sizes > 0, sizes, 1.0)
         # In a slow loop with a high gain, a variable's square would outweigh the decrease of V by orders of magnitude.
         own = np.eye(len(sizes), lifting.size)[lifting.n_states :]
         pull = np.linalg.norm([form(own) for form in self._successors[: lifting.n_states]], axis=0)
-        sizes[lifting.n_states :] /= np.maximum(1, sizes[lifting.n_states :] * pull / (2 * self._rate**0.5))
+        sizes[lifting.n_states :] /= np.maximum(1, sizes[lifting.n_states :] * pull / (2 * self.rate**0.5))
         return np.concatenate([sizes, sizes[lifting.own][: len(lifting.later)]])
 
     def _usable(self, facts: Mapping[Key, Fact]) -> dict[Key, Polynomial]:
         """The facts that speak of this relaxation's variables alone, in floating point."""
-        usable = {*self.states, *self.lifted, *self.kept}
+        usable = {*range(self.lifting.own.start), *self.lifted, *self.kept}
         polynomials = {name: fact.approximate.without(self.facts.zero) for name, fact in facts.items()}
         return {name: p for name, p in polynomials.items() if p.degree and usable.issuperset(p.variables.tolist())}
 
@@ -223,8 +231,8 @@ class Setting:
 
     def vanishing(self, program: Program, target: Expression, margin: Expression | float) -> Positivity:
         """target >= 0, for a target that is zero at the equilibrium."""
-        return Positivity(program, target, self.basis, self.hypotheses, margin, self._rate)
+        return Positivity(program, target, self.basis, self.hypotheses, margin, self.rate)
 
     def nonnegative(self, program: Program, target: Expression, margin: Expression | float) -> Positivity:
         """target >= 0, for a target that is positive at the equilibrium."""
-        return Positivity(program, target, stack([ONE, self.basis]), self.hypotheses, margin, self._rate)
+        return Positivity(program, target, stack([ONE, self.basis]), self.hypotheses, margin, self.rate)

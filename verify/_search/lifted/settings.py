@@ -32,7 +32,16 @@ class Settings:
     widest_trust: float = 3.0  # in levels of q above 1
     narrowest_trust: float = 0.02
     difference_step: float = 0.02  # in q, for the sectors' sensitivity
+    # Ellipsoids under uncertainty
+    thinnest: float = 1e-2  # the first guess's shortest axis, beside its longest
+    least_excursion: float = 1e-9  # in units of the linearisation's frame
+    rate_strides: int = 6  # each quarters 1 - rate
+    settling_share: float = 0.7  # of a region's level; at its very edge the stages would gain next to nothing
+    most_stages: int = 12
+    least_narrowing: float = 0.01  # the share of the mean radius that a stage must take off
     # Room for the solver's error
+    fixed_margin: float = 2e-5  # where a level or a gain is optimised
+    margin_trials: int = 3
     margin: float = 1e-5  # of problem B's Gram matrices
     margin_precision: float = 0.1  # problem A needs only its margin's sign
     margin_share: float = 0.02  # of the best margin, which the largest sublevel set must keep

@@ -7,8 +7,6 @@ of Dynamical Systems with Neural-Network-Based Controllers". docs/paper.md says 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +17,7 @@ from verify._check.lifted.certificate import Domain
 from verify._search.agenda import Task
 from verify._search.lifted import sectors
 from verify._search.lifted.alternation import Solution, certify, problem_a, problem_b, set_up
+from verify._search.lifted.bisection import Bisection
 from verify._search.lifted.globally import global_setting
 from verify._search.lifted.relaxation import Relaxation, offer
 from verify._search.lifted.settings import SETTINGS
@@ -27,37 +26,6 @@ from verify._search.lifted.stepping import Programs, Solve
 from verify._search.lifted.sublevel import LocalProgram
 from verify._search.sos.solvers import NoSolution, work_of_block, work_of_iteration
 from verify._search.state import Search
-
-
-@dataclass(frozen=True)
-class _Bisection:
-    """Seeks the largest factor, up to `most`, at which `attempt` succeeds: by ever longer strides from 1 at first."""
-
-    attempt: Callable[[float], bool]
-    most: float
-    work: float
-    precision: float = SETTINGS.precision
-    then: Task | None = None
-    good: float = 0.0
-    bad: float = math.inf
-    trials: int = 0
-    is_answered: bool = False
-
-    def __call__(self) -> Task | None:
-        most, stride = min(self.most, SETTINGS.largest_dilation), 2.0**self.trials
-        factor = min(most, max(self.good * stride, 1.0)) if self.bad == math.inf else self.bad / stride
-        factor, failure = math.sqrt(self.good * self.bad) if self.good > 0 and self.bad < math.inf else factor, None
-        try:
-            holds = self.attempt(factor)
-        except NoSolution as error:
-            holds, failure = False, error
-        good, bad = (factor, self.bad) if holds else (self.good, factor)
-        later = replace(self, good=good, bad=bad, trials=self.trials + 1, is_answered=self.is_answered or not failure)
-        if good < most and bad > max(self.precision * good, 1e-9) and later.trials < SETTINGS.trials:
-            return Solve(later, self.work)
-        if failure and not later.is_answered:
-            raise failure
-        return self.then
 
 
 class LiftedSearch(Programs):
@@ -82,7 +50,7 @@ class LiftedSearch(Programs):
         frame = shape.frame if shape else search.linearisation.frame
         then, work = partial(self._with_sectors, shape, left - 1), 1000 * work_of_iteration([search.lifted_size])
         room = Shape.ball(frame).room(search.limits)
-        return Solve(_Bisection(partial(self._try_sectors, frame), room, work, then=then), work)
+        return Solve(Bisection(partial(self._try_sectors, frame), room, work, then=then), work)
 
     def _try_sectors(self, frame: Floats, factor: float) -> bool:
         try:
@@ -113,7 +81,7 @@ class LiftedSearch(Programs):
             if not self._is_worth_starting(self._plain, 3, block := len(prepared[0].basis) if prepared else block):
                 return None
         work = 2 * work_of_block(block)
-        return Solve(_Bisection(lambda factor: self._try(self._plain, shape.dilated(factor)), room, work), work)
+        return Solve(Bisection(lambda factor: self._try(self._plain, shape.dilated(factor)), room, work), work)
 
     def _is_worth_starting(self, relaxation: Relaxation, solves: int, block: int) -> bool:
         if not (is_worth := self.affords(relaxation, solves, block)):
@@ -144,7 +112,7 @@ class LiftedSearch(Programs):
             return certificate is not None and offer(search, certificate, f"sublevel set of {relaxation}")
 
         frame, work = search.linearisation.frame, 3 * work_of_block(block)
-        ball = _Bisection(partial(attempt, frame, 1.0), 4 * Shape.ball(frame).room(search.limits), work, 1.05)
+        ball = Bisection(partial(attempt, frame, 1.0), 4 * Shape.ball(frame).room(search.limits), work, 1.05)
 
         def on_box() -> Task | None:
             holds = attempt(np.diag(np.abs(search.limits).max(axis=1)), 1.05 * math.sqrt(len(frame)))

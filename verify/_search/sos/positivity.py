@@ -35,7 +35,8 @@ class Hypotheses:
     """The set, and the products of its inequalities that get a multiplier.
 
     Those in `products` get a sum of squares, those in `scalar_products` a number. Terms in the monomials
-    `cancelling` need no place in the Gram matrix, because the checker can cancel them exactly.
+    `cancelling` need no place in the Gram matrix, because the checker can cancel them exactly. Beside the
+    basis, every multiplier may be made of the monomials `roots`.
     """
 
     inequalities: Mapping[str, Polynomial] = field(default_factory=dict)
@@ -43,6 +44,7 @@ class Hypotheses:
     products: Sequence[tuple[str, ...]] = ()
     scalar_products: Sequence[tuple[str, ...]] = ()
     cancelling: Monomials = field(default_factory=lambda: ONE[:0])
+    roots: Monomials = field(default_factory=lambda: ONE)
 
     def given(self, name: str, inequality: Polynomial) -> Hypotheses:
         """The same with one more inequality."""
@@ -171,10 +173,10 @@ def _select(
 def _multipliers(
     basis: Monomials, table: _Table, hypotheses: Hypotheses
 ) -> tuple[list[_Multiplier], list[_Multiplier]]:
-    roots = distinct(stack([ONE, basis]))[0]
+    roots = distinct(stack([hypotheses.roots, basis]))[0]
     factors = distinct(outer(roots, roots))[0]
     signed, free = [], []
-    for candidates, products in ((roots, hypotheses.products), (ONE, hypotheses.scalar_products)):
+    for candidates, products in ((roots, hypotheses.products), (hypotheses.roots, hypotheses.scalar_products)):
         for names in products:
             polynomial = math.prod(
                 (hypotheses.inequalities[n] for n in names[1:]), start=hypotheses.inequalities[names[0]]
