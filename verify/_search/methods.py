@@ -123,12 +123,16 @@ class Verification:
         return contenders
 
     def _beyond_plain(self, absorbing: list[AbsorbingSearch], is_unbounded: bool) -> list[Contender]:
-        """An absorbing set's ultimate bound is tighter than an ellipsoid, so the search for that waits for it."""
+        """An absorbing set gives a tighter ultimate bound than an ellipsoid does, and so goes first.
+
+        Where only a parameter moves the equilibrium, flow proves convergence, which "auto" does not trade for a bound.
+        """
         search, contenders = self.search, list(map(Contender, absorbing))
         if is_unbounded and self._lifts_uncertainty:
             converging, settling = (UncertainGlobally(search, aim) for aim in (Aim.CONVERGENCE, Aim.BOUND))
             waiting = Contender(settling, lambda: float(all(each.is_finished for each in absorbing)))
-            contenders = [Contender(converging), *contenders, waiting]
+            is_wanted = self.method == "lifted" or search.specification.model.is_disturbed
+            contenders = [Contender(converging), *contenders, *[waiting] * is_wanted]
         due = _LEAD * bool(contenders)
         if self.method == "lifted":
             search.obstacle = reasons.NO_ELLIPSOID
