@@ -62,7 +62,7 @@ def main() -> None:
         for seed in range(options.loops):
             controller, step, n, ranges = loop_of(family, seed)
             plant = Plant(step, n, n, **ranges)
-            result = verify(controller, plant, time_limit=options.time_limit, progress=stop_at_a_region)
+            result = verify(controller, plant, method="flow", time_limit=options.time_limit, progress=stop_at_a_region)
             if result.is_global:
                 assert result.history[-1].description == DESCRIPTION
                 with tempfile.TemporaryDirectory() as folder:

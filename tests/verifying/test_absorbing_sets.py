@@ -44,7 +44,7 @@ def test_a_loop_beyond_sectors_is_global(proved, tmp_path):
 
 
 def test_a_parameter_up_to_the_edge_of_stability():
-    assert verify(SQUASH, with_pole(0.5, 0.99), time_limit=None).is_global
+    assert verify(SQUASH, with_pole(0.5, 0.99), method="flow", time_limit=None).is_global
     beyond = verify(SQUASH, with_pole(0.5, 1.01), time_limit=None, progress=stop_after(1))
     assert beyond.certified
     assert not beyond.is_global
