@@ -7,7 +7,7 @@ from torch_sa._graph.digest import digest_of
 from torch_sa._graph.elementary import Cos, Log, Reciprocal, Sin, Sqrt
 from torch_sa._graph.jumps import Floor, Round, Step
 from torch_sa._graph.nodes import Activation, Affine, Builder, Floats, Graph, Implicit, Node, Product, Slots
-from torch_sa._graph.nonlinearities import REGISTRY, LeakyReLU, Nonlinearity, PiecewiseLinear, hull
+from torch_sa._graph.nonlinearities import REGISTRY, Clamp, LeakyReLU, Nonlinearity, PiecewiseLinear, hull
 from torch_sa._linear import Gain, from_system, is_gain, is_system, require_discrete
 from torch_sa._polynomial import (
     Monomials,
@@ -39,6 +39,7 @@ __all__ = [
     "Affine",
     "Array",
     "Builder",
+    "Clamp",
     "Cos",
     "Expressions",
     "Floats",

@@ -140,6 +140,7 @@ def reach(
     avoid: Any = (),
     require: Sequence[Requirement] | Requirement = (),
     steps: int | None = None,
+    converge: bool = True,
     equilibrium: Any = None,
     precision: str | None = None,
     time_limit: float | None = 300,
@@ -161,6 +162,8 @@ def reach(
         require: a `Requirement` that the loop must meet, or a list of them.
         steps: if given, only so many steps are in question, and no equilibrium is needed. Otherwise the limits hold for
             ever, and the loop must converge or, if it is uncertain or switches, settle.
+        converge: if False, the limits hold for ever and nothing is said of an equilibrium: for limit cycles, relays and
+            counters. `settles_in` is still given. See docs/reach.md#loops-that-do-not-converge.
         equilibrium: the loop must converge to the equilibrium nearest this state; by default, that nearest the origin.
         precision, progress, executor, resume: as for `verify`.
         time_limit: seconds, or None. At the limit, and on Ctrl-C, the best answer that is already checked is returned.
@@ -169,7 +172,7 @@ def reach(
     call = _begun(time_limit, progress, executor, resume)
     require_room_to_trace(controller)
     loop = close_loop(controller, plant, precision)
-    specification = read_specification(loop, plant, initial, bounds, avoid, require, steps)
+    specification = read_specification(loop, plant, initial, bounds, avoid, require, steps, converge)
     guess = arguments.read_guess(equilibrium, loop)
 
     if refusal := sizes.too_large(loop):
@@ -177,12 +180,13 @@ def reach(
     point = None
     if steps is None and (point := quantised_equilibrium(loop.nominal, guess, specification.initial)) is None:
         point = nearest_equilibrium(loop.nominal, guess, specification.initial)
-    notes = loop.notes if point is None else loop.notes + _offset_note(loop, point, guess, equilibrium)
+    examined = point if specification.converge else None
+    notes = loop.notes if examined is None else loop.notes + _offset_note(loop, examined, guess, equilibrium)
     search, paused = reach_search(specification, guess, point, call, resume)
 
     def answer(checked: CheckedReach | None, reason: str, paused: Paused | None = None) -> Answer:
         remarks = (*notes, *filter(None, [call.workers.failure]))
-        return Answer(reason, specification, checked, point, remarks, loop.state_names, paused)
+        return Answer(reason, specification, checked, examined, remarks, loop.state_names, paused)
 
     search.call.on_gain = partial(_observer.get(), lambda: answer(*search.answer(reasons.UNFINISHED)))
     checked, reason = search.run()

@@ -15,6 +15,7 @@ from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.result import Result
 from verify._runtime.call import Call
+from verify._search.flow.cycles import FullReachSearch
 from verify._search.flow.hints import Hints
 from verify._search.flow.reach import ReachSearch
 from verify._search.methods import Verification
@@ -77,8 +78,8 @@ def reach_search(
     if isinstance(earlier, Answer) and not specification.differences(earlier._specification) and earlier._checked:
         checked = earlier._checked
         if not checked.core or _is_near(checked.certificate.settings.typical, guess if point is None else point):
-            return ReachSearch(specification, guess, point, call, earlier=checked), paused
-    return ReachSearch(
+            return FullReachSearch(specification, guess, point, call, earlier=checked), paused
+    return FullReachSearch(
         specification, guess, point, call, hints=_hints(earlier, specification, ReachCertificate)
     ), paused
 

@@ -151,6 +151,7 @@ def _of_answer(answer: Answer) -> dict[str, Any]:
         "avoid": _listed(answer.avoid),
         "require": [asdict(requirement) for requirement in answer.require],
         "steps": answer.steps,
+        "converge": answer.converge,
         "box": _listed(answer.box),
         "tube": _listed(answer.tube),
         "counterexample": _listed(answer.counterexample),

@@ -28,7 +28,7 @@ from verify._search.methods import require_method
 from verify._simulation.equilibrium import nearest_equilibrium
 
 _OF_VERIFY = ("method", "degree", "solver")
-_OF_REACH = ("initial", "avoid", "require", "steps")
+_OF_REACH = ("initial", "avoid", "require", "steps", "converge")
 _OPTIONS = ("bounds", "equilibrium", "precision", "time_limit", *_OF_VERIFY, *_OF_REACH)
 _REQUIREMENT = ("quantity", "low", "high", "steps")
 _TOP = ("controller", "controller_output", "plant", *_OPTIONS)
@@ -82,8 +82,9 @@ def read_problem(path: Path) -> Problem:
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
         asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
-        specification = read_specification(loop, plant, *asked) if "initial" in options else None
-    point = None if "steps" in options else nearest_equilibrium(loop.nominal, guess)
+        converge = options.get("converge", True)
+        specification = read_specification(loop, plant, *asked, converge) if "initial" in options else None
+    point = None if "steps" in options or not converge else nearest_equilibrium(loop.nominal, guess)
     if specification is not None:
         return Problem(controller, plant, options, box, point, loop, specification)
     with reading(path):

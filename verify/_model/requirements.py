@@ -84,8 +84,18 @@ def _is_step(value: Any) -> bool:
 
 
 def read_specification(
-    loop: ClosedLoop, plant: Plant, initial: Any, bounds: Any, avoid: Any, require: Any, steps: Any
+    loop: ClosedLoop,
+    plant: Plant,
+    initial: Any,
+    bounds: Any,
+    avoid: Any,
+    require: Any,
+    steps: Any,
+    converge: Any = True,
 ) -> Specification:
+    """With `steps`, nothing is asked of convergence, so both values of `converge` give the same question."""
+    if not isinstance(converge, bool | np.bool_):
+        raise TypeError(f"converge must be True or False, not {reprlib.repr(converge)}")
     if steps is not None and not (_is_step(steps) and steps >= 1):
         raise ValueError(f"steps must be None or a whole number from 1 to {MOST_STEPS}, not {steps!r}")
     start = _read_box(initial, "initial", loop, 0.0)
@@ -94,7 +104,8 @@ def read_specification(
     boxes = [_read_box(box, f"avoid[{i}]", loop, math.inf) for i, box in enumerate(_boxes(avoid))]
     limits = tuple(_read_limit(requirement, plant, loop, steps) for requirement in _requirements(require))
     avoided = np.array(boxes).reshape(-1, *start.shape)
-    return Specification(loop, start, read_bounds(bounds, loop), avoided, limits, steps and int(steps))
+    box, converge = read_bounds(bounds, loop), bool(converge) or steps is not None
+    return Specification(loop, start, box, avoided, limits, steps and int(steps), converge=converge)
 
 
 def _read_box(value: Any, name: str, loop: ClosedLoop, absent: float) -> Floats:

@@ -44,7 +44,9 @@ class Limit:
 class Specification:
     """From all of `initial`, does the loop stay within `bounds` and its `limits`, and out of each box to `avoid`?
 
-    With `steps`, only so many are in question. Without, the loop must also converge or, if it cannot, settle.
+    With `steps`, only so many are in question. Without, the loop must also converge or, if it cannot, settle;
+    unless `converge` is false.
+
     A box has a row (low, high) for each state. `verify` asks from how much of the bounds the loop converges, and
     gives the `equilibrium`, a guess in floating point which the checker refines.
     """
@@ -56,6 +58,7 @@ class Specification:
     limits: tuple[Limit, ...] = ()
     steps: int | None = None
     equilibrium: Floats = field(default_factory=lambda: np.zeros(0))
+    converge: bool = True
 
     @classmethod
     def within(cls, model: ClosedLoop, bounds: Floats, equilibrium: Floats | None = None) -> Specification:
@@ -73,6 +76,7 @@ class Specification:
             "avoid": {tuple(box.flat) for box in self.avoid} == {tuple(box.flat) for box in other.avoid},
             "require": all(any(map(limit.is_same, theirs)) for ours, theirs in sides for limit in ours),
             "steps": self.steps == other.steps,
+            "converge": self.converge == other.converge,
             "equilibrium": np.array_equal(self.equilibrium, other.equilibrium),
         }
         return [key for key, agrees in agreements.items() if not agrees]

@@ -66,7 +66,8 @@ class Answer(Verdict):
 
     @property
     def _core(self) -> ProvedCore | None:
-        return self._checked.core if self._checked else None
+        """Only where the loop is asked to converge is anything said of an equilibrium."""
+        return self._checked.core if self._checked and self.converge else None
 
     @property
     def _counterexample(self) -> Counterexample | None:
@@ -115,6 +116,11 @@ class Answer(Verdict):
         return self._specification.steps
 
     @property
+    def converge(self) -> bool:
+        """Whether the loop is asked to converge or, if it is uncertain or switches, to settle. False with `steps`."""
+        return self._specification.converge and self.steps is None
+
+    @property
     def box(self) -> Floats | None:
         """The largest box proved: the initial one, shrunk about its centre. None if nothing is proved."""
         return _copy(self._checked.certificate.box if self._checked else None)
@@ -133,8 +139,7 @@ class Answer(Verdict):
 
         None with `steps`.
         """
-        core = self._core
-        return _copy(core.settles_in if core else None)
+        return _copy(self._checked.settles_in if self._checked else None)
 
     @property
     def equilibrium(self) -> Floats | None:
@@ -224,6 +229,8 @@ class Answer(Verdict):
             return "Certified: every start keeps the limits and " + (
                 "converges" if core.ending is Ending.EQUILIBRIUM else "settles"
             )
+        if self.certified and self.steps is None:
+            return "Certified: every start keeps the limits for ever"
         if self.certified:
             return f"Certified: every start keeps the limits for {self.steps} step{'s' * (self.steps != 1)}"
         if self._checked and self._checked.breach is not None:
@@ -236,9 +243,12 @@ class Answer(Verdict):
     def _in_words(self) -> Words:
         core, outside = self._core, ["Starts outside the " + ("initial" if self.certified else "proved") + " box."]
         claim = f"{', and for all that is uncertain,' * self._loop.is_uncertain} the loop keeps the listed limits "
-        claim += f"for ever, and {ending_words(core.ending)}." if core else f"up to step {self.steps}."
+        ending = core.ending if core else Ending.ULTIMATE_BOUND
+        claim += f"for ever, and {ending_words(ending)}." if self.steps is None else f"up to step {self.steps}."
         if self.steps is not None:
             outside.append(f"Anything after step {self.steps}, and so stability.")
+        elif not self.converge:
+            outside.append("Convergence, to an equilibrium or to a cycle, and stability.")
         caption = (
             "The shaded tube is proved to hold the reachable set at each sample. The thin trajectories and the inputs "
             "are simulated."
@@ -260,6 +270,8 @@ class Answer(Verdict):
         names = labels(self._names, self._loop.n_states) if self._names else []
         yield "initial", wording.spans(self.initial, names, Rounding.INWARDS)
         yield "steps", "all" if self.steps is None else str(self.steps)
+        if not specification.converge:
+            yield "converge", "not asked: nothing is said of an equilibrium"
         yield bounds_row(self.bounds, names)
         yield from (("avoid", wording.avoided(box, names)) for box in specification.avoid)
         yield from (("require", wording.requirement(limit)) for limit in specification.limits)
@@ -270,6 +282,8 @@ class Answer(Verdict):
             yield "equilibrium", wording.point(self.equilibrium, self.initial)
         if core:
             yield from ending_rows(self._loop, core.ending, core.settles_in, names)
+        elif self.settles_in is not None:
+            yield "settles in", wording.spans(self.settles_in, names, Rounding.OUTWARDS)
         if self._checked and (found := self._counterexample):
             broken = wording.limit_named(self._checked.certificate.specification, self._checked.broken_limit, names)
             yield "breaks", f"{broken}, by step {self._checked.breach}, from {wording.point(found.start, self.initial)}"

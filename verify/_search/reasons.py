@@ -31,6 +31,30 @@ CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "
     "reach proves a box that it settles in"
 )
+CYCLES = (
+    "in simulation the loop stays bounded but keeps moving, as on a limit cycle or with a counter; "
+    "reach with converge=False proves limits for ever, and needs no equilibrium"
+)
+CONSERVED = (
+    "in simulation a small push is neither damped nor amplified, as with a conserved quantity, and a proof for all "
+    f"time needs the loop to damp its errors; make a constant state a parameter of the plant, or ask less: {_HORIZON}"
+)
+CELLS_SPREAD = f"on the finest grid tried, the cells spread far beyond where simulation goes; {_HORIZON}"
+
+
+def cell_fails(centre: str) -> str:
+    return f"on the finest grid tried, the cell at {centre} is not proved to keep the limits; a limit may be very near"
+
+
+def too_many_cells(count: int) -> str:
+    return f"the cell map has not closed with {count} cells; {_HORIZON}"
+
+
+def drifts(name: str, steps: int) -> str:
+    return (
+        f"in simulation, {name} has not settled into a range after {steps} steps, and a proof for all time needs every "
+        f"state to stay bounded; wrap or drop a state that grows without end, or ask less: {_HORIZON}"
+    )
 
 
 def no_equilibrium(guess: Floats) -> str:

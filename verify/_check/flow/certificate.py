@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats
+from verify._check.flow.grid import Grid
 from verify._check.sets.tree import Cuts
 from verify._model.specification import Specification
 
@@ -92,7 +93,10 @@ class Counterexample:
 
 @dataclass(frozen=True, eq=False)
 class ReachCertificate:
-    """An answer of `reach`: that the specification holds from `box`, and that it fails from the counterexample."""
+    """An answer of `reach`: that the specification holds from `box`, and that it fails from the counterexample.
+
+    With a `grid`, the proof is a cell map, and there is no core and no paving.
+    """
 
     specification: Specification
     settings: Settings
@@ -100,3 +104,4 @@ class ReachCertificate:
     pavings: tuple[Paving, ...]
     box: Floats | None
     counterexample: Counterexample | None
+    grid: Grid | None = None

@@ -15,12 +15,15 @@ from verify._check.certificate import Map, Rejected
 from verify._check.engine.reach.limits import BROKEN
 from verify._check.flow.certificate import Counterexample, ReachCertificate
 from verify._check.flow.core import ProvedCore
+from verify._check.flow.counters import counted
 from verify._check.flow.loop import FlowLoop
+from verify._check.flow.mapping import CellMap, closed_map
 from verify._check.flow.proof import FlowProof
 from verify._check.flow.tubes import StepBudget, TubeTest
 from verify._check.meter import Meter, spend
 from verify._check.region import Ending
 from verify._check.sets.boxes import are_within
+from verify._model.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,7 @@ class CheckedReach:
     breach: int | None
     meter: Meter
     proof: FlowProof | None = None
+    settles_in: Floats | None = None
 
     @cached_property
     def broken_limit(self) -> int:
@@ -63,6 +67,12 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
     meter = Meter(limit_factor)
     with meter.running(), single_threaded_blas:
         loop, proof = FlowLoop(certificate.specification, certificate.settings), None
+        if certificate.box is not None and certificate.grid:
+            if certificate.core or certificate.pavings:
+                raise Rejected("a cell map comes with no core and no pavings")
+            cells = closed_map(loop.specification, loop.settings, certificate.grid, certificate.box, mapper)
+            answer, found = conclude_map(cells), certificate.counterexample
+            return replace(with_counterexample(answer, found) if found else answer, meter=meter)
         if certificate.box is not None:
             proof = FlowProof(loop, certificate.core, mapper, records=True)
             proof.replay(certificate.pavings)
@@ -71,11 +81,7 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
 
 def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found: Counterexample | None) -> CheckedReach:
     """The answer that the proof and the counterexample bear out, for the loop's own specification."""
-    steps, limits = loop.specification.steps, loop.specification.limits
-    if steps is not None and (
-        steps < 1 or any(steps < end < math.inf for limit in limits for end in (limit.first, limit.last))
-    ):
-        raise Rejected("the horizon has no step, or ends before a requirement does")
+    _require_a_horizon(loop.specification)
     breach = breach_of(loop, found) if found else None
     if proof is None or box is None:
         return CheckedReach(
@@ -84,7 +90,8 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
     core, initial = proof.proved_core, loop.specification.initial
     if proof.loop is not loop or box.shape != initial.shape or not are_within(box.T, initial).all():
         raise Rejected("the proved box is no part of the one asked about")
-    if core and core.ending is Ending.ULTIMATE_BOUND and not (loop.model.is_uncertain or loop.model.has_jumps):
+    must_converge = loop.specification.converge and not (loop.model.is_uncertain or loop.model.has_jumps)
+    if core and core.ending is Ending.ULTIMATE_BOUND and must_converge:
         raise Rejected("a loop without uncertainty or switches must be proved to converge")
     for partition in reversed(proof.partitions):
         if (
@@ -93,8 +100,35 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
             and partition.cells.tree.covers(np.r_[box, loop.model.parameters])
         ):
             certificate = ReachCertificate(loop.specification, loop.settings, proof.core, proof.pavings(), box, found)
-            return CheckedReach(certificate, core, proof.tube(partition), breach, Meter(), proof.snapshot())
+            tube, settles_in = proof.tube(partition), core.settles_in if core else None
+            return CheckedReach(certificate, core, tube, breach, Meter(), proof.snapshot(), settles_in)
     raise Rejected("the proved cells do not cover the stated box")
+
+
+def conclude_map(cells: CellMap) -> CheckedReach:
+    """The answer that a closed cell map bears out."""
+    specification = cells.specification
+    _require_a_horizon(specification)
+    if specification.steps is None and specification.converge:
+        raise Rejected("a cell map does not prove that the loop converges")
+    if not are_within(cells.box.T, specification.initial).all():
+        raise Rejected("the proved box is no part of the one asked about")
+    certificate = ReachCertificate(specification, cells.settings, None, (), cells.box, None, cells.grid)
+    return CheckedReach(certificate, None, cells.tube(), None, Meter(), None, cells.settles_in())
+
+
+def with_counterexample(answer: CheckedReach, found: Counterexample) -> CheckedReach:
+    certificate = replace(answer.certificate, counterexample=found)
+    breach = breach_of(FlowLoop(certificate.specification, certificate.settings), found)
+    return replace(answer, certificate=certificate, breach=breach)
+
+
+def _require_a_horizon(specification: Specification) -> None:
+    steps, limits = specification.steps, specification.limits
+    if steps is not None and (
+        steps < 1 or any(steps < end < math.inf for limit in limits for end in (limit.first, limit.last))
+    ):
+        raise Rejected("the horizon has no step, or ends before a requirement does")
 
 
 def breach_of(loop: FlowLoop, found: Counterexample) -> int:
@@ -120,6 +154,8 @@ def breach_of(loop: FlowLoop, found: Counterexample) -> int:
 def _probe(loop: FlowLoop, found: Counterexample) -> tuple[TubeTest, Floats]:
     """The test that follows the counterexample in search of a breach, and its one cell."""
     steps, n_chosen = found.disturbances.shape
+    if (exact := counted(loop.specification).specification) is not loop.specification:
+        loop = FlowLoop(exact, loop.settings)
     signals = np.tile(loop.model.disturbances, (steps + 1, 1, 1))
     signals[:steps, :n_chosen] = found.disturbances[..., None]
     test = loop.tubes(loop.identity, [], steps, timed=True)

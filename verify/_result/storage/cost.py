@@ -5,6 +5,7 @@ from __future__ import annotations
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.flow.core import cone_scale, returning, settling
 from verify._check.flow.loop import FlowLoop
+from verify._check.flow.mapping import CellMap, pay_for_map
 from verify._check.flow.region import loop_of
 from verify._check.flow.tubes import StepBudget
 from verify._check.meter import Meter
@@ -18,6 +19,8 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
             loop = FlowLoop(certificate.specification, certificate.settings)
         else:
             loop = loop_of(certificate.specification, certificate.settings)
+        if isinstance(certificate, ReachCertificate) and (grid := certificate.grid) and certificate.box is not None:
+            pay_for_map(CellMap(loop.specification, loop.settings, grid.pitch, certificate.box), grid)
         goals = []
         if core := certificate.core:
             goals.append(cells := loop.cells_of(core.paving))

@@ -17,6 +17,7 @@ from verify._check.flow.certificate import (
     ReachCertificate,
     Settings,
 )
+from verify._check.flow.grid import Grid
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.fields import Fields
@@ -67,6 +68,8 @@ def write_reach(certificate: ReachCertificate) -> Record:
         "steps": specification.steps,
         "box": certificate.box,
         "counterexample": certificate.counterexample and vars(certificate.counterexample),
+        **({} if specification.converge else {"converge": False}),
+        **({"grid": vars(certificate.grid)} if certificate.grid else {}),
         **_write_proof(certificate),
     }
 
@@ -82,8 +85,11 @@ def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
         avoid=np.array(boxes).reshape(len(boxes), model.n_states, 2),
         limits=tuple(map(_read_limit, fields.parts("require"))),
         steps=None if fields["steps"] is None else fields.index("steps"),
+        converge=fields.flag("converge") if "converge" in fields else True,
     )
+    grid = fields.part("grid") if "grid" in fields else None
     return ReachCertificate(
+        grid=None if grid is None else Grid(grid.numbers("pitch"), grid.index("work")),
         specification=specification,
         settings=_read_settings(fields.part("settings")),
         core=None if fields["core"] is None else _read_core(fields.part("core")),

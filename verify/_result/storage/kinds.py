@@ -10,6 +10,7 @@ from torch_sa._shared import Graph
 from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.certificate import Certificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
+from verify._check.flow.counters import counted
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.split.certificate import SplitCertificate
@@ -48,13 +49,22 @@ def _version_for(specification: Specification) -> int:
     return 3 if (model.n_roundings and not model.is_narrow) or is_late or specification.has_wide_limits else 1
 
 
+def _is_new_to_reach(certificate: Certificate | ReachCertificate) -> bool:
+    """Version 2 has no cell map, asks every loop to converge, and cannot follow a counter to a counterexample."""
+    if not isinstance(certificate, ReachCertificate):
+        return False
+    specification = certificate.specification
+    counts = bool(certificate.counterexample) and counted(specification).specification is not specification
+    return bool(certificate.grid) or not specification.converge or counts
+
+
 def write_body(certificate: Certificate | ReachCertificate) -> Record:
     """A file has the lowest version that can state its claim, so that the most releases read it."""
     stored = FORMATS[type(certificate)]
     model = certificate.specification.model
     graph = model.graph if isinstance(certificate, ReachCertificate) else model.nominal
     return {
-        "version": max(stored.version, _version_for(certificate.specification)),
+        "version": max(stored.version, 3 * _is_new_to_reach(certificate), _version_for(certificate.specification)),
         "method": stored.method,
         "graph": write_graph(graph),
         **stored.write(certificate),

@@ -68,6 +68,16 @@ class Tuning:
     when_refuted: float = 8 * SECOND  # for the box that is left
     between_tries: float = 8 * SECOND  # the least work of sweeps before the box is tried again
     swept_size: float = 4.0  # times the initial box
+    # Cell maps
+    survey_work: float = SECOND  # after which the simulated time is not doubled again
+    steady: float = 0.05  # of a state's simulated range; less counts as no change
+    first_level: int = 2  # a level has about 2 to its power of cells across that range
+    last_level: int = 30
+    spread: float = 2.0  # times that range, beyond which cells are taken to spread without end
+    most_map_nodes: int = 2**21  # about 1 GB
+    before_doubt: float = 2 * SECOND  # after which simulation looks harder for what is in the way
+    below_a_failure: float = 0.9  # of the least share of the box that fails in simulation
+    narrowing_work: float = SECOND  # for finer grids once the box is proved
     # Those of `verify`. Shares are of the simulated trajectories that stay in the box.
     enough: float = 0.7  # to leave a box for a larger one
     nearly_all: float = 0.998  # to look at the last box with new samples, of which ...

@@ -6,7 +6,16 @@ import math
 
 from verify._check.compiler import Integers, Pointer, at, carve, inlined, kernel
 from verify._check.engine.relaxations.lines import Line
-from verify._check.engine.relaxations.scalar import LINE_WORK, PERIODIC, gain_line, line_of, sector_line, slopes_of
+from verify._check.engine.relaxations.scalar import (
+    LINE_WORK,
+    PERIODIC,
+    STEP,
+    gain_line,
+    line_of,
+    sector_line,
+    slopes_of,
+)
+from verify._check.engine.relaxations.sides import SLOTS, one_side
 from verify._check.engine.relaxations.smooth import fetched_line, line_at
 from verify._check.engine.vectors import EPSILON, TINY, larger
 from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, affine, apply_line, finish, size_of
@@ -62,6 +71,8 @@ def activate(tape: Tape, first: int, count: int, neurons: Pointer, numbers: Poin
             line = line_at(at(numbers, neuron[DATA]), places[i])
         else:
             line = _line(tape, neuron, numbers, tape.low[source], tape.high[source])
+            if first + i < tape.choices[SLOTS] and neuron[RULE] == VALUE and neuron[KIND] >= STEP:
+                line = one_side(tape.choices, first + i, line)
         apply_line(tape, first + i, source, line, neuron[OTHER])
 
 

@@ -42,6 +42,8 @@ class Tape(NamedTuple):
     `causes` names two slots for each symbol whose width gave rise to it; no proof rests on that. Outside this folder a
     kernel reads only `centre`, `radius`, `low`, `high` and `counters`.
 
+    `choices` says which side each jump takes, as in `relaxations/sides.py`. While it is all zeros, none takes a side.
+
     `work` and `places` are scratch space. A kernel takes its part of them through a function named `*_room`, which the
     allocator also runs, to measure them.
     """
@@ -58,6 +60,7 @@ class Tape(NamedTuple):
     column: Integers
     counters: Integers
     causes: Integers
+    choices: Integers
     work: Pointer
     places: Integers
 

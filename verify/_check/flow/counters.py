@@ -1,0 +1,142 @@
+"""Counters and latches: the states that only ever take whole values, and the loop with no jump on such a value.
+
+A counter sits exactly on the jump of `k >= 3` or `mod(k + 1, 4)`, where no enclosure can tell the side.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import reduce
+
+import numpy as np
+
+from torch_sa._shared import Activation, Affine, Builder, Clamp, Floats, Floor, Graph, LeakyReLU, Product, Round, Step
+from verify._check.meter import CALL, GRAPH, spend
+from verify._model.specification import Specification
+
+# A value is a whole multiple of its grain. None says nothing, and 0 that the value is zero.
+Grain = Fraction | None
+# A state's grain is a power of two from 1 down to this. A slot's is given up beyond so many bits.
+_FINEST, _MOST_BITS = 256, 40
+
+
+@dataclass(frozen=True, eq=False)
+class Counted:
+    """The `specification` has the same trajectories from its initial box, and the same quantities on them.
+
+    On these, each state whose entry of `grains` is above 0 is a whole multiple of it.
+    """
+
+    specification: Specification
+    grains: Floats
+
+
+def counted(specification: Specification) -> Counted:
+    """The specification itself is kept if no jump has to be moved."""
+    model, grains = specification.model, _state_grains(specification)
+    if not any(grains):
+        return Counted(specification, np.zeros(len(grains)))
+    graph = _off_the_jumps(model.graph, grains)
+    quantities = [_off_the_jumps(x.quantity, grains[: model.n_plant_states] + grains) for x in specification.limits]
+    if [graph, *quantities] != [model.graph, *(x.quantity for x in specification.limits)]:
+        limits = tuple(replace(x, quantity=q) for q, x in zip(quantities, specification.limits, strict=True))
+        specification = replace(specification, model=replace(model, graph=graph), limits=limits)
+    return Counted(specification, np.array([float(grain or 0) for grain in grains]))
+
+
+def _state_grains(specification: Specification) -> list[Grain]:
+    """By induction: the start is a multiple of each, and so is the next state whenever the present one is."""
+    model = specification.model
+    n_moving = 0 if model.rates is None else model.n_plant_states
+    grains = [
+        _of_a_state(Fraction(low)) if i >= n_moving and low == high and abs(low) < 2**_MOST_BITS else None
+        for i, (low, high) in enumerate(specification.initial.tolist())
+    ]
+    while any(grains):
+        slots = _slot_grains(model.graph, grains)
+        following = [None] * n_moving + [slots[slot] for slot in model.graph.outputs[: model.n_states - n_moving]]
+        before, grains = grains, [_of_a_state(_common(*pair)) for pair in zip(grains, following, strict=True)]
+        if grains == before:
+            break
+    return grains
+
+
+def _of_a_state(grain: Grain) -> Grain:
+    return None if grain is None or _FINEST % grain.denominator else Fraction(1, grain.denominator)
+
+
+def _common(*grains: Grain) -> Grain:
+    """The greatest grain of which all are multiples."""
+
+    def of_two(a: Grain, b: Grain) -> Grain:
+        if a is None or b is None:
+            return None
+        return Fraction(math.gcd(a.numerator, b.numerator), math.lcm(a.denominator, b.denominator))
+
+    return reduce(of_two, grains)
+
+
+def _times(a: Grain, b: Grain) -> Grain:
+    return None if a is None or b is None else abs(a * b)
+
+
+def _slot_grains(graph: Graph, inputs: list[Grain]) -> list[Grain]:
+    """Nothing is known of any further inputs."""
+    grains = (inputs + [None] * graph.n_inputs)[: graph.n_inputs]
+    for node in graph.nodes:
+        spend(GRAPH, 5 * CALL + 100 * (len(grains) + node.sources.size))
+        found: list[Grain] = [None] * len(node)
+        if isinstance(node, Affine):
+            found = _sum_grains(node, grains)
+        elif isinstance(node, Product):
+            found = [_times(grains[a], grains[b]) for a, b in node.sources.T]
+        elif isinstance(node, Activation):
+            found = [_value_grain(node, grains[source]) for source in node.sources]
+        grains += [None if x is None or max(x.numerator, x.denominator) > 2**_MOST_BITS else x for x in found]
+    return grains
+
+
+def _sum_grains(node: Affine, grains: list[Grain]) -> list[Grain]:
+    is_known = np.array([grain is not None for grain in grains])
+    rows = np.setdiff1d(np.arange(len(node)), node.rows[~is_known[node.sources]])
+    terms = np.flatnonzero(np.isin(node.rows, rows))
+    spend(GRAPH, CALL * (len(rows) + len(terms)))
+    sums: dict[int, Grain] = {row: abs(Fraction(node.bias[row])) for row in rows.tolist()}
+    for row, source, weight in zip(node.rows[terms].tolist(), node.sources[terms], node.weights[terms], strict=True):
+        sums[row] = _common(sums[row], _times(Fraction(weight), grains[source]))
+    return [_times(sums[row], 1 / Fraction(node.divisor[row])) if row in sums else None for row in range(len(node))]
+
+
+def _value_grain(node: Activation, grain: Grain) -> Grain:
+    function = node.function
+    if type(function) in (Step, Floor, Round):
+        return Fraction(1)
+    if type(function) is LeakyReLU:
+        return _common(grain, _times(grain, Fraction(function.leak)))
+    if type(function) is Clamp:
+        return _common(grain, *(abs(Fraction(end)) for end in (function.low, function.high)))
+    return None
+
+
+def _off_the_jumps(graph: Graph, inputs: list[Grain]) -> Graph:
+    """A multiple of g = p / q is positive just if it is above g / 2, and keeps its floor if 1 / 2q is added."""
+    grains, builder = _slot_grains(graph, inputs), Builder(graph.n_inputs)
+    moved = np.r_[builder.inputs, np.zeros(graph.starts[-1] - graph.n_inputs, dtype=np.int64)]
+    for node, start in zip(graph.nodes, graph.starts, strict=False):
+        sources, kind = moved[node.sources], type(node.function) if isinstance(node, Activation) else None
+        if kind in (Step, Floor):
+            shifts = np.array([_shift(kind is Step, grains[source]) for source in node.sources])
+            if len(rows := np.flatnonzero(shifts)):
+                ones = np.ones(len(rows))
+                sources[rows] = builder.add(Affine(np.arange(len(rows)), sources[rows], ones, shifts[rows], ones))
+        moved[start : start + len(node)] = builder.add(replace(node, sources=sources))
+    shifted = builder.finish(moved[graph.outputs])
+    return shifted if len(shifted.nodes) > len(graph.nodes) else graph
+
+
+def _shift(is_step: bool, grain: Grain) -> float:
+    if grain is None:
+        return 0.0
+    return -float(grain or 1) / 2 if is_step else 0.5 / grain.denominator

@@ -1,0 +1,71 @@
+"""The grid of a cell map. A box is here a row of its lower corner and then its upper one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torch_sa._shared import Floats, Slots
+from verify._check.certificate import Rejected
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """All that a certificate states of a cell map, which the checker builds again.
+
+    Each state and parameter has a `pitch`, which is a power of two. `work` is about the steps that the tubes take.
+    """
+
+    pitch: Floats
+    work: int
+
+
+class Lattice:
+    """Cell k of a side is [k, k + 1] times its pitch, cut to the `domain`; with a grain, the point k times that."""
+
+    def __init__(self, pitch: Floats, grains: Floats, domain: Floats) -> None:
+        if (
+            pitch.shape != (len(domain),)
+            or not ((np.frexp(pitch)[0] == 0.5) & (np.abs(np.frexp(pitch)[1]) < 900)).all()
+        ):
+            raise Rejected("the grid needs a pitch for each state and parameter, which is a power of two")
+        grains = np.r_[grains, np.zeros(len(pitch) - len(grains))]
+        self.is_wide, self.pitch, self._domain = grains == 0, np.where(grains == 0, pitch, grains), domain
+
+    @np.errstate(over="ignore", under="ignore")
+    def indices(self, boxes: Floats) -> tuple[Floats, Floats]:
+        """The first and the last cell that each side needs. A quotient is exact unless it underflows."""
+        low, high = np.split(boxes, 2, axis=1)
+        if not (np.abs(boxes) < 2.0**50 * np.tile(self.pitch, 2)).all():
+            raise Rejected("the grid is too fine for the size of the states")
+        below, above = np.floor(low / self.pitch), np.ceil(high / self.pitch)
+        below, above = below - (below * self.pitch > low), above + (above * self.pitch < high)
+        first = np.where(self.is_wide, below, below + (below * self.pitch < low))
+        last = np.where(self.is_wide, above - 1, above - (above * self.pitch > high))
+        return first, np.maximum(first, last)
+
+    def boxes(self, first: Floats, last: Floats) -> Floats:
+        corners = first * self.pitch, (last + self.is_wide) * self.pitch
+        return np.hstack([np.clip(corner, *self._domain.T) for corner in corners]) + 0.0
+
+    def halves(self, boxes: Floats, axes: Slots) -> Floats:
+        """Each box's lower and upper part, one after the other, for a side that needs several cells."""
+        (first, last), rows = self.indices(boxes), np.arange(len(boxes))
+        middle, pitch = np.floor((first + last + 1)[rows, axes] / 2), self.pitch[axes]
+        parts = np.repeat(boxes, 2, axis=0)
+        parts[2 * rows, len(self.pitch) + axes] = (middle - 1 + self.is_wide[axes]) * pitch
+        parts[2 * rows + 1, axes] = middle * pitch
+        return parts + 0.0
+
+
+def single_cells(first: Floats, last: Floats) -> tuple[Slots, Floats]:
+    """Every cell of these ranges: the row that it belongs to, and its indices."""
+    widths = (last - first + 1).astype(np.int64)
+    counts = widths.prod(axis=1)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    places, cells = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], first[rows]
+    for side in np.flatnonzero((widths > 1).any(axis=0)):
+        places, offsets = np.divmod(places, widths[rows, side])
+        cells[:, side] += offsets
+    return rows, cells

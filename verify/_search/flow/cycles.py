@@ -1,0 +1,109 @@
+"""The search that answers `reach` by both of its proofs: tubes to a terminal set or a horizon, and a cell map."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Rejected
+from verify._check.flow.counters import counted
+from verify._check.flow.reach import CheckedReach, conclude, with_counterexample
+from verify._model.specification import Specification
+from verify._runtime.call import Call
+from verify._runtime.outcome import joined
+from verify._search import reasons
+from verify._search.diagnosis import Diagnosis
+from verify._search.flow.hints import Hints
+from verify._search.flow.mapping import MapSearch
+from verify._search.flow.reach import ReachSearch
+from verify._search.flow.survey import Survey
+from verify._search.flow.tuning import TUNING
+from verify._search.method import Method
+from verify._search.scheduler import Contender
+from verify._work import spent
+
+
+class FullReachSearch(ReachSearch):
+    """A cell map is sought where the loop need not converge, and over a horizon where it jumps or counts."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        guess: Floats,
+        equilibrium: Floats | None,
+        call: Call,
+        earlier: CheckedReach | None = None,
+        hints: Hints | None = None,
+    ) -> None:
+        super().__init__(specification, guess, equilibrium, call, earlier, hints)
+        self._cells, self._advice = MapSearch(specification, call, earlier), _Advice(specification)
+        self._tubes = list(self._scheduler.contenders)
+        if specification.steps is None and specification.converge:
+            self._scheduler.contenders = [*self._tubes, Contender(self._advice, self._needs_advice)]
+            return
+        jumps = specification.model.has_jumps
+        if specification.converge and not (jumps or counted(specification).grains.any()):
+            return
+        self.is_finished |= self._cells.is_finished or (equilibrium is None and not specification.converge)
+        # Where tubes alone may do, they go first: they prove more of where the loop ends up.
+        lead = TUNING.before_doubt / (4 if jumps else 1) * (specification.converge or not jumps)
+        mapping = Contender(self._cells, self._needs_cells, due=lead)
+        self._scheduler.contenders = [*self._tubes, mapping] if lead else [mapping, *self._tubes]
+        for contender in self._tubes:
+            contender.share = lambda own=contender.share: own() * self._needs_tubes()  # type: ignore[misc]
+
+    def _needs_tubes(self) -> float:
+        return float(self._cells.share < 1)
+
+    def _needs_cells(self) -> float:
+        return float(self._share < 1 and not (self._counterexample and self._share))
+
+    def _needs_advice(self) -> float:
+        is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt)
+        return float(is_late and not self._share and not self._counterexample)
+
+    def answer(self, cause: str | None) -> tuple[CheckedReach | None, str]:
+        (answer, reason), cells = super().answer(cause), self._cells
+        if answer and answer.certified:
+            return answer, reason
+        if cells.best and cells.share > self._share:
+            answer = self._or_refutation(cells.best, answer)
+        elif cells.loop and cells.counterexample and not (answer and answer.breach is not None):
+            refutation = conclude(cells.loop, None, None, cells.counterexample)
+            answer = self._or_refutation(answer if self._share else None, refutation)
+        if answer and answer.certified:
+            return answer, "the whole box is proved"
+        if answer and answer.breach is not None and (found := answer.certificate.counterexample):
+            diagnosis = Diagnosis(self.specification)
+            return answer, diagnosis.counterexample(found.start, found.parameters, answer.broken_limit, answer.breach)
+        if self.specification.converge:
+            return answer, joined(reason, None if self._share else self._advice.text)
+        return answer, joined(cells.failing or cells.obstacle, cause)
+
+    def _or_refutation(self, proof: CheckedReach | None, other: CheckedReach | None) -> CheckedReach | None:
+        """The proof with a counterexample, if one is known; or the other answer, if that alone confirms its own."""
+        theirs = other and other.certificate.counterexample
+        found = theirs or self._cells.counterexample
+        if proof is None or found is None or proof.certificate.counterexample:
+            return proof or other
+        with suppress(Rejected):
+            return with_counterexample(proof, found)
+        return other if theirs else proof
+
+
+class _Advice(Method):
+    """What to ask of a loop that is seen not to converge."""
+
+    name = "flow"
+
+    def __init__(self, specification: Specification) -> None:
+        self._specification = specification
+        self.text: str | None = None
+
+    def step(self) -> None:
+        survey = Survey.of(self._specification)
+        if survey.is_conservative():
+            self.text = reasons.CONSERVED
+        elif survey.keeps_moving:
+            self.text = reasons.CYCLES
+        self.is_finished = True

@@ -1,0 +1,193 @@
+"""The search for a cell map: ever finer grids, until one closes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.certificate import Rejected
+from verify._check.flow.certificate import Counterexample, Settings
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.mapping import CellMap, Stuck
+from verify._check.flow.reach import CheckedReach, breach_of, conclude_map
+from verify._check.flow.tubes import LONGEST
+from verify._check.sets.boxes import are_within
+from verify._model import wording
+from verify._model.names import labels
+from verify._model.specification import Specification
+from verify._runtime.call import Call
+from verify._search import reasons
+from verify._search.diagnosis import Diagnosis
+from verify._search.flow.boxes import share_within
+from verify._search.flow.dynamics import generators_for, substeps_for
+from verify._search.flow.falsification import Falsifier, Runs, Trials
+from verify._search.flow.survey import Survey
+from verify._search.flow.tuning import TUNING
+from verify._search.method import Method
+from verify._work import spent
+
+
+class MapSearch(Method):
+    """`best` proves `share` of the initial box. Level k has about 2^k cells across each state's simulated range.
+
+    `loop` confirms the `counterexample`. `failing` is what simulation holds against the question, and `obstacle` what
+    stopped the last grid.
+    """
+
+    name = "cell map"
+
+    def __init__(self, specification: Specification, call: Call, earlier: CheckedReach | None = None) -> None:
+        self.specification, self.call, self.work = specification, call, 0
+        self.best = earlier if earlier and earlier.certificate.grid else None
+        box = self.best and self.best.certificate.box
+        self.share = 0.0 if box is None else share_within(specification, box)
+        self.is_finished = self.share >= 1
+        self.loop: FlowLoop | None = None
+        self.counterexample: Counterexample | None = None
+        self.failing: str | None = None
+        self.obstacle: str | None = None
+        self._level, self._target, self._ceiling = TUNING.first_level, 1.0, 1.0
+        self._stop_at, self._has_looked_again = math.inf, False
+        self._next: Callable[[], None] = self._simulate
+
+    def step(self) -> None:
+        begun = spent()
+        try:
+            self._next()
+        finally:
+            self.work += spent() - begun
+        self.is_finished |= self.work > self._stop_at
+
+    def _simulate(self) -> None:
+        self.call.report("simulating where the loop goes in the long run")
+        specification, model = self.specification, self.specification.model
+        self._survey = survey = Survey.of(specification)
+        substeps, metric = substeps_for(model, survey.points, survey.scales), np.diag(1 / survey.scales)
+        self._settings = Settings(generators_for(model), metric, survey.points[-1], substeps, max(survey.steps // 2, 1))
+        horizon = replace(
+            specification, steps=specification.steps or max(survey.steps, specification.last_timed_step, 1)
+        )
+        self._falsifier = Falsifier(horizon, survey.step, survey.scales, _at_once, 0)
+        self.loop, self._next = FlowLoop(specification, self._settings), self._falsify
+
+    def _falsify(self) -> None:
+        trials = self._falsifier.first_trials()
+        self._trials = trials, self._falsifier.run(trials)
+        self._learn(*self._trials)
+        self._next = self._open
+
+    def _look_again(self) -> None:
+        """Before grids get costly: breed for a breach, and see whether any grid could close."""
+        survey, names = self._survey, labels(self.specification.model.state_names, len(self._survey.hull))
+        if self._falsifier.has_limits:
+            self._learn(*self._falsifier.descend(*self._trials))
+        if self.specification.steps is None and not self.failing:
+            if survey.drifting is not None:
+                self.failing = reasons.drifts(names[survey.drifting], survey.steps)
+            elif survey.is_conservative():
+                self.failing, self._stop_at = reasons.CONSERVED, self.work + TUNING.before_doubt
+        self._has_looked_again, self._next = True, self._open
+
+    def _learn(self, trials: Trials, runs: Runs) -> None:
+        """Keep a counterexample that the checker confirms, and aim below the least share that fails."""
+        assert self.loop is not None
+        falsifier, specification = self._falsifier, self.specification
+        if not runs.fail.any():
+            return
+        ceiling, found = falsifier.ceiling(trials, runs), None
+        for candidate in falsifier.counterexamples(trials, runs):
+            try:
+                breach = breach_of(self.loop, candidate)
+            except Rejected:
+                continue
+            is_read = specification.has_wide_limits and specification.model.is_disturbed
+            found = replace(candidate, disturbances=candidate.disturbances[: breach + is_read])
+            break
+        row = int(runs.margins.argmin() if runs.margins.min() < 0 else runs.fail.argmax())
+        step = int(runs.worst_steps[row]) if runs.margins[row] < 0 else None
+        diagnosis = Diagnosis(replace(specification, steps=specification.steps or 1))
+        self.failing = diagnosis.simulated_failure(falsifier.step, trials.starts[row], trials.values[row], step)
+        self.counterexample, self._has_looked_again = found, True
+        self._target = self._ceiling = TUNING.below_a_failure * ceiling
+        self._stop_at, self.is_finished = self.work + TUNING.when_refuted / 2, not self._ceiling > self.share
+
+    def _open(self) -> None:
+        """Integration errs by the square of a substep, and a tube needs longer to shrink to a finer cell."""
+        specification, settings, finer = self.specification, self._settings, self._level - TUNING.first_level
+        ranges = np.ptp(specification.model.parameters, axis=1)
+        sizes = np.r_[self._survey.scales, 2**TUNING.first_level * np.where(ranges > 0, ranges, 1.0)]
+        settings = replace(
+            settings,
+            substeps=min(settings.substeps << max(finer - 3, 0) // 2, TUNING.most_substeps),
+            longest=min(int(settings.longest * (1 + finer / 4)), LONGEST),
+        )
+        pitch = np.ldexp(0.5, np.frexp(sizes)[1] - self._level)
+        self._map = CellMap(specification, settings, pitch, specification.shrunk(self._target))
+        self._next = self._advance
+
+    def _advance(self) -> None:
+        cells, survey = self._map, self._survey
+        if not cells.is_closed:
+            try:
+                cells.advance(self.call.test_cells)
+            except Stuck as stuck:
+                self._refine(self._about(stuck), is_at_the_start=stuck.step == 0)
+                return
+            except Rejected:
+                self.is_finished = True
+                return
+        if cells.is_closed:
+            self._keep(conclude_map(cells))
+        elif len(cells) > TUNING.most_map_nodes:
+            self.obstacle, self.is_finished = reasons.too_many_cells(len(cells)), True
+        elif survey.is_steady and not are_within(cells.hull.T, self._room()).all() and np.isfinite(cells.hull).all():
+            self._refine(reasons.CELLS_SPREAD, is_at_the_start=False)
+        elif self.work > TUNING.before_doubt and not (self._has_looked_again or self.best):
+            self._look_again()
+            self._next = self._advance if self._target == self._ceiling and not self.counterexample else self._open
+
+    def _room(self) -> Floats:
+        """Cells that get further than this from all simulated states are taken to spread without end."""
+        return self._survey.hull + TUNING.spread * self._survey.scales[:, None] * [-1, 1]
+
+    def _about(self, stuck: Stuck) -> str:
+        centre = stuck.cell[: len(self._survey.hull)].mean(axis=1)
+        return reasons.cell_fails(wording.point(centre, self._survey.hull))
+
+    def _refine(self, obstacle: str, is_at_the_start: bool) -> None:
+        """Where a start is to blame and nothing is proved, half the box is tried on the same grid first."""
+        self.call.report(f"a grid of about {2**self._level} cells a side does not close")
+        self.obstacle = obstacle
+        if is_at_the_start and not self.share and self._target == self._ceiling and self.work > TUNING.before_doubt:
+            self._target /= 2
+        else:
+            self._level, self._target = self._level + 1, self._ceiling
+        self.is_finished |= self._level > TUNING.last_level
+        self._next = self._look_again if self.work > TUNING.before_doubt and not self._has_looked_again else self._open
+
+    def _keep(self, answer: CheckedReach) -> None:
+        """Once the whole box is proved, finer grids narrow where the loop settles, for as long as that is cheap."""
+        self.call.report(f"{self._target:.3g} of the box is proved by {len(self._map)} cells")
+        before = self._width(self.best) if self.share >= 1 else math.inf
+        if self._width(answer) < before:
+            self.best, self.share = answer, self._target
+        if self.share < 1:
+            self._level, self._target, self.is_finished = self._level + 1, self._ceiling, self.share >= self._ceiling
+        else:
+            self._stop_at = min(self._stop_at, 1.5 * self.work + TUNING.narrowing_work)
+            is_gaining = TUNING.negligible < self._width(answer) < (1 - TUNING.steady) * before
+            self._level, self.is_finished = self._level + 2, not is_gaining or self._level + 2 > TUNING.last_level
+        self._next = self._open
+
+    def _width(self, answer: CheckedReach | None) -> float:
+        if answer is None or answer.settles_in is None:
+            return 0.0
+        return float((np.ptp(answer.settles_in, axis=1) / self._survey.scales)[~self._survey.is_whole].sum())
+
+
+def _at_once(states: Floats, _: Floats) -> np.ndarray:
+    return np.ones(len(states), dtype=bool)
