@@ -132,13 +132,11 @@ class FlowRegion(Region):
 
     def _count_cells(self, points: Floats) -> np.ndarray:
         """In how many pavings' proved cells each point of the states and parameters lies, in floating point."""
-        pay(400 * len(points) * len(self._cells))
         return np.sum([cells.holds(points) for cells in self._cells], axis=0)
 
     def _is_in_cells(self, points: Floats) -> np.ndarray:
         assert self.bounds is not None
         inside = are_within(points[:, : self._loop.n], self.bounds)
-        pay(1e5 * len(self._cells) + 500 * len(points))
         inside[inside] = are_held(points[inside], self._cells)
         return inside
 

@@ -14,6 +14,7 @@ from verify._check.sets.boxes import are_within
 from verify._check.sets.frame import Frame
 from verify._check.sets.terminal import Polytope
 from verify._check.sets.tree import Tree
+from verify._work import pay
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Cells:
 
     def holds(self, points: Floats) -> np.ndarray:
         """Whether each point of the states and parameters lies in a proved cell, as far as floating point shows."""
+        pay(1e5 + 60 * points.size)
         inside = are_within(local := self.frame.local(points), self.tree.box)
         inside[inside] = self.tree.is_proved[self.tree.locate(local[inside])]
         return inside

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -37,6 +38,15 @@ class Samples:
     @property
     def count(self) -> int:
         return len(self.sizes)
+
+
+class _Visits(NamedTuple):
+    """Points and their trajectories' numbers; and each trajectory's size and step of arrival, or -1."""
+
+    points: Floats
+    owners: Slots
+    sizes: Floats
+    arrivals: Slots
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +117,6 @@ class Sampler:
             found.append(states[_within(states, self.bounds)])
         return np.concatenate(found), len(found) * count
 
-    @np.errstate(all="ignore")
     def _simulate(
         self,
         box: Floats,
@@ -116,7 +125,22 @@ class Sampler:
         is_thorough: bool,
         job: tuple[Floats, Generator],
     ) -> Samples:
-        (states, rng), model, n = job, self.dynamics.model, len(box)
+        states, rng = job
+        if is_thorough and proved:  # a look-up at every step is dear, and in many states few trajectories stay
+            states = states[self._follow(box, [], safe, states, rng).arrivals >= 0]
+        points, owners, sizes, arrivals = self._follow(box, proved if is_thorough else [], safe, states, rng)
+        needed = np.argsort(owners, kind="stable")
+        needed = needed[arrivals[owners[needed]] >= 0]
+        needed = needed[~are_held(points[needed], proved)]
+        numbers = np.cumsum(arrivals >= 0) - 1
+        local, last = self.frame.local(points[needed]), int(arrivals.max(initial=0))
+        pay(300 * len(points))
+        return Samples(local, numbers[owners[needed]], sizes[arrivals >= 0], 0.0, last)
+
+    @np.errstate(all="ignore")
+    def _follow(self, box: Floats, skipped: Sequence[Cells], safe: float, states: Floats, rng: Generator) -> _Visits:
+        """A point that is due but lies in the `skipped` cells gives way to the trajectory's next."""
+        model, n = self.dynamics.model, len(box)
         rollout = Rollout(self.dynamics.step, states, scenarios := Scenarios(model, len(states), rng))
         parameters, sizes = scenarios.values[:, : len(model.parameters)], np.zeros(len(states))
         visits, due, has_visit, arrivals = [], 0, np.zeros(len(states), dtype=bool), np.full(len(states), -1)
@@ -133,22 +157,16 @@ class Sampler:
             if now == due:
                 has_visit[:], due = False, now + 1 + int(now / 8 + self.dynamics.time_constant / 32)
             if len(open_ := np.flatnonzero(going & ~has_visit[rows])):
-                open_ = open_[~are_held(points[open_], proved)] if is_thorough else open_
+                open_ = open_[~are_held(points[open_], skipped)]
                 visits.append((points[open_], rows[open_]))
                 has_visit[rows[open_]] = True
             # What is still on its way long after the last arrival has settled elsewhere.
-            if not going.any() or now > 2 * arrivals.max() + 8 * self.dynamics.time_constant:
+            if not going.any() or now > 2 * arrivals.max(initial=-1) + 8 * self.dynamics.time_constant:
                 break
             rollout.keep(going)
             rollout.advance()
         points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
-        pay(300 * len(points) * (1 + len(proved)))
-        needed = np.argsort(owners, kind="stable")
-        needed = needed[arrivals[owners[needed]] >= 0]
-        needed = needed[~are_held(points[needed], proved)]
-        numbers = np.cumsum(arrivals >= 0) - 1
-        local, last = self.frame.local(points[needed]), int(arrivals.max(initial=0))
-        return Samples(local, numbers[owners[needed]], sizes[arrivals >= 0], 0.0, last)
+        return _Visits(points, owners, sizes, arrivals)
 
 
 def _within(points: Floats, box: Floats) -> np.ndarray:
