@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: install demo notebooks outputs api test lint
+.PHONY: install demo notebooks outputs figures api test lint
 
 install: $(VENV)/.installed
 
@@ -25,6 +25,9 @@ notebooks: install
 
 outputs: install
 	OMP_NUM_THREADS=1 $(EXECUTE) --inplace notebooks/*.ipynb
+
+figures: install
+	$(BIN)/python docs/make_figures.py
 
 api: install
 	$(BIN)/python docs/make_api.py

@@ -11,9 +11,9 @@ import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-# The README's example must work as a script with no main guard, and export.md registers an activation for good.
+# The README's example must work as a script with no main guard, and tracing.md registers an activation for good.
 # The other pages run in this process, since importing the libraries takes longer than most of their examples.
-IN_OWN_PROCESS = ["README.md", "export.md"]
+IN_OWN_PROCESS = ["README.md", "tracing.md"]
 
 
 def text(name):

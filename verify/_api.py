@@ -87,7 +87,7 @@ def verify(
         solver: for the lifted method, "CLARABEL", "SCS" or another semidefinite solver of cvxpy, such as "MOSEK". The
             default is Clarabel, and SCS for large networks and where Clarabel would need over 1 GB.
         precision: "float32" covers the rounding of a controller that runs in that type. See
-            docs/export.md#rounding-in-float32.
+            docs/float32.md.
         time_limit: seconds, or None. At the limit, and on Ctrl-C, the best result that is already checked is returned.
         progress: True prints progress to standard error, False does not, and a function receives each line.
             By default it is printed once the call has run for five seconds.

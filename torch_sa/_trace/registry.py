@@ -28,7 +28,7 @@ def register_activation(layer: type[Layer], describe: Callable[[Layer], Nonlinea
     """Trace every module of the class `layer` as the scalar function `describe(module)`.
 
     Proofs trust the `Nonlinearity`. Tracing tests it on samples, which finds slips but proves nothing.
-    See docs/export.md#an-activation-of-your-own.
+    See docs/tracing.md#an-activation-of-your-own.
     """
     if not (isinstance(layer, type) and issubclass(layer, nn.Module)) or layer.forward is nn.Module.forward:
         raise TypeError(f"layer must be a subclass of torch.nn.Module with a forward method, not {layer!r}")
