@@ -17,6 +17,7 @@ from verify._check.meter import CALL, spend
 from verify._check.sets.boxes import empty_hull, hull_of, over_all_steps, widen
 from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Cuts
 from verify._model.specification import Specification
 
 # A tube has at most so many rows, unless the specification asks for more.
@@ -56,8 +57,15 @@ class FlowProof:
         self.partitions: list[Partition] = []
         self._rank = 0
 
-    def open(self, frame: Frame, box: Floats, timed: bool = False, recursive: bool = False) -> Partition:
-        return self._opened(self.loop.cells(frame, box), timed, recursive)
+    def open(
+        self, frame: Frame, box: Floats, timed: bool = False, recursive: bool = False, cuts: Cuts | None = None
+    ) -> Partition:
+        return self._opened(self.loop.cells(frame, box, cuts), timed, recursive)
+
+    def withdraw(self, partition: Partition) -> None:
+        """Forget the partition if it is the last, since then no other rests on it."""
+        if self.partitions[-1] is partition:
+            self.partitions.pop()
 
     def attempt(
         self,

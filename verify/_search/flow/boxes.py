@@ -1,4 +1,8 @@
-"""Proving ever larger shares of the initial box: a small one at once, and then each from its centre outwards."""
+"""Proving ever larger shares of the initial box.
+
+A box takes about the work of all before it, so a search that is stopped has lost little, whatever was asked. Its work
+is estimated before much is spent on it, and it starts from the cuts of the last.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,9 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.flow.proof import Partition
+from verify._check.sets.tree import Cuts
 from verify._model.specification import Specification
-from verify._search.flow.branching import BranchAndBound, Propagation
+from verify._search.flow.branching import BranchAndBound, Descent, Propagation
 from verify._search.flow.tuning import TUNING
 from verify._work import spent
 
@@ -33,14 +38,23 @@ def share_within(specification: Specification, box: Floats) -> float:
 
 @dataclass(eq=False)
 class _Try:
-    """At a box of this `share`, when `before` was proved. `distances` has the share at which each node begins."""
+    """At a box of this `share`, when `before` was proved. `distances` has the share at which each node begins.
+
+    It is given up if what is left would take more than is `allowed`. `expected` is its whole work, by the last
+    estimate. One that `is_recursive` counts on tubes ending in its own cells, which no estimate foresees. It is given
+    up when it has long had no gain; `gained` has the share and its work at the last.
+    """
 
     branching: BranchAndBound
     share: float
     before: float
-    allowed: float = math.inf
+    allowed: float
     work: int = 0
+    is_recursive: bool = False
+    gained: tuple[float, int] = 0.0, 0
+    expected: float = 0.0
     examined: int = 0
+    descent: Descent | None = None
     distances: Floats = field(default_factory=lambda: np.zeros(0))
 
 
@@ -59,9 +73,14 @@ class BoxSearch:
     can_be_finer: bool = False
     share: float = 0.0
     _try: _Try | None = None
-    # The work of a box is taken to grow as a power of its share. `_work` is that of the proved one.
-    _work: float = 0.0
+    _cuts: Cuts | None = None
+    # A box's work is taken to grow as a power of its share, from that of a `_known` share. `_work` is that of all.
+    _known: tuple[float, float] | None = None
     _exponent: float = 4.0
+    _work: float = 0.0
+    # The least share with a point whose tube fails, but may yet end in other cells of a larger box.
+    _direct: float = math.inf
+    _has_recursed: bool = False
 
     @property
     def target(self) -> float:
@@ -69,7 +88,14 @@ class BoxSearch:
 
     @property
     def is_finished(self) -> bool:
-        return self._try is None and self.share >= self.target * (1 if self.target == 1 else TUNING.below_the_ceiling)
+        return self._try is None and self._has_reached(self._direct_target if self._has_recursed else self.target)
+
+    @property
+    def _direct_target(self) -> float:
+        return self.target if self._direct > 1 else min(self.target, TUNING.below_the_ceiling * self._direct)
+
+    def _has_reached(self, target: float) -> bool:
+        return self.share >= target * (1 if target == 1 else TUNING.below_the_ceiling)
 
     def step(self) -> None:
         if self._try:
@@ -83,56 +109,93 @@ class BoxSearch:
         """Go on with the cells of an earlier search, as far as their box lies in this one."""
         box = partition.cells.tree.box[: self.propagation.proof.loop.n]
         if share := share_within(self.propagation.proof.loop.specification, box):
-            work = partition.work * self.propagation.proof.test_for(partition).units
-            self._try = _Try(BranchAndBound(self.propagation, partition), share, 0.0, work=int(work))
+            work = int(partition.work * self.propagation.proof.test_for(partition).units)
+            allowed = TUNING.overrun * self._planned(work)
+            self._try = _Try(BranchAndBound(self.propagation, partition), share, 0.0, allowed, work)
 
     def _first_box(self) -> None:
-        """The largest box that is proved in one cell, or few."""
-        share, begun = self.target, spent()
+        """The largest box that is proved in one cell, or few. Failing that, the centre shows how to cut parameters."""
+        share, first = self.target, spent()
         while share > max(TUNING.thinnest, self.share):
-            if self._open(share).proves_at_once():
+            branching, begun = self._open(share, None), spent()
+            if branching.proves_at_once():
+                self._cuts, self._known = branching.tree.encode()[0], (share, max(spent() - begun, 1))
                 self._keep(share)
                 self.report(f"{share:.3g} of the box is proved at once")
+            else:
+                self.propagation.proof.withdraw(branching.partition)
             share *= TUNING.shrinking if share > 0.05 else TUNING.shrinking**6
+        self._work = max(spent() - first, 1)
         if not self.share:
-            branching = self._open(0.0)
-            self._examine(branching, branching.tree.leaves, math.inf)
-        self._work = max(spent() - begun, 1) / 8
+            self._try = _Try(self._open(0.0, None), 0.0, 0.0, math.inf)
+        elif not self._known:
+            self._known = self.share, self._work
+
+    @staticmethod
+    def _planned(so_far: float) -> float:
+        return max(TUNING.next_box * so_far, TUNING.least_work)
 
     def _plan(self) -> None:
-        planned = max(TUNING.growth * self._work, TUNING.least_work)
-        growth = (planned / self._work) ** (1 / self._exponent)
-        share = self.target if not self.share or self.share * growth**1.6 >= self.target else self.share * growth
-        self._try = _Try(self._open(share), share, self.share, TUNING.overrun * planned if self.share else math.inf)
+        """The target is worth a stretch, as nothing follows it."""
+        share, planned = self._direct_target, self._planned(self._work)
+        if (
+            self._direct < self.ceiling
+            and self.share >= TUNING.before_recursion * self._direct
+            and not self._has_recursed
+        ):
+            allowed = planned if self.share else math.inf
+            self._try = _Try(self._open(self.target, None), self.target, self.share, allowed, is_recursive=True)
+            return
+        if self._known:
+            known, work = self._known
+            if known * (TUNING.overrun * planned / work) ** (1 / self._exponent) < share:
+                share = max(known * (planned / work) ** (1 / self._exponent), self.share * TUNING.least_step)
+        share = min(share, self._direct_target)
+        self._try = _Try(self._open(share, self._cuts), share, self.share, TUNING.overrun * planned)
 
-    def _open(self, share: float) -> BranchAndBound:
+    def _open(self, share: float, cuts: Cuts | None) -> BranchAndBound:
+        """`cuts` are those of a smaller box, since a cell that failed there would fail again."""
         loop = self.propagation.proof.loop
         box, recursive = loop.specification.shrunk(share), loop.model.is_disturbed or loop.model.has_jumps
-        return BranchAndBound(
-            self.propagation, self.propagation.proof.open(loop.identity, box, timed=True, recursive=recursive)
-        )
+        partition = self.propagation.proof.open(loop.identity, box, timed=True, recursive=recursive, cuts=cuts)
+        return BranchAndBound(self.propagation, partition)
 
     def _keep(self, share: float) -> None:
         self.share = max(self.share, share)
 
     def _round(self, attempt: _Try) -> None:
-        """Work outwards, past the allowed work only while that gains."""
+        """Estimate what is left whenever the last estimate is far exceeded, and else work outwards."""
         branching, begun, nodes = attempt.branching, spent(), self._wanted(attempt)
-        if not len(nodes) or (attempt.work > attempt.allowed and self.share <= attempt.before):
-            self._end(attempt)
+        if not len(nodes) or (attempt.is_recursive and self._is_idle(attempt)):
+            self._end(attempt, attempt.work * (1 if branching.partition.is_complete else 3))
             return
-        order = np.argsort(attempt.distances[nodes], kind="stable")
-        done = branching.round(nodes[order[: min(self.propagation.round_size, max(len(order) // 2, 256))]])
+        if not (attempt.descent or attempt.is_recursive) and attempt.work >= TUNING.overrun * attempt.expected:
+            attempt.descent = Descent.among(branching, nodes, min(attempt.allowed, self._planned(self._work)))
+        if descent := attempt.descent:
+            done = descent.round(nodes)
+        else:
+            order = np.argsort(attempt.distances[nodes], kind="stable")
+            done = branching.round(nodes[order[: min(self.propagation.round_size, max(len(order) // 2, 256))]])
         self._wanted(attempt)
-        if len(done.abandoned) or attempt.work - attempt.examined > TUNING.round_work:
-            some = (
-                done.broken[: TUNING.probes],
-                done.abandoned[: TUNING.probes],
-                done.cut[:: 1 + len(done.cut) // TUNING.probes],
-            )
-            self._examine(branching, np.concatenate(some), attempt.distances[branching.abandoned].min(initial=math.inf))
+        allowed = max(attempt.allowed, attempt.work)
+        is_estimated = descent and (descent.is_finished or descent.left > TUNING.far_beyond * allowed)
+        is_due = is_estimated or attempt.work - attempt.examined > TUNING.round_work
+        if len(done.abandoned) or is_due:
+            some = done.cut[:: 1 + len(done.cut) // TUNING.probes]
+            self._examine(attempt, np.r_[done.broken[: TUNING.probes], done.abandoned[: TUNING.probes], some])
             attempt.examined = attempt.work + spent() - begun
         attempt.work += spent() - begun
+        if descent and is_estimated:
+            attempt.descent, attempt.expected = None, attempt.work + descent.left
+            if descent.left > allowed:
+                self._end(attempt, attempt.expected)
+
+    def _is_idle(self, attempt: _Try) -> bool:
+        """It goes on regardless if nothing else is left to try: no smaller box, and no sweeps."""
+        if self.share > TUNING.gain * attempt.gained[0]:
+            attempt.gained = self.share, attempt.work
+        is_last = self._has_reached(self._direct_target) and not self.propagation.proof.loop.model.is_disturbed
+        return attempt.work > 2 * attempt.gained[1] + attempt.allowed and not is_last
 
     def _wanted(self, attempt: _Try) -> Slots:
         """The open cells that begin within the target. All nearer the centre is proved, and that is kept."""
@@ -142,33 +205,47 @@ class BoxSearch:
         inner = attempt.distances[branching.tree.open_leaves].min(initial=math.inf) * (1 - TUNING.thinnest)
         self._keep(min(inner, attempt.share))
         nodes = branching.open_cells
-        return nodes[attempt.distances[nodes] < self.target]
+        return nodes[attempt.distances[nodes] < (self.target if attempt.is_recursive else self._direct_target)]
 
-    def _end(self, attempt: _Try) -> None:
-        """An unfinished box would have taken longer."""
-        branching, work = attempt.branching, max(attempt.work, 1)
-        self.ceiling = min(self.ceiling, max(attempt.distances[branching.abandoned].min(initial=math.inf), self.share))
-        if attempt.before:
-            slower = max(work * (1 if branching.partition.is_complete else 3) / self._work, 2)
-            self._exponent = max(math.log(slower) / math.log(attempt.share / attempt.before), 2)
-        if attempt.before and not branching.partition.is_complete:
-            work = self._work * (self.share / attempt.before) ** self._exponent
-        self._work, self._try = work, None
+    def _end(self, attempt: _Try, work: float) -> None:
+        """`work` is what its whole box took, or would have taken."""
+        branching, work = attempt.branching, max(work, 1)
+        self._lower_ceiling(attempt, attempt.distances[branching.abandoned], attempt.is_recursive)
+        if attempt.is_recursive:
+            self._has_recursed = True
+        elif self._known and self.share and attempt.share > self._known[0]:
+            known, before = self._known
+            self._exponent = max(math.log(max(work / before, 2)) / math.log(attempt.share / known), 2)
+            self._known = self.share, before * (self.share / known) ** self._exponent
+        elif attempt.share:
+            self._known = attempt.share, work
+        if is_complete := branching.partition.is_complete:
+            self._cuts, self._known = branching.tree.encode()[0], (attempt.share, work) if attempt.share else None
+        if self.share <= attempt.before:
+            self.propagation.proof.withdraw(branching.partition)
+        self._work, self._try = self._work + max(attempt.work, 1), None
+        fate = "took" if is_complete else "was left at"
         cells = len(branching.tree.leaves)
-        self.report(f"{self.share:.3g} of the box is proved; a try at {attempt.share:.3g} took {cells} cells")
+        self.report(f"{self.share:.3g} of the box is proved; a try at {attempt.share:.3g} {fate} {cells} cells")
 
-    def _examine(self, branching: BranchAndBound, nodes: Slots, stuck: float) -> None:
+    def _lower_ceiling(self, attempt: _Try, shares: Floats, is_final: bool = False) -> None:
+        """At these shares are cells that no cutting proves, at least until the cells that they flow into are proved."""
+        least = max(float(shares.min(initial=math.inf)), self.share)
+        self._direct = min(self._direct, least)
+        if is_final or not (attempt.branching.partition.recursive and self.propagation.proof.core):
+            self.ceiling = min(self.ceiling, least)
+
+    def _examine(self, attempt: _Try, nodes: Slots) -> None:
         """No cutting helps a cell whose centre fails. If simulation passes it, finer integration may."""
-        centres = branching.tree.cells(nodes).mean(axis=1)
-        failing = centres[~branching.foresee(np.stack([centres, centres], axis=1))]
+        branching, centres = attempt.branching, attempt.branching.tree.cells(nodes).mean(axis=1)
+        failing = centres[~branching.foresee(np.stack([centres, centres], axis=1))] if len(nodes) else centres
         if len(failing):
             simulated = self.examine(failing)
             if simulated == math.inf and self.can_be_finer:
                 raise TooCoarse
             self.ceiling = min(self.ceiling, simulated)
-            if not branching.partition.recursive or self.propagation.proof.core is None:
-                self.ceiling = min(self.ceiling, float(self._shares(failing, failing).min()))
-        self.ceiling = min(self.ceiling, max(stuck, self.share))
+            self._lower_ceiling(attempt, self._shares(failing, failing))
+        self._lower_ceiling(attempt, attempt.distances[branching.abandoned], attempt.is_recursive)
 
     def _shares(self, lows: Floats, highs: Floats) -> Floats:
         """The share of the initial box at which each cell begins."""

@@ -75,6 +75,10 @@ class BranchAndBound:
         is_open[self.abandoned] = False
         return np.flatnonzero(is_open)
 
+    @property
+    def work_each(self) -> float:
+        return self._propagation.work_each
+
     def attempt(self, nodes: Slots) -> Tubes:
         propagation = self._propagation
         pay(3e6 + 100 * len(self.tree) + 5000 * len(nodes))
@@ -124,6 +128,50 @@ class BranchAndBound:
             if len(rest := np.setdiff1d(nodes, few)):
                 self.attempt(rest)
             nodes = nodes[~self.tree.is_proved[nodes]]
+
+
+@dataclass(eq=False)
+class Descent:
+    """Estimates the work that open cells will take, by proving a random few of each generation.
+
+    This is stochastic enumeration (Rubinstein, 2013). The `nodes` stand for `population` cells. `passed` is the work of
+    those that were passed over so far, and `each` that of one cell lately.
+    """
+
+    branching: BranchAndBound
+    nodes: Slots
+    population: float
+    size: int
+    passed: float = 0.0
+    each: float = 0.0
+
+    @classmethod
+    def among(cls, branching: BranchAndBound, nodes: Slots, work: float) -> Descent:
+        """One that takes a small part of this work."""
+        size = work * TUNING.generation_share / max(branching.work_each, 1)
+        return cls(branching, nodes, len(nodes), int(np.clip(size, *TUNING.generation)))
+
+    @property
+    def is_finished(self) -> bool:
+        return not len(self.nodes)
+
+    @property
+    def left(self) -> float:
+        """Until it is finished, this counts only the generations so far."""
+        return self.passed + self.population * self.each
+
+    def round(self, wanted: Slots) -> Round:
+        """Cells that are no longer `wanted` take no work."""
+        begun, rng = spent(), np.random.default_rng(len(self.branching.tree))
+        left = self.nodes[np.isin(self.nodes, wanted)]
+        if not len(nodes := rng.permutation(left)[: self.size]):
+            self.nodes, self.population = nodes, 0.0
+            return Round(nodes, nodes, nodes, nodes)
+        done, population = self.branching.round(nodes), self.population * len(left) / len(self.nodes)
+        self.each = (spent() - begun) / len(nodes)
+        self.passed += (population - len(nodes)) * self.each
+        self.nodes, self.population = done.halves, population * len(done.halves) / len(nodes)
+        return done
 
 
 def sides(tree: Tree, cells: Floats, influence: Floats) -> tuple[Slots, np.ndarray]:

@@ -109,7 +109,7 @@ class ReachSearch(Method):
     def step(self) -> None:
         """A refuted question is answered, so its box is grown only while each doubling of the work adds 5%."""
         self._next()
-        if self._share > 1.05 * self._last_gain[0] or not self._counterexample:
+        if self._share > TUNING.gain * self._last_gain[0] or not self._counterexample:
             self._last_gain = self._share, spent()
         elif spent() > 2 * self._last_gain[1] + TUNING.when_refuted:
             self.is_finished = True
@@ -213,8 +213,8 @@ class ReachSearch(Method):
             if boxes.share > self._share * (1 + 1e-6) or boxes.share >= 1:
                 self._proof, self._share = (proof, self.specification.shrunk(boxes.share)), boxes.share
         if self._next == self._grow and boxes.is_finished:
-            is_settled = self._failing or self._share >= 1 or self._is_last_try
-            self.is_finished = bool(is_settled) or not (proof.core and proof.loop.model.is_disturbed)
+            is_settled = self._share >= min(TUNING.near_a_failure * self._ceiling, 1) or self._is_last_try
+            self.is_finished = is_settled or not (proof.core and proof.loop.model.is_disturbed)
             self._retry_at = max(1.5 * self._swept(), self._swept() + TUNING.between_tries)
             self._refinements, self._next = TUNING.most_refinements, self._open_boxes
 
@@ -222,7 +222,8 @@ class ReachSearch(Method):
         n = self.specification.model.n_states
         trials = self._falsifier.trials(points[:, :n])
         trials.values[..., : points.shape[1] - n] = points[:, None, n:]
-        return self._learn(trials, self._falsifier.run(trials))
+        self._ceiling = min(self._ceiling, failing := self._learn(trials, self._falsifier.run(trials)))
+        return failing
 
     def _learn(self, trials: Trials, runs: Runs) -> float:
         """Keep a counterexample that the checker confirms. Returns the least share with a start that fails."""

@@ -63,8 +63,16 @@ class Tuning:
     largest: float = 1e4  # box, in units of the scales
     # Those of `reach`
     shrinking: float = 0.7  # on the way to a box that one cell proves
-    overrun: float = 5.0  # a box that has added nothing is given up after so many times its planned work
+    next_box: float = 1.5  # times the work of all before it; that loses least, on average, when a search is stopped
+    overrun: float = 2.0  # a box is left if it would take more than so many times its planned work
+    far_beyond: float = 8.0  # times that, and its work is estimated no further
+    least_step: float = 1.002  # from one box to the next
+    generation: tuple[int, int] = (8, 128)  # the fewest and most cells of each that are tried for an estimate, with ...
+    generation_share: float = 0.01  # ... about this share of the planned work
+    before_recursion: float = 0.8  # of the share at which a point fails; then tubes are to end in the box's own cells
     below_the_ceiling: float = 0.99  # a box this near to one that fails is not grown
+    near_a_failure: float = 0.95  # and one this near is worth no sweeps
+    gain: float = 1.05  # a box that grows by less while the work doubles has stopped growing
     when_refuted: float = 8 * SECOND  # for the box that is left
     between_tries: float = 8 * SECOND  # the least work of sweeps before the box is tried again
     swept_size: float = 4.0  # times the initial box
