@@ -20,7 +20,8 @@ MAY_IMPORT = {
     "_result": {"_model", "_simulation", "_check", "_runtime"},
     "_resume": {"_model", "_check", "_runtime", "_search", "_result"},
     "_api": {"_resume", "_model", "_simulation", "_check", "_runtime", "_search", "_result"},
-    "_cli": {"_model", "_simulation", "_runtime", "_search", "_result", "_api"},
+    "_margins": {"_api", "_model", "_simulation", "_check", "_search", "_runtime", "_result"},
+    "_cli": {"_model", "_simulation", "_runtime", "_search", "_result", "_api", "_margins"},
     "_shared": {"_model", "_simulation", "_runtime", "_search"},
 }
 METHODS = ("flow", "lifted", "split")

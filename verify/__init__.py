@@ -3,10 +3,11 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Answer", "Plant", "Requirement", "Result", "load", "reach", "verify"]
+__all__ = ["Answer", "Plant", "Requirement", "Result", "load", "margins", "reach", "verify"]
 
 if TYPE_CHECKING:
     from verify._api import load, reach, verify
+    from verify._margins import margins
     from verify._model.plants.plant import Plant
     from verify._model.requirements import Requirement
     from verify._result.answer import Answer
@@ -20,6 +21,7 @@ else:
         "Plant": "_model.plants.plant",
         "Result": "_result.result",
         "load": "_api",
+        "margins": "_margins",
         "verify": "_api",
     }
 

@@ -20,6 +20,8 @@ from torch_sa._shared import Floats
 from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.certificate import Certificate, Map
 from verify._check.checker import check
+from verify._check.disk.certificate import DiskCertificate
+from verify._check.disk.conditions import check_disk
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.kernels import load_kernels
@@ -32,6 +34,7 @@ from verify._model.plants.plant import Plant
 from verify._model.requirements import Requirement, read_specification
 from verify._model.specification import Specification
 from verify._result.answer import Answer
+from verify._result.disk import DiskResult
 from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
 from verify._result.storage.file import Contents, over_the_limits, read_certificate
@@ -235,13 +238,15 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Exe
     See docs/certificate-format.md#limits.
 
     The file of a result gives a `Result` with one round. That of an answer gives an `Answer`, which a type checker
-    learns from `isinstance`.
+    learns from `isinstance`. Each of the `proofs` of `margins` comes back as what it was.
     """
     mapper = Workers(executor).test_cells
     contents = read_certificate(path, limit_factor)
     try:
         if isinstance(contents.certificate, ReachCertificate):
             return _loaded_answer(contents.certificate, contents, mapper, limit_factor)
+        if isinstance(contents.certificate, DiskCertificate):
+            return _loaded_disk(contents.certificate, contents, limit_factor)
         return _loaded_result(contents.certificate, contents, mapper, limit_factor)
     except OverLimit as excess:
         raise over_the_limits(path, excess) from None
@@ -265,6 +270,14 @@ def _loaded_answer(certificate: ReachCertificate, contents: Contents, mapper: Ma
     except FAULTS as fault:
         checked, reason = None, _refusal(fault)
     return Answer(reason, certificate.specification, checked, None, contents.notes, contents.names)
+
+
+def _loaded_disk(certificate: DiskCertificate, contents: Contents, limit_factor: float) -> DiskResult:
+    try:
+        checked, reason = check_disk(certificate, limit_factor), _CONFIRMED
+    except FAULTS as fault:
+        checked, reason = None, _refusal(fault)
+    return DiskResult(reason, certificate.specification, checked, contents.notes, contents.names)
 
 
 def _refusal(fault: Exception) -> str:

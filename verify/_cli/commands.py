@@ -20,7 +20,8 @@ from verify._cli.problem import Problem, read_problem
 from verify._model.names import labels
 from verify._model.plants.discretisation import with_reading
 from verify._result.answer import Answer
-from verify._result.report import line
+from verify._result.disk import DiskResult
+from verify._result.report import Verdict, line
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver
 
@@ -85,24 +86,27 @@ def check_certificate(
         if page:
             remark(f"{page} is not written, as the certificate is for another problem")
         return Outcome(Status.NOT_CERTIFIED, reason, text, {"matches": False})
-    shared = "question" if isinstance(result, Answer) else "equilibrium, and a region within its bounds"
+    shared = "question" if not isinstance(result, Result) else "equilibrium, and a region within its bounds"
     confirmation = line("problem", f"{problem_path}: the same loop and {shared}")
     outcome = replace(outcome, text=f"{outcome.text}\n{confirmation}", details=outcome.details | {"matches": True})
     return _with_page(outcome, _described(result, problem), page, [str(path), "--problem", str(problem_path)])
 
 
-def _described(result: Result | Answer, problem: Problem) -> Result | Answer:
+def _described(result: Result | Answer | DiskResult, problem: Problem) -> Verdict:
     """A loaded result with the description and the names of the problem that it matches."""
     loop, names = replace(problem.loop, is_narrow=result._loop.is_narrow), problem.loop.state_names
     if loop.is_narrow:  # the problem's digest is of today's rules
         loop = replace(loop, digest="")
     if isinstance(result, Result):
         return replace(result, _model=loop, _names=names)
+    if isinstance(result, DiskResult):
+        opened = replace(loop, graph=result._loop.graph)
+        return replace(result, _specification=replace(result._specification, model=opened), _names=names)
     assert problem.specification is not None
     return replace(result, _specification=replace(problem.specification, model=loop), _names=names)
 
 
-def _with_page(outcome: Outcome, result: Result | Answer, path: Path | None, arguments: list[str]) -> Outcome:
+def _with_page(outcome: Outcome, result: Verdict, path: Path | None, arguments: list[str]) -> Outcome:
     if path is None:
         return outcome
     try:
@@ -118,7 +122,7 @@ def _unwritten(outcome: Outcome, fault: str) -> Outcome:
     return Outcome(Status.BAD_INPUT, fault, outcome.text, {"verdict": outcome.record})
 
 
-def _outcome(result: Result | Answer) -> Outcome:
+def _outcome(result: Result | Answer | DiskResult) -> Outcome:
     details = {
         "equilibrium": _listed(result.equilibrium),
         "settles_in": _listed(result.settles_in),
@@ -128,7 +132,10 @@ def _outcome(result: Result | Answer) -> Outcome:
         "for_all": result.parameters | result.disturbances | result.noise,
         "notes": list(with_reading(result._notes)),
     }
-    details |= _of_answer(result) if isinstance(result, Answer) else _of_region(result)
+    if isinstance(result, DiskResult):
+        details |= {"disk": result.size, "is_global": result.is_global, "initial": _listed(result.initial)}
+    else:
+        details |= _of_answer(result) if isinstance(result, Answer) else _of_region(result)
     status = Status.NOT_CERTIFIED if details.get("counterexample") is None else Status.REFUTED
     return Outcome(Status.CERTIFIED if result.certified else status, result.reason, str(result), details)
 

@@ -48,13 +48,15 @@ def _attempt(arguments: Sequence[str]) -> Outcome:
     try:
         options = _parser().parse_args(arguments)
         with _exiting_on_interrupt(arguments):
-            from verify._cli import c_files, commands  # this takes seconds, so --help comes first
+            from verify._cli import c_files, commands, margins  # this takes seconds, so --help comes first
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: remark(f"warning: {message}")
             if options.command == "verify":
                 return commands.verify_problem(
                     options.problem, options.output, quiet=options.quiet, resume=options.resume
                 )
+            if options.command == "margins":
+                return margins.find_margins(options.problem, options.output, quiet=options.quiet)
             if options.command == "to-c":
                 return c_files.generate(options.controller, options.output, options.name, options.controller_output)
             return commands.check_certificate(
@@ -112,7 +114,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     summary = "Checked stability proofs for a neural controller in closed loop with a plant."
     parser = _Parser(prog="torch-sa", description=summary, epilog=_CODES, allow_abbrev=False)
-    choices = parser.add_subparsers(dest="command", required=True, metavar="{verify,check,to-c}")
+    choices = parser.add_subparsers(dest="command", required=True, metavar="{verify,margins,check,to-c}")
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return choices.add_parser(name, help=purpose, description=purpose, epilog=_CODES, allow_abbrev=False)
@@ -124,6 +126,12 @@ def _parser() -> argparse.ArgumentParser:
     verify.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-result, beside NAME.toml")
     verify.add_argument("-q", "--quiet", action="store_true", help="print no progress")
     verify.add_argument("--resume", action="store_true", help="go on from the last proof that the folder holds")
+    margins = command("margins", "prove the loop's margins, and write their certificates, the reports and a plot")
+    margins.add_argument("problem", type=Path, help="a problem file, with an initial box or with no bounds")
+    margins.add_argument(
+        "-o", "--output", type=Path, metavar="FOLDER", help="by default NAME-margins, beside NAME.toml"
+    )
+    margins.add_argument("-q", "--quiet", action="store_true", help="print no progress")
     check = command("check", "check a certificate again, with no solver")
     check.add_argument("certificate", type=Path, help="a file written by torch-sa verify or by save")
     check.add_argument("--problem", type=Path, help="also confirm that the certificate is for this problem file")
@@ -141,7 +149,7 @@ def _parser() -> argparse.ArgumentParser:
         "--controller-output", action="append", metavar="NAME", help="the output to take; repeat it for states"
     )
     to_c.epilog = "exit codes: 0 written, 2 bad input, 3 crashed, 130 interrupted"
-    for each in parser, verify, check, to_c:
+    for each in parser, verify, margins, check, to_c:
         each.add_argument("--json", action="store_true", help="print one JSON object, also after an error")
         each.add_argument("--version", action=_Version, nargs=0, help="print the version")
     return parser

@@ -15,9 +15,11 @@ from pathlib import Path
 from torch_sa._shared import write_files
 from verify._cli.outcome import BadInput, remark
 from verify._result.answer import Answer
+from verify._result.margins import Margins
 from verify._result.result import Result
 
 _FILES = {"certificate": "certificate.cert", "report": "report.txt", "page": "report.html", "plot": "region.png"}
+_MARGIN, _MARGINS_PLOT = re.compile(r"(gain|delay(-[0-9]+)?|disk|tolerance)\.cert"), "margins.png"
 # Saving on the way may take this share of the run's time, and so many seconds more.
 _SAVING_SHARE, _SAVING_SECONDS = 0.05, 1.0
 
@@ -30,7 +32,7 @@ class Folder:
 
     def set_aside(self) -> None:
         """Move an earlier run's files into a new subfolder, and say so."""
-        names = [name for name in _FILES.values() if _identity(self.path / name) not in (None, self._ours)]
+        names = [name for name in self._names() if _identity(self.path / name) not in (None, self._ours)]
         if not names:
             return
         with self._writing():
@@ -40,6 +42,9 @@ class Folder:
             for name in names:
                 (self.path / name).rename(earlier / name)
         remark(f"moved {', '.join(names)} of an earlier run to {earlier}")
+
+    def _names(self) -> list[str]:
+        return list(_FILES.values())
 
     def last_certificate(self) -> Path | None:
         """The newest that was set aside. So a run that ends before its first proof loses nothing."""
@@ -106,6 +111,24 @@ class Folder:
             cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror or error
             target = self.path / _FILES[kind] if kind else self.path
             raise BadInput(f"cannot write to {target}: {cause}; choose another folder with --output") from None
+
+
+class MarginsFolder(Folder):
+    def _names(self) -> list[str]:
+        proofs = (path.name for path in sorted(self.path.glob("*.cert")))
+        return [*filter(_MARGIN.fullmatch, proofs), _FILES["report"], _FILES["page"], _MARGINS_PLOT]
+
+    def publish_margins(self, found: Margins) -> list[str]:
+        """Write the proofs, the reports and the plot, each in one step, and give their paths."""
+        self.set_aside()
+        picture = found._picture()
+        page = found._page(picture, [str(self.path)]).document
+        with self._writing():
+            if found.certified:
+                found.save(self.path)
+            contents = {_FILES["report"]: f"{found}\n".encode(), _FILES["page"]: page.encode(), _MARGINS_PLOT: picture}
+            write_files({self.path / name: content for name, content in contents.items() if content})
+        return [str(self.path / name) for name in self._names() if (self.path / name).exists()]
 
 
 def _identity(path: Path) -> tuple[int, int] | None:

@@ -12,6 +12,7 @@ from verify._model.loop import identical
 from verify._model.names import labels, show
 from verify._model.specification import Specification
 from verify._result.answer import Answer
+from verify._result.disk import DiskResult
 from verify._result.result import Result
 
 _OTHER_LOOP = "it is about another loop; the controller, the plant or the precision differs"
@@ -19,7 +20,9 @@ _OTHER_LOOP = "it is about another loop; the controller, the plant or the precis
 _ACCURACY = 1e-8
 
 
-def mismatch(result: Result | Answer, problem: Problem) -> str | None:
+def mismatch(result: Result | Answer | DiskResult, problem: Problem) -> str | None:
+    if isinstance(result, DiskResult):
+        return _of_disk(result, problem)
     model = result._specification.model if isinstance(result, Answer) else result._model
     if (model.is_narrow or model.has_jumps) and bool(model.n_roundings) == bool(problem.loop.n_roundings):
         loop = close_like(model, problem.controller, problem.plant)
@@ -32,6 +35,13 @@ def mismatch(result: Result | Answer, problem: Problem) -> str | None:
     if problem.specification is not None:
         return "it is about a region, but the problem asks about an initial box"
     return _of_region(result, problem)
+
+
+def _of_disk(result: DiskResult, problem: Problem) -> str | None:
+    if problem.loop.n_roundings or not result.matches(problem.controller, problem.plant):
+        return _OTHER_LOOP
+    asked = problem.specification or Specification.within(problem.loop, problem.bounds)
+    return _of_questions(result._specification, replace(asked, model=result._loop)) or _of_equilibria(result, problem)
 
 
 def _of_region(result: Result, problem: Problem) -> str | None:
@@ -56,12 +66,12 @@ def _of_questions(answered: Specification, asked: Specification) -> str | None:
     return f"it answers a question that differs in {', '.join(differing)}" if differing else None
 
 
-def _of_equilibria(answer: Answer, problem: Problem) -> str | None:
+def _of_equilibria(answer: Answer | DiskResult, problem: Problem) -> str | None:
     """A loop that chatters may have no equilibrium, and still settle. A counterexample needs none."""
     box, point = answer.settles_in, problem.equilibrium
-    if box is None or point is None or answer.counterexample is not None:
+    if box is None or point is None or getattr(answer, "counterexample", None) is not None:
         return None
-    slack = _ACCURACY * np.abs(np.c_[box, answer._specification.initial]).max()
+    slack = _ACCURACY * np.nan_to_num(np.abs(np.c_[box, answer._specification.initial]), posinf=1).max()
     if ((box[:, 0] - slack <= point) & (point <= box[:, 1] + slack)).all():
         return None
     return f"it is about the equilibrium {show(box.mean(axis=1))}, not {show(point)}"

@@ -13,10 +13,13 @@ from torch import Tensor
 
 from torch_sa._shared import (
     KEEPS_JUMPS,
+    Affine,
+    Builder,
     Expressions,
     Floats,
     Graph,
     Scalar,
+    Slots,
     Trace,
     digest_of,
     float32_notes,
@@ -87,6 +90,27 @@ def close_like(model: ClosedLoop, controller: Any, plant: Plant) -> ClosedLoop:
     context = copy_context()
     context.run(KEEPS_JUMPS.set, True)
     return context.run(close)
+
+
+def used_inputs(plant: Plant) -> set[int]:
+    """The inputs that the plant's step reads."""
+    read = _inputs_read(_trace_plant(plant, list(plant._uncertainty.ranges))[0].graph)
+    return {i for i in range(plant.n_inputs) if plant._n_own_states + i in read}
+
+
+def driven_loop(loop: ClosedLoop, plant: Plant) -> tuple[Graph, Graph | None, Slots]:
+    """The loop's graph with further inputs, which are added to the controller's outputs; its rates; and their slots."""
+    assert loop.controller is not None
+    m, (dynamics, sensor) = plant.n_inputs, _trace_plant(plant, list(plant._uncertainty.ranges))
+    builder = Builder(loop.controller.n_inputs + m)
+    decided = builder.inline(loop.controller, builder.inputs[:-m])
+    applied = builder.add(Affine.dense(np.tile(np.eye(m), 2), np.r_[decided[:m], builder.inputs[-m:]]))
+    # The further inputs take the place of a controller's roundings, and its own outputs follow its states.
+    policy = replace(sensor, graph=builder.finish(np.r_[applied, decided[m:], decided[:m]]), n_roundings=m)
+    policy = replace(policy, n_states=len(decided) - m)
+    model = _model(plant, dynamics, sensor, policy, noise_on(plant.noise, sensor.n_outputs))
+    sent = loop.n_states - (0 if model.rates is None else loop.n_plant_states) + np.arange(m)
+    return replace(model.graph, outputs=np.delete(model.graph.outputs, sent)), model.rates, model.graph.outputs[sent]
 
 
 class _ValuesLast:

@@ -28,6 +28,7 @@ _STYLE = """
 .torch-sa tr { background: none }
 .torch-sa th, .torch-sa td { text-align: left; vertical-align: top; padding: .15em .8em .15em 0 }
 .torch-sa th { width: 9.5em; font-weight: 600 }
+.torch-sa th.wide { width: auto }
 .torch-sa pre { font: .88em/1.5 ui-monospace, monospace; white-space: pre-wrap; margin: .1em 0; color: inherit }
 .torch-sa ul { margin: 0; padding-left: 1.2em }
 .torch-sa figure { margin: 0 }
@@ -44,10 +45,33 @@ _NOT_STORED = (
 
 
 @dataclass(frozen=True, eq=False)
+class MarginsPart:
+    """The table of margins with its heading first, the `rows` that say what they are about, and a `picture`."""
+
+    table: Sequence[Sequence[str]]
+    rows: Sequence[Row] = ()
+    picture: bytes | None = None
+    caption: str = ""
+    remark: str = ""
+
+    @property
+    def html(self) -> str:
+        lines = ([_text(cell) for cell in line] for line in self.table)
+        cells = (
+            f"<th>{label}</th>" + "".join(f"<td>{cell}</td>" if k else f'<th class="wide">{cell}</th>' for cell in rest)
+            for k, (label, *rest) in enumerate(lines)
+        )
+        table = "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in cells) + "</table>"
+        about = _table((label, _text(text)) for label, text in self.rows)
+        picture = _figure(self.picture, self.caption) if self.picture else ""
+        return "\n".join(filter(None, [self.remark and _paragraph(self.remark), table, "<br>", about, picture]))
+
+
+@dataclass(frozen=True, eq=False)
 class Page:
     """All text is escaped here. `tone` is "proved", "refuted" or "undecided"; `picture` is a PNG.
 
-    `check` has the words of the command that checks the certificate again, and is empty if there is none to check.
+    `check` has the words of each command that checks a certificate again, and is empty if there is none to check.
     """
 
     title: str
@@ -60,8 +84,8 @@ class Page:
     not_covered: Sequence[str]
     picture: bytes | None
     caption: str
-    check: Sequence[str]
-    margins: str | None = None
+    check: Sequence[Sequence[str]]
+    margins: MarginsPart | str | None = None
 
     @property
     def document(self) -> str:
@@ -97,22 +121,22 @@ class Page:
         heading = "The claim" if self.tone == "proved" else "The question, and what was found"
         yield heading, _table((label, _text(text)) for label, text in self.rows)
         if self.picture:
-            source = f"data:image/png;base64,{base64.b64encode(self.picture).decode()}"
-            caption = f"<figcaption>{_text(self.caption)}</figcaption>"
-            yield "The picture", f'<figure><img alt="A plot of the result" src="{source}">{caption}</figure>'
+            yield "The picture", _figure(self.picture, self.caption)
+        if isinstance(self.margins, MarginsPart):
+            yield "Margins", self.margins.html
+        elif self.margins is not None:
+            remark = _paragraph("As given by this page's author. They are no part of this certificate.")
+            yield "Margins", _code(self.margins.splitlines()) + remark
         if self.loop.description is None:
             yield "The loop", _paragraph(_NOT_STORED) + _table(_stored_rows(self.loop))
         else:
             yield "The plant", _table(_plant_rows(self.loop, self.names))
             yield "The controller", _table(_controller_rows(self.loop))
-        if self.margins is not None:
-            remark = _paragraph("As given by this page's author. They are no part of this certificate.")
-            yield "Margins", _code(self.margins.splitlines()) + remark
         yield "What is assumed", _list(self.assumed)
         if self.check:
             yield "What is not covered", _list(self.not_covered)
             remark = "This page is no proof. The certificate is, and this checks it with no solver and no search:"
-            yield "Checking it again", _paragraph(remark) + _code([shlex.join(self.check)])
+            yield "Checking it again", _paragraph(remark) + _code(list(map(shlex.join, self.check)))
 
 
 def _plant_rows(loop: ClosedLoop, names: Sequence[str]) -> Iterator[Row]:
@@ -184,6 +208,11 @@ def _text(text: str) -> str:
 
 def _paragraph(text: str) -> str:
     return f"<p>{_text(text)}</p>"
+
+
+def _figure(picture: bytes, caption: str) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+    return f'<figure><img alt="A plot of the result" src="{source}"><figcaption>{_text(caption)}</figcaption></figure>'
 
 
 def _code(lines: Sequence[str]) -> str:

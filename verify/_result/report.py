@@ -18,7 +18,7 @@ from verify._model.loop import ClosedLoop
 from verify._model.names import is_identifier, plain
 from verify._model.plants.discretisation import with_reading
 from verify._model.wording import Rounding
-from verify._result.page import Page, Row
+from verify._result.page import MarginsPart, Page, Row
 from verify._result.rechecking import Immutable
 from verify._runtime.outcome import Reason
 
@@ -101,10 +101,14 @@ class Verdict(Immutable, ABC):
         Args:
             path: the page's file. It has no script, and needs no other file.
             certificate: the name under which you `save` the proof, for the page's command that checks it again.
-            margins: anything whose text the page should give as the loop's margins.
+            margins: a result of `margins`, whose table and picture the page then shows. Anything else is given as text.
         """
         page = self._page(self._picture(), [os.fspath(certificate)], margins)
         write_files({path: page.document.encode()})
+
+    def _beside(self, loop: ClosedLoop) -> MarginsPart | str:
+        """What the page of a result for that loop shows of this one, as its margins."""
+        return str(self)
 
     def _repr_html_(self) -> str:
         return self._page(self._picture(), [_USUAL_NAME]).fragment
@@ -136,8 +140,8 @@ class Verdict(Immutable, ABC):
             not_covered=[*words.not_covered, *_gaps(loop)],
             picture=picture,
             caption=words.caption,
-            check=["torch-sa", "check", *arguments] if self._has_findings else [],
-            margins=None if margins is None else str(margins),
+            check=[["torch-sa", "check", *arguments]] if self._has_findings else [],
+            margins=_margins_part(margins, loop),
         )
 
     def __str__(self) -> str:
@@ -146,6 +150,12 @@ class Verdict(Immutable, ABC):
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def _margins_part(margins: object, loop: ClosedLoop) -> MarginsPart | str | None:
+    if isinstance(margins, Verdict):
+        return margins._beside(loop)
+    return None if margins is None else str(margins)
 
 
 def line(label: str, text: str) -> str:

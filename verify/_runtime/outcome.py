@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum
+from typing import NamedTuple
 
 
 class Finding(Enum):
@@ -34,3 +35,10 @@ def joined(*parts: str | None) -> Reason:
     """The parts that are not empty, with the first finding among them."""
     findings = (finding for finding in map(finding_of, parts) if finding is not Finding.UNDECIDED)
     return Reason("; ".join(filter(None, parts)), next(findings, Finding.UNDECIDED))
+
+
+class Edge(NamedTuple):
+    """The size of a change at which the loop is seen to fail, and what is seen."""
+
+    value: float
+    cause: str

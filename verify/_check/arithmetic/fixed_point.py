@@ -32,6 +32,28 @@ def enclose_fixed_point(graph: Graph, guess: Floats) -> Balls:
         return _tape(graph, _krawczyk(graph, _newton(graph, point)))
 
 
+def enclose_moving_fixed_point(graph: Graph, guess: Floats, values: Balls) -> Balls:
+    """Balls that hold a fixed point for each choice of the graph's later inputs within `values`.
+
+    This is Krawczyk's test, with the defect at the guess enclosed by its slopes in those inputs.
+    """
+    with ctx.workprec(_BITS):
+        point, middles, n = balls(guess), midpoints(values), len(guess)
+        identity = balls(np.eye(graph.n_inputs))
+        tape, slopes = _evaluate(graph, np.r_[point, middles], identity[:, :n])
+        preconditioner = _preconditioner(slopes[graph.outputs] - identity[:n, :n])
+        inverse(preconditioner, "the preconditioner")
+        drift = product(preconditioner, _evaluate(graph, np.r_[point, values], identity[:, n:])[1][graph.outputs])
+        image = step = -(preconditioner @ (tape[graph.outputs] - point)) - drift @ (values - middles)
+        for _ in range(_INFLATIONS):
+            box = _inflated(image)
+            slopes = _evaluate(graph, np.r_[point + box, values], identity[:, :n])[1][graph.outputs]
+            image = step + (identity[:n, :n] - product(preconditioner, slopes - identity[:n, :n])) @ box
+            if _includes(box, image):
+                return point + image
+    raise Rejected("no equilibrium is proved to exist for every value of the parameters")
+
+
 def enclose_tape(graph: Graph, inputs: Balls) -> Balls:
     """Balls that hold the whole tape, for all inputs in the given balls."""
     with ctx.workprec(_BITS):

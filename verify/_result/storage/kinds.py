@@ -9,6 +9,7 @@ from typing import Any
 from torch_sa._shared import Graph
 from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.certificate import Certificate
+from verify._check.disk.certificate import DiskCertificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.flow.counters import counted
 from verify._check.lifted.certificate import LiftedCertificate
@@ -16,6 +17,7 @@ from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.split.certificate import SplitCertificate
 from verify._model.specification import Specification
 from verify._result.storage.absorbing import read_absorbing, write_absorbing
+from verify._result.storage.disk import read_disk, write_disk
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
 from verify._result.storage.lifted import read_lifted, read_uncertain, write_lifted, write_uncertain
@@ -40,6 +42,7 @@ FORMATS: dict[type, Format] = {
     ReachCertificate: Format("reach", 2, write_reach, read_reach),
     AbsorbingCertificate: Format("absorbing", 3, write_absorbing, read_absorbing),
     UncertainCertificate: Format("uncertain", 3, write_uncertain, read_uncertain),
+    DiskCertificate: Format("disk", 3, write_disk, read_disk),
 }
 
 
@@ -62,7 +65,7 @@ def write_body(certificate: Certificate | ReachCertificate) -> Record:
     """A file has the lowest version that can state its claim, so that the most releases read it."""
     stored = FORMATS[type(certificate)]
     model = certificate.specification.model
-    graph = model.graph if isinstance(certificate, ReachCertificate) else model.nominal
+    graph = model.graph if isinstance(certificate, ReachCertificate | DiskCertificate) else model.nominal
     return {
         "version": max(stored.version, 3 * _is_new_to_reach(certificate), _version_for(certificate.specification)),
         "method": stored.method,
@@ -76,5 +79,5 @@ def read_body(fields: Fields) -> Certificate | ReachCertificate:
     known = [stored for stored in FORMATS.values() if stored.version <= fields["version"]]
     for stored in known:
         if fields["method"] == stored.method:
-            return stored.read(fields, read_graph(fields.part("graph"), is_loop=stored.method != "reach"))
+            return stored.read(fields, read_graph(fields.part("graph"), is_loop=stored.method not in ("reach", "disk")))
     raise fields.fault("method", " or ".join(repr(stored.method) for stored in known))

@@ -1,0 +1,187 @@
+"""The whole search of `margins`: the loop as it is, and then all its margins side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torch_sa._shared import Floats
+from verify._check.arithmetic.modes import single_threaded_blas
+from verify._check.disk.certificate import is_global
+from verify._check.region import Ending
+from verify._model.changes import Change, OpenedLoop
+from verify._model.closing import used_inputs
+from verify._model.loop import ClosedLoop
+from verify._model.names import show
+from verify._model.plants.plant import Plant
+from verify._model.specification import Specification
+from verify._runtime.call import Call
+from verify._search import reasons, sizes
+from verify._search.flow.dynamics import Dynamics
+from verify._search.margins.failures import Failures
+from verify._search.margins.figures import SHORT, Figure, Ladder, Steps, Way
+from verify._search.margins.linear import MOST_DELAY, MOST_FACTOR
+from verify._search.margins.storage import StorageSearch
+from verify._search.margins.trials import BoxTrial, GlobalTrial, InTurn, Refused, StorageTrial, Trial
+from verify._search.scheduler import Contender, Scheduler, until_stopped
+from verify._simulation.equilibrium import nearest_equilibrium
+from verify._simulation.quantisers import quantised_equilibrium
+from verify._work import SECOND, Work, pay
+
+# Each step of delay needs a proof of its own, so a loop that no delay is seen to upset gets only so many.
+_DELAYS_WITHOUT_FAILURE = 10
+_NO_INPUT = "the plant reads no input"
+
+
+class MarginSearch:
+    """`close` joins the controller to a changed plant. `point` is the equilibrium nearest the `guess`, if any."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        plant: Plant,
+        close: Callable[[Plant], ClosedLoop],
+        guess: Floats,
+        point: Floats | None,
+        call: Call,
+    ) -> None:
+        self._specification, self._plant, self._close, self._call = specification, plant, close, call
+        self._loop, self._point, self._centre = specification.model, point, guess if point is None else point
+        self._has_input = bool(used_inputs(plant))
+        self.delay = Steps(self._most_delay, "delay", lambda steps: self._trial(Change(delay=steps)), call.report)
+        self.gain = Ladder(self._gain_ways, "gain", lambda ends: self._trial(Change(gain=ends)), call.report)
+        self.disk = Ladder(self._disk_ways, "disk", lambda size: self._disk_trial(*size), call.report)
+        self.tolerance = Ladder(
+            self._tolerance_ways, "tolerance", lambda factor: self._trial(Change(tolerance=factor[0])), call.report
+        )
+        self.figures: list[Figure] = [self.gain, self.delay, self.disk, self.tolerance]
+
+    def run(self) -> str | None:
+        """Returns why the search was stopped, if it was. All but the disk wait for the unchanged loop's proof."""
+
+        def once_proved() -> float:
+            return float(self.delay.value is not None)
+
+        contenders = [Contender(self.delay), Contender(self.gain, once_proved), Contender(self.tolerance, once_proved)]
+        contenders.append(Contender(self.disk, due=1))
+        with single_threaded_blas:
+            return until_stopped(lambda: Scheduler(contenders, float).run(lambda: None), Work(), self._call.deadline)
+
+    def seen(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """By the margins' names, the failures and the linearisation's margins, as far as they have been worked out."""
+        if "failures" not in vars(self):
+            return {}, {}
+        names, linear = ("gain", "delay", "disk", "phase", "tolerance"), self.failures.linear
+        edges = {name: vars(self.failures)[name] for name in names if name in vars(self.failures)}
+        classical = {name: getattr(linear, name) for name in edges if linear and name != "tolerance"}
+        if classical.get("delay"):
+            classical["delay"] -= 1
+        return edges, classical
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if "failures" not in vars(self) or not self.failures.has_trim:
+            return ()
+        return (
+            f"The controller sends {show(self.failures.trim)} at the equilibrium. A gain multiplies all of that, "
+            "which moves the equilibrium. The disk and the linearisation's gain act on the deviation from it.",
+        )
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics.of(self._loop, self._centre, np.abs(self._specification.initial.T - self._centre).max(axis=0))
+
+    @cached_property
+    def _opened(self) -> OpenedLoop:
+        return OpenedLoop.of(self._loop, self._plant)
+
+    @cached_property
+    def failures(self) -> Failures:
+        return Failures(self._specification, self._opened, self._dynamics)
+
+    def _most_delay(self) -> int:
+        if not self._has_input:
+            return 0
+        edge = self.failures.delay
+        return min(int(edge.value) - 1, MOST_DELAY) if edge else _DELAYS_WITHOUT_FAILURE
+
+    def _gain_ways(self, figure: Figure) -> Iterator[Way]:
+        if not self._has_input:
+            figure.failure = _NO_INPUT
+            return
+        below, above = self.failures.gain
+        low = min(below.value * (1 + SHORT), (1 + below.value) / 2) if below else 1 / MOST_FACTOR
+        high = max(above.value / (1 + SHORT), (1 + above.value) / 2) if above else MOST_FACTOR
+        yield Way((1.0, 1.0), (low, high))
+        start = figure.value or (1.0, 1.0)
+        yield Way(start, (start[0], high))
+        start = figure.value or (1.0, 1.0)
+        yield Way(start, (low, start[1]))
+
+    def _tolerance_ways(self, figure: Figure) -> Iterator[Way]:
+        if not self._loop.is_uncertain:
+            figure.failure = "the plant states no parameter, disturbance or noise"
+            return
+        edge = self.failures.tolerance
+        yield Way((1.0,), (max(edge.value / (1 + SHORT), (1 + edge.value) / 2) if edge else MOST_FACTOR,))
+
+    def _disk_ways(self, figure: Figure) -> Iterator[Way]:
+        figure.failure = _NO_INPUT if not self._has_input else self._no_storage(self._loop)
+        if not (figure.failure or self.is_hopeless):
+            edge = self.failures.disk
+            _ = self.failures.phase
+            yield Way((0.0,), ((edge.value if edge else 2) / (1 + SHORT),))
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the search for the unchanged loop's proof has ended without one."""
+        return self.delay.is_finished and self.delay.value is None
+
+    def _no_storage(self, loop: ClosedLoop) -> str | None:
+        if loop.rates is not None:
+            return "a storage function does not carry exact sampling; use a discretisation such as 'zoh' or 'rk4'"
+        if self._point is None:
+            return "no equilibrium was found"
+        values = np.tile(np.r_[loop.parameters, loop.disturbances].mean(axis=1), (1 + len(loop.disturbances), 1))
+        values[1:, len(loop.parameters) :][np.diag_indices(len(loop.disturbances))] = loop.disturbances[:, 1]
+        point = Change.padded(self._point, self._loop, loop, self.failures.trim)
+        moved = loop.graph(np.c_[np.tile(point, (len(values), 1)), values])
+        if (moved != moved[0]).any():
+            return (
+                "a disturbance or noise keeps the loop from its equilibrium, and an uncertainty with memory could save "
+                "up that energy without bound; ask for the disk margin of the plant without them"
+            )
+        return None
+
+    def _disk_trial(self, size: float) -> Trial:
+        search = StorageSearch(self._specification, self._opened, size, self._centre, self._dynamics.scales)
+        return StorageTrial(search, self._loop, f"a dynamic uncertainty of size {size!r} on each input")
+
+    def _trial(self, change: Change) -> Trial:
+        """From a box, by `reach`. For every state, by a storage function, which is quick, and else by `verify`."""
+        plant, loop, guess, point = self._plant, self._loop, self._centre, self._point
+        if is_changed := change != Change():
+            pay(SECOND / 20 + 2e4 * loop.graph.starts[-1])
+            plant = change.of_plant(plant)
+            loop = self._close(plant)
+            guess = Change.padded(guess, self._loop, loop, self.failures.trim)
+        if refusal := sizes.too_large(loop):
+            return Refused(refusal)
+        asked = Change.asked_of(self._specification, loop)
+        if is_changed and (point := quantised_equilibrium(loop.nominal, guess, asked.initial)) is None:
+            point = nearest_equilibrium(loop.nominal, guess, asked.initial)
+        converges = is_changed and self.delay.proofs[0].ending is not Ending.ULTIMATE_BOUND and not loop.is_disturbed
+        if not is_global(self._specification):
+            return BoxTrial(asked, guess, point, str(change), converges, self._call)
+        if point is None:
+            return Refused(reasons.no_equilibrium(guess))
+        asked = Specification.within(loop, asked.bounds)
+        searched = GlobalTrial(asked, point, str(change), converges, self._call)
+        if not is_changed or self._no_storage(loop):
+            return searched
+        scales = Change.padded(self._dynamics.scales, self._loop, loop, self.failures.sizes)
+        storage = StorageSearch(asked, OpenedLoop.of(loop, plant), 0.0, point, scales)
+        return InTurn(StorageTrial(storage, loop, str(change)), searched)
