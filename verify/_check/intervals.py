@@ -118,7 +118,7 @@ class FloatIntervals:
         left, right = np.abs(self.middle), np.abs(other.middle)
         middle = self.middle @ other.middle
         radius = left @ other.radius + self.radius @ (right + other.radius)
-        return self.rounded(middle, radius, left @ right, len(right) + 2)
+        return self.rounded(middle, radius, left @ right, left.shape[-1] + 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch_sa._shared import Floats
 from verify._check.flow.grid import Grid
 from verify._check.sets.tree import Cuts
+from verify._check.small_gain.conditions import SmallGain
 from verify._model.specification import Specification
 
 
@@ -64,12 +65,17 @@ class Convergence:
 
 @dataclass(frozen=True, eq=False)
 class Core:
-    """Cells to which the loop returns again and again. `settling` steps after any visit it is within `settles_in`."""
+    """Cells to which the loop returns again and again. `settling` steps after any visit it is within `settles_in`.
+
+    With `small_gain` the cells need not return: their tubes end in that terminal set, as any other tube may. If it
+    contracts and there is no `settles_in`, the loop converges to the equilibrium at the typical state.
+    """
 
     paving: Paving
     convergence: Convergence | None
     settling: int = 0
     settles_in: Floats | None = None
+    small_gain: SmallGain | None = None
 
 
 @dataclass(frozen=True, eq=False)

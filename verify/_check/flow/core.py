@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torch_sa._shared import Floats, balls
+from torch_sa._shared import Floats, Slots, balls
 from verify._check.arithmetic.matrices import frame_inverse
 from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Map, Rejected
@@ -15,9 +15,12 @@ from verify._check.flow.certificate import Convergence, Core
 from verify._check.flow.loop import SHRUNK, FlowLoop
 from verify._check.flow.tubes import StepBudget, Tubes, TubeTest, sides_to_cut
 from verify._check.region import Ending
+from verify._check.sets.admissible import AdmissibleSet
 from verify._check.sets.boxes import bisect, cube, over_all_steps
 from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import TerminalSet
+from verify._check.small_gain.conditions import ProvedSet, check_small_gain
 
 _FINER_TRIES = 3
 # A contraction's stated equilibrium x must be right to one of these shares of 1 + |x|.
@@ -26,7 +29,10 @@ _ACCURACIES = 2.0 ** -np.array([20, 28, 36])
 
 @dataclass(frozen=True, eq=False)
 class ProvedCore:
-    """From the core's cells the loop returns to them within `period` steps, and never leaves `hull`."""
+    """From the core's cells the loop returns to them within `period` steps, and never leaves `hull`.
+
+    If there is a terminal set by small gain, `kept`, the loop reaches that within so many steps instead.
+    """
 
     cells: Cells
     period: int
@@ -34,6 +40,12 @@ class ProvedCore:
     ending: Ending
     equilibrium: Floats
     settles_in: Floats
+    kept: ProvedSet | None = None
+
+    @property
+    def terminal_set(self) -> TerminalSet:
+        """Where a tube may end."""
+        return self.kept.starts if self.kept else self.cells
 
 
 def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
@@ -43,6 +55,8 @@ def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     middle = core.paving.box.mean(axis=1)
     if not cells.tree.covers(np.r_[np.c_[middle, middle], loop.model.parameters]):
         raise Rejected("the core does not hold its centre for every value of the parameters")
+    if core.small_gain:
+        return _check_small_gain(loop, core, cells, members, mapper)
     returns = _confirmed(returning(loop, cells), cells.tree.cells(members), core.paving.work, mapper, "to return to it")
     period, hull = int(returns.steps.max()), over_all_steps(returns.hull)
     if core.convergence and core.convergence.steps is None:
@@ -59,6 +73,41 @@ def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     if ending is Ending.EQUILIBRIUM:
         _require_accurate(loop, cells, centre)
     return ProvedCore(cells, period, hull, ending, centre, core.settles_in)
+
+
+def _check_small_gain(loop: FlowLoop, core: Core, cells: Cells, members: Slots, mapper: Map) -> ProvedCore:
+    assert core.small_gain is not None
+    if core.convergence or (core.settles_in is None and not core.small_gain.contracts):
+        raise Rejected(
+            "a terminal set by small gain has no cells for convergence, and must contract or say where it settles"
+        )
+    proved = check_small_gain(loop.specification, core.small_gain)
+    test = entering(loop, cells.frame, proved.starts)
+    tubes = _confirmed(test, cells.tree.cells(members), core.paving.work, mapper, "to reach its terminal set")
+    hull, settles_in = over_all_steps(np.r_[tubes.hull, [proved.hull]]), core.settles_in
+    ending, centre = Ending.CONTRACTION if core.small_gain.contracts else Ending.ULTIMATE_BOUND, loop.settings.typical
+    if settles_in is None:
+        ending, centre = Ending.EQUILIBRIUM, _held_equilibrium(loop, proved.starts, mapper)
+        settles_in = np.c_[centre, centre]
+    else:
+        _require_stated(settles_in, proved.settles_in)
+        if not loop.model.is_uncertain:
+            ending = Ending.ULTIMATE_BOUND
+    period = int(tubes.steps.max()) + 1
+    return ProvedCore(cells, period, hull, ending, np.clip(centre, *settles_in.T), settles_in, proved)
+
+
+def entering(loop: FlowLoop, frame: Frame, starts: AdmissibleSet) -> TubeTest:
+    return replace(loop.tubes(frame, [starts], earliest=0), rows=1, sweeps=True)
+
+
+def _held_equilibrium(loop: FlowLoop, starts: AdmissibleSet, mapper: Map) -> Floats:
+    """One that no uncertain value moves, and whose constant trajectory all others from the set converge to."""
+    pay_for_equilibrium(loop.model)
+    found = proved_equilibrium(loop.model, loop.settings.typical)
+    test, cell = entering(loop, Frame(found.state, loop.identity.matrix), starts), cube(loop.n, 0.0)
+    _confirmed(test, np.r_[cell, loop.model.parameters].T[None], 0, mapper, "to hold the equilibrium")
+    return found.point
 
 
 def returning(loop: FlowLoop, cells: Cells) -> TubeTest:

@@ -19,10 +19,12 @@ from verify._check.engine.lowering.program import (
     values_program,
 )
 from verify._check.engine.reach.limits import Limits
+from verify._check.engine.reach.terminal import Sets
 from verify._check.equilibrium import proved_equilibrium
 from verify._check.flow.certificate import Paving, Settings
 from verify._check.flow.tubes import Recipe, TubeTest
 from verify._check.meter import BALL, MULTIPLY_ADD, spend
+from verify._check.sets.admissible import AdmissibleSet
 from verify._check.sets.boxes import cube
 from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
@@ -70,9 +72,15 @@ class FlowLoop:
             disturbances=self.model.disturbances[None],
             earliest=earliest,
             latest=earliest + self.settings.longest * bool(terminals),
-            terminals=packed(terminals, self.width),
+            terminals=self.packed(terminals),
             limits=self._limits(timed),
         )
+
+    def packed(self, sets: Sequence[TerminalSet]) -> Sets:
+        """Tests of an admissible set that fail may cost about half as much as the steps between them."""
+        n_rows = sum(each.n_rows for each in sets if isinstance(each, AdmissibleSet))
+        pace = self._values.program.cost / self.width / 2 if n_rows else 0.0
+        return packed(sets, self.width)._replace(most_rows=n_rows, pace=pace)
 
     def cones(self, equilibrium: Floats, frame: Frame, scale: float) -> TubeTest:
         """Cells of the unit cube, scaled by any t up to `scale` about the equilibrium, return well within it."""

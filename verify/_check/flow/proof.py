@@ -191,7 +191,7 @@ class FlowProof:
 
     def _test(self, partition: Partition, terminals: list[Partition | None]) -> TubeTest:
         specification, core = self.loop.specification, self.proved_core
-        cells = [core.cells if terminal is None else terminal.cells for terminal in terminals] if core else []
+        cells = [core.terminal_set if terminal is None else terminal.cells for terminal in terminals] if core else []
         earliest = specification.last_timed_step if partition.timed or not core else 0
         test = self.loop.tubes(partition.cells.frame, cells, earliest, partition.timed)
         return replace(test, rows=(_MOST_ROWS if core else earliest + 1) * self.records)

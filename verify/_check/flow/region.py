@@ -1,4 +1,5 @@
-"""The region of a certificate of the flow method. S is the union of its proved cells.
+"""The region of a certificate of the flow method. S is the union of its proved cells, and of all trajectories from a
+terminal set by small gain, if it has one.
 
 Without uncertainty the region holds the states whose trajectories stay in S and within the bounds. With it, every
 proved tube keeps the bounds, and the region holds the states that lie in S for all values of the parameters.
@@ -24,7 +25,7 @@ from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
 from verify._check.sets.boxes import are_within, cube
 from verify._check.sets.cells import Cells, are_held
-from verify._check.sets.terminal import packed
+from verify._check.sets.terminal import TerminalSet, packed
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import Rollout, simulator_for
@@ -75,6 +76,7 @@ class FlowRegion(Region):
             max(_SAMPLING_SHARE * steps * self._test_of_starts.units, _LEAST_SAMPLING),
         )
         self._longest = self._loop.settings.longest * len(self._cells)
+        self._starts: list[TerminalSet] = [core.kept.starts] if core.kept else []
         if not self._model.is_uncertain:
             self._terminal_set = self._find_terminal_set()
 
@@ -84,7 +86,7 @@ class FlowRegion(Region):
         if self._model.is_uncertain:
             return self._test_of_starts(cells).hold
         inside = np.zeros(len(states), dtype=bool)
-        likely = self._is_in_cells(states)
+        likely = self._is_in_cells(states) | (are_within(states, self._core.hull) & bool(self._starts))
         inside[likely] = self._test_of_trajectories(cells[likely]).hold
         return inside
 
@@ -96,28 +98,33 @@ class FlowRegion(Region):
     @cached_property
     def _test_of_trajectories(self) -> TubeTest:
         """A trajectory must stay in S and the bounds until it enters the terminal set."""
-        test = self._staying([self._terminal_set], earliest=0)
+        test = self._staying([self._terminal_set, *self._starts], earliest=0)
         return replace(test, start=self._loop.identity, generators=3 * self._loop.n)
 
-    def _staying(self, terminals: list[Cells], earliest: int) -> TubeTest:
+    def _staying(self, terminals: list[TerminalSet], earliest: int) -> TubeTest:
         assert self.bounds is not None
         test = self._loop.tubes(self._core.cells.frame, terminals, earliest)
         limits = test.limits._replace(quantities=np.c_[self.bounds, np.tile([0, math.inf], (self._loop.n, 1))])
-        domains = packed(self._cells[::-1], self._loop.width)
+        domains = packed([*self._cells[::-1], *self._starts], self._loop.width)
         return replace(test, domains=domains, limits=limits, latest=min(self._longest, LONGEST))
 
     def _find_terminal_set(self) -> Cells:
-        """A cube about the equilibrium that lies in the region: its tube returns to it within S and the bounds."""
+        """A cube about the equilibrium that lies in the region: its tube returns to it within S and the bounds.
+
+        With a terminal set by small gain, all of which lies in the region, the cube lies in that.
+        """
+        assert self.bounds is not None
+        if self._core.kept and not are_within(self._core.kept.hull.T, self.bounds).all():
+            raise Rejected("the ranges of the terminal set do not keep the bounds")
         frame, size = self._core.cells.frame, 2 * max(map(self._reach_of, self._cells))
         for _ in range(_HALVINGS):
             terminal = self._loop.proved(frame, cube(self._loop.n, size := size / 2))
-            test = replace(
-                self._staying([terminal], earliest=1),
-                latest=4 * self._core.period + 16,
-                error_ratio=1.0,
-                error_margin=0.0,
-            )
-            spend("measuring its region", test.latest * test.units)
+            if self._starts:
+                test = replace(self._staying(self._starts, earliest=0), latest=0)
+            else:
+                test = replace(self._staying([terminal], earliest=1), latest=4 * self._core.period + 16)
+            test = replace(test, error_ratio=1.0, error_margin=0.0)
+            spend("measuring its region", test.latest * test.units + 2 * test.landing_units)
             if test(terminal.tree.cells(terminal.tree.leaves)).hold[0]:
                 return terminal
         raise Rejected("no neighbourhood of the equilibrium is shown to lie in the region")

@@ -34,6 +34,8 @@ _MORE_ROUNDS, _MORE_WORK, _SPARE_TUBES = 12, 3, 32
 _SPARE_UNITS = 6e10
 # The price of a step covers looking for its states in so many pavings.
 _TERMINALS_INCLUDED = 4
+# Of the rows of an admissible set, about this share must be applied to the zonotope of a tube that ends in it.
+_LANDING_SHARE = 0.25
 
 
 class Recipe:
@@ -130,6 +132,11 @@ class TubeTest:
         return self.recipe.program.units(self.generators)
 
     @property
+    def landing_units(self) -> float:
+        """The most work of the test that ends a tube in an admissible set."""
+        return self.terminals.most_rows * (60 + self.recipe.program.width * (4 + self.generators / 12))
+
+    @property
     def hull_bytes(self) -> int:
         return 16 * min(self.rows, self.latest + 1) * len(self.metric)
 
@@ -138,12 +145,13 @@ class TubeTest:
         size = _BATCH_UNITS / (self.units * (steps_each or self.latest / 4 + 1))
         size = int(max(1, min(size, len(cells) / _FEWEST_BATCHES), size / 16))
         parts = [cells[first : first + size] for first in range(0, len(cells), size)] or [cells]
-        spend(CELLS, len(parts) * (20 * CALL + self.hull_bytes))
+        spend(CELLS, len(parts) * (20 * CALL + self.hull_bytes) + len(cells) * self.landing_units)
         return self.paid(Tubes.join(mapped(self, parts, mapper)), len(parts))
 
     def paid(self, tubes: Tubes, batches: int = 1) -> Tubes:
         """Count their work, if they are a search's."""
-        pay(20 * CALL * batches + self.units * (tubes.steps + 1).sum())
+        landings = _LANDING_SHARE * self.landing_units * np.count_nonzero(tubes.hold & (tubes.terminals == 0))
+        pay(20 * CALL * batches + self.units * (tubes.steps + 1).sum() + landings)
         return tubes
 
     @ieee_arithmetic()

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
-from verify._check.flow.core import cone_scale, returning, settling
+from verify._check.flow.core import cone_scale, entering, returning, settling
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.mapping import CellMap, pay_for_map
 from verify._check.flow.region import loop_of
 from verify._check.flow.tubes import StepBudget
-from verify._check.meter import Meter
+from verify._check.meter import CELLS, Meter, spend
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import TerminalSet
+from verify._check.small_gain.conditions import check_small_gain
 
 
 def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
@@ -21,8 +25,11 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
             loop = loop_of(certificate.specification, certificate.settings)
         if isinstance(certificate, ReachCertificate) and (grid := certificate.grid) and certificate.box is not None:
             pay_for_map(CellMap(loop.specification, loop.settings, grid.pitch, certificate.box), grid)
-        goals = []
-        if core := certificate.core:
+        goals: list[TerminalSet] = []
+        if (core := certificate.core) and core.small_gain:
+            goals.append(starts := check_small_gain(loop.specification, core.small_gain).starts)
+            StepBudget(entering(loop, loop.cells_of(core.paving).frame, starts), core.paving.work)
+        elif core:
             goals.append(cells := loop.cells_of(core.paving))
             frame, box, proof = cells.frame, core.paving.box, core.convergence
             StepBudget(returning(loop, cells), core.paving.work)
@@ -37,5 +44,7 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
                 StepBudget(loop.tubes(frame, [], proof.steps + 1), proof.work)
         for paving in certificate.pavings:
             earliest = loop.specification.last_timed_step if paving.timed or not core else 0
-            StepBudget(loop.tubes(Frame(paving.origin, paving.frame), goals, earliest, paving.timed), paving.work)
+            test = loop.tubes(Frame(paving.origin, paving.frame), goals, earliest, paving.timed)
+            StepBudget(test, paving.work)
+            spend(CELLS, np.count_nonzero(paving.ranks) * test.landing_units)
     return meter

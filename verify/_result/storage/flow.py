@@ -18,6 +18,7 @@ from verify._check.flow.certificate import (
     Settings,
 )
 from verify._check.flow.grid import Grid
+from verify._check.small_gain.conditions import SmallGain
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.fields import Fields
@@ -168,7 +169,7 @@ def _write_proof(certificate: FlowCertificate | ReachCertificate) -> Record:
     core = certificate.core
     return {
         "settings": vars(certificate.settings),
-        "core": core and vars(core) | {"paving": _write_paving(core.paving), "convergence": _write_convergence(core)},
+        "core": core and _write_core(core),
         "pavings": list(map(_write_paving, certificate.pavings)),
     }
 
@@ -178,12 +179,31 @@ def _read_settings(fields: Fields) -> Settings:
     return Settings(fields.index("generators"), *arrays, fields.index("substeps"), fields.index("longest"))
 
 
+def _write_core(core: Core) -> Record:
+    record = {key: value for key, value in vars(core).items() if key != "small_gain"}
+    record |= {"paving": _write_paving(core.paving), "convergence": _write_convergence(core)}
+    if claim := core.small_gain:
+        ranges = claim.ranges.reshape(len(claim.ranges), -1)
+        record["small_gain"] = vars(claim) | {"cuts": write_bytes(claim.cuts), "ranges": ranges}
+    return record
+
+
+def _read_small_gain(fields: Fields) -> SmallGain:
+    narrowings = () if fields["narrowings"] == [] else tuple(fields.indices("narrowings").tolist())
+    ranges = fields.numbers("ranges", 2)
+    if ranges.shape[1] % 2:
+        raise fields.fault("ranges", "a row for each piece, with two numbers for each signal")
+    cuts, ranges = read_bytes(fields, "cuts"), ranges.reshape(len(ranges), -1, 2)
+    return SmallGain(cuts, ranges, fields.index("detail"), narrowings, fields.flag("contracts"))
+
+
 def _read_core(fields: Fields) -> Core:
     return Core(
         paving=_read_paving(fields.part("paving")),
         convergence=None if fields["convergence"] is None else _read_convergence(fields.part("convergence")),
         settling=fields.index("settling"),
         settles_in=None if fields["settles_in"] is None else _read_box(fields, "settles_in"),
+        small_gain=_read_small_gain(fields.part("small_gain")) if "small_gain" in fields else None,
     )
 
 

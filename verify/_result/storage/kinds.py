@@ -61,13 +61,23 @@ def _is_new_to_reach(certificate: Certificate | ReachCertificate) -> bool:
     return bool(certificate.grid) or not specification.converge or counts
 
 
+def _has_small_gain(certificate: Certificate | ReachCertificate) -> bool:
+    core = certificate.core if isinstance(certificate, FlowCertificate | ReachCertificate) else None
+    return bool(core and core.small_gain)
+
+
 def write_body(certificate: Certificate | ReachCertificate) -> Record:
     """A file has the lowest version that can state its claim, so that the most releases read it."""
     stored = FORMATS[type(certificate)]
     model = certificate.specification.model
     graph = model.graph if isinstance(certificate, ReachCertificate | DiskCertificate) else model.nominal
     return {
-        "version": max(stored.version, 3 * _is_new_to_reach(certificate), _version_for(certificate.specification)),
+        "version": max(
+            stored.version,
+            3 * _is_new_to_reach(certificate),
+            _version_for(certificate.specification),
+            3 * _has_small_gain(certificate),
+        ),
         "method": stored.method,
         "graph": write_graph(graph),
         **stored.write(certificate),

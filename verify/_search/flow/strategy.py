@@ -127,7 +127,8 @@ class RegionSearch(_Part):
             search.obstacle, self.is_finished = reasons.CHATTER, True
         else:
             loop = self._hints.suited(loop) if self._hints else loop
-            self._cores, self._next = CoreSearch(loop, dynamics, search.call.test_cells), self._find_core
+            self._cores = CoreSearch(loop, dynamics, search.call.test_cells, within=specification.bounds)
+            self._next = self._find_core
 
     def _scales(self) -> Floats:
         search = self.search

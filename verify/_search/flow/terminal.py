@@ -1,4 +1,4 @@
-"""The search for a core: with cones if the equilibrium stays put, and else as small as the loop's excursions allow."""
+"""The search for a core: by small gain, or a box with cones or as small as the loop's excursions allow."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.certificate import Map, Rejected
 from verify._check.equilibrium import proved_equilibrium
-from verify._check.flow.certificate import Convergence, Core, Paving
+from verify._check.flow.certificate import Convergence, Core
 from verify._check.flow.core import cone_scale, reaches_a_face, returning, well_within
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
@@ -21,29 +21,73 @@ from verify._check.sets.frame import Frame
 from verify._check.sets.tree import Tree
 from verify._search.flow.branching import Bisection
 from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.small_gain import SmallGainSearch, paving_of
 from verify._search.flow.tuning import TUNING
 from verify._search.flow.ultimate_bound import tighten
 from verify._work import at_most
 
 
 class CoreSearch:
-    """Each step is one pass over the sizes. `proof` has the checked core once the search has ended, if it found one.
+    """`proof` has the checked core once the search has ended, if it found one.
 
-    Only `reach`, which `records`, lets a loop with switches merely settle. A core that only settles is kept in reserve
-    while a better is sought.
+    A step is one of the search by small gain, or one pass over the sizes of a box. Only `reach`, which `records`, lets
+    a loop with switches merely settle. A core that only settles is kept in reserve while a better is sought. Where
+    tubes may leave the bounds, `within` has those that a terminal set by small gain must keep all the same.
     """
 
-    def __init__(self, loop: FlowLoop, dynamics: Dynamics, mapper: Map, records: bool = False) -> None:
+    def __init__(
+        self, loop: FlowLoop, dynamics: Dynamics, mapper: Map, records: bool = False, within: Floats | None = None
+    ) -> None:
         self.loop, self.dynamics, self.mapper, self._records = loop, dynamics, mapper, records
         self._must_converge = not (loop.model.is_uncertain or (records and loop.model.has_jumps))
         self._can_be_finer = 0 < loop.settings.substeps * 2 * TUNING.finer <= TUNING.most_substeps
         self._passes, self.is_finished = 0, False
+        self._kept = loop.specification if within is None else replace(loop.specification, bounds=within)
+        self._small_gain: SmallGainSearch | None = None
         self._reserve: Core | None = None
         self.proof: FlowProof | None = None
 
     def step(self) -> None:
+        stays_put = self._stays_put()
+        if self._small_gain is None and self._passes >= self._passes_before_small_gain(stays_put):
+            self._small_gain = SmallGainSearch(self.loop, self._kept, self.dynamics, self.mapper, stays_put)
+        found = self._small_gain
+        if found and not found.is_finished:
+            found.step()
+        elif found and found.core and (found.core.settles_in is None or not (stays_put or self._must_converge)):
+            self._finish(found.core if stays_put or found.is_sharp else self._best_of(found.core))
+        elif found and stays_put and self._reserve and self._passes > 1:
+            self._finish(self._reserve)
+        else:
+            self._pass(stays_put)
+
+    def _passes_before_small_gain(self, stays_put: bool) -> int:
+        """A box does as well, and for less, where no disturbance spreads its tube and few cells prove it."""
+        if stays_put:
+            return 1 if self.loop.n >= TUNING.many_states else 2
+        return int(not (len(self.loop.model.disturbances) or self.loop.model.has_jumps))
+
+    def _finish(self, core: Core) -> None:
+        self.proof, self.is_finished = FlowProof(self.loop, core, self.mapper, self._records), True
+
+    def _best_of(self, core: Core) -> Core:
+        """A box that returns to itself follows the loop's bending more closely than one line for each nonlinearity."""
+        assert core.small_gain is not None
+        assert core.settles_in is not None
+        rival = None
+        with at_most(TUNING.rival_work):
+            passes = TUNING.tubes[: 1 if self.loop.n >= TUNING.many_states else 2]
+            rival = next(filter(None, (self._recurrent(most_tubes, False) for most_tubes in passes)), None)
+        if rival is None or rival.settles_in is None:
+            return core
+        if bool(rival.convergence) != core.small_gain.contracts:
+            return rival if rival.convergence else core
+        shares = np.ptp(rival.settles_in, axis=1) / np.ptp(core.settles_in, axis=1)
+        return rival if shares.mean() < TUNING.narrower else core
+
+    def _pass(self, stays_put: bool) -> None:
         """The last pass could take for ever, so it is cut short, and repeated with ever more work."""
-        index, stays_put = min(self._passes, len(TUNING.tubes) - 1), self._stays_put()
+        index = min(self._passes, len(TUNING.tubes) - 1)
         is_last, most_tubes = index == len(TUNING.tubes) - 1, TUNING.tubes[index]
         allowed, found = TUNING.long_pass * 4 ** (self._passes - index) if is_last else math.inf, []
         with at_most(allowed):
@@ -52,8 +96,10 @@ class CoreSearch:
             with at_most(allowed):
                 self._reserve = self._recurrent(most_tubes, self._must_converge)
                 found.append(None)
-        if core := next(filter(None, found), None if stays_put and index == 0 else self._reserve):
-            self.proof, self.is_finished = FlowProof(self.loop, core, self.mapper, self._records), True
+        settled = self._small_gain.core if self._small_gain and not self._must_converge else None
+        is_early = stays_put and (index == 0 or self._small_gain is None)
+        if core := next(filter(None, found), None if is_early else self._reserve or settled):
+            self._finish(core)
         elif not is_last or len(found) < 2:
             self._passes += 1
         elif self._can_be_finer:
@@ -76,7 +122,7 @@ class CoreSearch:
             box, tree = cube(n, size), self.loop.cells(frame, cube(n, 1.0)).tree
             tubes = bisection(self.loop.cones(centre, frame, cone_scale(self.loop, frame, box, centre)), tree)
             if tubes and (returned := self._returned(frame, box, 16 * most_tubes, 0.0)):
-                return Core(_paving(frame, *returned), Convergence(centre, tree.encode()[0], _work(tubes)))
+                return Core(paving_of(frame, *returned), Convergence(centre, tree.encode()[0], _work(tubes)))
         return None
 
     def _returned(self, frame: Frame, box: Floats, most_tubes: int, error_margin: float) -> tuple[Tree, Tubes] | None:
@@ -138,13 +184,13 @@ class CoreSearch:
         self, frame: Frame, tree: Tree, tubes: Tubes, convergence: Convergence | None, error_margin: float
     ) -> Core:
         """The core with the narrowest box to settle in that the spare work finds."""
-        best = _paving(frame, tree, tubes), 0, over_all_steps(tubes.hull)
+        best = paving_of(frame, tree, tubes), 0, over_all_steps(tubes.hull)
         with at_most(TUNING.spare_work):
             for steps, hull, finer, returns in tighten(
                 self.loop, self.dynamics, frame, tree, self.mapper, error_margin
             ):
                 if (np.ptp(hull, axis=1) / np.ptp(best[2], axis=1)).mean() < 1:
-                    best = _paving(frame, finer, returns), steps, hull
+                    best = paving_of(frame, finer, returns), steps, hull
                 if (np.ptp(best[2], axis=1) <= TUNING.negligible * self.dynamics.scales).all():
                     break
         paving, steps, hull = best
@@ -159,11 +205,6 @@ def arrival_test(dynamics: Dynamics) -> Callable[[Floats, Floats], np.ndarray]:
     return lambda states, values: (
         np.abs(frame.local(np.c_[states, values][:, : frame.matrix.shape[1]])[:, :n]).max(axis=1) <= near
     )
-
-
-def _paving(frame: Frame, tree: Tree, tubes: Tubes) -> Paving:
-    cuts, ranks = tree.encode()
-    return Paving(frame.origin, frame.matrix, tree.box[: len(frame.origin)], cuts, np.ones_like(ranks), _work(tubes))
 
 
 def _work(tubes: Tubes) -> int:

@@ -45,6 +45,15 @@ def _table(function: Nonlinearity) -> Floats:
     return table
 
 
+def lines_and_slopes(function: Nonlinearity, ranges: Floats, never_negative: np.ndarray) -> Floats:
+    """On each range a `Line`'s pivot, value, slope and error, and the least and the greatest slope of a chord."""
+    kind, found = kind_of(function), np.full((len(ranges), scalar.LINE_AND_SLOPES), np.nan)
+    kinds = np.where(never_negative & (kind == scalar.ROOT), scalar.ROOT_OF_SIZE, kind).astype(np.int64)
+    found[:, :2] = ranges
+    scalar.take_lines(kinds, data_of(function), tables.NO_ANCHOR, found, len(found), np.zeros(scalar.LINE_WORK))
+    return found.T
+
+
 def image(function: Nonlinearity, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """Limits on the function's values between each low and high; NaN where it may be undefined."""
     limits = np.stack([low, high], axis=-1).astype(float, order="C")

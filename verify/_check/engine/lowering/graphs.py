@@ -69,7 +69,7 @@ class Lowering:
         self, graph: Graph, inputs: Slots, typical: Floats | None, schedule: Schedule, noise: Noise | None = None
     ) -> Lowered:
         values, arguments = np.full((2, len(schedule.is_skipped)), -1)
-        values[: graph.n_inputs], is_size, anchors = inputs, _sizes(graph, noise), _anchors(graph, typical)
+        values[: graph.n_inputs], is_size, anchors = inputs, never_negative(graph, noise), _anchors(graph, typical)
 
         def records(node: Activation | Implicit, neurons: Slots, sources: Slots) -> list[list[int]]:
             triples = zip(functions_of(node), anchors[neurons], is_size[sources], strict=False)
@@ -223,7 +223,7 @@ def _anchors(graph: Graph, typical: Floats | None) -> Floats:
     return np.full(graph.starts[-1], np.nan) if typical is None else arguments_of(graph, graph.tape(typical))
 
 
-def _sizes(graph: Graph, noise: Noise | None) -> np.ndarray:
+def never_negative(graph: Graph, noise: Noise | None) -> np.ndarray:
     """Which slots cannot be negative, by their form alone."""
     is_size = np.zeros(graph.starts[-1], dtype=bool)
     for node, start in zip(graph.nodes, graph.starts, strict=False):

@@ -2,29 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from verify._check.compiler import Integers, Pointer, at, carve, inlined, kernel
+from verify._check.engine.vectors import GROWTH, TINY, larger
 from verify._check.engine.zonotope.running import AXIS, BIAS, WEIGHTS, Layout, map_row, transform
 from verify._check.engine.zonotope.tape import Tape
 
 # A set's record: its kind, the place of its numbers, and how many rows its linear map has. The numbers start with the
 # limits of each row, and then that map. A paving goes on with each node's first child and axis, and with its cut.
 KIND, NUMBERS, ROWS, NODES = range(4)
-POLYTOPE, PAVING = range(2)
+POLYTOPE, PAVING, ADMISSIBLE = range(3)
+# An admissible set has no rows of its own. It goes on with the number of its pieces, and for each with the place of its
+# numbers, and how many powers and outputs it has.
+_PLACE, _POWERS, _OUTPUTS = range(3)
+_PIECE = 3
+# Bounding a row on a box costs about this share of applying it to a zonotope.
+_GLANCE = 1 / 16
 # In the place of a node's first child: it is a cell that is not proved; all cells below it are proved.
 OPEN, PROVED = -1, -2
 _MOST_VISITS = 256
 
 
 class Sets(NamedTuple):
-    """Sets in `width` states and parameters, with `n_rows` in all. The code starts with each record's place."""
+    """Sets in `width` states and parameters, with `n_rows` in all. The code starts with each record's place.
+
+    The test of an admissible set may apply `most_rows` rows, and is tried as often as `pace` rows a step allow.
+    """
 
     n_sets: int
     width: int
     n_rows: int
     code: Integers
     numbers: Pointer
+    most_rows: int = 0
+    pace: float = 0.0
 
 
 @inlined
@@ -35,10 +48,76 @@ def paving_room(tape: Tape, width: int) -> tuple[Pointer, Integers]:
 @inlined
 def holding(tape: Tape, layout: Layout, sets: Sets) -> int:
     """The first set that holds the states, or -1."""
+    return landing(tape, layout, sets, math.inf)[0]
+
+
+@kernel
+def landing(tape: Tape, layout: Layout, sets: Sets, credit: float) -> tuple[int, float]:
+    """`holding`, and what is left of the credit. An admissible set is tried only while that is not negative."""
     for index in range(sets.n_sets):
-        if _lies_in(tape, layout, sets, at(sets.code, sets.code[index])):
-            return index
-    return -1
+        record = at(sets.code, sets.code[index])
+        if record[KIND] != ADMISSIBLE:
+            if _lies_in(tape, layout, sets, record):
+                return index, credit
+        elif credit >= 0:
+            is_inside, cost = _is_admissible(tape, layout, at(record, NODES), at(sets.numbers, record[NUMBERS] + 1))
+            if is_inside:
+                return index, credit
+            credit -= cost
+    return -1, credit
+
+
+@kernel
+def _is_admissible(tape: Tape, layout: Layout, pieces: Integers, numbers: Pointer) -> tuple[bool, float]:
+    """Whether the whole zonotope lies in each piece that its parameters need, and the rows that it took to tell."""
+    cost = 0.0
+    for k in range(pieces[0]):
+        piece, is_needed = at(pieces, 1 + _PIECE * k), True
+        limits = at(numbers, piece[_PLACE])
+        for j in range(layout.n_parameters):
+            low, high = tape.low[layout.n_states + j], tape.high[layout.n_states + j]
+            if high < limits[2 * j] or low > limits[2 * j + 1]:
+                is_needed = False
+            if low < high and (high <= limits[2 * j] or low >= limits[2 * j + 1]) and limits[2 * j] < limits[2 * j + 1]:
+                is_needed = False
+        cost += _GLANCE
+        if is_needed:
+            is_inside, rows = _lies_in_piece(tape, layout, piece, at(limits, 2 * layout.n_parameters))
+            cost += rows
+            if not is_inside:
+                return False, cost
+    return True, cost
+
+
+@kernel
+def _lies_in_piece(tape: Tape, layout: Layout, piece: Integers, shift: Pointer) -> tuple[bool, float]:
+    """The numbers are three kinds of linear map: the shift, the outputs, and each power followed by its limits.
+
+    The spare slots hold the shifted states, then their image under a power, and then one output of that.
+    """
+    n, width, count = layout.n_states, layout.n_states + layout.n_parameters, piece[_OUTPUTS]
+    outputs, image, output = map_row(shift, width, width), layout.spare + width, layout.spare + 2 * width
+    power, cost = map_row(outputs, width, count), float(width)
+    for i in range(width):
+        transform(tape, layout, shift, layout.spare + i, 0, i)
+    for i in range(n, width):
+        transform(tape, layout, shift, image + i, 0, i)
+    for _ in range(piece[_POWERS]):
+        limits = map_row(power, width, n)
+        for i in range(n):
+            transform(tape, layout, power, image + i, layout.spare, i)
+        cost += n + _GLANCE * count
+        for i in range(count):
+            row, size = map_row(outputs, width, i), 0.0
+            for j in range(n):
+                size += abs(row[WEIGHTS + j]) * larger(-tape.low[image + j], tape.high[image + j])
+            if not size * GROWTH + TINY <= limits[i]:
+                transform(tape, layout, outputs, output, image, i)
+                cost += 1
+                if not (-limits[i] <= tape.low[output] and tape.high[output] <= limits[i]):
+                    return False, cost
+        power = at(limits, count)
+    return True, cost
 
 
 @kernel

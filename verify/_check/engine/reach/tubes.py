@@ -8,7 +8,7 @@ from typing import NamedTuple
 from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.reach.stepping import Machine, advance
-from verify._check.engine.reach.terminal import Sets, holding
+from verify._check.engine.reach.terminal import Sets, holding, landing
 from verify._check.engine.vectors import larger, smaller
 from verify._check.engine.zonotope.reduction import Reduction
 from verify._check.engine.zonotope.running import enter
@@ -83,6 +83,7 @@ def follow_cells(
 def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Integers) -> tuple[int, int, int]:
     """A probe only looks for a breach, and so goes on where a limit may or may not hold."""
     tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
+    credit = 0.0
     _empty(machine.swept, layout.n_states)
     for now in range(task.latest + 1):
         signal = at(task.disturbances, 2 * layout.n_disturbances * min(now, task.n_signals - 1))
@@ -93,7 +94,7 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
         if task.domains.n_sets and holding(tape, layout, task.domains) < 0:
             return UNKNOWN, now, -1
         if now >= task.earliest:
-            terminal = holding(tape, layout, task.terminals)
+            terminal, credit = landing(tape, layout, task.terminals, smaller(credit + task.terminals.pace, 0.0))
             if terminal >= 0 or not task.terminals.n_sets:
                 return UNKNOWN if probes or tape.counters[FAILED] else HOLDS, now, terminal
         linear, whole = _sizes(tape, machine.plan)

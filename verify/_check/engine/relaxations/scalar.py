@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from verify._check.compiler import Entry, Pointer, at, bits_of, float_of, inlined, kernel
+from verify._check.compiler import Entry, Integers, Pointer, at, bits_of, float_of, inlined, kernel
 from verify._check.engine.relaxations import tables
 from verify._check.engine.relaxations.lines import Line, band, best_slope, level, undefined
 from verify._check.engine.relaxations.smooth import tabulated_line, tabulated_slopes
@@ -19,6 +19,7 @@ _FARTHEST = 2.0**480
 # `piecewise_line` needs room for both coordinates of each knot and end, which is more than any other line needs.
 MOST_KNOTS = 256
 LINE_WORK = 2 * (MOST_KNOTS + 2)
+LINE_AND_SLOPES = 6
 _PERIOD, _LOG_2 = 2 * math.pi, math.log(2)
 
 
@@ -217,4 +218,19 @@ def take_images(kind: int, data: Pointer, anchor: Pointer, intervals: Pointer, c
             if error < math.inf:
                 interval[0] = larger(line.least, line.value + smaller(before, after) - error)
                 interval[1] = smaller(line.most, line.value + larger(before, after) + error)
+    return 0
+
+
+@Entry
+@kernel
+def take_lines(kinds: Integers, data: Pointer, anchor: Pointer, rows: Pointer, count: int, work: Pointer) -> int:
+    """Each row starts with an interval. It is replaced by a line and the limits of the slopes there, or by NaN."""
+    for i in range(count):
+        row = at(rows, LINE_AND_SLOPES * i)
+        low, high, row[0], row[1] = row[0], row[1], math.nan, math.nan
+        if low <= high and 4 * (abs(low) + abs(high)) < math.inf:
+            line = line_of(kinds[i], data, anchor, low, high, work)
+            row[0], row[1], row[2], row[3] = line.pivot, line.value, line.slope, line.error
+            least, most = slopes_of(kinds[i], data, anchor, low, high)
+            row[4], row[5] = least, most
     return 0
