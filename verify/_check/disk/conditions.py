@@ -102,7 +102,7 @@ def _check_piece(certificate: DiskCertificate, piece: Floats, storage: Storage) 
         raise Rejected("the storage function is not proved to decrease")
     if not certificate.is_global:
         _require_start(specification.initial, loop.tape[:n], energy, storage.shares)
-        reach = _reach(watched_rows(forms), energy, budget)
+        reach = _reach(watched_rows(forms), energy, budget, balls(storage.radii[weights[m:] > 0]))
         if not all(reach[:count] <= balls(storage.radii)):
             raise Rejected("a nonlinearity's argument is not proved to stay within its radius")
         if not all(np.isinf(limits_on(specification)).all(axis=1) | (reach[count:] <= room(specification, loop))):
@@ -157,12 +157,18 @@ def _require_start(box: Floats, equilibrium: Balls, energy: Balls, shares: Float
         raise Rejected("the storage function is not proved to be at most 1 on the initial box")
 
 
-def _reach(rows: Balls, energy: Balls, budget: Balls) -> Balls:
-    """An upper bound on each form's size, where V and the budget are at most 1."""
-    n, squares = len(energy), zeros(len(rows))
-    is_plain = reads_only_states(rows, n)
-    for chosen, matrix in (is_plain, energy), (~is_plain, budget):
-        if chosen.any():
-            part = rows[chosen, : len(matrix)]
-            squares[chosen] = (product(part, inverse(matrix, "the storage function")) * part).sum(axis=1)
-    return np.array([square.abs_upper().sqrt() for square in squares], dtype=object)
+def _reach(rows: Balls, energy: Balls, budget: Balls, radii: Balls) -> Balls:
+    """An upper bound on each form, where V and the budget are at most 1, and the last variables within the `radii`."""
+    n, split = len(energy), len(budget) - len(radii)
+    heads, within = np.c_[rows[:, :split], zeros(len(rows), len(radii))], inverse(budget, "the budget")
+    parts = np.where(
+        reads_only_states(heads, n),
+        _sizes(heads[:, :n], inverse(energy, "the storage function")),
+        _sizes(heads, within),
+    )
+    parts += (np.abs(rows[:, split:]) * radii).sum(axis=1)
+    return np.array([one.min(other) for one, other in zip(parts, _sizes(rows, within), strict=True)], dtype=object)
+
+
+def _sizes(rows: Balls, inverted: Balls) -> Balls:
+    return np.array([each.abs_upper().sqrt() for each in (product(rows, inverted) * rows).sum(axis=1)], dtype=object)

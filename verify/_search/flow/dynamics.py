@@ -98,8 +98,8 @@ class Dynamics:
 
     @classmethod
     def of(cls, model: ClosedLoop, centre: Floats, known: Floats) -> Dynamics:
-        """`known` has a typical deviation for each state, or where none is known, 0 or infinity."""
-        is_known = np.isfinite(known) & (known > 0)
+        """`known` has a typical deviation for each state, or where none is known, 0, infinity or a speck."""
+        is_known = np.isfinite(known) & (known > 1e-13 * known[np.isfinite(known)].max(initial=0))
         rough = cls._at(model, centre, np.where(is_known, known, 1e-3 * np.maximum(np.abs(centre), 1)))
         rough = rough._narrowed()
         if is_known.all():

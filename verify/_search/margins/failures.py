@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Activation, Floats, Implicit
 from verify._check.disk.certificate import is_global
 from verify._model.changes import OpenedLoop, widened
 from verify._model.description import inputs_at
@@ -21,11 +21,11 @@ from verify._simulation.rollouts import Scenarios, Simulator, work_to_simulate
 from verify._work import SECOND, pay
 
 _UNSTABLE = "the linearisation is unstable"
-_FATES = ("", "breaks a limit", "diverges", "does not converge")
+_FATES = ("", "breaks a limit", "runs away", "does not converge")
 # Round guesses: the starts, the values in each pass, and a run's time constants and most work.
 _STARTS, _VALUES, _TIME_CONSTANTS, _RUN_WORK = 32, 12, 24, 0.5 * SECOND
-# In units of a start's distance: a trajectory that has diverged, and one that has come home.
-_FAR, _HOME = 1e9, 1e-3
+# In units of a start's distance: a trajectory that has run away, one that has if it still recedes, and one at home.
+_FAR, _RECEDING, _HOME = 1e9, 100.0, 1e-3
 
 
 class Failures:
@@ -33,6 +33,8 @@ class Failures:
         self._specification, self._dynamics, model = specification, dynamics, specification.model
         self._step, self._m = Simulator(opened.driven, dynamics.step.substeps), len(opened.sent)
         self._must_converge = not (model.is_disturbed or model.has_jumps)
+        # In a linear loop a wide excursion says nothing that the eigenvalues do not.
+        self._is_bent = any(isinstance(node, Activation | Implicit) for each in model.graphs for node in each.nodes)
         probes = dynamics.centre + np.r_[np.zeros((1, model.n_states)), np.diag(dynamics.scales)]
         sent = inputs_at(model, probes, np.tile(dynamics.step.ranges.mean(axis=1), (len(probes), 1)))
         sizes = np.nan_to_num(np.abs(sent - sent[0]), posinf=0).max(axis=0)
@@ -154,7 +156,9 @@ class Failures:
         _, early, late, last = distances if stays_put else ((highs - lows) / dynamics.scales).max(axis=2)
         is_steady = (np.abs(last / late - 1) < 1e-3) & (np.abs(late / early - 1) < 1e-3) & (last > _HOME * at_first)
         comes_home = np.tile((last < _HOME * at_first)[: len(starts)], count) & self._must_converge
-        fates = np.select([is_broken, ~(distances[-1] < _FAR * at_first), is_steady & comes_home], [1, 2, 3])
+        is_receding = (np.diff(distances, axis=0) > 0).all(axis=0) & (distances[-1] > _RECEDING * at_first)
+        is_gone = ~(distances[-1] < _FAR * at_first) | (is_receding & comes_home & self._is_bent)
+        fates = np.select([is_broken, is_gone, is_steady & comes_home], [1, 2, 3])
         fates = fates.reshape(count, -1)[1:]
         return np.asarray(fates[np.arange(count - 1), (fates > 0).argmax(axis=1)])
 

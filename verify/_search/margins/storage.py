@@ -138,15 +138,17 @@ class _Piece:
                 raise Failed(f"a storage function is sought for at most {_MOST_CHANNELS} nonlinearities")
             forms = loop.forms(self._size, slopes, has_channel)
             watched = conditions.watched_rows(forms)
-            is_plain = conditions.reads_only_states(watched, n)
+            is_plain = conditions.reads_only_states(watched[:, : n + m], n)
         units = np.r_[self._scales, np.ones(len(forms.drives))]
         following, drives = (each.astype(float) * units for each in (forms.following, forms.drives))
         system = _System(following / self._scales[:, None], drives)
         x, shares, radii = system.feasible(), np.zeros(0), np.zeros(0)
         if not everywhere:
             rows, radii = watched.astype(float) * units, self._radii
-            x, shares = system.tightest(x, self._generators(), rows * self._weights(system, rows)[:, None], is_plain)
-            if not self._holds(system.reach(x, rows, is_plain)):
+            heads = rows * (np.arange(system.width) < n + m)
+            x, shares = system.tightest(x, self._generators(), heads * self._weights(system, rows)[:, None], is_plain)
+            parts = system.reach(x, heads, is_plain) + np.abs(rows[:, n + m :]) @ radii[has_channel]
+            if not self._holds(np.minimum(parts, system.reach(x, rows, np.zeros_like(is_plain)))):
                 return None
         energy, weights = system.parts(x)
         multipliers = np.zeros(m + len(slopes))
