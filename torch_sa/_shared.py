@@ -22,10 +22,12 @@ from torch_sa._polynomial import (
     outer,
     stack,
 )
+from torch_sa._ren.equilibrium import equilibrium
 from torch_sa._trace.arrays import Array, to_tensor, uses_numpy
 from torch_sa._trace.detours import detours, is_tracing, needs_detours
 from torch_sa._trace.expressions import Expressions, Scalar
 from torch_sa._trace.reachable import INSIDE, walk
+from torch_sa._trace.registry import announcing_activations
 from torch_sa._trace.roundoff import float32_notes
 from torch_sa._trace.schedule import replay, to_graph
 from torch_sa._trace.tables.rewriting import KEEPS_JUMPS
@@ -63,11 +65,13 @@ __all__ = [
     "Sqrt",
     "Step",
     "Trace",
+    "announcing_activations",
     "balls",
     "degrees",
     "detours",
     "digest_of",
     "distinct",
+    "equilibrium",
     "evaluate",
     "float32_notes",
     "from_system",

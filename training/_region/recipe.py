@@ -1,11 +1,11 @@
-"""From a controller to one with a larger checked region, in one call."""
+"""From a controller to one with a larger checked region, or with a global proof, in one call."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Affine, Floats
 from training._arrays import pairs, whole
+from training._global.tuning import tune_globally
 from training._imitation.modules import working_copy
 from training._imitation.sampling import read_box, require_in_box
 from training._imitation.task import check_plant, read_state
@@ -24,13 +25,17 @@ from training._loop.policy import read_policy
 from training._region.tuning import NoGain, tune
 from training._verification import certifies, check_verification, rests_at
 from verify import Plant, Result, verify
-from verify._shared import in_cube, reporter
+from verify._shared import in_cube, only_global, reporter
 
 # Volumes come from numerical integration, so a smaller gain may be none.
 _LEAST_GAIN = 1.02
 _SLICE_SAMPLES = 2**14
 # The box that the loop settles in may widen by this factor, and this share of the bounds.
 _WIDER, _SPECK = 2.0, 1e-3
+# Seconds. A search for a global proof that does not exist may take all of them.
+_GLOBAL_TIME_LIMIT = 60
+_STEPS, _GLOBAL_STEPS = 400, 2400
+_MOST_FOR_CLARABEL = 80  # states and neurons; its work grows with their sixth power
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,55 +69,63 @@ def enlarge_region(
     controller: nn.Module,
     plant: Plant,
     *,
-    bounds: Any,
+    bounds: Any = None,
     result: Result | None = None,
-    steps: int = 400,
+    steps: int | None = None,
     closeness: float = 0.1,
     equilibrium: Any = None,
     seed: int = 0,
     progress: bool | Callable[[str], None] | None = None,
     **options: Any,
 ) -> Enlargement:
-    """Tune a copy of the controller so that more states converge inside `bounds`, and verify it.
+    """Tune a copy of the controller so that more states converge inside `bounds`, or all do, and verify it.
 
-    The copy is trained together with a Lyapunov candidate, on the states at which that fails to decrease. It keeps its
-    architecture and its equilibrium. It is returned only if its checked volume is over 2% larger, since volumes are
-    numerical estimates. Otherwise, and if tuning fails or is interrupted, the given controller is returned with its own
-    result, and the copy as `tuned`. Ctrl-C during the last verification compares the best region checked so far.
+    With `bounds`, the copy is trained together with a Lyapunov candidate, on the states at which that fails to
+    decrease. It is returned only if its checked volume is over 2% larger, since volumes are numerical estimates.
+    Ctrl-C during the last verification compares the best region checked so far.
+
+    Without `bounds`, a controller that is proved globally is returned as it is. Any other network or REN is tuned
+    until the loop meets the circle criterion, with the least change of its response that a local search finds. The
+    copy is returned only if `verify` proves it globally. See docs/training.md#training-for-a-global-proof.
+
+    The copy keeps its architecture and its equilibrium. If it is no better, or if tuning fails or is interrupted, the
+    given controller is returned with its own result, and the copy as `tuned`.
 
     Args:
         controller: a module from the plant's output to its input. It is left untouched. If it has state, volumes
             are those of the plant's states that are proved from a controller state of zero.
         plant: the dynamics. Tuning and proofs cover its parameters, disturbances and noise.
         bounds: a finite (low, high) pair for each state: the box for tuning and for both verifications.
+            Without them both verifications seek only a global proof, by default for at most 60 seconds each.
         result: an earlier result for the controller. If it certifies exactly this loop, box, precision and equilibrium,
             it saves verifying the controller again; if not, it is ignored.
-        steps: how many steps Adam takes.
+        steps: how many steps Adam takes, by default 400; without `bounds`, the most that L-BFGS takes, by default 2400.
         closeness: the weight of staying near the given controller where that already converges. It is a penalty on the
-            next state and no bound; raise it to keep more of the given response.
+            next state and no bound; raise it to keep more of the given response. It is not read without `bounds`.
         equilibrium, progress: as for `verify`. If the origin is outside `bounds`, the default is that of `result`.
         seed: fixes the tuned weights, given the original's result. Torch's global generator is seeded for the call, and
             restored after it.
         options: passed on to each call of `verify`, and checked first. So `time_limit` does not cover tuning.
     """
     report, original = reporter(progress, time.monotonic()), working_copy(controller)
-    steps, seed = whole(steps, "steps"), whole(seed, "seed", 0)
+    default_steps = _GLOBAL_STEPS if bounds is None else _STEPS
+    steps, seed = whole(default_steps if steps is None else steps, "steps"), whole(seed, "seed", 0)
     if not (isinstance(closeness, Real) and 0 <= float(closeness) < math.inf):
         raise ValueError(f"closeness must be a finite number that is not negative, not {closeness!r}")
     if not (result is None or isinstance(result, Result)):
         raise TypeError(f"result must be what verify or load returned, not a {type(result).__name__}")
-    if bounds is None:
-        raise TypeError("enlarge_region needs bounds, to know where to enlarge the region")
     check_plant(plant)
-    if equilibrium is None and result is not None and result.equilibrium is not None:
+    if bounds is not None and equilibrium is None and result is not None and result.equilibrium is not None:
         sides = pairs(bounds, "bounds", infinite=True)[: plant.n_states]
         equilibrium = None if ((sides[:, 0] < 0) & (sides[:, 1] > 0)).all() else result.equilibrium[: plant.n_states]
     guess = read_state(equilibrium, plant)
     policy = read_policy(original, Environment(plant, guess).observe(guess), plant.n_inputs)
-    box, centre = read_box(bounds, "bounds", plant, policy.n_memory), guess[0].numpy()
-    require_in_box(guess, box, "bounds")
+    box, centre = None if bounds is None else read_box(bounds, "bounds", plant, policy.n_memory), guess[0].numpy()
+    if box is not None:
+        require_in_box(guess, box, "bounds")
     whole_box = check_verification("enlarge_region", original, plant, centre, bounds, options)
-    certify = partial(verify, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
+    prove = _verify_globally if box is None else verify
+    certify = partial(prove, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
     if result is not None and certifies(result, original, plant, whole_box, centre, options.get("precision")):
         before = result
@@ -125,13 +138,21 @@ def enlarge_region(
             before = unproved(certify, original)
         if was_interrupted(before):
             return Enlargement(controller, before, before, "kept the original, as its verification was interrupted")
+    if box is None and before.is_global:
+        return Enlargement(controller, before, before, "kept the original, as it is proved globally already")
 
-    tuned = None
+    tuned, change = None, 0.0
     try:
-        tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
+        if box is None:
+            tuned, change = tune_globally(original, plant, before, steps, seed, report)
+            certify = partial(certify, solver=options.get("solver") or _accurate_solver(before))
+        else:
+            tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
         after = certify(tuned)
-        growth = _growth(before, after, box, whole_box)
+        growth = (
+            _made_global(before, after, change, whole_box) if box is None else _growth(before, after, box, whole_box)
+        )
     except NoGain as verdict:
         cause = str(verdict)
     except KeyboardInterrupt as stop:
@@ -141,6 +162,29 @@ def enlarge_region(
     else:
         return Enlargement(tuned, after, before, growth, tuned)
     return Enlargement(controller, before, before, f"kept the original, as {cause}", tuned)
+
+
+def _verify_globally(controller: nn.Module, time_limit: float | None = _GLOBAL_TIME_LIMIT, **arguments: Any) -> Result:
+    """`verify`, without its search for a region where it finds no global proof."""
+    with only_global():
+        return replace(verify(controller, time_limit=time_limit, **arguments), _paused=None)
+
+
+def _accurate_solver(result: Result) -> str | None:
+    """Tuning stops at a thin margin, which a first-order solver may miss."""
+    size = result._model.n_states + sum(
+        len(node) for node in result._model.nominal.nodes if not isinstance(node, Affine)
+    )
+    return "CLARABEL" if size <= _MOST_FOR_CLARABEL else None
+
+
+def _made_global(before: Result, after: Result, change: float, whole_box: Floats) -> str:
+    """What tuning has achieved. Raises NoGain unless that is a global proof."""
+    if not after.is_global:
+        raise NoGain(f"the tuned controller was not proved globally: {after.reason}")
+    if not rests_at(after, before.equilibrium, whole_box):
+        raise NoGain("tuning moved the equilibrium")
+    return f"the loop is now proved globally, and its simulated response has changed by {change:.1%}"
 
 
 def _growth(before: Result, after: Result, box: Floats, whole_box: Floats) -> str:

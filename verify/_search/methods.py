@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -34,6 +36,7 @@ _LEAD = 10 * SECOND
 _SPLIT_SHARE, _LIFTED_SHARE = 1.0, 0.1
 # With this share of what stays, no rival has much to add. A round guess.
 _NEARLY_ALL = 0.97
+_ONLY_GLOBAL = ContextVar("only_global", default=False)
 
 
 class Verification:
@@ -71,7 +74,7 @@ class Verification:
             return reasons.needs_flow(search, self.method)
         if search.is_plain and (hopeless := reasons.hopeless(search.linearisation)):
             return hopeless
-        self._scheduler = self._scheduler or Scheduler(self._contenders(), lambda: search.volume)
+        self._scheduler = self._scheduler or Scheduler(self._wanted(self._contenders()), lambda: search.volume)
         self._scheduler.run(search.call.on_gain)
         if search.volume == math.inf:
             certificate = search.history[-1].checked.certificate
@@ -81,7 +84,12 @@ class Verification:
                 return "V decreases at every state outside an ellipsoid, which the loop cannot leave"
             return "the Lyapunov function decreases at every state"
         self._remark()
-        return reasons.finished(search)
+        return reasons.stopped(search, "no region was sought") if _ONLY_GLOBAL.get() else reasons.finished(search)
+
+    def _wanted(self, contenders: list[Contender]) -> list[Contender]:
+        if not _ONLY_GLOBAL.get():
+            return contenders
+        return [each for each in contenders if each.method is self._global or isinstance(each.method, AbsorbingSearch)]
 
     @property
     def _lifts_uncertainty(self) -> bool:
@@ -150,6 +158,16 @@ class Verification:
             return most * max(flow.unproved_share, 1 - _NEARLY_ALL)
 
         return share
+
+
+@contextmanager
+def only_global() -> Iterator[None]:
+    """In the block, `verify` without bounds seeks no region. Its search must not be resumed outside."""
+    token = _ONLY_GLOBAL.set(True)
+    try:
+        yield
+    finally:
+        _ONLY_GLOBAL.reset(token)
 
 
 def require_method(method: object) -> None:

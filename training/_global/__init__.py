@@ -1,0 +1,1 @@
+"""Tuning a controller until its loop has a global proof."""
