@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from budgets import budget
 from loops import linear
 from numpy.testing import assert_allclose
 from torch import nn
@@ -73,7 +74,7 @@ def test_the_users_units_do_not_matter(freed):
 def test_a_ren_with_an_unstable_loop_is_made_global_and_left_alone():
     torch.manual_seed(0)
     ren = REN(1, 1, 2, 1, acyclic=True, keep_origin=True)
-    ren.weights.D22.data.fill_(0.3)
+    ren.weights.D22.data.fill_(0.1)
     ren.weights.B2.requires_grad_(False)
     given, random_state = weights_of(ren), torch.get_rng_state()
     with torch.no_grad():
@@ -118,7 +119,8 @@ def test_ctrl_c_returns_the_weights_so_far():
 
 def test_later_calls_of_verify_seek_regions_again(freed):
     assert not freed.before.certified
-    assert verify(trapped(), LAG, method="split", degree=2, resume=freed.before, progress=False).certified
+    with budget(0.5):
+        assert verify(trapped(), LAG, resume=freed.before, progress=False).certified
 
 
 @pytest.mark.parametrize(
