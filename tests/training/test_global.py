@@ -73,8 +73,8 @@ def test_the_users_units_do_not_matter(freed):
 
 def test_a_ren_with_an_unstable_loop_is_made_global_and_left_alone():
     torch.manual_seed(0)
-    ren = REN(1, 1, 2, 1, acyclic=True, keep_origin=True)
-    ren.weights.D22.data.fill_(0.1)
+    ren = REN(1, 1, 1, 1, acyclic=True, keep_origin=True)
+    ren.weights.D22.data.fill_(0.3)
     ren.weights.B2.requires_grad_(False)
     given, random_state = weights_of(ren), torch.get_rng_state()
     with torch.no_grad():

@@ -30,7 +30,7 @@ _AT_REST = 0.1  # an offset at the equilibrium counts as it would on this share 
 
 
 class Runs(NamedTuple):
-    """Each of shape (samples, starts, ...): the controller's arguments, its outputs, and the plant's state and input."""
+    """Each of shape (samples, starts, ...): the controller's arguments and outputs, and the plant's state and input."""
 
     seen: Floats
     decided: Floats
