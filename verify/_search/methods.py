@@ -13,6 +13,7 @@ from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.lifted.uncertain_loop import not_carried
 from verify._model.names import suggestion
+from verify._runtime.outcome import joined
 from verify._search import reasons
 from verify._search.absorbing import AbsorbingSearch
 from verify._search.flow.hints import Hints
@@ -22,6 +23,7 @@ from verify._search.lifted.strategy import LiftedSearch
 from verify._search.lifted.uncertain import UncertainGlobally, UncertainRegionally
 from verify._search.lifted.uncertain_setting import Aim
 from verify._search.method import Method
+from verify._search.outlook import Growth
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._search.split.strategy import SplitSearch
 from verify._search.state import Search
@@ -46,6 +48,7 @@ class Verification:
         self.search, self.method, self._flow = search, method, RegionSearch(search, hints)
         self._global: Method | None = None
         self._scheduler: Scheduler | None = None
+        self._growth = Growth(search.volume)
         self.cause: str | None = None
 
     def run(self) -> str:
@@ -55,8 +58,30 @@ class Verification:
         return self.stopped(self.cause) if self.cause else ending[0]
 
     def stopped(self, cause: str) -> str:
+        search, flow = self.search, self._flow
         self._remark()
-        return reasons.stopped(self.search, cause)
+        if cause != reasons.UNFINISHED:
+            stage = f"{cause} while flow was {flow.stage}" if flow.work and not flow.has_ended else cause
+            advice = self._outlook() if cause == reasons.OUT_OF_TIME else None
+            cause = joined(stage, None if flow.has_ended else flow.evidence, advice)
+        return reasons.stopped(search, cause)
+
+    def _outlook(self) -> str | None:
+        """Whether more time would help, and else what would."""
+        search, flow, description = self.search, self._flow, self.search.specification.model.description
+        if search.volume == math.inf:
+            return None
+        if search.history:
+            can_retrain = description and description.controller and np.isfinite(search.bounds[~search.at_rest]).all()
+            self._growth.note(search.counter.units, search.volume)
+            return self._growth.advice(search.counter.units, "the region", reasons.ENLARGE if can_retrain else None)
+        if flow.is_finished and search.obstacle:
+            return search.obstacle
+        return reasons.NO_QUICK_TERMINAL_SET if flow.explanation.lacks_a_terminal_set else reasons.TOO_SHORT
+
+    def _gained(self) -> None:
+        self._growth.note(self.search.counter.units, self.search.volume)
+        self.search.call.on_gain()
 
     @property
     def notes(self) -> list[str]:
@@ -75,7 +100,7 @@ class Verification:
         if search.is_plain and (hopeless := reasons.hopeless(search.linearisation)):
             return hopeless
         self._scheduler = self._scheduler or Scheduler(self._wanted(self._contenders()), lambda: search.volume)
-        self._scheduler.run(search.call.on_gain)
+        self._scheduler.run(self._gained)
         if search.volume == math.inf:
             certificate = search.history[-1].checked.certificate
             if isinstance(certificate, AbsorbingCertificate):

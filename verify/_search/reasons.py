@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from torch_sa._shared import Floats
@@ -15,9 +17,21 @@ from verify._search.state import Search
 
 _RETRAIN = "retrain the controller, or pass another equilibrium"
 _HORIZON = "reach with steps= proves limits over a horizon, and needs no convergence"
-OUT_OF_TIME = "the time limit was reached; raise time_limit to search further"
+OUT_OF_TIME = "the time limit was reached"
 INTERRUPTED = "the search was interrupted"
 UNFINISHED = "the search had not ended"
+ENDED = "the search has ended, so more time would not help"
+STUCK = "some cells could not be proved however finely they were cut; a limit may be met exactly"
+TOO_SHORT = "the search was too short to show how its result grows, so raise time_limit"
+BEFORE_A_RETRY = "the box is yet to be tried again after the sweeps, so raise time_limit"
+BEFORE_THE_MAP = "a cell map is still being sought, so more time may help"
+CENTRE_FAILS = "even the tube from the centre alone fails, so more time is unlikely to help"
+NO_QUICK_TERMINAL_SET = (
+    "the quick tries at a terminal set have all failed, so more time may not help; add damping, or narrow what is "
+    f"uncertain; {_HORIZON}"
+)
+STABILISE = "ask about a smaller box, or retrain the controller for this one with training.stabilise"
+ENLARGE = "training.enlarge_region retrains the controller for a larger region"
 QUANTISED = (
     "the loop is quantised, and is not seen to converge within a step of the equilibrium, though it would without "
     "the quantiser; reach proves a box that it settles in"
@@ -55,6 +69,47 @@ def drifts(name: str, steps: int) -> str:
         f"in simulation, {name} has not settled into a range after {steps} steps, and a proof for all time needs every "
         f"state to stay bounded; wrap or drop a state that grows without end, or ask less: {_HORIZON}"
     )
+
+
+def ask_less(has_horizon: bool) -> str:
+    return "ask about a smaller box" + " or fewer steps, or loosen a limit" * has_horizon
+
+
+def simulated(tried: int, failed: int, failure: str = "fail") -> str | None:
+    seen = "were" if failed > 1 else "was"
+    return f"of {tried} simulated trajectories, {failed or 'none'} {seen} seen to {failure}" if tried else None
+
+
+def widened(subject: str, sources: list[tuple[str, float]]) -> str | None:
+    """`sources` has each one's share, the largest first. A second is named if it comes near."""
+    named = [f"{name} ({share:.0%})" for name, share in sources[:2] if share >= sources[0][1] / 3]
+    return f"to first order, {subject} is widened most by {', and then by '.join(named)}" if named else None
+
+
+def failed_cell(step: int, fate: str, sources: list[tuple[str, float]]) -> str:
+    return joined(f"at step {step}, the tube of one failed cell {fate}", widened("it", sources))
+
+
+def whole_box_within(factor: float) -> str:
+    times = f"{max(math.ceil(factor), 2)} times the work"
+    return f"at the rate so far the whole box needs about {times}, so raise time_limit, and pass resume="
+
+
+def whole_box_beyond(factor: float, share: float, remedy: str) -> str:
+    return (
+        f"at the rate so far {factor:g} times the work would prove about {min(share, 0.99):.2g} of the box, so more "
+        f"time is unlikely to prove all of it; {remedy}"
+    )
+
+
+def still_growing(subject: str, gain: float | None) -> str:
+    growth = "was first found" if gain is None else f"grew by {gain:.0%}" if gain < 1 else "more than doubled"
+    return f"{subject} {growth} in the last half of the work, so raise time_limit, and pass resume="
+
+
+def hardly_growing(subject: str, gain: float, remedy: str | None) -> str:
+    growth = f"grew by only {gain:.1%}" if gain >= 5e-4 else "all but stood still"
+    return joined(f"{subject} {growth} in the last half of the work, so more time may add little", remedy)
 
 
 def no_equilibrium(guess: Floats) -> str:

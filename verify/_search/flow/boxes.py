@@ -36,6 +36,11 @@ def share_within(specification: Specification, box: Floats) -> float:
     return 0.0
 
 
+def _power(larger: float, slower: float) -> float:
+    """That by which the work grows, if a box so many times larger is so many times slower."""
+    return max(math.log(max(slower, 2)) / math.log(larger), 2)
+
+
 @dataclass(eq=False)
 class _Try:
     """At a box of this `share`, when `before` was proved. `distances` has the share at which each node begins.
@@ -77,6 +82,7 @@ class BoxSearch:
     # A box's work is taken to grow as a power of its share, from that of a `_known` share. `_work` is that of all.
     _known: tuple[float, float] | None = None
     _exponent: float = 4.0
+    _is_measured: bool = False
     _work: float = 0.0
     # The least share with a point whose tube fails, but may yet end in other cells of a larger box.
     _direct: float = math.inf
@@ -96,6 +102,32 @@ class BoxSearch:
 
     def _has_reached(self, target: float) -> bool:
         return self.share >= target * (1 if target == 1 else TUNING.below_the_ceiling)
+
+    @property
+    def awaits_recursion(self) -> bool:
+        """Whether a point's tube has failed that may yet end in cells that are proved later."""
+        return self._direct < self.ceiling
+
+    def forecast(self, so_far: float, factor: float) -> tuple[float, float] | None:
+        """The share that this factor of the work so far would prove, and the factor that the whole box would take.
+
+        Both are rough, as the power tends to rise with the share. There are none until two boxes have been measured.
+        """
+        attempt, exponent = self._try, self._exponent if self._is_measured else None
+        if not (self._known and self.share):
+            return None
+        known, work = self._known
+        if attempt and attempt.expected and attempt.share > known:
+            exponent = _power(attempt.share / known, max(attempt.expected, attempt.work) / work)
+        if exponent is None:
+            return None
+        # The boxes on the way take work too.
+        overhead, done = 1 + 1 / TUNING.next_box, attempt.work if attempt else 0
+        share = known * (((factor - 1) * so_far + done) / overhead / work) ** (1 / exponent)
+        whole = work * math.exp(min(-exponent * math.log(known), 100))
+        whole = (whole if attempt and attempt.share == 1 else overhead * whole) - done
+        share = min(max(share, self.share), max(self._direct_target, self.share))
+        return share, 1 + max(whole, 0) / so_far if self._direct_target == 1 else math.inf
 
     def step(self) -> None:
         if self._try:
@@ -138,11 +170,7 @@ class BoxSearch:
     def _plan(self) -> None:
         """The target is worth a stretch, as nothing follows it."""
         share, planned = self._direct_target, self._planned(self._work)
-        if (
-            self._direct < self.ceiling
-            and self.share >= TUNING.before_recursion * self._direct
-            and not self._has_recursed
-        ):
+        if self.awaits_recursion and self.share >= TUNING.before_recursion * self._direct and not self._has_recursed:
             allowed = planned if self.share else math.inf
             self._try = _Try(self._open(self.target, None), self.target, self.share, allowed, is_recursive=True)
             return
@@ -215,7 +243,7 @@ class BoxSearch:
             self._has_recursed = True
         elif self._known and self.share and attempt.share > self._known[0]:
             known, before = self._known
-            self._exponent = max(math.log(max(work / before, 2)) / math.log(attempt.share / known), 2)
+            self._exponent, self._is_measured = _power(attempt.share / known, work / before), True
             self._known = self.share, before * (self.share / known) ** self._exponent
         elif attempt.share:
             self._known = attempt.share, work
@@ -226,7 +254,8 @@ class BoxSearch:
         self._work, self._try = self._work + max(attempt.work, 1), None
         fate = "took" if is_complete else "was left at"
         cells = len(branching.tree.leaves)
-        self.report(f"{self.share:.3g} of the box is proved; a try at {attempt.share:.3g} {fate} {cells} cells")
+        shown = self.share if self.share == 1 else min(self.share, 0.999)
+        self.report(f"{shown:.3g} of the box is proved; a try at {attempt.share:.3g} {fate} {cells} cells")
 
     def _lower_ceiling(self, attempt: _Try, shares: Floats, is_final: bool = False) -> None:
         """At these shares are cells that no cutting proves, at least until the cells that they flow into are proved."""

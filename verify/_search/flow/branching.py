@@ -9,20 +9,24 @@ import numpy as np
 
 from torch_sa._shared import Floats, Slots
 from verify._check.certificate import Map
-from verify._check.engine.reach.limits import BROKEN
+from verify._check.engine.reach.limits import BROKEN, UNKNOWN
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.tubes import Tubes, TubeTest, sides_to_cut
 from verify._check.sets.tree import Tree
 from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.failures import FailedCell
 from verify._search.flow.tuning import TUNING
 from verify._work import pay, spent
+
+# Finding a cell's corners, and cutting it.
+_CELL_WORK = 5000
 
 
 @dataclass(eq=False)
 class Propagation:
-    """When a tube is given up, and how fast tubes have gone so far."""
+    """When a tube is given up, how fast tubes have gone so far, and a cell that has lately `failed`."""
 
     proof: FlowProof
     latest: int
@@ -30,6 +34,7 @@ class Propagation:
     error_ratio: float = TUNING.error_ratio
     steps_each: float = 0.0
     work_each: float = 0.0
+    failed: FailedCell | None = None
 
     @classmethod
     def about(cls, proof: FlowProof, dynamics: Dynamics, arrival: int) -> Propagation:
@@ -77,16 +82,32 @@ class BranchAndBound:
 
     @property
     def work_each(self) -> float:
-        return self._propagation.work_each
+        """That of a cell lately, without what a round takes however few its cells."""
+        propagation = self._propagation
+        return (
+            _CELL_WORK + propagation.steps_each * propagation.proof.loop.tubes(self.partition.cells.frame, [], 0).units
+        )
 
     def attempt(self, nodes: Slots) -> Tubes:
         propagation = self._propagation
-        pay(3e6 + 100 * len(self.tree) + 5000 * len(nodes))
+        pay(3e6 + 100 * len(self.tree) + _CELL_WORK * len(nodes))
         begun = spent()
         options = {name: vars(propagation)[name] for name in ("latest", "error_ratio", "error_margin", "steps_each")}
         tubes = propagation.proof.attempt(self.partition, nodes, **options)
         propagation.steps_each, propagation.work_each = float(tubes.steps.mean()) + 1, (spent() - begun) / len(nodes)
+        self._note_a_failure(nodes, tubes)
         return tubes
+
+    def _note_a_failure(self, nodes: Slots, tubes: Tubes) -> None:
+        """That of median length, among those that are not proved to break a limit."""
+        propagation, partition, loop = self._propagation, self.partition, self._propagation.proof.loop
+        if len(rows := np.flatnonzero(tubes.verdicts == UNKNOWN)):
+            row = rows[np.argsort(tubes.steps[rows], kind="stable")[len(rows) // 2]]
+            cell, steps = self.tree.cells(nodes[row, None])[0], int(tubes.steps[row])
+            latest = min(
+                propagation.latest, loop.settings.longest + partition.timed * loop.specification.last_timed_step
+            )
+            propagation.failed = FailedCell(loop, partition.cells.frame, cell, partition.timed, steps, steps >= latest)
 
     def foresee(self, cells: Floats) -> np.ndarray:
         """Whether each of these cells would be proved."""
@@ -148,7 +169,7 @@ class Descent:
     @classmethod
     def among(cls, branching: BranchAndBound, nodes: Slots, work: float) -> Descent:
         """One that takes a small part of this work."""
-        size = work * TUNING.generation_share / max(branching.work_each, 1)
+        size = work * TUNING.generation_share / branching.work_each
         return cls(branching, nodes, len(nodes), int(np.clip(size, *TUNING.generation)))
 
     @property
@@ -162,13 +183,13 @@ class Descent:
 
     def round(self, wanted: Slots) -> Round:
         """Cells that are no longer `wanted` take no work."""
-        begun, rng = spent(), np.random.default_rng(len(self.branching.tree))
+        rng = np.random.default_rng(len(self.branching.tree))
         left = self.nodes[np.isin(self.nodes, wanted)]
         if not len(nodes := rng.permutation(left)[: self.size]):
             self.nodes, self.population = nodes, 0.0
             return Round(nodes, nodes, nodes, nodes)
         done, population = self.branching.round(nodes), self.population * len(left) / len(self.nodes)
-        self.each = (spent() - begun) / len(nodes)
+        self.each = self.branching.work_each
         self.passed += (population - len(nodes)) * self.each
         self.nodes, self.population = done.halves, population * len(done.halves) / len(nodes)
         return done

@@ -62,6 +62,13 @@ class FullReachSearch(ReachSearch):
         is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt)
         return float(is_late and not self._share and not self._counterexample)
 
+    @property
+    def _is_mapping(self) -> bool:
+        return not self._cells.is_finished and any(each.method is self._cells for each in self._scheduler.contenders)
+
+    def _outlook(self) -> str:
+        return reasons.BEFORE_THE_MAP if self._is_mapping else super()._outlook()
+
     def answer(self, cause: str | None) -> tuple[CheckedReach | None, str]:
         (answer, reason), cells = super().answer(cause), self._cells
         if answer and answer.certified:
@@ -78,7 +85,9 @@ class FullReachSearch(ReachSearch):
             return answer, diagnosis.counterexample(found.start, found.parameters, answer.broken_limit, answer.breach)
         if self.specification.converge:
             return answer, joined(reason, None if self._share else self._advice.text)
-        return answer, joined(cells.failing or cells.obstacle, cause)
+        return answer, joined(
+            cells.failing or cells.obstacle, cause, self._outlook() if cause == reasons.OUT_OF_TIME else None
+        )
 
     def _or_refutation(self, proof: CheckedReach | None, other: CheckedReach | None) -> CheckedReach | None:
         """The proof with a counterexample, if one is known; or the other answer, if that alone confirms its own."""

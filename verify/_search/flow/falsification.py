@@ -43,7 +43,7 @@ class Runs:
 class Falsifier:
     """`has_arrived` says of states and uncertain values whether to stop, once the timed steps are over.
 
-    A proof would follow a trajectory for `longest` further steps.
+    A proof would follow a trajectory for `longest` further steps. Of the trials that were `tried`, so many `failed`.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class Falsifier:
         self._specification, self.step, self._scales = specification, step, scales
         self._has_arrived, self._longest = has_arrived, longest
         self._rng, self._model, self._first_work = np.random.default_rng(0), specification.model, 0.0
+        self.tried = self.failed = 0
 
     @property
     def has_limits(self) -> bool:
@@ -116,6 +117,7 @@ class Falsifier:
                 is_lower = margins < runs.margins[rows]
                 runs.margins[rows[is_lower]], runs.worst_steps[rows[is_lower]] = margins[is_lower], now + 1
         self._first_work = self._first_work or max(spent() - begun, TUNING.run_work / 32)
+        self.tried, self.failed = self.tried + len(runs.fail), self.failed + int(runs.fail.sum())
         return runs
 
     @np.errstate(all="ignore")

@@ -26,6 +26,7 @@ from verify._search.flow.boxes import BoxSearch, TooCoarse, share_within
 from verify._search.flow.branching import Propagation
 from verify._search.flow.cubes import climb
 from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.failures import Explanation
 from verify._search.flow.falsification import Falsifier, Runs, Trials
 from verify._search.flow.frames import state_frame
 from verify._search.flow.hints import Hints
@@ -36,8 +37,11 @@ from verify._search.flow.samples import Sampler
 from verify._search.flow.terminal import CoreSearch, arrival_test
 from verify._search.flow.tuning import TUNING
 from verify._search.method import Method
+from verify._search.outlook import Growth
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._work import Work, spent
+
+_BOXES = "proving ever larger parts of the box"
 
 
 class ReachSearch(Method):
@@ -69,8 +73,12 @@ class ReachSearch(Method):
         self._share, self._ceiling, self._arrival, self._refinements = 0.0, math.inf, 0, 0
         self._last_gain, self._retry_at, self._sweeps = (0.0, 0), 0.0, _Sweeps(self)
         self._next: Callable[[], None] = self._prepare
+        self._stage, self._explanation, self._tries = "examining the loop", Explanation(), 0
+        self._falsifier: Falsifier | None = None
+        self._boxes: BoxSearch | None = None
         if earlier:
             self._take_over(earlier)
+        self._growth = Growth(self._share)
         sweeps = Contender(self._sweeps, lambda: float(self._retry_at > 0 and not self.is_finished))
         boxes = Contender(self, lambda: float(sweeps.work >= self._retry_at or self._sweeps.is_finished))
         self._swept = lambda: sweeps.work
@@ -90,7 +98,7 @@ class ReachSearch(Method):
 
     def answer(self, cause: str | None) -> tuple[CheckedReach | None, str]:
         if self._loop is None:
-            return None, joined(self._obstacle, cause)
+            return None, self._undecided(cause)
         proof, box = self._proof or (None, None)
         answer = conclude(proof.loop if proof else self._loop, proof, box, self._counterexample)
         if answer.certified:
@@ -98,8 +106,50 @@ class ReachSearch(Method):
         if answer.breach is not None and (found := self._counterexample):
             limit = answer.broken_limit
             return answer, self._diagnosis.counterexample(found.start, found.parameters, limit, answer.breach)
-        stuck = "some cells could not be proved however finely they were cut; a limit may be met exactly"
-        return answer, joined(self._obstacle, self._undefined, self._failing, cause) or stuck
+        return answer, self._undecided(cause)
+
+    def _undecided(self, cause: str | None) -> str:
+        """What was found in the way, where the search stood, what it has seen, and what would help."""
+        found, falsifier = joined(self._obstacle, self._undefined, self._failing), self._falsifier
+        seen = joined(falsifier and reasons.simulated(falsifier.tried, falsifier.failed), self._explanation.text)
+        if cause in (reasons.OUT_OF_TIME, reasons.INTERRUPTED):
+            advice = self._outlook() if cause == reasons.OUT_OF_TIME and not self._obstacle else None
+            return joined(found, f"{cause} while {self._stage}", seen, advice)
+        if cause or not self._boxes:
+            return joined(found, cause, seen if self._explanation.lacks_a_terminal_set else None) or reasons.STUCK
+        return joined(found or reasons.STUCK, seen, reasons.ENDED, None if self._undefined else self._remedy)
+
+    def _outlook(self) -> str:
+        """Whether more time would help, and else what would."""
+        boxes, work = self._boxes, self._work.units
+        if self.is_finished:
+            return joined(reasons.ENDED, self._remedy)
+        if not (boxes and self._falsifier):
+            return reasons.NO_QUICK_TERMINAL_SET if self._explanation.lacks_a_terminal_set else reasons.TOO_SHORT
+        if self._tries == 1 and not self._falsifier.failed:
+            return reasons.BEFORE_A_RETRY
+        if not self._share:
+            return joined(reasons.CENTRE_FAILS, self._remedy) if boxes.awaits_recursion else reasons.TOO_SHORT
+        if self._tries or boxes.awaits_recursion or boxes.share < self._share:
+            return self._growth.advice(work, "the proved box", self._remedy)
+        if not (forecast := boxes.forecast(work, TUNING.within_reach)):
+            return reasons.TOO_SHORT
+        if forecast[1] <= TUNING.within_reach and not self._falsifier.failed:
+            return reasons.whole_box_within(forecast[1])
+        return reasons.whole_box_beyond(TUNING.within_reach, forecast[0], self._remedy)
+
+    @property
+    def _remedy(self) -> str:
+        description, has_horizon = self.specification.model.description, self.specification.steps is not None
+        return (
+            reasons.STABILISE
+            if description and description.controller and not has_horizon
+            else reasons.ask_less(has_horizon)
+        )
+
+    def _enter(self, stage: str) -> None:
+        self._stage = stage
+        self.call.report(stage)
 
     @property
     def falls_short(self) -> bool:
@@ -109,6 +159,9 @@ class ReachSearch(Method):
     def step(self) -> None:
         """A refuted question is answered, so its box is grown only while each doubling of the work adds 5%."""
         self._next()
+        self._growth.note(self._work.units, self._share)
+        if self._boxes and self._falsifier and self._share < 1 and not self._counterexample:
+            self._explanation.update(self._propagation.failed, self._falsifier.step, self.is_finished)
         if self._share > TUNING.gain * self._last_gain[0] or not self._counterexample:
             self._last_gain = self._share, spent()
         elif spent() > 2 * self._last_gain[1] + TUNING.when_refuted:
@@ -139,8 +192,9 @@ class ReachSearch(Method):
 
     def _falsify(self) -> None:
         """Find the share of the box beyond which simulation fails, and the most steps that an arrival takes."""
-        self.call.report("simulating in search of a counterexample")
+        self._enter("simulating in search of a counterexample")
         falsifier = self._falsifier
+        assert falsifier is not None
         runs = falsifier.run(trials := falsifier.first_trials())
         self._arrival = int(runs.arrivals.max(initial=0))
         if falsifier.has_limits:
@@ -159,7 +213,7 @@ class ReachSearch(Method):
             loop = accurate(self._first_loop, self._scales, self.call.test_cells, bool(self._failing))
             self._begin(FlowProof(self._hinted(loop), None, self.call.test_cells, records=True))
         else:
-            self.call.report("looking for a terminal set about the equilibrium")
+            self._enter("looking for a terminal set about the equilibrium")
             loop = self._hinted(FlowLoop(self.specification, self._dynamics.settings(4 * self._arrival)))
             self._cores, self._next = CoreSearch(loop, self._dynamics, self.call.test_cells, True), self._find_core
 
@@ -169,6 +223,8 @@ class ReachSearch(Method):
     def _find_core(self) -> None:
         if not self._cores.is_finished:
             self._cores.step()
+            if self._cores.is_failing:
+                self._explanation.note_no_terminal_set(self._dynamics)
         elif self._cores.proof:
             self._begin(self._cores.proof)
         else:
@@ -179,7 +235,7 @@ class ReachSearch(Method):
             self._propagation = Propagation.about(proof, self._dynamics, self._arrival)
         else:
             self._propagation = Propagation(proof, 0, error_margin=len(self._scales), error_ratio=8.0)
-        self._next = self._open_boxes
+        self._next, self._stage, self._explanation = self._open_boxes, _BOXES, Explanation()
 
     def _open_boxes(self) -> None:
         propagation = self._propagation
@@ -195,7 +251,7 @@ class ReachSearch(Method):
             self._boxes.share = self._share
             if not self._retry_at:
                 self._boxes.take_up(timed[-1])
-        self._is_last_try, self._next = self._sweeps.is_finished, self._grow
+        self._is_last_try, self._next, self._stage = self._sweeps.is_finished, self._grow, _BOXES
 
     @property
     def _finer(self) -> int:
@@ -203,6 +259,7 @@ class ReachSearch(Method):
 
     def _grow(self) -> None:
         boxes, proof = self._boxes, self._propagation.proof
+        assert boxes is not None
         try:
             boxes.step()
         except TooCoarse:
@@ -216,9 +273,10 @@ class ReachSearch(Method):
             is_settled = self._share >= min(TUNING.near_a_failure * self._ceiling, 1) or self._is_last_try
             self.is_finished = is_settled or not (proof.core and proof.loop.model.is_disturbed)
             self._retry_at = max(1.5 * self._swept(), self._swept() + TUNING.between_tries)
-            self._refinements, self._next = TUNING.most_refinements, self._open_boxes
+            self._refinements, self._next, self._tries = TUNING.most_refinements, self._open_boxes, self._tries + 1
 
     def _examine(self, points: Floats) -> float:
+        assert self._falsifier is not None
         n = self.specification.model.n_states
         trials = self._falsifier.trials(points[:, :n])
         trials.values[..., : points.shape[1] - n] = points[:, None, n:]
@@ -228,6 +286,7 @@ class ReachSearch(Method):
     def _learn(self, trials: Trials, runs: Runs) -> float:
         """Keep a counterexample that the checker confirms. Returns the least share with a start that fails."""
         assert self._loop is not None
+        assert self._falsifier is not None
         falsifier = self._falsifier
         for candidate in falsifier.counterexamples(trials, runs) if self._counterexample is None else ():
             try:
@@ -262,7 +321,7 @@ class _Sweeps(Method):
         if self._paving:
             self._paving.step()
         else:
-            reach.call.report("sweeping outwards from the terminal set")
+            reach._enter("sweeping outwards from the terminal set")
             frame, propagation = state_frame(reach._dynamics), reach._propagation
             sampler = Sampler.about(propagation, reach._dynamics, reach.specification.bounds, frame)
             self._paving = GrowingPaving(propagation, sampler, TUNING.swept_size, Sweeping, reach.call.report)

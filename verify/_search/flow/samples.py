@@ -40,13 +40,25 @@ class Samples:
         return len(self.sizes)
 
 
+@dataclass(eq=False)
+class Tally:
+    """Each batch's count of starts, and of those that left the bounds or stayed in the box without arriving."""
+
+    batches: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def totals(self) -> tuple[int, int]:
+        return sum(tried for tried, _ in self.batches), sum(failed for _, failed in self.batches)
+
+
 class _Visits(NamedTuple):
-    """Points and their trajectories' numbers; and each trajectory's size and step of arrival, or -1."""
+    """Points and their trajectories' numbers; each trajectory's size and step of arrival, or -1; how many failed."""
 
     points: Floats
     owners: Slots
     sizes: Floats
     arrivals: Slots
+    failed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +75,7 @@ class Sampler:
     core: Frame
     near: float
     longest: int
+    tally: Tally = field(default_factory=Tally)
     _rng: Generator = field(default_factory=lambda: np.random.default_rng(0))
 
     @classmethod
@@ -126,9 +139,11 @@ class Sampler:
         job: tuple[Floats, Generator],
     ) -> Samples:
         states, rng = job
+        visits = self._follow(box, [], safe, states, rng)
+        self.tally.batches.append((len(states), visits.failed))
         if is_thorough and proved:  # a look-up at every step is dear, and in many states few trajectories stay
-            states = states[self._follow(box, [], safe, states, rng).arrivals >= 0]
-        points, owners, sizes, arrivals = self._follow(box, proved if is_thorough else [], safe, states, rng)
+            visits = self._follow(box, proved, safe, states[visits.arrivals >= 0], rng)
+        points, owners, sizes, arrivals, _ = visits
         needed = np.argsort(owners, kind="stable")
         needed = needed[arrivals[owners[needed]] >= 0]
         needed = needed[~are_held(points[needed], proved)]
@@ -144,12 +159,14 @@ class Sampler:
         rollout = Rollout(self.dynamics.step, states, scenarios := Scenarios(model, len(states), rng))
         parameters, sizes = scenarios.values[:, : len(model.parameters)], np.zeros(len(states))
         visits, due, has_visit, arrivals = [], 0, np.zeros(len(states), dtype=bool), np.full(len(states), -1)
+        failed = 0
         for now in range(self.longest):
             states, rows = rollout.states, rollout.rows
             pay(1e5 + 40 * states.size)
             points = np.c_[states, parameters[rows]]
             local = self.frame.local(points)[:, :n]
-            stays = _within(states, self.bounds) & _within(local, box)
+            is_bounded = _within(states, self.bounds)
+            stays, failed = is_bounded & _within(local, box), failed + np.count_nonzero(~is_bounded)
             sizes[rows] = np.maximum(sizes[rows], np.abs(local).max(axis=1))
             is_near = np.abs(self.core.local(points)[:, :n]).max(axis=1) <= self.near
             is_near |= np.linalg.norm(local, axis=1) <= safe
@@ -166,7 +183,7 @@ class Sampler:
             rollout.keep(going)
             rollout.advance()
         points, owners = (np.concatenate(part) for part in zip(*visits, (points[:0], rows[:0]), strict=True))
-        return _Visits(points, owners, sizes, arrivals)
+        return _Visits(points, owners, sizes, arrivals, int(failed + np.count_nonzero(going)))
 
 
 def _within(points: Floats, box: Floats) -> np.ndarray:

@@ -13,11 +13,13 @@ from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.checker import Checked, check_proof
 from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.region import FlowRegion, loop_of
+from verify._runtime.outcome import joined
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis, instability
 from verify._search.flow.branching import Propagation
 from verify._search.flow.cubes import climb, highest_cube
 from verify._search.flow.dynamics import Dynamics
+from verify._search.flow.failures import Explanation
 from verify._search.flow.frames import region_frame, state_frame
 from verify._search.flow.hints import Hints
 from verify._search.flow.orders import HeaviestFirst, Order, Sweeping
@@ -63,6 +65,7 @@ class RegionSearch(_Part):
         self._offered: Checked | None = None
         self._ranked, self._offered_at, self._on_offer = -1, 0, 0
         self.sampler: Sampler | None = None
+        self.stage, self.explanation = "examining the loop", Explanation()
         self.heaviest, self.sweeps = _Paving(self, HeaviestFirst), _Paving(self, Sweeping)
 
     def contenders(self, due: float) -> list[Contender]:
@@ -92,6 +95,15 @@ class RegionSearch(_Part):
         """Of what stays within the bounds, roughly."""
         whole = self.ceiling if self.ceiling < math.inf else self.heaviest.expected
         return 1 - self.search.volume / whole if 0 < self.search.volume < whole else float(self.search.volume <= 0)
+
+    @property
+    def evidence(self) -> str:
+        """What simulation and a failed cell have shown."""
+        tried, failed = self.sampler.tally.totals if self.sampler else (0, 0)
+        failure = (
+            "leave the bounds or " * bool(np.isfinite(self.search.bounds).any()) + "stay away from the equilibrium"
+        )
+        return joined(reasons.simulated(tried, failed, failure), self.explanation.text)
 
     @property
     def is_offer_due(self) -> bool:
@@ -129,6 +141,7 @@ class RegionSearch(_Part):
             loop = self._hints.suited(loop) if self._hints else loop
             self._cores = CoreSearch(loop, dynamics, search.call.test_cells, within=specification.bounds)
             self._next = self._find_core
+            self.stage = "looking for a terminal set about the equilibrium"
 
     def _scales(self) -> Floats:
         search = self.search
@@ -139,14 +152,17 @@ class RegionSearch(_Part):
     def _find_core(self) -> None:
         if not self._cores.is_finished:
             self._cores.step()
+            if self._cores.is_failing:
+                self.explanation.note_no_terminal_set(self.dynamics)
         elif self._cores.proof:
             self._begin(self._cores.proof)
         else:
-            self.search.obstacle = Diagnosis(self._cores.loop.specification).no_terminal_set(self.dynamics)
-            self.is_finished = True
+            obstacle = Diagnosis(self._cores.loop.specification).no_terminal_set(self.dynamics)
+            self.search.obstacle, self.is_finished = joined(obstacle, self.explanation.text), True
 
     def _begin(self, proof: FlowProof) -> None:
         self.propagation, self._next = Propagation.about(proof, self.dynamics, 0), self._climb
+        self.stage, self.explanation = "paving outwards from the terminal set", Explanation()
 
     def _climb(self) -> None:
         search, propagation = self.search, self.propagation
@@ -189,6 +205,7 @@ class _Paving(_Part):
 
     def _advance(self) -> None:
         flow, boxes = self._flow, self.boxes
+        flow.explanation.update(flow.propagation.failed, flow.dynamics.step)
         if (boxes and boxes.is_finished) or (flow.has_nearly_all and flow.all_work > TUNING.polishing):
             flow.offer()
             self.is_finished = True

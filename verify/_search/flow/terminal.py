@@ -47,6 +47,13 @@ class CoreSearch:
         self._reserve: Core | None = None
         self.proof: FlowProof | None = None
 
+    @property
+    def is_failing(self) -> bool:
+        """Whether small gain and the quick passes have all found nothing."""
+        gain, is_slow = self._small_gain, self._passes >= len(TUNING.tubes) - 1
+        has_none = bool(gain and gain.is_finished and not gain.core and not self._reserve)
+        return not self.proof and (self.is_finished or (is_slow and has_none))
+
     def step(self) -> None:
         stays_put = self._stays_put()
         if self._small_gain is None and self._passes >= self._passes_before_small_gain(stays_put):

@@ -105,6 +105,9 @@ class Tuning:
     before_doubt: float = 2 * SECOND  # after which simulation looks harder for what is in the way
     below_a_failure: float = 0.9  # of the least share of the box that fails in simulation
     narrowing_work: float = SECOND  # for finer grids once the box is proved
+    # Why a question is undecided
+    explaining: float = 0.05  # the most that it may take to explain a failed cell, as a share of all work before
+    within_reach: float = 30.0  # times the work so far; more time is advised for a box that takes no more
     # Those of `verify`. Shares are of the simulated trajectories that stay in the box.
     enough: float = 0.7  # to leave a box for a larger one
     nearly_all: float = 0.998  # to look at the last box with new samples, of which ...
