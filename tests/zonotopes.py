@@ -9,6 +9,7 @@ from flint import arb, ctx
 
 from torch_sa._polynomial import balls
 from verify._check.compiler import Entry, at, kernel
+from verify._check.engine.lowering.program import Accuracy
 from verify._check.engine.reach import decrease, quadratics
 from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
@@ -16,7 +17,7 @@ from verify._check.engine.relaxations import scalar
 from verify._check.engine.vectors import TINY, padded
 from verify._check.engine.zonotope import running
 from verify._check.engine.zonotope.reduction import complete, merge_fresh, merge_smallest
-from verify._check.engine.zonotope.tape import SYMBOLS
+from verify._check.engine.zonotope.tape import BALL_START, BALL_STOP, SYMBOLS
 from verify._check.sets.frame import Frame
 from verify._check.sets.terminal import packed
 
@@ -102,10 +103,22 @@ def form_of(tape, slots):
     return balls(tape.centre[slots]), balls(rows), balls(tape.remainder[slots])
 
 
+def ball_of(tape):
+    """The columns whose symbols lie in the unit ball."""
+    return slice(tape.counters[BALL_START], tape.counters[BALL_STOP])
+
+
+def spreads(rows, ball):
+    """How far each row of exact numbers reaches, if the symbols of this slice lie in the unit ball."""
+    lengths = np.array([sum(row * row, arb(0)).nonnegative_part().sqrt() for row in rows[:, ball]])
+    return abs(np.delete(rows, ball, axis=1)).sum(axis=1) + lengths
+
+
 def write_forms(tape, centres, rows, remainder, owners=(), first=0):
     """Fill slots from `first` on, with the least valid radii. Each of the `owners` has its last symbol as its own."""
     tape.rows[:] = np.nan  # what lies beyond a row's length must never be read
-    tape.counters[:] = rows.shape[1], 0
+    tape.counters[:] = 0
+    tape.counters[SYMBOLS] = rows.shape[1]
     tape.column[: len(rows)] = max(rows.shape[1] - len(rows), 0) + np.arange(len(rows))  # as left by earlier steps
     for slot, (centre, row, rest) in enumerate(zip(centres, rows.copy(), remainder, strict=True), first):
         with ctx.workprec(EXACT):
@@ -148,21 +161,25 @@ def assert_encloses(tape, slots, symbols, values):
     slots, known = list(slots), symbols.shape[1]
     with ctx.workprec(EXACT):
         centres, rows, remainder = form_of(tape, slots)
-        assert at_most(abs(rows).sum(axis=1) + remainder, tape.radius[slots]), "a radius is too small"
+        assert at_most(spreads(rows, ball_of(tape)) + remainder, tape.radius[slots]), "a radius is too small"
         assert (tape.radius[slots] >= TINY).all()
         assert at_most(tape.low[slots], values), "a value is below its interval"
         assert at_most(values, tape.high[slots]), "a value is above its interval"
         residuals, free = values - centres - balls(symbols) @ rows[:, :known].T, rows[:, known:]
         normals = facet_normals(free)
-        reach = abs(normals @ free).sum(axis=1) + abs(normals) @ remainder
+        free = np.c_[balls(np.zeros((len(slots), known))), free]
+        reach = spreads(normals @ free, ball_of(tape)) + abs(normals) @ remainder
         assert at_most(abs(residuals @ normals.T), reach), "a value is outside its affine form"
 
 
 def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, rows=0, sweeps=False, **options):
-    """Follow cells, each its lower and its upper corner. The tape is left with the last one's last states."""
+    """Follow cells, each its lower and its upper corner. The tape is left with the last one's last states.
+
+    A leap counts as the work of one step, so it is taken even where it would not pay.
+    """
     n, cells = program.layout.n_states, np.array(cells, dtype=float, order="C").reshape(-1, 2, program.width)
     budget, called_off = np.array(options.pop("budget", (10**9, 0)))[:, None]
-    count = len(cells)
+    count, accuracy = len(cells), Accuracy(generators, options.pop("ellipsoid", False), options.pop("leap", 0.0))
     task = ReachAvoid(
         earliest=steps,
         latest=steps,
@@ -175,9 +192,12 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
         disturbances=np.array(disturbances, dtype=float),
         limits=NO_LIMITS,
     )._replace(**options)
-    tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), generators, called_off)
+    tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), accuracy, called_off)
+    machine = machine._replace(leaps=machine.leaps._replace(share=accuracy.leap, price=1.0, price_each=0.0))
     numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan
-    outcomes = Outcomes(*numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube))
+    outcomes = Outcomes(
+        *numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube), np.zeros(count)
+    )
     done = follow_cells(machine, task, cells, count, outcomes, budget)
     verdicts, last, terminals = numbers[:, :done].tolist()
     return SimpleNamespace(
@@ -188,6 +208,7 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
         tube=tube,
         tape=machine.tape,
         budget=budget,
+        work=outcomes.work,
     )
 
 

@@ -10,7 +10,7 @@ from zonotopes import EXACT, at_most, expand_slots, extremes, in_cube, write_for
 
 from torch_sa._graph.elementary import Reciprocal
 from torch_sa._polynomial import Polynomial, balls, monomials_in
-from verify._check.engine.lowering.program import values_program
+from verify._check.engine.lowering.program import Accuracy, values_program
 from verify._check.loop import ShiftedLoop
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
@@ -37,7 +37,9 @@ def test_a_polynomial_on_a_zonotope_is_its_quadratic_to_within_the_error(scale, 
         monomials = monomials_in(range(n), 2, degree)
         polynomial = Polynomial(monomials, rng.normal(size=len(monomials)) * (rng.random(len(monomials)) < 0.8) + 1e-9)
         taylor = taylor_of(polynomial, n, scale)
-        tape = values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n), 8, taylor=taylor).tape
+        tape = (
+            values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n), Accuracy(8), taylor=taylor).tape
+        )
         centres = size * rng.normal(size=n) * rng.choice([0, 1, 1, 1], n)
         rows = (
             size * rng.normal(size=(n, n + 3)) * np.repeat([rng.choice([0, 1, 1, 1]), rng.choice([0, 1e-3, 1])], [n, 3])

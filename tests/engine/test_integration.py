@@ -6,7 +6,7 @@ from zonotopes import EXACT, at_most, form_of, write_forms
 
 from torch_sa._polynomial import balls
 from verify import Plant
-from verify._check.engine.lowering.program import values_program
+from verify._check.engine.lowering.program import Accuracy, values_program
 from verify._check.engine.zonotope.integration import enclose_path, move
 from verify._check.engine.zonotope.tape import SYMBOLS
 from verify._model.closing import close_loop
@@ -15,7 +15,7 @@ from verify._model.closing import close_loop
 def prepared():
     model = close_loop([-1.0, -1.0], Plant.from_equations(["x2", "u1"], dt=0.1, discretisation="exact"))
     program = values_program(model, None, 1)
-    return program.machine(np.eye(2), 16).tape, program.layout, program.code[program.layout.movers :]
+    return program.machine(np.eye(2), Accuracy(16)).tape, program.layout, program.code[program.layout.movers :]
 
 
 def test_each_state_has_its_own_symbols_for_its_slope_and_its_residual():

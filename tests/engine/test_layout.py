@@ -41,7 +41,7 @@ def test_the_rows_are_private_to_the_zonotopes_folder():
         if not function.name.endswith("_room")
         for field in fields_read(function)
     }
-    assert {"low", "high"} <= read <= {"centre", "radius", "low", "high", "counters"}
+    assert {"low", "high"} <= read <= {"centre", "radius", "low", "high", "counters", "choices"}
     assert not {"row_of", "extend", "finish", "new_symbol"} & {alias.name for alias in nodes(others, ast.alias)}
 
 

@@ -26,7 +26,7 @@ from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify._check.certificate import Rejected
 from verify._check.engine.lowering import assembly, schedule
-from verify._check.engine.lowering.program import values_program
+from verify._check.engine.lowering.program import Accuracy, values_program
 from verify._check.engine.zonotope import hidden, network, neuron, running
 from verify._check.engine.zonotope.tape import SYMBOLS
 from verify._model.loop import ClosedLoop
@@ -78,7 +78,7 @@ class Step:
     def enter(self, centres, rows, remainder, owners=(), narrow=False):
         """Whether the step succeeds, and points within the forms: their symbols, and the inputs' values."""
         rng, n, rows = np.random.default_rng(0), self.graph.n_inputs, np.array(rows, dtype=float)
-        machine = self.program.machine(np.eye(n), 32)
+        machine = self.program.machine(np.eye(n), Accuracy(32))
         self.tape = tape = machine.tape
         tape.work[:] = np.nan
         write_forms(tape, centres, rows, remainder, owners)

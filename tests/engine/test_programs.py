@@ -20,7 +20,7 @@ from torch_sa._polynomial import balls
 from verify import Plant
 from verify._check.arithmetic.fixed_point import _tape
 from verify._check.certificate import Rejected
-from verify._check.engine.lowering.program import cone_program, contraction_program, values_program
+from verify._check.engine.lowering.program import Accuracy, cone_program, contraction_program, values_program
 from verify._check.engine.reach.limits import HOLDS, UNKNOWN
 from verify._check.engine.relaxations.scalar import LINE_WORK
 from verify._check.loop import ShiftedLoop
@@ -136,6 +136,18 @@ def test_the_values_hold_every_trajectory(name, effort):
             assert tape.radius[:n].max() < 2 * np.ptp(sides, axis=1).max() + 0.25
 
 
+@pytest.mark.parametrize("leap", [0.0, 1.0])
+@pytest.mark.parametrize("name", LOOPS)
+def test_an_ellipsoid_and_leaps_hold_every_trajectory(name, leap):
+    rng, loop = np.random.default_rng(0), LOOPS[name]()
+    n, program = loop.model.n_states, values_program(loop.model, np.zeros(loop.model.n_states), loop.substeps)
+    for sides in cells(rng, n, 4):
+        cell, tape = loop.run(program, sides / 4, 6, generators=3, ellipsoid=True, leap=leap)
+        points = points_of(cell, in_cube(rng, program.width, 4))
+        later = [loop.after(point[:n], point[n:], loop.signal(rng, 6)) for point in points]
+        assert_encloses(tape, range(n), symbols_at(program, cell, points), np.array(later))
+
+
 @pytest.mark.parametrize("name", LOOPS)
 def test_the_contraction_program_holds_the_difference_of_any_two_trajectories(name, effort):
     rng, loop = np.random.default_rng(1), LOOPS[name]()
@@ -245,7 +257,7 @@ def test_an_integration_whose_remainder_is_never_bounded_fails(effort):
 
 def test_an_integration_without_room_for_its_symbols_fails(effort):
     program, cell = values_program(decay(5, 0.1), None, 1), [[0] * 5, [1] * 5]
-    cramped = replace(program, n_errors=program.n_errors + 24 - program.stride(8))
+    cramped = replace(program, n_errors=program.n_errors + 24 - program.stride(Accuracy(8)))
     assert [follow(found, cell, 1).verdicts for found in (program, cramped)] == [[HOLDS], [UNKNOWN]]
 
 
@@ -358,11 +370,11 @@ def test_a_machine_has_the_room_that_the_kernels_write_to():
     tape, m = Tape(10), 40
     graph = tape.graph(tape.solve([RELU] * m, np.full((m, m), 0.01), [0] * m)[0])
     program = values_program(ClosedLoop(1, 1, np.zeros((9, 2)), NONE, tuple("abcdefghi"), graph), None)
-    assert len(program.machine(np.eye(1), 0).tape.work) >= LINE_WORK + 5 * m + 2 * m * m
-    assert program.stride(2000) >= 10 + 2000 + m
+    assert len(program.machine(np.eye(1), Accuracy(0)).tape.work) >= LINE_WORK + 5 * m + 2 * m * m
+    assert program.stride(Accuracy(2000)) >= 10 + 2000 + m
     assert program.n_slots - program.layout.spare >= 10
     for generators in 0, 2000:
-        small = values_program(ClosedLoop.of(scaling(0.5)), None).machine(np.eye(1), generators).tape
+        small = values_program(ClosedLoop.of(scaling(0.5)), None).machine(np.eye(1), Accuracy(generators)).tape
         assert len(small.places) >= max(small.stride, 257)
         assert len(small.work) > 2 * small.stride
 
@@ -370,7 +382,7 @@ def test_a_machine_has_the_room_that_the_kernels_write_to():
 @pytest.mark.parametrize("generators", [-1, 4097])
 def test_a_number_of_generators_out_of_range_is_refused(generators):
     with pytest.raises(Rejected, match="number of generators"):
-        values_program(SAMPLED, None, 1).machine(np.eye(2), generators)
+        values_program(SAMPLED, None, 1).machine(np.eye(2), Accuracy(generators))
 
 
 def test_many_steps_with_hardly_any_generators(effort):

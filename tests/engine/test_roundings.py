@@ -23,7 +23,7 @@ from torch_sa._graph.special import Asin
 from torch_sa._polynomial import balls
 from verify import Plant
 from verify._check.compiler import BLOCK
-from verify._check.engine.lowering.program import values_program
+from verify._check.engine.lowering.program import Accuracy, values_program
 from verify._check.engine.lowering.roundings import _growth, as_noise, has_linear_growth
 from verify._check.engine.reach.limits import HOLDS
 from verify._check.engine.zonotope import running
@@ -273,7 +273,7 @@ def test_only_a_function_that_is_bounded_or_lipschitz_everywhere_grows_linearly(
 @pytest.mark.parametrize("weight", [1e-300, 1e-17, 0.3])
 def test_widening_keeps_a_slots_errors_and_rounds_outwards(owners, centre, weight):
     net = Rounded()
-    tape = values_program(net.model(net.x), None).machine(np.eye(2), 8).tape
+    tape = values_program(net.model(net.x), None).machine(np.eye(2), Accuracy(8)).tape
     scale = abs(centre) or 1e-30
     write_forms(tape, [-scale / 3, centre], scale * np.array([[0, 0], [0.1, 0.2]]), [0, 0.4 * scale], owners)
     tape.low[1], tape.high[1], count = centre - scale / 2, centre + scale / 2, tape.counters[0]
@@ -346,7 +346,7 @@ def test_a_traced_network_costs_little_more_than_in_real_arithmetic(activation):
     plant, point = Plant.linear(np.zeros((2, 2)), [1, -2]), np.array([0.3, -0.7])
     model, plain = (close_loop(network, plant, precision) for precision in ("float32", None))
     program, exact = values_program(model, point), values_program(replace(model, is_narrow=True), point)
-    assert program.units(16) < 2 * values_program(plain, point).units(16)
+    assert program.units(Accuracy(16)) < 2 * values_program(plain, point).units(Accuracy(16))
     tape, reference = (follow(p, [point] * 2, 1, disturbances=model.disturbances).tape for p in (program, exact))
     assert tape.high[0] - tape.low[0] < 1.3 * (reference.high[0] - reference.low[0])
     outputs = model.graph(np.c_[np.tile(point, (model.n_roundings, 1)), np.eye(model.n_roundings)])[:, 0]

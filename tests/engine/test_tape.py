@@ -33,7 +33,7 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._polynomial import balls
 from verify._check.engine.lowering.graphs import Lowering
-from verify._check.engine.lowering.program import values_program
+from verify._check.engine.lowering.program import Accuracy, values_program
 from verify._check.engine.reach.limits import HOLDS, UNKNOWN
 from verify._check.engine.relaxations.lines import Line
 from verify._check.engine.zonotope import neuron, running
@@ -62,7 +62,7 @@ class Operation:
 
     def run(self, rng, centres, rows, remainder, owners=(), narrow=False):
         """Returns whether it succeeded, and points within the forms: their symbols, and the sources' values."""
-        machine = self._program.machine(np.eye(self.n), 32)
+        machine = self._program.machine(np.eye(self.n), Accuracy(32))
         self.tape = tape = machine.tape
         tape.work[:] = np.nan
         write_forms(tape, centres, rows, remainder, owners)
@@ -221,7 +221,7 @@ def test_neurons(function, effort):
 
 def test_errors_beyond_the_room_for_symbols_are_loose(effort):
     rng, found = np.random.default_rng(0), Operation(40, Activation(RELU, np.arange(40)))
-    width = found._program.stride(32) - 10
+    width = found._program.stride(Accuracy(32)) - 10
     rows = np.zeros((40, width))
     rows[:, 0] = 1
     assert found.run(rng, np.zeros(40), rows, np.zeros(40), narrow=False)[0]
@@ -307,7 +307,7 @@ def assert_reduced(rng, machine, rows, remainder, fresh):
 
 
 def machine_for(n, generators):
-    return values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n) + 0.1, int(generators))
+    return values_program(ClosedLoop.of(scaling(*[1.0] * n)), None).machine(np.eye(n) + 0.1, Accuracy(generators))
 
 
 @pytest.mark.filterwarnings("ignore:overflow")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from verify._check.compiler import (
     LANES,
     Pointer,
@@ -23,6 +25,8 @@ EPSILON = 2.0**-52
 ROUNDING = 2.0**-46
 # A sum of up to 2^16 non-negative numbers, times this, is at least the exact sum.
 GROWTH = 1 + 2.0**-36
+# Such a sum, times this, is at most the exact one.
+SHRINKAGE = 1 - 2.0**-36
 # Outweighs all that one operation on a row can lose to underflow.
 TINY = 2.0**-900
 
@@ -136,6 +140,16 @@ def norm(row: Pointer, stop: int) -> float:
         sums = sums + abs(load(row, column))
         column += LANES
     return total(sums) * GROWTH
+
+
+@inlined
+def rounded_off(spread: float, row: Pointer, start: int, stop: int) -> float:
+    """From a bound on a row's `norm`, one in which these columns count by their 2-norm."""
+    sums = squares = splat(0.0)
+    for column in range(start, stop, LANES):
+        entries = load(row, column)
+        sums, squares = sums + abs(entries), multiply_add(entries, entries, squares)
+    return smaller((spread - total(sums) * SHRINKAGE + np.sqrt(total(squares) + TINY)) * GROWTH, spread)
 
 
 @inlined

@@ -70,7 +70,7 @@ class BranchTest:
             disturbances=np.ascontiguousarray(tubes.disturbances, dtype=float),
             limits=tubes.limits,
         )
-        machine, budget = program.machine(tubes.metric, int(tubes.generators), called_off), np.array([self.budget])
+        machine, budget = program.machine(tubes.metric, tubes.accuracy, called_off), np.array([self.budget])
         if map_cells(machine, task, np.ascontiguousarray(cells, dtype=float), count, images, budget) < count:
             images.steps[-1] = self.budget + 1
         ends = images.ends[: images.n_ends[0]].copy()

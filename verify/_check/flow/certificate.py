@@ -20,7 +20,7 @@ class Settings:
 
     It keeps so many `generators` for errors, and merges those that are smallest by `metric`. It is tightest near the
     `typical` state, integrates in so many `substeps`, and follows no tube beyond `longest` steps.
-    A core without cones takes the typical state for its equilibrium.
+    A core without cones takes the typical state for its equilibrium. For `ellipsoid` and `leap`, see `Accuracy`.
     """
 
     generators: int
@@ -28,6 +28,8 @@ class Settings:
     typical: Floats
     substeps: int
     longest: int
+    ellipsoid: bool = False
+    leap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

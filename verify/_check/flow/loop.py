@@ -74,6 +74,8 @@ class FlowLoop:
             latest=earliest + self.settings.longest * bool(terminals),
             terminals=self.packed(terminals),
             limits=self._limits(timed),
+            ellipsoid=self.settings.ellipsoid,
+            leap=self.settings.leap,
         )
 
     def packed(self, sets: Sequence[TerminalSet]) -> Sets:

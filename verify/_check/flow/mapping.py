@@ -68,7 +68,7 @@ class CellMap:
             grains=exact.grains,
             rows=self._timed + 1 if stops else min(self._timed + settings.longest + 2, _MOST_ROWS),
         )
-        self._test.tubes.recipe.program.pay_for_room(settings.generators)
+        self._test.tubes.recipe.program.pay_for_room(self._test.tubes.accuracy)
         spend("its tube", 0, 64 * self._test.rows * loop.n)
         self._tube, self._first_late = empty_hull(self._test.rows, loop.n), math.inf
         self._numbers: dict[bytes, int] = {}

@@ -203,7 +203,7 @@ class FlowProof:
         """
         partition.hull = hull_of([partition.hull, tubes.hull])
         spend("its tube", partition.hull.nbytes, sum(other.hull.nbytes for other in self.partitions))
-        partition.work += int((tubes.steps[tubes.hold] + 1).sum())
+        partition.work += int(tubes.work[tubes.hold].sum())
         for index, terminal in enumerate(terminals):
             if len(steps := tubes.steps[tubes.hold & (tubes.terminals == index)]):
                 partition.landings.setdefault(terminal, set()).update(np.unique(steps).tolist())

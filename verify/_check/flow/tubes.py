@@ -15,7 +15,7 @@ from torch_sa._shared import Floats, Slots
 from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.batches import mapped
 from verify._check.certificate import Map, Rejected
-from verify._check.engine.lowering.program import MOST_GENERATORS, Program
+from verify._check.engine.lowering.program import MOST_GENERATORS, Accuracy, Program
 from verify._check.engine.reach.limits import HOLDS, NO_LIMITS, UNKNOWN, Limits
 from verify._check.engine.reach.terminal import Sets
 from verify._check.engine.reach.tubes import Outcomes, ReachAvoid, follow_cells
@@ -36,6 +36,8 @@ _SPARE_UNITS = 6e10
 _TERMINALS_INCLUDED = 4
 # Of the rows of an admissible set, about this share must be applied to the zonotope of a tube that ends in it.
 _LANDING_SHARE = 0.25
+# What a search pays at each step for each set that it looks in.
+_PER_SET = 130
 
 
 class Recipe:
@@ -64,7 +66,7 @@ class Tubes:
     """For each cell its verdict, its last step, the set that it reached, and each side's influence on its errors.
 
     `hull` has the limits of every proved cell's states, step by step. If it has as many rows as were asked for, the
-    last stands for all later steps.
+    last stands for all later steps. `work` has what each tube cost, in steps.
     """
 
     verdicts: Slots
@@ -72,6 +74,7 @@ class Tubes:
     terminals: Slots
     influence: Floats
     hull: Floats
+    work: Slots
 
     @property
     def hold(self) -> np.ndarray:
@@ -79,17 +82,24 @@ class Tubes:
 
     def of(self, cells: np.ndarray) -> Tubes:
         """Those of some cells, which must include all that hold."""
-        return Tubes(self.verdicts[cells], self.steps[cells], self.terminals[cells], self.influence[cells], self.hull)
+        return Tubes(
+            self.verdicts[cells],
+            self.steps[cells],
+            self.terminals[cells],
+            self.influence[cells],
+            self.hull,
+            self.work[cells],
+        )
 
     @classmethod
     def join(cls, parts: Iterable[Tubes]) -> Tubes:
         """The hulls are merged as they come, so that only one is kept."""
         arrays, hulls = [], list[Floats]()
         for part in parts:
-            arrays.append((part.verdicts, part.steps, part.terminals, part.influence))
+            arrays.append((part.verdicts, part.steps, part.terminals, part.influence, part.work))
             hulls = [hull_of([*hulls, part.hull]) if len(part.hull) or not hulls else hulls[0]]
-        verdicts, steps, terminals, influence = (np.concatenate(group) for group in zip(*arrays, strict=True))
-        return cls(verdicts, steps, terminals, influence, hulls[0])
+        verdicts, steps, terminals, influence, work = (np.concatenate(group) for group in zip(*arrays, strict=True))
+        return cls(verdicts, steps, terminals, influence, hulls[0], work)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +125,8 @@ class TubeTest:
     error_ratio: float = math.inf
     error_margin: float = math.inf
     budget: int = 2**62
+    ellipsoid: bool = False
+    leap: float = 0.0
 
     def __post_init__(self) -> None:
         layout = self.recipe.program.layout
@@ -127,9 +139,13 @@ class TubeTest:
             raise Rejected("a terminal set does not fit the loop")
 
     @property
+    def accuracy(self) -> Accuracy:
+        return Accuracy(self.generators, self.ellipsoid, self.leap)
+
+    @property
     def units(self) -> float:
         """The work of one step."""
-        return self.recipe.program.units(self.generators)
+        return self.recipe.program.units(self.accuracy)
 
     @property
     def landing_units(self) -> float:
@@ -151,7 +167,8 @@ class TubeTest:
     def paid(self, tubes: Tubes, batches: int = 1) -> Tubes:
         """Count their work, if they are a search's."""
         landings = _LANDING_SHARE * self.landing_units * np.count_nonzero(tubes.hold & (tubes.terminals == 0))
-        pay(20 * CALL * batches + self.units * (tubes.steps + 1).sum() + landings)
+        looking = _PER_SET * (self.terminals.n_sets + self.domains.n_sets)
+        pay(20 * CALL * batches + (self.units + looking) * tubes.work.sum() + landings)
         return tubes
 
     @ieee_arithmetic()
@@ -162,11 +179,21 @@ class TubeTest:
             raise Rejected("a cell does not fit the loop")
         verdicts, steps, terminals = np.full((3, count), [[UNKNOWN], [0], [-1]], dtype=np.int64)
         influence, hull = np.zeros((count, program.width)), empty_hull(rows, n)
-        outcomes = Outcomes(verdicts, steps, terminals, influence, rows, bool(self.sweeps), hull, np.empty_like(hull))
+        work = np.ones(count)
+        outcomes = Outcomes(
+            verdicts, steps, terminals, influence, rows, bool(self.sweeps), hull, np.empty_like(hull), work
+        )
         budget = np.array([self.budget], dtype=np.int64)
-        machine = program.machine(self.metric, int(self.generators), called_off)
+        machine = program.machine(self.metric, self.accuracy, called_off)
         follow_cells(machine, self._task(), np.ascontiguousarray(cells, dtype=float), count, outcomes, budget)
-        return Tubes(verdicts, steps, terminals, influence, hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy())
+        return Tubes(
+            verdicts,
+            steps,
+            terminals,
+            influence,
+            hull[: steps[verdicts == HOLDS].max(initial=-1) + 1].copy(),
+            np.ceil(work).astype(np.int64),
+        )
 
     def _task(self) -> ReachAvoid:
         return ReachAvoid(
@@ -190,7 +217,7 @@ class StepBudget:
         self._steps_each: float | None = None
         self._spare = int(np.clip(_SPARE_UNITS / ((test.latest + 1) * test.units), 2, _SPARE_TUBES))
         self._left = _MORE_WORK * stated + self._spare * test.latest
-        test.recipe.program.pay_for_room(test.generators)
+        test.recipe.program.pay_for_room(test.accuracy)
         spend(CELLS, self._left * test.units, 4 * test.hull_bytes)
         self._terminals_paid: float = _TERMINALS_INCLUDED
 
@@ -223,8 +250,8 @@ class StepBudget:
         while len(cells) and self._left >= 0:
             count = self._left // (test.latest + 1) + self._spare
             yield (tubes := test.on(cells[:count], mapper, self._steps_each))
-            self._steps_each = float(tubes.steps.mean()) + 1
-            cells, self._left = cells[count:], self._left - int(tubes.steps.sum()) - len(tubes.steps)
+            self._steps_each = float(tubes.work.mean())
+            cells, self._left = cells[count:], self._left - int(tubes.work.sum())
         yield replace(test, budget=-1)(cells)
 
 

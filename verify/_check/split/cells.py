@@ -16,7 +16,7 @@ from verify._check.arithmetic.matrices import Balls
 from verify._check.arithmetic.modes import ieee_arithmetic
 from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Rejected
-from verify._check.engine.lowering.program import Program, cone_program, pay_for_writing, values_program
+from verify._check.engine.lowering.program import Accuracy, Program, cone_program, pay_for_writing, values_program
 from verify._check.engine.reach.decrease import CELL, CONE, POINT, Condition, settle_cells
 from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.loop import ShiftedLoop
@@ -63,9 +63,9 @@ class CellTest:
         inner = inner_limits(loop, candidate)
         # The domain is convex and holds the equilibrium, so for a cone it is enough that its widest end lands in it.
         self._domain = np.nextafter(inner / scale, 0) if scale else np.r_[candidate.box, candidate.bounds]
-        self._generators = n * min(candidate.steps, _GENERATORS) + n
-        units = self._program.units(self._generators) + len(self._taylor.shifts) + 4 * n**3
-        self._program.pay_for_room(self._generators)
+        self._accuracy = Accuracy(n * min(candidate.steps, _GENERATORS) + n)
+        units = self._program.units(self._accuracy) + len(self._taylor.shifts) + 4 * n**3
+        self._program.pay_for_room(self._accuracy)
         self._units = candidate.steps * units
         self.batch = int(np.clip(_BATCH_UNITS / self._units, 16, 8192))
 
@@ -98,7 +98,7 @@ class CellTest:
             first=first,
             later=later,
         )
-        machine = self._program.machine(self._frame.inverse, self._generators, called_off, self._taylor)
+        machine = self._program.machine(self._frame.inverse, self._accuracy, called_off, self._taylor)
         holds, lower_bounds, influence = np.zeros(count, dtype=np.int64), np.zeros(count), np.zeros((count, n))
         corners = np.ascontiguousarray(cells, dtype=float)
         steps = settle_cells(machine, condition, corners, count, holds, lower_bounds, influence)

@@ -176,7 +176,8 @@ def _write_proof(certificate: FlowCertificate | ReachCertificate) -> Record:
 
 def _read_settings(fields: Fields) -> Settings:
     arrays = fields.numbers("metric", 2), fields.numbers("typical")
-    return Settings(fields.index("generators"), *arrays, fields.index("substeps"), fields.index("longest"))
+    newer = (fields.flag("ellipsoid"), fields.number("leap")) if "ellipsoid" in fields else (False, 0.0)
+    return Settings(fields.index("generators"), *arrays, fields.index("substeps"), fields.index("longest"), *newer)
 
 
 def _write_core(core: Core) -> Record:

@@ -94,7 +94,7 @@ class BranchAndBound:
         begun = spent()
         options = {name: vars(propagation)[name] for name in ("latest", "error_ratio", "error_margin", "steps_each")}
         tubes = propagation.proof.attempt(self.partition, nodes, **options)
-        propagation.steps_each, propagation.work_each = float(tubes.steps.mean()) + 1, (spent() - begun) / len(nodes)
+        propagation.steps_each, propagation.work_each = float(tubes.work.mean()), (spent() - begun) / len(nodes)
         self._note_a_failure(nodes, tubes)
         return tubes
 

@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from verify._check.flow.certificate import Settings
 from verify._check.flow.proof import FlowProof
 from verify._check.sets.boxes import cube
+from verify._search.flow.accuracy import Trial
 from verify._search.flow.branching import BranchAndBound, Propagation
 from verify._search.flow.tuning import TUNING
 
 
 def climb(propagation: Propagation, most: float) -> None:
-    """Up to this half-width. The propagation gets a proof with more generators if that climbs much higher."""
-    size = _climb(propagation, most, TUNING.cube_factors)
-    settings = propagation.proof.loop.settings
-    generators = min(TUNING.more_generators * settings.generators, TUNING.most_generators)
-    if generators >= 1.5 * settings.generators and TUNING.wider_cube * size <= most:
-        richer = propagation.with_settings(replace(settings, generators=generators))
-        if _proves(richer, size) and _proves(richer, TUNING.wider_cube * size):
-            propagation.proof = richer.proof
-            _climb(propagation, most, TUNING.cube_factors[-2:])
+    """Up to this half-width. The propagation gets a proof with finer settings if those are worth their work."""
+    size, core = _climb(propagation, most, TUNING.cube_factors), propagation.proof.proved_core
+    if core and TUNING.cube_factors[-1] * size <= most:
+        trial = Trial(propagation, core.cells.frame, partial(cube, propagation.proof.loop.n), most, timed=False)
+        _refine(propagation, trial.finer_settings(size), size, most)
+
+
+def climb_for_a_box(propagation: Propagation, most: float, share: float) -> None:
+    """`climb`, with the settings that suit this share of the initial box. Without a core there are no cubes."""
+    loop, core = propagation.proof.loop, propagation.proof.core
+    size = _climb(propagation, most, TUNING.cube_factors) if core else 0.0
+    if core or loop.specification.last_timed_step >= TUNING.fast_loop:
+        trial = Trial(propagation, loop.identity, loop.specification.shrunk, share, timed=True)
+        _refine(propagation, trial.finer_settings(share), size, most)
+
+
+def _refine(propagation: Propagation, settings: Settings | None, size: float, most: float) -> None:
+    """The new proof takes the place of the old only if it has the cube of this size too."""
+    if settings:
+        finer = propagation.with_settings(settings)
+        if not size or size <= highest_cube(finer.proof) or _proves(finer, size):
+            propagation.proof = finer.proof
+            if size:
+                _climb(propagation, most, TUNING.cube_factors[-2:])
 
 
 def highest_cube(proof: FlowProof) -> float:

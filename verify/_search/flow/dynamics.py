@@ -23,7 +23,7 @@ from verify._simulation.rollouts import Rollout, Scenarios, Simulator, simulator
 
 
 def generators_for(model: ClosedLoop) -> int:
-    """Far fewer widen the tubes by much, and far more only slow them."""
+    """To begin with. Far fewer widen the tubes by much, and far more only slow them."""
     return int(np.clip(16 * model.n_states, 64, 480)) if model.n_states < 160 else 3 * model.n_states
 
 
@@ -182,10 +182,12 @@ class Dynamics:
         return Frame(self.centre - shear @ self.model.parameters.mean(axis=1), np.c_[self.axes, shear])
 
     def settings(self, longest: float = 0) -> Settings:
+        """Those to begin with. Merging compounds where errors are many or large, and an ellipsoid then pays."""
         steps = int(min(60 * self.time_constant + longest + 100, LONGEST // 4))
-        return Settings(
-            generators_for(self.model), np.linalg.inv(self.axes).astype(float), self.centre, self.substeps, steps
-        )
+        metric, is_fast = np.linalg.inv(self.axes).astype(float), bool(self.time_constant >= TUNING.fast_loop)
+        first = Settings(generators_for(self.model), metric, self.centre, self.substeps, steps)
+        leap = TUNING.leap if is_fast and not self.model.has_jumps else 0.0
+        return replace(first, ellipsoid=is_fast or self.model.is_disturbed, leap=leap)
 
     @cached_property
     def excursions(self) -> Floats:

@@ -44,7 +44,10 @@ class Hints:
         """The loop with the accuracy that the cells were made for."""
         own, earlier = loop.settings, self._settings
         substeps = max(own.substeps, earlier.substeps) if own.substeps else 0
-        return FlowLoop(loop.specification, replace(own, generators=earlier.generators, substeps=substeps))
+        return FlowLoop(
+            loop.specification,
+            replace(own, generators=earlier.generators, substeps=substeps, leap=min(own.leap, earlier.leap)),
+        )
 
     def step(self, propagation: Propagation) -> None:
         if self._turns is None:

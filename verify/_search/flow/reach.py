@@ -24,7 +24,7 @@ from verify._search import reasons
 from verify._search.diagnosis import Diagnosis, instability
 from verify._search.flow.boxes import BoxSearch, TooCoarse, share_within
 from verify._search.flow.branching import Propagation
-from verify._search.flow.cubes import climb
+from verify._search.flow.cubes import climb_for_a_box
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.failures import Explanation
 from verify._search.flow.falsification import Falsifier, Runs, Trials
@@ -243,8 +243,8 @@ class ReachSearch(Method):
             self._hints.step(propagation)
             return
         timed = [each for each in propagation.proof.partitions if each.timed and each.cells.frame.is_identity]
-        if propagation.proof.core and not timed:
-            climb(propagation, 1.0)
+        if not timed:
+            climb_for_a_box(propagation, 1.0, min(self._ceiling, 1.0))
         can_be_finer = self._refinements < TUNING.most_refinements and 0 < self._finer <= TUNING.most_substeps
         self._boxes = BoxSearch(propagation, self._examine, self.call.report, self._ceiling, can_be_finer)
         if timed:

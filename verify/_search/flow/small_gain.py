@@ -156,5 +156,5 @@ class SmallGainSearch:
 
 def paving_of(frame: Frame, tree: Tree, tubes: Tubes) -> Paving:
     """A core's cells, all of which these tubes prove."""
-    (cuts, ranks), work = tree.encode(), int((tubes.steps + 1).sum())
+    (cuts, ranks), work = tree.encode(), int(tubes.work.sum())
     return Paving(frame.origin, frame.matrix, tree.box[: len(frame.origin)], cuts, np.ones_like(ranks), work)

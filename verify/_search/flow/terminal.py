@@ -215,4 +215,4 @@ def arrival_test(dynamics: Dynamics) -> Callable[[Floats, Floats], np.ndarray]:
 
 
 def _work(tubes: Tubes) -> int:
-    return int((tubes.steps + 1).sum())
+    return int(tubes.work.sum())

@@ -64,8 +64,12 @@ class Tuning:
     many_states: int = 7  # from which a few cuts hardly help a box or its cones, so small gain comes first
     # The cubes about it
     cube_factors: tuple[float, ...] = (64.0, 8.0, 2.0, 1.25)
-    more_generators: int = 4  # times as many are kept if they prove a cube ...
-    wider_cube: float = 1.35  # ... this much wider
+    steepest: int = 8  # power of a cell's size with which the cells of a box grow fewer; about 10 for the Crazyflie
+    resolution: float = 1.025  # factor to which the widest boxes of two settings are compared
+    smallest_trial: float = 2.0**-7  # of those boxes, as a share of the first
+    fast_loop: float = 150  # steps in a time constant, or a horizon, from which merging is taken to compound
+    leap: float = 0.04  # to begin with; deployed/crazyflie_1000hz takes least work from 0.025 to 0.04
+    least_leap: float = 0.01
     most_generators: int = 768
     # Branch and bound
     error_ratio: float = 3.0  # a tube is given up once its remainder is so many times its linear part

@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_sa._shared import Floats
 from verify._check.engine.relaxations.sides import LIST
-from verify._check.engine.zonotope.tape import Tape
+from verify._check.engine.zonotope.tape import COUNTERS, Tape
 
 # One of the kernels' functions `*_room`, and its arguments after the tape.
 Need = tuple[Callable[..., Any], *tuple[Any, ...]]
@@ -46,7 +46,7 @@ class Scratch:
 def new_tape(n_slots: int, stride: int, scratch: Scratch) -> Tape:
     centre, radius, remainder, own, low, high = (np.zeros(n_slots) for _ in range(6))
     length, column, counters, causes, choices, places = (
-        np.zeros(count, np.int64) for count in (n_slots, n_slots, 2, 2 * stride, LIST, scratch.places)
+        np.zeros(count, np.int64) for count in (n_slots, n_slots, COUNTERS, 2 * stride, LIST, scratch.places)
     )
     rows, work = aligned(n_slots * stride), aligned(scratch.work)
     return Tape(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +22,12 @@ from verify._check.engine.lowering.layers import MOST_LAYERS
 from verify._check.engine.lowering.memory import Need, Scratch, new_tape
 from verify._check.engine.lowering.roundings import as_noise
 from verify._check.engine.reach.quadratics import Taylor, taylor_room
-from verify._check.engine.reach.stepping import RUN_LEVELS, Machine
+from verify._check.engine.reach.stepping import RUN_LEVELS, Leaps, Machine
 from verify._check.engine.reach.terminal import paving_room
 from verify._check.engine.relaxations.tables import TABLE
+from verify._check.engine.vectors import padded
+from verify._check.engine.zonotope.linearisation import Forecast, linearisation_room
+from verify._check.engine.zonotope.pairs import MOST_SPARED, pairs_room
 from verify._check.engine.zonotope.reduction import Reduction, merge_room
 from verify._check.engine.zonotope.running import Code, Layout
 from verify._check.engine.zonotope.tape import rows_room
@@ -37,6 +41,17 @@ _TABLE_UNITS = 5e8
 
 # Lowers a graph on the slots of each copy of its inputs, and returns those of each copy of its outputs.
 Stage = Callable[[Graph, list[Slots]], list[Slots]]
+
+
+class Accuracy(NamedTuple):
+    """So many `generators` are kept for errors. The others go into an `ellipsoid`, or else are merged into a few.
+
+    Steps share a linearisation where that widens the states by at most about the share `leap`.
+    """
+
+    generators: int
+    ellipsoid: bool = False
+    leap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,40 +72,68 @@ class Program:
         """The number of a cell's sides."""
         return self.layout.n_states + self.layout.n_parameters
 
-    def stride(self, generators: int) -> int:
+    def stride(self, accuracy: Accuracy) -> int:
         """The length of a row: an odd number of cache lines, so that rows do not crowd into few sets of the cache."""
-        return (self.width + generators + self.n_errors + 2 * self.layout.n_carried + 24) // 8 * 8 | 8
+        count, kept = self.layout.n_carried, self.width + accuracy.generators
+        more = accuracy.ellipsoid * (count + 2 * LANES) + (accuracy.leap > 0) * (kept + 5 * count + 2 * MOST_SPARED)
+        return (kept + self.n_errors + 2 * count + 24 + more) // 8 * 8 | 8
 
-    def pay_for_room(self, generators: int) -> None:
-        rows = (self.n_slots + 2 * self.layout.n_carried) * self.stride(generators)
+    def pay_for_room(self, accuracy: Accuracy) -> None:
+        scratch = (
+            7 * padded(self.layout.n_carried) if accuracy.ellipsoid or accuracy.leap else 2 * self.layout.n_carried
+        )
+        rows = (self.n_slots + scratch) * self.stride(accuracy)
         spend("the size of its tape", 0, 8 * (rows + self.scratch.work + self.scratch.places))
 
-    def units(self, generators: int) -> float:
+    def units(self, accuracy: Accuracy) -> float:
         """About the nanoseconds that a step takes."""
-        return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16)
+        generators, count = accuracy.generators, self.layout.n_carried
+        pairing = accuracy.ellipsoid * (count + 8) * (3.2 * self.n_errors + 1.8 * generators)
+        return self.plain_cost + self.cost * (1.5 + (self.width + generators + self.n_errors / 4) / 16) + pairing
 
     def machine(
-        self, metric: Floats, generators: int, called_off: Slots | None = None, taylor: Taylor | None = None
+        self, metric: Floats, accuracy: Accuracy, called_off: Slots | None = None, taylor: Taylor | None = None
     ) -> Machine:
-        """Room for so many generators of errors, of which `metric` says which are small, and for a polynomial."""
-        count, stride, n = self.layout.n_carried, self.stride(generators), self.layout.n_states
+        """Room for the generators of errors, of which `metric` says which are small, and for a polynomial."""
+        count, stride, n = self.layout.n_carried, self.stride(accuracy), self.layout.n_states
+        generators, has_ellipsoid = int(accuracy.generators), bool(accuracy.ellipsoid)
         if not (0 <= generators <= MOST_GENERATORS and stride <= _LONGEST_ROW):
             raise Rejected("the number of generators, or of held values, is out of range")
         needs: list[Need] = [(rows_room,), (merge_room, count), (paving_room, self.width)]
+        needs += [(pairs_room, count)] * has_ellipsoid + [(linearisation_room, n)] * bool(accuracy.leap > 0)
         scratch = self.scratch.meeting(*needs, *[(taylor_room, taylor)] * bool(taylor), stride=stride)
-        tape = new_tape(self.n_slots, stride, scratch)
+        tape, own = (
+            new_tape(self.n_slots, stride, scratch),
+            padded(self.width) + padded(n) if has_ellipsoid else self.width,
+        )
         plan = Reduction(
             fixed=self.width,
-            kept=self.width + max(generators - count - generators // 3, 0),
-            most=self.width + generators,
+            kept=own + max(generators - count - generators // 3, 0),
+            most=own + generators,
             n_states=n,
-            metric=np.array(metric, dtype=float, order="C").reshape(n * n),
-            weights=np.r_[np.linalg.norm(metric, axis=0), np.zeros(count)],
+            metric=np.concatenate([np.reshape(metric, n * n), np.zeros(LANES * n)]),
+            weights=np.concatenate([np.linalg.norm(metric, axis=0), np.zeros(count)]),
             influence=np.zeros(self.width + LANES),
+            has_ellipsoid=has_ellipsoid,
         )
         (residuals, swept), runs = np.zeros((2, 2 * n)), np.zeros(RUN_LEVELS, np.int64)
         flag = np.zeros(1, np.int64) if called_off is None else called_off
-        return Machine(tape, Code(self.code, self.numbers), self.layout, plan, residuals, swept, runs, flag)
+        return Machine(
+            tape, Code(self.code, self.numbers), self.layout, plan, residuals, swept, runs, flag, self._leaps(accuracy)
+        )
+
+    def _leaps(self, accuracy: Accuracy) -> Leaps:
+        """A leap is a step on twice the generators, with a few products of matrices, and one for each step it takes.
+
+        So it does not pay where a step is itself hardly more than that.
+        """
+        n, length, step = self.layout.n_states, padded(self.width), self.units(accuracy)
+        price = self.units(accuracy._replace(generators=2 * accuracy.generators)) + n * (n + 4) * accuracy.generators
+        price_each = 30 + n * (n + 16) * (n + 12) / 6
+        misses, speeds, turns, sides, passed, influence = np.zeros((6, 2 * length))
+        jacobian, biases = np.zeros((2, padded(n) * (length + LANES)))
+        forecast, share = Forecast(jacobian, biases, misses), float(accuracy.leap) * (3 * price_each < step)
+        return Leaps(share, price / step, price_each / step, forecast, speeds, turns, sides, passed, influence)
 
 
 def values_program(
@@ -224,6 +267,7 @@ class _Builder:
             quantities=self._watched(self._states[0], quantities),
             n_watched=len(model.disturbances) * any(graph.n_inputs > n_plant for graph in quantities),
             spare=int(out.reserve(3 * (len(states) + len(model.parameters)) + 2)[0]),
+            saved=int(out.reserve(len(states))[0]),
         )
         if model.rates is not None and model.dt is not None:
             if substeps < 1 or substeps & (substeps - 1) or not model.dt / substeps > 2.0**-500:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from verify._check.compiler import Integers, Pointer, at, inlined, kernel
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.vectors import larger, smaller
+from verify._check.engine.zonotope.ellipsoid import absorb_smallest
 from verify._check.engine.zonotope.integration import (
     bounds_residuals,
     enclose_path,
@@ -15,12 +16,31 @@ from verify._check.engine.zonotope.integration import (
     next_slopes,
     stand_still,
 )
-from verify._check.engine.zonotope.reduction import Reduction, complete, merge, merge_fresh, merge_smallest
+from verify._check.engine.zonotope.linearisation import Forecast
+from verify._check.engine.zonotope.pairs import spare_largest
+from verify._check.engine.zonotope.reduction import Reduction, complete, merge, merge_fresh, merge_smallest, take_stock
 from verify._check.engine.zonotope.running import Code, Layout, copy_slot, run
 from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, set_interval
 
 _ATTEMPTS = 12
 RUN_LEVELS = 16
+
+
+class Leaps(NamedTuple):
+    """A leap may widen the states by this `share`. It costs `price` steps, and `price_each` for each that it takes.
+
+    The rest is room. `passed` gets limits on the states on the way.
+    """
+
+    share: float
+    price: float
+    price_each: float
+    forecast: Forecast
+    speeds: Pointer
+    turns: Pointer
+    sides: Pointer
+    passed: Pointer
+    influence: Pointer
 
 
 class Machine(NamedTuple):
@@ -38,27 +58,46 @@ class Machine(NamedTuple):
     swept: Pointer
     runs: Integers
     called_off: Integers
+    leaps: Leaps
 
 
 @kernel
 def advance(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -> int:
     """Replace the states by the next ones, for disturbances within the given limits. Returns the verdict on the way."""
+    verdict = take_step(machine, limits, disturbances, now)
+    if verdict != HOLDS:
+        return verdict
+    conclude(machine)
+    return UNKNOWN if machine.tape.counters[FAILED] else HOLDS
+
+
+@kernel
+def take_step(machine: Machine, limits: Limits, disturbances: Pointer, now: int) -> int:
+    """Write the next states to the carried block. The symbols so far keep their meaning."""
     tape, program, layout, plan = machine.tape, machine.program, machine.layout, machine.plan
     fresh, first = tape.counters[SYMBOLS], layout.n_states + layout.n_parameters
     for i in range(layout.n_drawn):
         set_interval(tape, first + i, disturbances[2 * i], disturbances[2 * i + 1])
     if machine.called_off[0] or not run(tape, program, layout.step):
         return UNKNOWN
-    merge_fresh(tape, plan, layout.carried, layout.n_carried, fresh)
-    if layout.substeps:
-        verdict = _integrate(machine, limits, disturbances, now)
-        if verdict != HOLDS:
-            return verdict
-    merge_smallest(tape, plan, layout.carried, layout.n_carried)
+    take_stock(tape, plan, layout.carried, layout.n_carried, fresh)
+    if plan.has_ellipsoid:
+        fresh = spare_largest(tape, plan, layout.carried, layout.n_carried, fresh)
+    merge(tape, plan, layout.carried, layout.n_carried, fresh)
+    return _integrate(machine, limits, disturbances, now) if layout.substeps else HOLDS
+
+
+@kernel
+def conclude(machine: Machine) -> None:
+    """Make the carried states the present ones, with no more symbols than are allowed."""
+    tape, layout, plan = machine.tape, machine.layout, machine.plan
+    if plan.has_ellipsoid:
+        absorb_smallest(tape, plan, layout.carried)
+    else:
+        merge_smallest(tape, plan, layout.carried, layout.n_carried)
     for i in range(layout.n_states):
         copy_slot(tape, i, layout.carried + i)
     complete(tape, 0, layout.n_states)
-    return UNKNOWN if tape.counters[FAILED] else HOLDS
 
 
 @kernel

@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
+from verify._check.engine.reach.leaps import first_pacing, leap, paced
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.reach.terminal import Sets, holding, landing
@@ -43,6 +44,8 @@ class ReachAvoid(NamedTuple):
 class Outcomes(NamedTuple):
     """For each cell its verdict, its last step, the terminal set that it reached, and each side's influence.
 
+    `work` is what each tube cost, in steps. With leaps that is less than their number.
+
     `tube` is widened to hold the states of every proved cell, step by step; with `sweeps`, each step also holds the way
     there. The last of its `n_rows` rows stands for all later steps. `trail` is room for as many.
     """
@@ -55,6 +58,7 @@ class Outcomes(NamedTuple):
     sweeps: bool
     tube: Pointer
     trail: Pointer
+    work: Pointer
 
 
 @Entry
@@ -68,7 +72,7 @@ def follow_cells(
         for i in range(width):
             influence[i] = 0.0
         enter(machine.tape, machine.layout, task.entrance, at(cells, 2 * width * index))
-        verdict, last, terminal = _follow(machine, task, outcomes, budget)
+        verdict, last, terminal = _follow(machine, task, outcomes, budget, at(outcomes.work, index))
         if budget[0] < 0 or machine.called_off[0]:
             return index
         outcomes.verdicts[index], outcomes.steps[index], outcomes.terminals[index] = verdict, last, terminal
@@ -80,12 +84,19 @@ def follow_cells(
 
 
 @inlined
-def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Integers) -> tuple[int, int, int]:
-    """A probe only looks for a breach, and so goes on where a limit may or may not hold."""
+def _follow(
+    machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Integers, work: Pointer
+) -> tuple[int, int, int]:
+    """A probe only looks for a breach, and so goes on where a limit may or may not hold.
+
+    A leap keeps the limits on its way, but is not tested against the domains.
+    """
     tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
     credit = 0.0
     _empty(machine.swept, layout.n_states)
-    for now in range(task.latest + 1):
+    may_leap = machine.leaps.share > 0 and not (probes or task.domains.n_sets or outcomes.sweeps)
+    now, pacing, work[0] = 0, first_pacing(machine, task.n_signals - 1), 1.0
+    while now <= task.latest:
         signal = at(task.disturbances, 2 * layout.n_disturbances * min(now, task.n_signals - 1))
         verdict = watch(tape, machine.program, layout, task.limits, signal, now, now)
         if verdict == BROKEN or (verdict == UNKNOWN and not probes):
@@ -104,9 +115,19 @@ def _follow(machine: Machine, task: ReachAvoid, outcomes: Outcomes, budget: Inte
         budget[0] -= 1
         if budget[0] < 0:
             break
-        verdict = advance(machine, task.limits, signal, now)
-        if verdict != HOLDS:
-            return verdict, now + 1, -1
+        taken = 0
+        if may_leap and now >= pacing.resume:
+            end = task.earliest if now < task.earliest else task.latest
+            planned, taken = leap(machine, task.limits, signal, now, min(end - now, pacing.most))
+            pacing = paced(pacing, now, planned, taken)
+            work[0] += machine.leaps.price + machine.leaps.price_each * taken
+        for later in range(now + 1, now + taken):
+            _record_passed(machine, outcomes, later)
+        if not taken:
+            verdict, taken, work[0] = advance(machine, task.limits, signal, now), 1, work[0] + 1
+            if verdict != HOLDS:
+                return verdict, now + 1, -1
+        now += taken
     return UNKNOWN, 0, -1
 
 
@@ -140,6 +161,17 @@ def _empty(box: Pointer, n: int) -> None:
 def _widen(box: Pointer, other: Pointer, n: int) -> None:
     for i in range(n):
         box[2 * i], box[2 * i + 1] = smaller(box[2 * i], other[2 * i]), larger(box[2 * i + 1], other[2 * i + 1])
+
+
+@inlined
+def _record_passed(machine: Machine, outcomes: Outcomes, now: int) -> None:
+    """For a step within the last leap."""
+    n = machine.layout.n_states
+    if outcomes.n_rows:
+        row = at(outcomes.trail, 2 * n * min(now, outcomes.n_rows - 1))
+        if now < outcomes.n_rows:
+            _empty(row, n)
+        _widen(row, machine.leaps.passed, n)
 
 
 @inlined

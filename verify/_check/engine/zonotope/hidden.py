@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from verify._check.compiler import (
     BLOCK,
     LANES,
@@ -42,7 +44,7 @@ from verify._check.engine.vectors import (
     weighted_sums,
 )
 from verify._check.engine.zonotope.sums import RANGES, Ranges, ranges_at
-from verify._check.engine.zonotope.tape import Tape
+from verify._check.engine.zonotope.tape import BALL_START, BALL_STOP, MOVING, Tape
 
 # The code starts with the numbers of inputs and of layers, the greatest height, the room for symbols, and the number of
 # a cell's sides. Then come the inputs' slots, each layer, and the places of the outputs' matrix and
@@ -149,17 +151,65 @@ def spread(
     """Start each radius with the norm of the row that the inputs' rows add up to, which is not kept."""
     for c in range(count):
         room.pairs[2 * c], room.pairs[2 * c + 1] = c * layer.height, sources[c] * tape.stride
+    start, stop = tape.counters[BALL_START], min(tape.counters[BALL_STOP], length)
+    base = tape.counters[MOVING] if length >= 2 * tape.counters[MOVING] else 0
     for i in range(0, layer.height, BLOCK):
+        columns = at(layer.columns, i)
         left = right = splat(0.0)
         for column in range(0, length, LANES):
-            a, b, c0, d, e, f, g, h = weighted_sums(at(layer.columns, i), at(tape.rows, column), 1, room.pairs, count)
+            if start <= column < stop or n_sides <= column < 2 * base:
+                continue
+            a, b, c0, d, e, f, g, h = weighted_sums(columns, at(tape.rows, column), 1, room.pairs, count)
             a, b, c0, d, e, f, g, h = abs(a), abs(b), abs(c0), abs(d), abs(e), abs(f), abs(g), abs(h)
-            left, right = left + ((a + b) + (c0 + d)), right + ((e + f) + (g + h))
+            if column >= base:
+                left, right = left + ((a + b) + (c0 + d)), right + ((e + f) + (g + h))
             if column < n_sides:
                 store_four(at(trace, (2 + column) * layer.height + i), layer.height, a, b, c0, d)
                 store_four(at(trace, (2 + column) * layer.height + i + LANES), layer.height, e, f, g, h)
+        if start < stop:
+            first, second = _lengths(tape, room, columns, count, start, stop)
+            left, right = left + first, right + second
+        if base:
+            first, second = _moving_norms(tape, room, columns, count, base)
+            left, right = left + first, right + second
         store(trace, i, left)
         store(trace, i + LANES, right)
+
+
+@inlined
+def _norm(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
+    return (abs(a) + abs(b)) + (abs(c) + abs(d))
+
+
+@inlined
+def _moving_norms(tape: Tape, room: Room, columns: Pointer, count: int, base: int) -> tuple[Vector, Vector]:
+    """As in `narrow`, for a block of those rows: the part of all moving symbols but those of the ball itself."""
+    start, stop = tape.counters[BALL_START], tape.counters[BALL_STOP]
+    left = right = left_later = right_later = splat(0.0)
+    for column in range(0, base, LANES):
+        if not start <= column < stop:
+            a, b, c, d, e, f, g, h = weighted_sums(columns, at(tape.rows, column), 1, room.pairs, count)
+            p, q, r, s, t, u, v, w = weighted_sums(columns, at(tape.rows, base + column), 1, room.pairs, count)
+            left, left_later = left + _norm(a - p, b - q, c - r, d - s), left_later + _norm(a + p, b + q, c + r, d + s)
+            right = right + _norm(e - t, f - u, g - v, h - w)
+            right_later = right_later + _norm(e + t, f + u, g + v, h + w)
+    first, second = _lengths(tape, room, columns, count, base + start, base + stop)
+    return maxima(left, left_later) + first + splat(0.0) * left, maxima(right, right_later) + second + splat(
+        0.0
+    ) * right
+
+
+@inlined
+def _lengths(tape: Tape, room: Room, columns: Pointer, count: int, start: int, stop: int) -> tuple[Vector, Vector]:
+    """The 2-norms of a block of those rows over these symbols. The 1-norms serve where squares are out of range."""
+    left = right = splat(0.0)
+    left_squares = right_squares = splat(TINY)
+    for column in range(start, stop, LANES):
+        a, b, c, d, e, f, g, h = weighted_sums(columns, at(tape.rows, column), 1, room.pairs, count)
+        left, right = left + _norm(a, b, c, d), right + _norm(e, f, g, h)
+        left_squares = left_squares + (multiply_add(a, a, b * b) + multiply_add(c, c, d * d))
+        right_squares = right_squares + (multiply_add(e, e, f * f) + multiply_add(g, g, h * h))
+    return minima(np.sqrt(left_squares), left), minima(np.sqrt(right_squares), right)
 
 
 @inlined

@@ -52,6 +52,7 @@ from verify._check.engine.zonotope.tape import (
     new_symbol,
     row_of,
     settle_error,
+    spread_of,
     start,
 )
 
@@ -163,7 +164,7 @@ def _leave(
             store(terms, shared, splat(0.0))
             set_scaled(at(row_of(tape, slot), base), 1.0, terms, 0, shared + LANES - 1)
             tape.length[slot] = padded(base + shared)
-        centre, width = room.before.centre[i], norm(row_of(tape, slot), tape.length[slot])
+        centre, width = room.before.centre[i], spread_of(tape, slot)
         settle_error(
             tape, slot, centre, width, remainder * GROWTH, room.before.low[i], room.before.high[i], cause, cause
         )

@@ -18,7 +18,17 @@ from verify._check.engine.relaxations.scalar import (
 from verify._check.engine.relaxations.sides import SLOTS, one_side
 from verify._check.engine.relaxations.smooth import fetched_line, line_at
 from verify._check.engine.vectors import EPSILON, TINY, larger
-from verify._check.engine.zonotope.tape import FAILED, SYMBOLS, Tape, affine, apply_line, finish, size_of
+from verify._check.engine.zonotope.tape import (
+    FAILED,
+    MOVING,
+    SYMBOLS,
+    Tape,
+    affine,
+    apply_line,
+    finish,
+    narrow,
+    size_of,
+)
 
 # A neuron is what it computes from its source, the kind of its function, the places of that function's data and of its
 # anchor, its source, and another slot.
@@ -62,6 +72,8 @@ def activate(tape: Tape, first: int, count: int, neurons: Pointer, numbers: Poin
     places = neurons_room(tape, count)[1]
     for i in range(count):
         neuron, places[i] = at(neurons, NEURON * i), 0
+        if tape.counters[MOVING]:
+            narrow(tape, neuron[SOURCE])
         if neuron[RULE] == VALUE and neuron[KIND] <= PERIODIC:
             places[i] = fetched_line(at(numbers, neuron[DATA]), tape.low[neuron[SOURCE]], tape.high[neuron[SOURCE]])
     for i in range(count):

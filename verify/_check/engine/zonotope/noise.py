@@ -17,9 +17,9 @@ from verify._check.compiler import (
     store,
     total,
 )
-from verify._check.engine.vectors import EPSILON, GROWTH, TINY, add_scaled, larger, norm, set_scaled
+from verify._check.engine.vectors import EPSILON, GROWTH, TINY, add_scaled, larger, set_scaled
 from verify._check.engine.zonotope.sums import Ranges
-from verify._check.engine.zonotope.tape import Tape, row_of, settle, settle_error
+from verify._check.engine.zonotope.tape import Tape, settle, settle_error, spread_of
 
 # A rounded sum of up to 2^30 products of non-negative numbers, times this, is above the exact one by 2^-21 of it.
 SPARE = 1 + 2.0**-20
@@ -49,7 +49,7 @@ def widen(tape: Tape, count: int, code: Integers, numbers: Pointer) -> None:
             noise += numbers[1 + k] * _size(tape.low[code[2 + k]], tape.high[code[2 + k]])
         noise, low, high = noise * SPARE + TINY, tape.low[slot], tape.high[slot]
         low, high = low - (noise + EPSILON * abs(low)), high + (noise + EPSILON * abs(high))
-        spread = norm(row_of(tape, slot), tape.length[slot])
+        spread = spread_of(tape, slot)
         error = (tape.own[slot] + tape.remainder[slot] + noise) * GROWTH
         if tape.own[slot] > 0:
             tape.own[slot] = error

@@ -26,6 +26,7 @@ _LARGEST_SHARE, _NEGLIGIBLE = 2.0**-16, 2.0**-30
 
 class Reduction(NamedTuple):
     """The first `fixed` symbols, the cell's, are never merged. Beyond `most` symbols, all but `kept` are.
+    With `has_ellipsoid` they go into that, and a step's largest errors are spared; see `ellipsoid.py` and `pairs.py`.
 
     `metric`, a square matrix of `n_states` rows, says how large a generator is, and `weights` has its columns' norms.
     `influence` adds up how much of the new errors each side of the cell causes. No proof rests on any of these.
@@ -38,25 +39,37 @@ class Reduction(NamedTuple):
     metric: Pointer
     weights: Pointer
     influence: Pointer
+    has_ellipsoid: bool
 
 
-@kernel
+@inlined
 def merge_fresh(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
     """Merge the symbols from `fresh` on, which the last operations made, into at most one for each slot of the block.
 
     The block is not ready to be read again before `complete`.
     """
+    take_stock(tape, plan, first, count, fresh)
+    merge(tape, plan, first, count, fresh)
+
+
+@kernel
+def take_stock(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
+    """Note what causes the errors from `fresh` on, and make the block ready to be merged."""
     _weigh(tape, plan, first, count)
     for slot in range(first, first + count):
         extend(tape, slot, tape.counters[SYMBOLS] + LANES)
     _influence(tape, plan, first, count, fresh)
+    tighten(tape, first, count)
+
+
+@kernel
+def tighten(tape: Tape, first: int, count: int) -> None:
     for slot in range(first, first + count):
         if (
             tape.remainder[slot] > _LARGEST_SHARE * tape.radius[slot] + 256 * TINY
             and tape.counters[SYMBOLS] < tape.stride - 2 * LANES
         ):
             _tighten(tape, slot, first, count)
-    merge(tape, plan, first, count, fresh)
 
 
 @inlined
@@ -175,6 +188,17 @@ def _largest(sizes: Pointer, floors: Pointer, weights: Pointer, count: int) -> i
 
 
 @kernel
+def sort_down(order: Integers, scores: Pointer, count: int) -> None:
+    """List the places by falling score. That is quick where they are nearly in order."""
+    for k in range(count):
+        place = k
+        while place and scores[order[place - 1]] < scores[k]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = k
+
+
+@kernel
 def _put_small_last(tape: Tape, plan: Reduction, first: int, count: int) -> None:
     """Sort the symbols that are not fixed by the size of their generators, largest first."""
     width, n = tape.counters[SYMBOLS] - plan.fixed, plan.n_states
@@ -188,12 +212,7 @@ def _put_small_last(tape: Tape, plan: Reduction, first: int, count: int) -> None
         if i >= n:
             add_scaled(image, plan.weights[i], at(row_of(tape, first + i), plan.fixed), width)
         add_products(scores, image, image, width)
-    for k in range(width):
-        place = k
-        while place and scores[order[place - 1]] < scores[k]:
-            order[place] = order[place - 1]
-            place -= 1
-        order[place] = k
+    sort_down(order, scores, width)
     for slot in range(first, first + count):
         row = at(row_of(tape, slot), plan.fixed)
         set_scaled(image, 1.0, row, 0, width)

@@ -11,7 +11,10 @@ from verify._check.engine.zonotope.network import network
 from verify._check.engine.zonotope.neuron import activate, implicit
 from verify._check.engine.zonotope.noise import widen
 from verify._check.engine.zonotope.tape import (
+    BALL_START,
+    BALL_STOP,
     FAILED,
+    MOVING,
     SYMBOLS,
     Tape,
     affine,
@@ -67,6 +70,7 @@ class Layout(NamedTuple):
     rate: int = 0
     quantities_between: int = 0
     n_watched: int = 0
+    saved: int = 0
 
 
 @kernel
@@ -114,6 +118,7 @@ def _affine_rows(tape: Tape, first: int, count: int, code: Integers, numbers: Po
 def set_cell(tape: Tape, first: int, n: int, low: Pointer, high: Pointer) -> None:
     """Start afresh, with the n slots from `first` on running over a box, each by its own symbol."""
     tape.counters[SYMBOLS], tape.counters[FAILED] = n, 0
+    tape.counters[BALL_START] = tape.counters[BALL_STOP] = tape.counters[MOVING] = 0
     for i in range(n):
         centre = (low[i] + high[i]) / 2
         start(tape, first + i)

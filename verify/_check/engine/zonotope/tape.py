@@ -4,6 +4,7 @@
 
 The symbols are shared between slots, and so say how they move together. The first run over the starting cell.
 A nonlinear operation adds one for its error, its `own`. Rounding, and errors too small for a symbol, are `remainder`.
+Some neighbouring symbols may also have a 2-norm of at most 1, so that their generators span an ellipsoid.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from verify._check.compiler import LANES, Integers, Pointer, at, carve, inlined, kernel
+from verify._check.compiler import LANES, Integers, Pointer, at, carve, inlined, kernel, load, splat, total
 from verify._check.engine.relaxations.lines import Line
 from verify._check.engine.vectors import (
     EPSILON,
@@ -24,14 +25,17 @@ from verify._check.engine.vectors import (
     larger,
     norm,
     padded,
+    rounded_off,
     set_long_sum,
     set_scaled,
     set_sum,
     smaller,
 )
 
-# The counters: the symbols in use, and whether some slot has failed to be finite or is empty.
-SYMBOLS, FAILED = range(2)
+# The counters: the symbols in use, whether some slot has failed to be finite or is empty, and the symbols that lie in
+# the unit ball. Those fill whole vectors, as do the first `MOVING` symbols: the next as many are these times one number
+# between -1 and 1.
+SYMBOLS, FAILED, BALL_START, BALL_STOP, MOVING, COUNTERS = range(6)
 # An error below this share of its slot's radius gets no symbol.
 SLIGHT = 2.0**-24
 
@@ -141,7 +145,16 @@ def align(tape: Tape, slots: Integers, count: int) -> int:
 
 @inlined
 def _known_norm(tape: Tape, slot: int, spread: float) -> float:
-    return spread if spread < math.inf else norm(row_of(tape, slot), tape.length[slot])
+    """How far the row reaches, given a bound on its `norm` or infinity."""
+    row, length = row_of(tape, slot), tape.length[slot]
+    spread = spread if spread < math.inf else norm(row, length)
+    start, stop = tape.counters[BALL_START], min(tape.counters[BALL_STOP], length)
+    return rounded_off(spread, row, start, stop) if start < stop else spread
+
+
+@inlined
+def spread_of(tape: Tape, slot: int) -> float:
+    return _known_norm(tape, slot, math.inf)
 
 
 @inlined
@@ -157,7 +170,31 @@ def settle(tape: Tape, slot: int, centre: float, spread: float, remainder: float
 
 @inlined
 def finish(tape: Tape, slot: int, centre: float, remainder: float, low: float, high: float) -> None:
-    settle(tape, slot, centre, norm(row_of(tape, slot), tape.length[slot]), remainder, low, high)
+    settle(tape, slot, centre, spread_of(tape, slot), remainder, low, high)
+
+
+@kernel
+def narrow(tape: Tape, slot: int) -> None:
+    """With moving symbols a row is a + s b, whose norm is greatest at s = 1 or s = -1. Limit the interval by that."""
+    row, base, start, stop = (
+        row_of(tape, slot),
+        tape.counters[MOVING],
+        tape.counters[BALL_START],
+        tape.counters[BALL_STOP],
+    )
+    extend(tape, slot, 2 * base)
+    earlier = later = splat(0.0)
+    for column in range(0, base, LANES):
+        if not start <= column < stop:
+            a, b = load(row, column), load(row, base + column)
+            earlier, later = earlier + abs(a - b), later + abs(a + b)
+    spread = larger(total(earlier), total(later)) + norm(at(row, 2 * base), tape.length[slot] - 2 * base)
+    for first in range(start, start + 2 * base, base):
+        spread += rounded_off(norm(at(row, first), stop - start), row, first, first + stop - start)
+    centre = tape.centre[slot]
+    reach = (spread + tape.own[slot] + tape.remainder[slot]) * GROWTH + TINY + EPSILON * abs(centre)
+    tape.low[slot] = larger(centre - reach, tape.low[slot])
+    tape.high[slot] = larger(smaller(centre + reach, tape.high[slot]), tape.low[slot])
 
 
 @inlined

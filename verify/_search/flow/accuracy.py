@@ -1,0 +1,75 @@
+"""Choosing how finely tubes are followed, by the widest box that each setting proves at once.
+
+A setting that proves a box wider by some factor needs fewer cells by a power of that, and so may cost as much more.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch_sa._shared import Floats
+from verify._check.flow.certificate import Settings
+from verify._check.sets.frame import Frame
+from verify._search.flow.branching import Bisection, Propagation
+from verify._search.flow.tuning import TUNING
+
+
+class Trial:
+    """Tries the `box` of each size up to `most`, in as few cells as the core needed. It marks nothing as proved."""
+
+    def __init__(
+        self, propagation: Propagation, frame: Frame, box: Callable[[float], Floats], most: float, timed: bool
+    ) -> None:
+        proof, core = propagation.proof.snapshot(), propagation.proof.proved_core
+        test = proof.test_for(proof.open(frame, box(most), timed))
+        self._test = replace(test, latest=min(test.latest, max(propagation.latest, test.earliest)), rows=0)
+        self._bisection = Bisection(propagation.proof.mapper, 4 * len(core.cells.tree) - 3 if core else 1)
+        self._loop, self._frame, self._box, self._most = proof.loop, frame, box, most
+        self._error_margin = propagation.error_margin
+
+    def finer_settings(self, size: float) -> Settings | None:
+        """Those that are worth their work, if any are. The search for the widest box starts at this size."""
+        first = settings = self._loop.settings
+        (size, work), power = self._widest(settings, size), min(self._loop.n, TUNING.steepest)
+        for refined in _with_an_ellipsoid, _with_shorter_leaps, _with_more_generators:
+            while size < self._most and (finer := refined(settings)) and (dearer := self._work(finer, size)):
+                wider = size * max((dearer / (work or dearer)) ** (1 / power), TUNING.resolution)
+                if wider > self._most or not self._work(finer, wider):
+                    break
+                settings, (size, work) = finer, self._widest(finer, wider)
+        return None if settings is first else settings
+
+    def _work(self, settings: Settings, size: float) -> float:
+        """That of the tubes that hold, or 0 if the box fails."""
+        test = replace(self._test, generators=settings.generators, ellipsoid=settings.ellipsoid, leap=settings.leap)
+        tubes = self._bisection(test, self._loop.cells(self._frame, self._box(size)).tree, self._error_margin)
+        return float(test.units * tubes.work.sum()) if tubes else 0.0
+
+    def _widest(self, settings: Settings, size: float) -> tuple[float, float]:
+        """The largest size that holds, and its work; or else the least that was tried, and 0."""
+        low, work, high = size, self._work(settings, size), math.inf
+        while not work and low > TUNING.smallest_trial * size:
+            low, work, high = low / 2, self._work(settings, low / 2), low
+        while work and low < self._most and high > low * TUNING.resolution:
+            middle = min(2 * low, math.sqrt(low * high), self._most)
+            if found := self._work(settings, middle):
+                low, work = middle, found
+            else:
+                high = middle
+        return low, work
+
+
+def _with_an_ellipsoid(settings: Settings) -> Settings | None:
+    return None if settings.ellipsoid else replace(settings, ellipsoid=True)
+
+
+def _with_shorter_leaps(settings: Settings) -> Settings | None:
+    half = settings.leap / 2
+    return replace(settings, leap=half if half >= TUNING.least_leap else 0.0) if half else None
+
+
+def _with_more_generators(settings: Settings) -> Settings | None:
+    generators = min(2 * settings.generators, TUNING.most_generators)
+    return replace(settings, generators=generators) if generators >= 1.5 * settings.generators else None
