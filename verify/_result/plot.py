@@ -82,11 +82,7 @@ def draw(
         handles += ax.plot(centre[shown[0]], centre[shown[-1]], "k+", markersize=9, zorder=4, label="equilibrium")
     title = "Not certified"
     if regions:
-        title = (
-            "Certified from every state"
-            if regions[-1].is_global
-            else f"Certified region, volume {regions[-1].volume:.4g}"
-        )
+        title = "Globally certified" if regions[-1].is_global else f"Certified region, volume {regions[-1].volume:.4g}"
     if n > 2:
         title += f"\n(slice through the {'origin' if equilibrium is None else 'equilibrium'}; trajectories start in it)"
     ax.set_title(title)
