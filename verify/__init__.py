@@ -3,10 +3,10 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__all__ = ["Answer", "Plant", "Requirement", "Result", "load", "margins", "reach", "verify"]
+__all__ = ["Answer", "Plant", "Requirement", "Result", "l2_gain", "load", "margins", "reach", "verify"]
 
 if TYPE_CHECKING:
-    from verify._api import load, reach, verify
+    from verify._api import l2_gain, load, reach, verify
     from verify._margins import margins
     from verify._model.plants.plant import Plant
     from verify._model.requirements import Requirement
@@ -20,6 +20,7 @@ else:
         "reach": "_api",
         "Plant": "_model.plants.plant",
         "Result": "_result.result",
+        "l2_gain": "_api",
         "load": "_api",
         "margins": "_margins",
         "verify": "_api",

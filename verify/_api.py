@@ -25,16 +25,19 @@ from verify._check.disk.conditions import check_disk
 from verify._check.flow.certificate import ReachCertificate
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.kernels import load_kernels
+from verify._check.lifted.gain import GainCertificate, check_gain
 from verify._check.meter import OverLimit
 from verify._model import arguments
 from verify._model.closing import close_loop
 from verify._model.loop import ClosedLoop
 from verify._model.names import plain, show
+from verify._model.outputs import labels_of, read_outputs, with_outputs
 from verify._model.plants.plant import Plant
 from verify._model.requirements import Requirement, read_specification
 from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.disk import DiskResult
+from verify._result.gain import L2Gain
 from verify._result.rechecking import FAULTS
 from verify._result.result import Result, Round
 from verify._result.storage.file import Contents, over_the_limits, read_certificate
@@ -44,7 +47,9 @@ from verify._runtime.deadline import Deadline
 from verify._runtime.memory import require_room_to_trace
 from verify._runtime.workers import Workers
 from verify._search import methods, reasons, sizes
+from verify._search.lifted.gain import NO_DISTURBANCE, GainSearch
 from verify._search.sos.solvers import Solver
+from verify._search.state import Search
 from verify._simulation.equilibrium import nearest_equilibrium
 from verify._simulation.quantisers import quantised_equilibrium
 
@@ -197,6 +202,48 @@ def reach(
     return answer(checked, reason, paused)
 
 
+@ieee_arithmetic()
+def l2_gain(
+    controller: Any,
+    plant: Plant,
+    output: Any,
+    *,
+    bounds: Any = None,
+    equilibrium: Any = None,
+    time_limit: float | None = 300,
+    progress: bool | Callable[[str], None] | None = None,
+) -> L2Gain:
+    """Prove a bound on how much the loop amplifies the energy of its disturbances. See docs/l2-gain.md.
+
+    From the equilibrium, the energy of the outputs, less their values there, is at most `bound` squared times that of
+    the disturbances, less the middles of their ranges. An energy is a sum of squares over any number of steps. Noise
+    counts as a disturbance. The claim holds for all parameters, and for all disturbances within their ranges.
+
+    Args:
+        controller, plant, equilibrium, progress: as for `verify`.
+        output: a formula or a function, as the quantity of a `Requirement`, or a list of them.
+        bounds: a (low, high) pair for each state. The loop is then also proved to stay in that box.
+        time_limit: seconds, or None. At the limit, and on Ctrl-C, the least bound that is already checked is returned.
+    """
+    arguments.check_options(None, time_limit)
+    outputs, started = read_outputs(output), time.monotonic()
+    call = Call(Deadline(started + (time_limit or math.inf)), on_line=arguments.reporter(progress, started))
+    require_room_to_trace(controller)
+    loop = with_outputs(close_loop(controller, plant), plant, outputs)
+    box, guess = arguments.read_bounds(bounds, loop), arguments.read_guess(equilibrium, loop)
+    asked = Specification.within(loop, box)
+    result = partial(L2Gain, _outputs=labels_of(outputs), _notes=loop.notes, _names=loop.state_names)
+
+    if refusal := sizes.too_large(loop) if len(loop.disturbances) else NO_DISTURBANCE:
+        return result(refusal, asked)
+    if (point := nearest_equilibrium(loop.nominal, guess, box)) is None:
+        return result(reasons.no_equilibrium(guess), asked)
+    arguments.require_inside(point, box, loop.state_names)
+    notes, asked = loop.notes + _offset_note(loop, point, guess, equilibrium), replace(asked, equilibrium=point)
+    search = GainSearch(Search(asked, call=call), labels_of(outputs))
+    return result(search.run(), asked, _proof=search.best, _description=search.description, _notes=notes)
+
+
 def _begun(time_limit: float | None, progress: Any, executor: Executor | None, resume: object) -> Call:
     """The clock starts once the kernels are compiled."""
     require_resumable(resume)
@@ -247,6 +294,8 @@ def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Exe
             return _loaded_answer(contents.certificate, contents, mapper, limit_factor)
         if isinstance(contents.certificate, DiskCertificate):
             return _loaded_disk(contents.certificate, contents, limit_factor)
+        if isinstance(contents.certificate, GainCertificate):
+            return _loaded_gain(contents.certificate, contents, limit_factor)
         return _loaded_result(contents.certificate, contents, mapper, limit_factor)
     except OverLimit as excess:
         raise over_the_limits(path, excess) from None
@@ -278,6 +327,15 @@ def _loaded_disk(certificate: DiskCertificate, contents: Contents, limit_factor:
     except FAULTS as fault:
         checked, reason = None, _refusal(fault)
     return DiskResult(reason, certificate.specification, checked, contents.notes, contents.names)
+
+
+def _loaded_gain(certificate: GainCertificate, contents: Contents, limit_factor: float) -> L2Gain:
+    try:
+        checked, reason = check_gain(certificate, limit_factor), _CONFIRMED
+    except FAULTS as fault:
+        checked, reason = None, _refusal(fault)
+    question = certificate.specification, certificate.outputs
+    return L2Gain(reason, *question, checked, "loaded and checked again", contents.notes, contents.names)
 
 
 def _refusal(fault: Exception) -> str:

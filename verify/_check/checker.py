@@ -20,6 +20,8 @@ from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import FlowRegion, check_flow, loop_of
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._check.lifted.conditions import check_lifted
+from verify._check.lifted.lure import LureCertificate
+from verify._check.lifted.lure_region import LureRegion
 from verify._check.lifted.region import LiftedRegion, UncertainRegion
 from verify._check.lifted.uncertain import UncertainCertificate, check_uncertain
 from verify._check.loop import ShiftedLoop, shifted_loop
@@ -38,6 +40,10 @@ def _lifted(certificate: LiftedCertificate, specification: Specification, _: Map
     return LiftedRegion(loop, certificate)
 
 
+def _lure(certificate: LureCertificate, specification: Specification, _: Map) -> Region:
+    return LureRegion(_at_equilibrium(specification, certificate.frame), certificate)
+
+
 def _split(certificate: SplitCertificate, specification: Specification, mapper: Map) -> Region:
     pay_for_writing(specification.model.graph)  # too large a graph is refused before its equilibrium is examined
     loop = _at_equilibrium(specification, certificate.frame)
@@ -53,6 +59,7 @@ def _flow(certificate: FlowCertificate, _: Specification, mapper: Map) -> Region
 KINDS: dict[type, Callable[[Any, Specification, Map], Region]] = {
     LiftedCertificate: _lifted,
     UncertainCertificate: lambda certificate, *_: UncertainRegion(check_uncertain(certificate), certificate),
+    LureCertificate: _lure,
     SplitCertificate: _split,
     FlowCertificate: _flow,
     AbsorbingCertificate: lambda certificate, _, mapper: check_absorbing(certificate, mapper),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torch_sa._shared import write_files
-from verify._api import load, observed, reach, verify
+from verify._api import l2_gain, load, observed, reach, verify
 from verify._cli.c_files import c_mismatch, read_c
 from verify._cli.folder import Folder
 from verify._cli.matching import mismatch
@@ -21,6 +22,7 @@ from verify._model.names import labels
 from verify._model.plants.discretisation import with_reading
 from verify._result.answer import Answer
 from verify._result.disk import DiskResult
+from verify._result.gain import L2Gain
 from verify._result.report import Verdict, line
 from verify._result.result import Result
 from verify._search.sos.solvers import Solver
@@ -33,12 +35,16 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool, resume: bool
     with reading(path):
         Solver(problem.options.get("solver"))  # refuses one that is not installed
     folder.require_writable()
-    search = verify if problem.specification is None else reach
-    earlier = _earlier_result(folder) if resume else None
+    options = problem.options | {"progress": False if quiet else None}
+    search: Callable[..., Result | Answer | L2Gain] = verify if problem.specification is None else reach
+    if "output" in options:
+        search = l2_gain
+        if resume:
+            remark("the search for an L2 gain does not resume, so it starts afresh")
+    elif resume:
+        options["resume"] = _earlier_result(folder)
     with observed(folder.keep):
-        result = search(
-            problem.controller, problem.plant, **problem.options, progress=False if quiet else None, resume=earlier
-        )
+        result = search(problem.controller, problem.plant, **options)
     outcome = _outcome(result)
     try:
         files = folder.publish(result, ["--problem", str(path)])
@@ -54,7 +60,10 @@ def _earlier_result(folder: Folder) -> Result | Answer | None:
         remark(f"{folder.path} holds no certificate to resume from, so the search starts afresh")
         return None
     with reading():
-        result: Result | Answer = load(path, limit_factor=math.inf)
+        result = load(path, limit_factor=math.inf)
+    if not isinstance(result, Result | Answer):
+        remark(f"{path} answers another kind of question, so the search starts afresh")
+        return None
     remark(f"resuming from {path}" + f", though {result.reason}" * (not result._has_findings))
     return result
 
@@ -92,7 +101,7 @@ def check_certificate(
     return _with_page(outcome, _described(result, problem), page, [str(path), "--problem", str(problem_path)])
 
 
-def _described(result: Result | Answer | DiskResult, problem: Problem) -> Verdict:
+def _described(result: Result | Answer | DiskResult | L2Gain, problem: Problem) -> Verdict:
     """A loaded result with the description and the names of the problem that it matches."""
     loop, names = replace(problem.loop, is_narrow=result._loop.is_narrow), problem.loop.state_names
     if loop.is_narrow:  # the problem's digest is of today's rules
@@ -102,6 +111,9 @@ def _described(result: Result | Answer | DiskResult, problem: Problem) -> Verdic
     if isinstance(result, DiskResult):
         opened = replace(loop, graph=result._loop.graph)
         return replace(result, _specification=replace(result._specification, model=opened), _names=names)
+    if isinstance(result, L2Gain):
+        asked = replace(result._specification, model=loop)
+        return replace(result, _specification=asked, _outputs=tuple(problem.options["output"]), _names=names)
     assert problem.specification is not None
     return replace(result, _specification=replace(problem.specification, model=loop), _names=names)
 
@@ -122,10 +134,10 @@ def _unwritten(outcome: Outcome, fault: str) -> Outcome:
     return Outcome(Status.BAD_INPUT, fault, outcome.text, {"verdict": outcome.record})
 
 
-def _outcome(result: Result | Answer | DiskResult) -> Outcome:
+def _outcome(result: Result | Answer | DiskResult | L2Gain) -> Outcome:
     details = {
         "equilibrium": _listed(result.equilibrium),
-        "settles_in": _listed(result.settles_in),
+        "settles_in": None if isinstance(result, L2Gain) else _listed(result.settles_in),
         "bounds": _listed(result.bounds),
         "precision": result.precision,
         "digest": result._loop.digest or None,
@@ -134,6 +146,9 @@ def _outcome(result: Result | Answer | DiskResult) -> Outcome:
     }
     if isinstance(result, DiskResult):
         details |= {"disk": result.size, "is_global": result.is_global, "initial": _listed(result.initial)}
+    elif isinstance(result, L2Gain):
+        states = labels(result._names, result._loop.n_states)
+        details |= {"states": states, "outputs": list(result._outputs), "l2_gain": result.bound}
     else:
         details |= _of_answer(result) if isinstance(result, Answer) else _of_region(result)
     status = Status.NOT_CERTIFIED if details.get("counterexample") is None else Status.REFUTED

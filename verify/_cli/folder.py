@@ -15,6 +15,7 @@ from pathlib import Path
 from torch_sa._shared import write_files
 from verify._cli.outcome import BadInput, remark
 from verify._result.answer import Answer
+from verify._result.gain import L2Gain
 from verify._result.margins import Margins
 from verify._result.result import Result
 
@@ -75,7 +76,7 @@ class Folder:
             self._has_warned = True
         self._saving += time.monotonic() - begun
 
-    def publish(self, result: Result | Answer, check_options: Sequence[str]) -> dict[str, str | None]:
+    def publish(self, result: Result | Answer | L2Gain, check_options: Sequence[str]) -> dict[str, str | None]:
         """Write the result's files, each in one step, and give the path of each that exists."""
         self._save(result)
         self._write("report", f"{result}\n".encode())
@@ -88,7 +89,7 @@ class Folder:
             remark(f"warning: no plot was written: {fault}")
         return {kind: str(file) if (file := self.path / name).exists() else None for kind, name in _FILES.items()}
 
-    def _save(self, result: Result | Answer) -> None:
+    def _save(self, result: Result | Answer | L2Gain) -> None:
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
         self.set_aside()  # another run may have ended meanwhile

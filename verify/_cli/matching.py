@@ -13,6 +13,7 @@ from verify._model.names import labels, show
 from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.disk import DiskResult
+from verify._result.gain import L2Gain
 from verify._result.result import Result
 
 _OTHER_LOOP = "it is about another loop; the controller, the plant or the precision differs"
@@ -20,7 +21,11 @@ _OTHER_LOOP = "it is about another loop; the controller, the plant or the precis
 _ACCURACY = 1e-8
 
 
-def mismatch(result: Result | Answer | DiskResult, problem: Problem) -> str | None:
+def mismatch(result: Result | Answer | DiskResult | L2Gain, problem: Problem) -> str | None:
+    if isinstance(result, L2Gain):
+        return _of_gain(result, problem)
+    if "output" in problem.options:
+        return "the problem asks for an L2 gain, and it is not about one"
     if isinstance(result, DiskResult):
         return _of_disk(result, problem)
     model = result._specification.model if isinstance(result, Answer) else result._model
@@ -58,6 +63,20 @@ def _of_region(result: Result, problem: Problem) -> str | None:
         if not (low <= least and most <= high):
             return f"its region is proved to keep {names[position]} in [{least}, {most}], not in [{low}, {high}]"
     return None
+
+
+def _of_gain(result: L2Gain, problem: Problem) -> str | None:
+    if "output" not in problem.options:
+        return "it is about an L2 gain, but the problem asks for none"
+    if not identical(result._loop, problem.loop):
+        return "it is about another loop; the controller, the plant or the outputs differ"
+    start, point = result.equilibrium, problem.equilibrium
+    assert start is not None
+    if point is None:
+        return "no equilibrium is found from the problem's starting point"
+    if not np.abs(start - point).max() <= _ACCURACY * max(np.abs(point).max(), 1e-4):
+        return f"it is about the equilibrium {show(start)}, not {show(point)}"
+    return None if np.array_equal(result.bounds, problem.bounds) else "it answers a question that differs in bounds"
 
 
 def _of_questions(answered: Specification, asked: Specification) -> str | None:

@@ -20,6 +20,7 @@ from verify._model.formulas.equations import Parser
 from verify._model.loop import ClosedLoop
 from verify._model.names import suggestion
 from verify._model.numbers import number
+from verify._model.outputs import read_outputs, with_outputs
 from verify._model.plants.plant import Plant
 from verify._model.requirements import Requirement, read_specification
 from verify._model.specification import Specification
@@ -29,7 +30,8 @@ from verify._simulation.equilibrium import nearest_equilibrium
 
 _OF_VERIFY = ("method", "degree", "solver")
 _OF_REACH = ("initial", "avoid", "require", "steps", "converge")
-_OPTIONS = ("bounds", "equilibrium", "precision", "time_limit", *_OF_VERIFY, *_OF_REACH)
+_OF_GAIN = ("l2_gain", "bounds", "equilibrium", "time_limit")
+_OPTIONS = (*_OF_GAIN, "precision", *_OF_VERIFY, *_OF_REACH)
 _REQUIREMENT = ("quantity", "low", "high", "steps")
 _TOP = ("controller", "controller_output", "plant", *_OPTIONS)
 _MATRICES = ("A", "B", "u_min", "u_max", "disturbance_matrix")
@@ -51,7 +53,7 @@ Table = dict[str, Any]
 class Problem:
     """`bounds` covers every state of the loop, and `equilibrium` is the one that `verify` would examine, if any.
 
-    A problem for `reach` has a `specification`.
+    A problem for `reach` has a `specification`. One for `l2_gain` has the option `output`, which its loop gives too.
     """
 
     controller: nn.Module
@@ -79,6 +81,9 @@ def read_problem(path: Path) -> Problem:
             options["require"] = _requirements(options["require"], constants)
         controller = read_onnx(path.parent / _controller_path(table.get("controller")), table.get("controller_output"))
         loop = close_loop(controller, plant, options.get("precision"))
+        if "l2_gain" in options:
+            options["output"] = _outputs(options.pop("l2_gain"))
+            loop = with_outputs(loop, plant, read_outputs(options["output"]))
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
         asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
@@ -171,10 +176,19 @@ def _require_one_question(options: Table) -> None:
     if "initial" in options and options.get("method") in ("auto", "flow"):
         del options["method"]
     for key in options:
+        if "l2_gain" in options and key not in _OF_GAIN:
+            raise ValueError(f"the key {key!r} does not go with l2_gain, which takes {', '.join(_OF_GAIN[1:])}")
         if key in _OF_REACH and "initial" not in options:
             raise ValueError(f"the key {key!r} needs initial, the box of starts that it is asked of")
         if key in _OF_VERIFY and "initial" in options:
             raise ValueError(f"the key {key!r} is for a region; a problem with initial is answered by the flow method")
+
+
+def _outputs(entries: Any) -> list[str]:
+    outputs = entries if isinstance(entries, list) else [entries]
+    if not (outputs and all(isinstance(each, str) for each in outputs)):
+        raise ValueError('l2_gain must give the outputs as formulas, as in l2_gain = ["x1", "0.1*u1"]')
+    return outputs
 
 
 def _requirements(entries: Any, constants: Parser) -> list[Requirement]:

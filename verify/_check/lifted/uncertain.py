@@ -5,6 +5,7 @@ Every set is an ellipsoid x* + frame @ u with |u| <= 1, and is stored as its fra
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ import numpy as np
 from flint import arb, ctx
 
 from torch_sa._shared import Floats, Polynomial, balls, locate
-from verify._check.arithmetic.matrices import frame_inverse, norm, product
+from verify._check.arithmetic.matrices import Balls, frame_inverse, norm, product
 from verify._check.arithmetic.precision import BITS
 from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Chart, Domain, Proof
@@ -73,9 +74,10 @@ def check_uncertain(certificate: UncertainCertificate) -> UncertainLoop:
         elif len(stages) > 1:
             raise Rejected("a proof of convergence has one stage")
         else:
-            if start is not None:
+            domain = None if start is None else first.chart.frame
+            if domain is not None:
                 _require_inside_its_domain(lifting, first)
-            require_dissipation(lifting, first, facts_on(lifting, start is not None), Polynomial.constant(0.0))
+            require_dissipation(lifting, first, facts_on(lifting, domain), Polynomial.constant(0.0))
     return loop
 
 
@@ -88,6 +90,8 @@ def require_dissipation(lifting: Lifting, stage: Stage, facts: Facts, supply: Po
 
 def require_settling(loop: UncertainLoop, stages: Sequence[Stage], end: Floats, is_local: bool) -> None:
     """Each stage's set {V <= level} attracts, is invariant, and lies in the next ellipsoid."""
+    if not stages:
+        raise Rejected("no stage shows that the loop stays in the last ellipsoid")
     for k, (stage, frame) in enumerate(zip(stages, [*(each.chart.frame for each in stages[1:]), end], strict=True)):
         lifting, now = lifted(loop, stage), stage.lyapunov.as_balls()
         if stage.rate is None or not (0 <= stage.rate <= 1 and 0 < stage.level <= 1):
@@ -96,7 +100,7 @@ def require_settling(loop: UncertainLoop, stages: Sequence[Stage], end: Floats, 
             _require_inside_its_domain(lifting, stage)
         contracts = (now - stage.level) * arb(stage.rate) - (lifting.after(now) - stage.level)
         obligations = {
-            "contracts": (contracts, facts_on(lifting, is_local or k > 0)),
+            "contracts": (contracts, facts_on(lifting, stage.chart.frame if is_local or k else None)),
             "next": (now - gauge(lifting, frame) * arb(stage.level), lifting.facts),
         }
         confirm_all(obligations, stage.proofs)
@@ -120,10 +124,26 @@ def lifted(loop: UncertainLoop, stage: Stage) -> Lifting:
     return lifting
 
 
-def facts_on(lifting: Lifting, is_local: bool) -> Facts:
-    """Those that hold for all uncertain values, on the chart's unit ball or at every state."""
-    n = lifting.n_states
-    return Ranges(lifting, Domain(np.zeros(n), 1.0, np.tile([-np.inf, np.inf], (n, 1))) if is_local else None).facts
+def facts_on(lifting: Lifting, frame: Floats | None) -> Facts:
+    """Those that hold for all uncertain values, on the frame's ellipsoid or, without one, at every state."""
+    with ctx.workprec(BITS):
+        return (Ranges(lifting, None) if frame is None else _OnEllipsoid(lifting, frame)).facts
+
+
+class _OnEllipsoid(Ranges):
+    """Its domain is a ball about the ellipsoid, but each linear form gets its range on the ellipsoid itself."""
+
+    def __init__(self, lifting: Lifting, frame: Floats) -> None:
+        n = lifting.n_states
+        require_usable(frame, n)
+        spend("its number of states", MULTIPLY_ADD * n**3 + 10 * BALL * n**2)
+        self._axes = product(lifting.inverse_frame, balls(frame))
+        is_ball = np.array_equal(frame, lifting.chart.frame)
+        radius = 1.0 if is_ball else math.nextafter(float(norm(self._axes.ravel())), math.inf)
+        super().__init__(lifting, Domain(np.zeros(n), radius, np.tile([-np.inf, np.inf], (n, 1))))
+
+    def _on_ball(self, direction: Balls) -> arb:
+        return arb(0, norm(direction @ self._axes))
 
 
 def gauge(lifting: Lifting, frame: Floats) -> Polynomial:

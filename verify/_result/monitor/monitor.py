@@ -14,6 +14,7 @@ from verify._check.absorbing.region import AbsorbedRegion
 from verify._check.checker import Checked
 from verify._check.flow.region import FlowRegion
 from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.lure_region import LureRegion
 from verify._check.lifted.region import LiftedRegion, UncertainRegion
 from verify._check.lifted.variables import reads_neurons
 from verify._check.region import Region
@@ -113,6 +114,8 @@ def monitor_of(checked: Checked) -> Monitor:
     region, certificate = checked.region, checked.certificate
     if isinstance(region, UncertainRegion):
         parts: tuple[nn.Module | None, nn.Module] = None, _of_lifted(region, region._certificate)[1]
+    elif isinstance(region, LureRegion):
+        parts = None, _Finite()
     elif isinstance(region, LiftedRegion) and isinstance(certificate, LiftedCertificate):
         parts = _of_lifted(region, certificate)
     elif isinstance(region, SplitRegion):

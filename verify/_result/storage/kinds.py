@@ -13,6 +13,8 @@ from verify._check.disk.certificate import DiskCertificate
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
 from verify._check.flow.counters import counted
 from verify._check.lifted.certificate import LiftedCertificate
+from verify._check.lifted.gain import GainCertificate
+from verify._check.lifted.lure import LureCertificate
 from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.split.certificate import SplitCertificate
 from verify._model.specification import Specification
@@ -20,7 +22,9 @@ from verify._result.storage.absorbing import read_absorbing, write_absorbing
 from verify._result.storage.disk import read_disk, write_disk
 from verify._result.storage.fields import Fields
 from verify._result.storage.flow import read_flow, read_reach, write_flow, write_reach
+from verify._result.storage.gain import read_gain, write_gain
 from verify._result.storage.lifted import read_lifted, read_uncertain, write_lifted, write_uncertain
+from verify._result.storage.lure import read_lure, write_lure
 from verify._result.storage.records import Record, read_graph, write_graph
 from verify._result.storage.split import read_split, write_split
 
@@ -43,6 +47,8 @@ FORMATS: dict[type, Format] = {
     AbsorbingCertificate: Format("absorbing", 3, write_absorbing, read_absorbing),
     UncertainCertificate: Format("uncertain", 3, write_uncertain, read_uncertain),
     DiskCertificate: Format("disk", 3, write_disk, read_disk),
+    GainCertificate: Format("l2_gain", 3, write_gain, read_gain),
+    LureCertificate: Format("lure", 3, write_lure, read_lure),
 }
 
 

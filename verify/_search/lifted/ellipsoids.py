@@ -54,21 +54,31 @@ class _Solution:
 
 
 def excursions(loop: UncertainLoop, near: Linearisation) -> Floats:
-    """About the ellipsoid in which the uncertain values keep the linearised loop, made a little rounder."""
+    """About the ellipsoid in which the uncertain values keep the linearised loop."""
     n, middles = len(loop.equilibrium), loop.ranges.mean(axis=1)
     values = middles + np.concatenate([np.diag(ends - middles) for ends in loop.ranges.T])
     pushes = loop.graph(np.c_[np.tile(loop.equilibrium, (len(values), 1)), values])[:, :n] - loop.equilibrium
-    pushes = np.linalg.solve(near.frame, np.nan_to_num(pushes, posinf=0, neginf=0).T)
+    return reached(near, np.linalg.solve(near.frame, np.nan_to_num(pushes, posinf=0, neginf=0).T) / math.sqrt(2))
+
+
+def reached(near: Linearisation, pushes: Floats) -> Floats:
+    """An invariant ellipsoid of the linearisation, if a step adds pushes @ u in its frame, with |u| <= 1.
+
+    It is made a little rounder, in each state's own units. A state that no push reaches takes its size from the frame.
+    """
     decay = min(max(near.spectral_radius, 0.1), 1 - 1e-9)
     step = np.linalg.solve(near.frame, near.jacobian @ near.frame) * decay / max(near.spectral_radius, decay)
-    spread = solve_discrete_lyapunov(step / math.sqrt(decay), pushes @ pushes.T / 2) / (1 - decay)
-    floor = max(SETTINGS.thinnest**2 * np.linalg.norm(spread, 2), SETTINGS.least_excursion**2)
-    return near.frame @ np.linalg.cholesky((spread + spread.T) / 2 + floor * np.eye(n))
+    spread = solve_discrete_lyapunov(step / math.sqrt(decay), pushes @ pushes.T) / (1 - decay)
+    spread, typical = near.frame @ spread @ near.frame.T, (near.frame**2).sum(axis=1)
+    shares = spread.diagonal() / typical
+    most = max(shares.max(), SETTINGS.least_excursion**2)
+    floors = SETTINGS.thinnest**2 * typical * np.where(shares > 1e-14 * most, shares, most)
+    return np.linalg.cholesky((spread + spread.T) / 2 + np.diag(floors.clip(typical * SETTINGS.least_excursion**2)))
 
 
 def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None = None) -> Invariant | None:
     """From every state or, if it `is_local`, within the frame's ellipsoid. The line search starts at the `rate`."""
-    setting = family.on(frame, Aim.BOUND, is_local)
+    setting = family.on(frame, Aim.BOUND, frame if is_local else None)
     best = _line_search(lambda each: _solve(setting, each), family, rate)
     return (
         _invariant(setting, best, best.level, is_local) if best and not (is_local and best.level >= _HEIGHT) else None
@@ -77,7 +87,7 @@ def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None =
 
 def largest(family: Family, frame: Floats, aim: Aim, share: float, rate: float | None = None) -> Invariant | None:
     """Within the frame's ellipsoid. Under a disturbance, the loop must settle in that share of it, by the level."""
-    setting = family.on(frame, aim, is_local=True)
+    setting = family.on(frame, aim, frame)
     if aim is Aim.CONVERGENCE:
         best = _solve(setting, None, _HEIGHT)
     else:

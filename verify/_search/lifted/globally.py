@@ -12,7 +12,7 @@ from functools import partial
 
 from verify._check.lifted.certificate import LiftedCertificate
 from verify._search.agenda import Task
-from verify._search.lifted import sectors
+from verify._search.lifted import lure, sectors
 from verify._search.lifted.diagnosis import other_equilibria, unstable_slopes
 from verify._search.lifted.relaxation import Relaxation, Setting, offer
 from verify._search.lifted.settings import SETTINGS
@@ -35,6 +35,7 @@ class GlobalSearch(Programs):
         if search.lifted_size > SETTINGS.small_block:
             sectored = Solve(self._with_sectors, 150 * work_of_iteration([search.lifted_size]))
             tasks[:2] = [sectored] * (search.degree in (None, 2)) + [self._diagnose, first]
+        tasks.insert(1, self._with_integrators)
         super().__init__(search, *tasks)
         self.is_finished = not search.loop.is_total
 
@@ -51,6 +52,10 @@ class GlobalSearch(Programs):
         self.search.report(f"global stability with {sectors.DESCRIPTION}")
         if certificate := sectors.solve(self.search, self.search.linearisation.frame):
             offer(self.search, certificate, sectors.DESCRIPTION)
+
+    def _with_integrators(self) -> None:
+        if certificate := lure.solve(self.search):
+            self.search.offer(certificate, lure.DESCRIPTION)
 
     def _build(self, relaxation: Relaxation, solves: int) -> Task | None:
         if not self.affords(relaxation, solves):

@@ -11,6 +11,7 @@ from verify._work import SECOND
 class Settings:
     # Which programs run
     small_block: int = 40  # with more states and neurons, Clarabel takes over a second, so the sectors go first
+    largest_lure: int = 20  # states and neurons; exact arithmetic grows with about the fifth power
     few_states: int = 6  # beyond this, their squares would dominate the Gram basis
     most_work: float = 300 * SECOND  # for a stage, unless the caller asks for its degree; the default time limit
     most_products: int = 5000  # of two linear facts
@@ -39,6 +40,8 @@ class Settings:
     settling_share: float = 0.7  # of a region's level; at its very edge the stages would gain next to nothing
     most_stages: int = 12
     least_narrowing: float = 0.01  # the share of the mean radius that a stage must take off
+    enclosing_dilations: tuple[float, ...] = (2, 1.4, 4)  # of the linearisation's ellipsoid, as domains for a gain
+    tight_gain: float = 0.01  # the search ends so near the linearisation's gain
     # Room for the solver's error
     fixed_margin: float = 2e-5  # where a level or a gain is optimised
     margin_trials: int = 3

@@ -46,8 +46,7 @@ class UncertainPrograms(Programs):
     @cached_property
     def aim(self) -> Aim:
         small = 1e-6 * self.search.linearisation.frame
-        is_local = not self.loop.is_total
-        at_rest = self.family(Relaxation()).on(small, Aim.CONVERGENCE, is_local).is_at_rest
+        at_rest = self.family(Relaxation()).on(small, Aim.CONVERGENCE, small).is_at_rest
         return Aim.CONVERGENCE if at_rest else Aim.BOUND
 
     def relaxations(self, with_neurons: bool) -> list[Relaxation]:
@@ -98,7 +97,7 @@ class UncertainGlobally(UncertainPrograms):
         if relaxation.neurons and not (self.loop.is_total and self.search.lifted_size > len(self.search.bounds)):
             return None
         try:
-            setting = self.family(relaxation).on(self.search.linearisation.frame, self._for_aim, is_local=False)
+            setting = self.family(relaxation).on(self.search.linearisation.frame, self._for_aim, None)
         except Rejected:  # a function may be undefined
             return None
         if is_bound:

@@ -49,31 +49,34 @@ class Family:
     rate: float
     solver: Solver
 
-    def on(self, frame: Floats, aim: Aim, is_local: bool) -> UncertainSetting:
+    def on(self, frame: Floats, aim: Aim, domain: Floats | None, size: float | None = None) -> UncertainSetting:
         pay_for_lifting(self.loop, self.relaxation.neurons)
         lifting = Lifting(self.loop, Chart(self.loop.guess, frame, (), 1 + self.relaxation.neurons))
-        return UncertainSetting(self, lifting, aim, is_local)
+        return UncertainSetting(self, lifting, aim, domain, size)
 
 
 class UncertainSetting(Setting):
-    """On the chart's unit ball if it `is_local`, and else at every state."""
+    """On the ellipsoid `domain`, or else at every state. A `size` scales each disturbance in place of its range."""
 
     _sized_by_argument = Neuron
 
-    def __init__(self, family: Family, lifting: Lifting, aim: Aim, is_local: bool) -> None:
-        facts, self.aim, self.solver = facts_on(lifting, is_local), aim, family.solver
+    def __init__(self, family: Family, lifting: Lifting, aim: Aim, domain: Floats | None, size: float | None) -> None:
+        facts, self.aim, self.solver = facts_on(lifting, domain), aim, family.solver
         # The bases hold no auxiliary variables, so they are chosen as for an uncoupled relaxation.
         super().__init__(
             replace(family.relaxation, coupled=False), lifting, facts, in_ball(lifting.n_states), family.rate
         )
         self.parameters = list(lifting.parameters) * family.relaxation.coupled
         self._values = range(lifting.n_states, lifting.own.start)
+        self._widths = np.diff(lifting.loop.ranges)[:, 0] / 2
+        if size:
+            self._widths[len(lifting.parameters) :] = size
 
     def _read(self, points: Floats, moving: range) -> Floats:
         """At these xi, with the `moving` values anywhere in their ranges, often at an end, and the others halfway."""
         loop = self.lifting.loop
         shares = np.random.default_rng(0).uniform(-1.5, 1.5, (len(points), len(loop.ranges))).clip(-1, 1)
-        values = loop.ranges.mean(axis=1) + shares * np.isin(self._values, moving) * np.diff(loop.ranges)[:, 0] / 2
+        values = loop.ranges.mean(axis=1) + shares * np.isin(self._values, moving) * self._widths
         with np.errstate(all="ignore"):
             read = self.lifting.read(np.c_[loop.equilibrium + points @ self.lifting.chart.frame.T, values])
         return np.nan_to_num(read, posinf=0, neginf=0)
@@ -163,7 +166,7 @@ class UncertainSetting(Setting):
     def matrices(self, lyapunov: Polynomial) -> Floats:
         """Those of a V in the states, at each corner of the parameters' ranges."""
         n, lifting = len(self.states), self.lifting
-        reach = np.diff(lifting.loop.ranges)[:, 0] / 2 / lifting.value_scales
+        reach = self._widths / lifting.value_scales
         corners = np.array(list(product(*([-reach[j - n], reach[j - n]] for j in self.parameters))))
 
         def at(points: Floats) -> Floats:
