@@ -1,4 +1,4 @@
-"""Invariant ellipsoids of an uncertain loop (Boyd, El Ghaoui, Feron and Balakrishnan, 1994, section 6.1.3).
+"""Invariant ellipsoids of an uncertain loop, by the S-procedure.
 
     V >= |xi|^2   and   V+ - level <= rate (V - level)     for all uncertain values
 

@@ -1,0 +1,125 @@
+"""`l2_gain`: known answers, python-control as a peer, the result, and a false claim for each condition."""
+
+import math
+import pickle
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+from loops import linear, stop_at
+from torch import nn
+
+from torch_sa import SATanh
+from verify import Plant, l2_gain, load
+from verify._check.certificate import Rejected
+from verify._check.lifted.gain import check_gain
+
+SQUASH = nn.Sequential(SATanh(), linear([[-0.4]]))
+LIMITS = [(-0.25, 0.25)]
+
+
+def disturbed(*equations, size=1.0, **options):
+    return Plant.from_equations(list(equations), disturbances={"w": (-size, size)}, **options)
+
+
+@pytest.fixture(scope="module")
+def near():
+    return l2_gain(SQUASH, disturbed("0.9*x1 + u1 + w", size=0.1), "x1", bounds=LIMITS)
+
+
+def test_known_answers(near):
+    assert 2 <= l2_gain(None, disturbed("0.5*x1 + w"), "x1").bound <= 2.06
+    assert 10 <= l2_gain(SQUASH, disturbed("0.9*x1 + u1 + w", size=1000), "x1").bound <= 10.3
+    assert 2 <= near.bound <= 2.06
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_linear_loop_has_its_h_infinity_norm(seed):
+    """The states are in units from 1e-3 to 1e3, and so are the disturbances' ranges."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, 5), rng.integers(1, 3)
+    A, B, C, D = (rng.normal(size=shape) for shape in [(n, n), (n, m), (m, n), (m, m)])
+    A *= rng.uniform(0.5, 0.99) / np.abs(np.linalg.eigvals(A)).max()
+    units, names = 10 ** rng.uniform(-3, 3, n), [*(f"x{i + 1}" for i in range(n)), *(f"w{j}" for j in range(m))]
+    rows = np.block([[A / units, B], [C / units, D]]) * np.r_[units, np.ones(m)][:, None]
+    formulas = [" + ".join(map("{!r}*{}".format, row, names)) for row in rows.tolist()]
+    ranges = {name: (-size, size) for name, size in zip(names[n:], 10 ** rng.uniform(-3, 3, m), strict=True)}
+    bound = l2_gain(None, Plant.from_equations(formulas[:n], disturbances=ranges), formulas[n:]).bound
+    assert 1 <= bound / control.norm(control.ss(A, B, C, D, dt=1), "inf", tol=1e-9) <= 1.03
+
+
+def test_the_worst_parameter_counts_and_an_output_may_read_the_input():
+    plant = disturbed("a*x1 + u1 + w", parameters={"a": (0.6, 1.2)})
+    assert math.hypot(1, 0.4) * 5 <= l2_gain(-0.4, plant, ["x1", lambda x, u: u[..., 0]]).bound <= 5.5
+
+
+@pytest.mark.parametrize(
+    ("plant", "options", "cause"),
+    [
+        (Plant.from_equations(["0.5*x1"]), {}, "no disturbance"),
+        (disturbed("0.5*x1 + w + p", parameters={"p": (-1, 1)}), {}, "a parameter moves the equilibrium"),
+        (disturbed("w - x1", dt=0.1, discretisation="exact"), {}, "cannot carry exact sampling"),
+        (disturbed("0.5*x1 + w + 0.1*floor(x1 + 0.5)"), {}, "cannot carry a jump"),
+        (disturbed("1.5*x1 + w"), {}, "unstable equilibrium"),
+        (disturbed("0.5*x1 + x1^2 + w", size=0.07), {}, "no storage function"),
+        (disturbed("0.5*x1 + w"), {"bounds": [(-1.99, 3)]}, "within the bounds"),
+    ],
+)
+def test_a_failure_names_its_cause(plant, options, cause, tmp_path):
+    result = l2_gain(None, plant, "x1", time_limit=None, **options)
+    assert (result.certified, result.bound) == (False, math.inf)
+    assert cause in result.reason
+    result.report(tmp_path / "page.html")
+    with pytest.raises(ValueError, match="nothing was certified"):
+        result.save(tmp_path / "proof")
+
+
+def test_bad_outputs_are_named():
+    for output, error, words in [([], TypeError, "formula"), (3, TypeError, "formula"), ("x7", ValueError, "x7")]:
+        with pytest.raises(error, match=words):
+            l2_gain(None, disturbed("0.5*x1 + w"), output)
+
+
+def test_an_interruption_keeps_the_last_bound():
+    result = l2_gain(SQUASH, disturbed("0.9*x1 + u1 + w", size=0.1), "x1", progress=stop_at("an invariant ellipsoid"))
+    assert 10 <= result.bound <= 10.3
+    assert "interrupted" in result.reason
+
+
+def test_it_is_saved_pickled_and_reported(near, tmp_path):
+    plant = disturbed("0.9*x1 + u1 + w", size=0.1)
+    near.save(tmp_path / "proof")
+    for copy in load(tmp_path / "proof"), pickle.loads(pickle.dumps(near)):
+        assert (copy.bound, copy.bounds.tolist()) == (near.bound, [[-0.25, 0.25]])
+        assert str(copy).startswith(f"Certified: an L2 gain of at most {near.bound}")
+        assert copy.matches(SQUASH, plant, ["x1"])
+        assert not copy.matches(SQUASH, plant, "2*x1")
+    near.report(tmp_path / "page.html")
+    assert "data:image/png" in (tmp_path / "page.html").read_text()
+    text = (tmp_path / "proof").read_text()
+    (tmp_path / "proof").write_text(text.replace(f'"bound":{near.bound}', '"bound":1.99'))
+    assert load(tmp_path / "proof").bound == math.inf
+
+
+def test_each_part_of_the_certificate_is_needed(near):
+    true = near._checked.certificate
+    asked, model = true.specification, true.specification.model
+    free = replace(asked, bounds=np.array([[-np.inf, np.inf]]))
+    as_parameter = replace(model, parameters=model.disturbances, disturbances=model.parameters)
+    for fields, fault in [
+        ({"bound": 1.999}, "'decrease' fails"),
+        ({"bound": -true.bound}, "from 0 up"),
+        ({"outputs": ("x1", "x1")}, "does not fit its outputs"),
+        ({"specification": replace(asked, model=as_parameter)}, "no disturbance"),
+        ({"specification": replace(asked, bounds=np.array([[-0.19, 1]]))}, "within the bounds"),
+        ({"specification": replace(asked, model=replace(model, disturbances=9 * model.disturbances))}, "'contracts'"),
+        ({"end": None}, "within the bounds"),
+        ({"end": None, "specification": free}, "not known to hold"),
+        ({"end": true.end / 2}, "'next' fails"),
+        ({"stages": ()}, "no stage"),
+        ({"is_local": False}, "'contracts' fails"),
+        ({"storage": replace(true.storage, lyapunov=true.storage.lyapunov + 1.0)}, "vanish"),
+    ]:
+        with pytest.raises(Rejected, match=fault):
+            check_gain(replace(true, **fields))
