@@ -2,12 +2,12 @@
 
     python -m benchmarks.performance.activations [FOLDER] [--time-limit 20]
 
+The lifted method alone gives a Lyapunov function in closed form. With "auto", an absorbing set may prove the loop too.
 The cases' networks were trained with tanh, and keep their weights.
 """
 
 import argparse
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -25,41 +25,36 @@ Activation = Callable[[Tensor], Tensor]
 
 ACTIVATIONS: dict[str, Activation] = {"tanh": torch.tanh, "SATanh": sa_tanh}
 CASES = {"cartpole_tanh": ("auto",), "pauli_pendulum_tanh": ("lifted", "auto")}
-# Each loop is x+ = A x + B g w . f(K x), and the gain g takes these values.
+OSCILLATOR, DOUBLE_INTEGRATOR = ([[0.9, 0.3], [-0.3, 0.9]], [0, 1]), ([[1, 0.1], [0, 1]], [0, 0.1])
+# Each loop is x+ = A x + B (g w . f(K x) - r relu(x1)), and the gain g takes these values. The ReLU is not bounded, so
+# it rules out an absorbing set.
 LOOPS = {
-    "One neuron on a damped oscillator": ([[0.9, 0.3], [-0.3, 0.9]], [0, 1], [[0, 1]], [-1], (0.5, 1, 1.5, 1.8)),
-    "One neuron on an integrator": ([[1.0]], [1], [[1]], [-1], (0.5, 1, 1.5, 1.8)),
-    "Two neurons that nearly cancel": ([[0.5]], [1], [[1], [1.2]], [1, -1], (0.25, 0.5, 1, 2, 4)),
-    "Two neurons on a double integrator": ([[1, 0.1], [0, 1]], [0, 0.1], [[1, 0], [0, 1]], [-1, -2], (0.5, 1, 2)),
+    "One neuron on a damped oscillator": (*OSCILLATOR, [[0, 1]], [-1], 0, (0.5, 1, 1.5, 1.8)),
+    "Two neurons that nearly cancel": ([[0.5]], [1], [[1], [1.2]], [1, -1], 0, (0.25, 0.5, 1, 2, 4)),
+    "The same beside a ReLU": ([[0.5]], [1], [[1], [1.2]], [1, -1], 0.2, (0.25, 0.5, 1, 2, 4)),
+    "One neuron on an integrator": ([[1.0]], [1], [[1]], [-1], 0, (0.5, 1, 1.5, 1.95)),
+    "One neuron on a double integrator": (*DOUBLE_INTEGRATOR, [[1, 2]], [-1], 0, (0.5, 2, 8)),
+    "Two neurons on a double integrator": (*DOUBLE_INTEGRATOR, [[1, 0], [0, 1]], [-1, -2], 0, (0.5, 1, 2)),
 }
 
 
 class Layer(nn.Module):
-    def __init__(self, activation: Activation, inner: list[list[float]], outer: np.ndarray) -> None:
+    def __init__(self, activation: Activation, inner: list[list[float]], outer: np.ndarray, relu: float) -> None:
         super().__init__()
         self.activation, self.inner, self.outer = activation, torch.tensor(inner).double(), torch.tensor(outer).double()
+        self.relu = relu
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.activation(x @ self.inner.T) @ self.outer[:, None]
+        u = self.activation(x @ self.inner.T) @ self.outer[:, None]
+        return u - self.relu * x[..., :1].relu() if self.relu else u
 
 
-def is_global(controller: nn.Module, plant: Plant, time_limit: float) -> bool:
-    """The call is interrupted as soon as it turns to a region."""
-
-    def progress(line: str) -> None:
-        if "following cells" in line:
-            raise KeyboardInterrupt
-
-    with suppress(KeyboardInterrupt):
-        return verify(controller, plant, time_limit=time_limit, progress=progress).is_global
-    return False
-
-
-def largest_gain(name: str, activation: Activation, time_limit: float) -> object:
-    A, B, inner, outer, gains = LOOPS[name]
+def largest_gain(name: str, activation: Activation, method: str, time_limit: float) -> object:
+    A, B, inner, outer, relu, gains = LOOPS[name]
     proved: object = "none"
     for gain in gains:
-        if not is_global(Layer(activation, inner, gain * np.array(outer)), Plant.linear(A, B), time_limit):
+        controller, plant = Layer(activation, inner, gain * np.array(outer), relu), Plant.linear(A, B)
+        if not verify(controller, plant, method=method, time_limit=time_limit, progress=False).is_global:
             break
         proved = gain
     return proved
@@ -82,9 +77,10 @@ def main() -> None:
     present = {name: methods for name, methods in CASES.items() if (args.folder / f"{name}.json").is_file()}
     if not present:
         parser.error(f"{args.folder} holds none of {', '.join(CASES)}")
-    print_table_head("Largest gain proved globally", "Gains tried", *ACTIVATIONS)
+    columns = [(activation, method) for method in ("lifted", "auto") for activation in ACTIVATIONS]
+    print_table_head("Largest gain proved globally", "Gains tried", *map(", ".join, columns))
     for name, (*_, gains) in LOOPS.items():
-        found = [largest_gain(name, activation, args.time_limit) for activation in ACTIVATIONS.values()]
+        found = [largest_gain(name, ACTIVATIONS[each], method, args.time_limit) for each, method in columns]
         print_row(name, ", ".join(map(str, gains)), *found)
     print()
     print_table_head("Volume, and share of staying", "Method", *ACTIVATIONS)

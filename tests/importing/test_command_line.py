@@ -409,3 +409,23 @@ def test_the_controllers_output_is_chosen_by_name(tmp_path):
         path.write_text(line + PROBLEM)
         with pytest.raises(Exception, match=message):
             read_problem(path)
+
+
+def test_a_problem_asks_for_an_l2_gain(here, run):
+    problem = 'controller = "models/gain.onnx"\nl2_gain = ["x1"]\n[plant]\nequations = ["x1 - u1/2 + w"]\n'
+    problem += "disturbances = { w = [-1, 1] }\n"
+    Path("g.toml").write_text(problem)
+    code, record, _ = run("verify g.toml")
+    assert (code, record["l2_gain"], record["outputs"]) == (0, pytest.approx(2.01, abs=0.01), ["x1"])
+    assert run("check g-result/certificate.cert --problem g.toml --report g.html")[1]["matches"]
+    assert "asks for an L2 gain" in run("check p-result/certificate.cert --problem g.toml")[1]["reason"]
+    for text, code, words in [
+        (problem.replace('["x1"]', '"2*x1"'), 1, "the outputs differ"),
+        ("bounds = [[-3, 3]]\n" + problem, 1, "differs in bounds"),
+        (problem.replace('l2_gain = ["x1"]', ""), 1, "asks for none"),
+        (problem.replace('["x1"]', "true"), 2, "as formulas"),
+        ('precision = "float32"\n' + problem, 2, "does not go with l2_gain"),
+    ]:
+        Path("other.toml").write_text(text)
+        status, record, _ = run("check g-result/certificate.cert --problem other.toml")
+        assert (status, words in record["reason"]) == (code, True)

@@ -37,8 +37,8 @@ def verify_problem(path: Path, output: Path | None, *, quiet: bool, resume: bool
     folder.require_writable()
     options = problem.options | {"progress": False if quiet else None}
     search: Callable[..., Result | Answer | L2Gain] = verify if problem.specification is None else reach
-    if "output" in options:
-        search = l2_gain
+    if "l2_gain" in options:
+        search, options["output"] = l2_gain, options.pop("l2_gain")
         if resume:
             remark("the search for an L2 gain does not resume, so it starts afresh")
     elif resume:
@@ -113,7 +113,7 @@ def _described(result: Result | Answer | DiskResult | L2Gain, problem: Problem) 
         return replace(result, _specification=replace(result._specification, model=opened), _names=names)
     if isinstance(result, L2Gain):
         asked = replace(result._specification, model=loop)
-        return replace(result, _specification=asked, _outputs=tuple(problem.options["output"]), _names=names)
+        return replace(result, _specification=asked, _outputs=tuple(problem.options["l2_gain"]), _names=names)
     assert problem.specification is not None
     return replace(result, _specification=replace(problem.specification, model=loop), _names=names)
 

@@ -24,7 +24,7 @@ _ACCURACY = 1e-8
 def mismatch(result: Result | Answer | DiskResult | L2Gain, problem: Problem) -> str | None:
     if isinstance(result, L2Gain):
         return _of_gain(result, problem)
-    if "output" in problem.options:
+    if "l2_gain" in problem.options:
         return "the problem asks for an L2 gain, and it is not about one"
     if isinstance(result, DiskResult):
         return _of_disk(result, problem)
@@ -66,7 +66,7 @@ def _of_region(result: Result, problem: Problem) -> str | None:
 
 
 def _of_gain(result: L2Gain, problem: Problem) -> str | None:
-    if "output" not in problem.options:
+    if "l2_gain" not in problem.options:
         return "it is about an L2 gain, but the problem asks for none"
     if not identical(result._loop, problem.loop):
         return "it is about another loop; the controller, the plant or the outputs differ"

@@ -20,7 +20,7 @@ from verify._model.formulas.equations import Parser
 from verify._model.loop import ClosedLoop
 from verify._model.names import suggestion
 from verify._model.numbers import number
-from verify._model.outputs import read_outputs, with_outputs
+from verify._model.outputs import with_outputs
 from verify._model.plants.plant import Plant
 from verify._model.requirements import Requirement, read_specification
 from verify._model.specification import Specification
@@ -53,7 +53,7 @@ Table = dict[str, Any]
 class Problem:
     """`bounds` covers every state of the loop, and `equilibrium` is the one that `verify` would examine, if any.
 
-    A problem for `reach` has a `specification`. One for `l2_gain` has the option `output`, which its loop gives too.
+    A problem for `reach` has a `specification`. With the option `l2_gain`, the loop gives those outputs too.
     """
 
     controller: nn.Module
@@ -82,8 +82,8 @@ def read_problem(path: Path) -> Problem:
         controller = read_onnx(path.parent / _controller_path(table.get("controller")), table.get("controller_output"))
         loop = close_loop(controller, plant, options.get("precision"))
         if "l2_gain" in options:
-            options["output"] = _outputs(options.pop("l2_gain"))
-            loop = with_outputs(loop, plant, read_outputs(options["output"]))
+            options["l2_gain"] = _outputs(options["l2_gain"])
+            loop = with_outputs(loop, plant, options["l2_gain"])
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
         asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
