@@ -97,8 +97,10 @@ def test_the_gain_stops_just_short_of_the_limit_for_the_worst_parameter():
     assert 1.45 < -outcome.controller[2].weight.item() < 1.5
 
 
-def test_a_global_controller_is_returned_as_it_is():
-    outcome = enlarge_region(controller := squashed(-0.5), LAG, progress=False)
+@pytest.mark.parametrize("plant", [LAG, Plant.from_equations(["a*x1 + u1"], parameters={"a": (0.5, 0.9)})])
+def test_a_global_controller_is_returned_as_it_is(plant):
+    controller = nn.Sequential(linear([[1.0]]), nn.ReLU(), linear([[-0.5]]))
+    outcome = enlarge_region(controller, plant, progress=False)
     assert outcome.controller is controller
     assert outcome.result.is_global
     assert not outcome.improved
@@ -128,7 +130,7 @@ def test_later_calls_of_verify_seek_regions_again(freed):
     [
         (squashed(-0.5), Plant.linear(1.2, 1), "no weights can make this loop globally stable: a mode of modulus 1.2"),
         (linear([[-0.3]]), Plant.linear(1.2, 1, -1, 1, delay=1), "no weights can make this loop globally stable"),
-        (squashed(0.5), Plant.linear(1.0, 1), "no weights can meet the circle criterion"),
+        (squashed(0.5), Plant.linear([[1, 0.1], [0, 1]], [0.005, 0.1], output=[[1, 1]]), "no weights can meet"),
         (linear([[-0.5]]), Plant.from_equations(["x1 + x1^3 + u1"]), "the plant multiplies two signals"),
         (nn.RNNCell(1, 1, bias=False), Plant.linear(3.0, 1), "not made of linear layers and activations"),
     ],

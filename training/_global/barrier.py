@@ -34,7 +34,10 @@ _PROBES, _MEMORY, _BALANCINGS, _FITTING_STEPS = 16, 30, 30, 150
 
 
 class Barrier:
-    """`variables` are the policy's weights, then the change of R since the round began, then log S."""
+    """It moves the policy's weights in place, with the change of R since the round began and with log S.
+
+    `change` is that of the response at the present weights.
+    """
 
     def __init__(self, policy: Policy, loop: SectorLoop, response: Response) -> None:
         self._policy, self._loop, self._response, n = policy, loop, response, loop.n_states
@@ -107,15 +110,9 @@ class Barrier:
         sizes = [max(float(each.square().mean().sqrt()), _SMALLEST_WEIGHT) for each in start[2:]]
 
         def errors() -> Tensor:
-            moves = [
-                (now - old).flatten() / size for now, old, size in zip(self._weights, start[2:], sizes, strict=True)
-            ]
-            return torch.cat(
-                [
-                    near() / math.sqrt(weight),
-                    torch.cat([self._turn.flatten(), *moves]) * math.sqrt(self._damping * before),
-                ]
-            )
+            moves = [(now - old) / size for now, old, size in zip(self._weights, start[2:], sizes, strict=True)]
+            step = torch.cat([move.flatten() for move in (self._turn, *moves)])
+            return torch.cat([near() / math.sqrt(weight), step * math.sqrt(self._damping * before)])
 
         def loss() -> Tensor:
             return _barrier(self._slack(self._loop())) + errors().square().sum()
@@ -124,10 +121,9 @@ class Barrier:
         runs = self._response.run(self._policy)
         change = self._response.change(runs)
         gain = before - self.height() - change**2 / weight
-        self._damping *= (
-            1 / 3 if gain > 0.75 * (before - predicted) else 1 if gain > 0.25 * (before - predicted) else 10
-        )
-        self._damping = max(self._damping, _LEAST_DAMPING)
+        hoped = before - predicted
+        factor = 1 / 3 if gain > 0.75 * hoped else 1 if gain > 0.25 * hoped else 10
+        self._damping = max(factor * self._damping, _LEAST_DAMPING)
         if gain > 0:
             self._runs, self.change = runs, change
         else:

@@ -22,8 +22,8 @@ from verify import Plant, Result
 # Round guesses. At the first weight, the whole barrier is worth a change of the response by 3%.
 _FIRST_WORTH, _RISE, _SETTLED, _STUCK = 0.03**2, 3.0, 0.95, 0.99
 _ROUND = 60  # steps
-# Room for the rounding of eigenvalues, which is larger for repeated ones, and of the output at the equilibrium.
-_UNSTABLE, _MARGINAL, _UNMOVED, _EXACT = 1e-5, 1e-9, 1e-7, 1e-12
+# Room for rounding: of a modulus above 1, which may be a repeated one, of one below 1, and of all else.
+_UNSTABLE, _MARGINAL, _EXACT = 1e-5, 1e-9, 1e-12
 
 
 def tune_globally(
@@ -112,11 +112,13 @@ def _fixed_mode(loop: SectorLoop, policy: Policy, is_flat: Tensor) -> float:
         for weight in trainable(policy):
             weight.add_(0.3 * torch.randn_like(weight))
         shares = torch.where(is_flat, loop.flattest, 2 * torch.rand_like(loop.flattest) - 1)
-        draws.append(torch.linalg.eigvals(loop.with_slopes(shares)))
+        linear, probe = loop.with_slopes(shares), loop.with_slopes(shares.where(~is_flat, 0))
+        # What cancels between a slope's middle and its share leaves only rounding.
+        draws.append(torch.linalg.eigvals(linear.where(linear.abs() > _EXACT * probe.abs(), 0)))
         for weight, value in zip(trainable(policy), given, strict=True):
             weight.copy_(value)
     gaps = torch.stack([(draws[0][..., None] - other[:, None]).abs().amin(dim=-1) for other in draws[1:]]).amax(dim=0)
-    return float(torch.where(gaps < _UNMOVED, draws[0].abs(), 0).max())
+    return float(torch.where(gaps < _EXACT, draws[0].abs(), 0).max())
 
 
 def _rounds(barrier: Barrier, steps: int, report: Callable[[str], None]) -> None:

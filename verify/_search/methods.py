@@ -112,9 +112,8 @@ class Verification:
         return reasons.stopped(search, "no region was sought") if _ONLY_GLOBAL.get() else reasons.finished(search)
 
     def _wanted(self, contenders: list[Contender]) -> list[Contender]:
-        if not _ONLY_GLOBAL.get():
-            return contenders
-        return [each for each in contenders if each.method is self._global or isinstance(each.method, AbsorbingSearch)]
+        kinds = (GlobalSearch, UncertainGlobally, AbsorbingSearch) if _ONLY_GLOBAL.get() else Method
+        return [each for each in contenders if isinstance(each.method, kinds)]
 
     @property
     def _lifts_uncertainty(self) -> bool:
