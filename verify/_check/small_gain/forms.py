@@ -9,11 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from torch_sa._shared import Activation, Affine, Floats, Graph, Implicit, Product, Slots
+from verify._check.arithmetic.implicit import WellPosed, require_lipschitz
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
 from verify._check.engine.lowering.functions import lines_and_slopes
-from verify._check.engine.lowering.graphs import never_negative
+from verify._check.engine.lowering.graphs import arguments_of, never_negative
 from verify._check.engine.lowering.roundings import as_noise
-from verify._check.small_gain.bounds import centred, raised, require_moderate, rounding
+from verify._check.intervals import FloatIntervals
+from verify._check.small_gain.bounds import centred, raised, require_moderate, rounding, sizes_of
 
 
 class Forms(NamedTuple):
@@ -68,15 +71,17 @@ class _Sums:
 class Relaxation:
     """A graph whose last inputs, the `roundings`, are taken as noise where that is possible.
 
-    `arguments` are the slots that its nonlinearities read. Each of those has one of the `n_errors` variables.
+    `arguments` are the slots that its nonlinearities read. Each of those has one of the `n_errors` variables. The
+    arguments within implicit layers get slots after the graph's own.
     """
 
     def __init__(self, graph: Graph, roundings: Floats) -> None:
         noisy = as_noise(graph, np.abs(roundings).max(axis=1)) if len(roundings) else None
         self.graph, noise = noisy or (graph, None)
         nodes, starts = self.graph.nodes, self.graph.starts
-        if any(isinstance(node, Implicit) for node in nodes):
-            raise Rejected("a terminal set by small gain does not cover an implicit layer")
+        require_lipschitz(self.graph)
+        with exclusive_precision():
+            self._layers = [WellPosed(node).node for node in nodes if isinstance(node, Implicit)]
         self._sums = {node: _Sums.of(node) for node in nodes if isinstance(node, Affine)}
         self._noise = {
             node: rows
@@ -85,9 +90,18 @@ class Relaxation:
         }
         self._is_size = never_negative(self.graph, noise)
         nonlinear = [node for node in nodes if node not in self._sums]
-        self.arguments = np.unique(np.concatenate([graph.outputs[:0], *(node.sources.ravel() for node in nonlinear)]))
+        self.n_slots = starts[-1] + sum(map(len, self._layers))
+        read = [node.sources.ravel() for node in nonlinear if not isinstance(node, Implicit)]
+        self.arguments = np.unique(np.concatenate([np.arange(starts[-1], self.n_slots), *read]))
         self.n_errors = sum(map(len, nonlinear))
-        self.n_weights = sum(len(node.rows) for node in self._sums)
+        self.n_weights = sum(len(node.rows) for node in self._sums) + sum(10 * len(node) ** 2 for node in self._layers)
+
+    def arguments_at(self, inputs: Floats) -> Floats:
+        """In floating point."""
+        tape, pairs = self.graph.tape(inputs), zip(self.graph.nodes, self.graph.starts, strict=False)
+        inner = arguments_of(self.graph, tape)
+        layers = [inner[start : start + len(node)] for node, start in pairs if isinstance(node, Implicit)]
+        return np.concatenate([tape, *layers])[self.arguments]
 
     def tape(self, inputs: Forms, sizes: Floats, first: int, ranges: Floats, apart: Floats | None = None) -> Forms:
         """The forms of all slots, which hold as long as each argument lies in its range.
@@ -96,7 +110,7 @@ class Relaxation:
         of the difference of two such runs, whose arguments are at most so far apart.
         """
         graph, n_inputs = self.graph, self.graph.n_inputs
-        tape = Forms(np.zeros((graph.starts[-1], len(sizes))), np.zeros(graph.starts[-1]))
+        tape, spare = Forms(np.zeros((self.n_slots, len(sizes))), np.zeros(self.n_slots)), graph.starts[-1]
         tape.weights[:n_inputs], tape.remainder[:n_inputs] = inputs.rows(slice(n_inputs))
         bounds = np.r_[tape.rows(slice(n_inputs)).bound(sizes), np.zeros(graph.starts[-1] - n_inputs), 1.0]
         for node, start in zip(graph.nodes, graph.starts, strict=False):
@@ -109,9 +123,8 @@ class Relaxation:
                 terms = sums.magnitudes @ bounds[sums.sources] + np.abs(sums.bias) * (apart is None)
                 remainder[:] = raised(sums.magnitudes @ tape.remainder[sums.sources] + rounding(sums.n_terms) * terms)
             else:
-                assert isinstance(node, Activation | Product)
-                sources = node.sources.reshape(-1, len(node))
-                places = np.searchsorted(self.arguments, sources)
+                sources, inner = node.sources.reshape(-1, len(node)), spare + np.arange(len(node))
+                places = np.searchsorted(self.arguments, inner[None] if isinstance(node, Implicit) else sources)
                 offsets, slopes, errors = self._lines(node, ranges[places], None if apart is None else apart[places])
                 weights[:, :first] = (slopes[..., None] * tape.weights[sources, :first]).sum(axis=0)
                 weights[:, 0] += offsets
@@ -120,6 +133,10 @@ class Relaxation:
                 sizes[first : first + len(node)] = raised(errors)
                 weights[np.arange(len(node)), first + np.arange(len(node))] = 1
                 first += len(node)
+                if isinstance(node, Implicit):
+                    weights[:], remainder[:] = _solved(node.feedback, slopes[0], forms, sizes)
+                    arguments = forms.mapped(node.feedback, sizes).plus(tape.rows(node.sources), sizes)
+                    (tape.weights[inner], tape.remainder[inner]), spare = arguments, spare + len(node)
             bounds[written] = forms.bound(sizes)
             if node in self._noise:
                 remainder[:] = raised(remainder + self._noise[node] @ bounds)
@@ -127,7 +144,9 @@ class Relaxation:
             require_moderate(bounds[written])
         return tape
 
-    def _lines(self, node: Activation | Product, ranges: Floats, apart: Floats | None) -> tuple[Floats, Floats, Floats]:
+    def _lines(
+        self, node: Activation | Implicit | Product, ranges: Floats, apart: Floats | None
+    ) -> tuple[Floats, Floats, Floats]:
         """Each output is its offset, plus its slopes times its arguments, to within its error."""
         if isinstance(node, Product):
             (p, a), (q, b) = map(centred, ranges)
@@ -135,10 +154,26 @@ class Relaxation:
                 return np.zeros(len(node)), np.array([q, p]), b * apart[0] + a * apart[1]
             shift = a * b / 2 * (node.sources[0] == node.sources[1])  # a square lies above its tangent
             return shift - p * q, np.array([q, p]), a * b - shift + rounding(3) * (a * b + np.abs(p * q))
-        pivot, value, slope, error, least, most = lines_and_slopes(
-            node.function, ranges[0], self._is_size[node.sources]
-        )
+        if isinstance(node, Activation):
+            found = lines_and_slopes(node.function, ranges[0], self._is_size[node.sources])
+        else:
+            pairs = zip(node.functions, ranges[0], strict=True)
+            found = np.hstack([lines_and_slopes(function, each[None], np.array([False])) for function, each in pairs])
+        pivot, value, slope, error, least, most = found
         if apart is not None:
             slope, spread = centred(np.c_[least, most])
             return np.zeros(len(node)), slope[None], spread * apart[0]
         return value - slope * pivot, slope[None], error + rounding(2) * (np.abs(value) + np.abs(slope * pivot))
+
+
+def _solved(feedback: Floats, slopes: Floats, lines: Forms, sizes: Floats) -> Forms:
+    """y with M y = w, for M = I - diag(slopes) feedback. If |I - C M| <= k <= 1/2, then |y - C w| <= 2 k |C w|."""
+    require_moderate(feedback, slopes)
+    exact, identity = FloatIntervals.of, np.eye(len(slopes))
+    matrix = exact(identity) - exact(slopes[:, None]) * exact(feedback)
+    inverse = np.linalg.pinv(matrix.middle)
+    leak = raised(sizes_of(exact(identity) - exact(inverse) @ matrix).sum(axis=1).max())
+    if not leak <= 0.5:
+        raise Rejected("an implicit layer is not proved to have a solution on the ranges of the terminal set")
+    found = lines.mapped(inverse, sizes)
+    return Forms(found.weights, raised(found.remainder + 2 * leak * found.bound(sizes).max()))

@@ -65,7 +65,8 @@ class Signals:
         self._moving = 1 + n_fixed + self._n_drawn + np.arange(self._n_moving)
         firsts = np.cumsum([1 + n_fixed + self._n_drawn + self._n_moving, *(part.n_errors for part in self._parts)])
         self._firsts, self.width = dict(zip(self._parts, firsts.tolist(), strict=False)), int(firsts[-1])
-        self.n_slots = sum(part.graph.starts[-1] for part in self._parts)
+        self.n_slots = sum(part.n_slots for part in self._parts)
+        self._n_implicit = self.n_slots - sum(part.graph.starts[-1] for part in self._parts)
         if self.width + self.n_slots + sum(part.n_weights for part in self._parts) > MOST_TERMS:
             raise Rejected("the loop is too large for a terminal set by small gain")
 
@@ -75,7 +76,10 @@ class Signals:
         weights = sum(part.n_weights for part in self._parts)
         nodes = sum(len(part.graph.nodes) for part in self._parts)
         return (
-            8 * CALL * (nodes + 4) + 400 * self.count + self.width * (weights / 4 + 8 * self.n_slots + 10 * self.count)
+            8 * CALL * (nodes + 4)
+            + 400 * self.count
+            + 4 * CALL * self._n_implicit
+            + self.width * (weights / 4 + 8 * self.n_slots + 10 * self.count)
         )
 
     def linearised(self, ranges: Floats, parameters: Floats, apart: Floats | None = None) -> LinearLoop:
@@ -161,7 +165,9 @@ class Signals:
         for part in self._quantities:
             tapes[part] = part.graph.tape(np.r_[state[:n_plant], sampled][: part.graph.n_inputs])
         outputs = [tapes[part][part.graph.outputs] for part in (*self._quantities, *filter(None, [self._rates]))]
-        return np.concatenate([state, *(tapes[part][part.arguments] for part in self._parts), *outputs])
+        return np.concatenate(
+            [state, *(part.arguments_at(tapes[part][: part.graph.n_inputs]) for part in self._parts), *outputs]
+        )
 
     def read_by(self, *kinds: type[Nonlinearity]) -> Slots:
         """The signals that are the argument of a function of these kinds."""

@@ -49,7 +49,7 @@ class Peaks:
         self.powers = powers = Powers.of(matrix, detail, self.extent)
 
         entries = len(powers.knots) * len(self.outputs)
-        units = entries * (inputs.shape[1] * (1.2 + n / 12) + 12 * n + n * n / 4) + 60 * CALL
+        units = entries * (inputs.shape[1] * (1.2 + n / 20) + 12 * n + n * n / 8) + 60 * CALL
         charge(units, 8 * entries * (4 * n + 8) + 16 * len(self.outputs) * inputs.shape[1])
         gaps, totals = np.diff(powers.knots)[:, None], raised(np.abs(inputs).sum(axis=1))
         gains = raised(self._gains(inputs) + self._inaccuracy(powers.values, totals))

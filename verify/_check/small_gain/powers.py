@@ -35,7 +35,7 @@ class Powers:
         if not (1 <= detail <= MOST_DETAIL and detail & (detail - 1) == 0):
             raise Rejected("the number of knots in an octave is out of range, or not a power of two")
         n, exact = len(matrix), FloatIntervals.of
-        units = 10 * CALL + detail * (1.5 * n**3 + 80 * n**2)
+        units = 10 * CALL + detail * (n**3 / 2 + 80 * n**2)
         charge(3 * units, 300 * detail * n**2)
         first, square = exact(np.eye(n)[None]), exact(matrix)
         while len(first.middle) < 2 * detail:

@@ -54,10 +54,11 @@ class RangeSearch:
         except Rejected:
             return None
         found = self._kept(parameters, start, start[0], lowest)
-        while found and highest < found.level:
-            level = (highest + found.level) // 2
+        level = highest
+        while found and level < found.level:
             better = self._kept(parameters, start, found.inner, level)
             found, highest = better or found, highest if better else level + 1
+            level = (highest + found.level) // 2 if highest < found.level else highest
         return found
 
     def worst_parameter(self, parameters: Floats, ranges: Floats | None = None) -> int:

@@ -62,7 +62,9 @@ class SmallGainSearch:
         """No piece has more room than the middle of the parameters' ranges."""
         ranges, parameters = RangeSearch(self._specification, self._dynamics), self._open[0]
         middle = parameters.mean(axis=1)[:, None].repeat(2, axis=1)
-        found = ranges.best(middle, 0, len(LEVELS) - 1)
+        found = ranges.best(middle, 0, TUNING.ample_level) or ranges.best(
+            middle, TUNING.ample_level + 1, len(LEVELS) - 1
+        )
         if not found and ranges.has_stairs:
             ranges.takes_stairs_widely = not ranges.takes_stairs_widely
             found = ranges.best(middle, 0, len(LEVELS) - 1)
