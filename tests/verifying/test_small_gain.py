@@ -1,4 +1,4 @@
-"""The terminal set by small gain: its bounds against plain sums and simulation, and a false claim for each condition."""
+"""The terminal set by small gain: its bounds against sums and simulation, and a false claim for each condition."""
 
 import itertools
 import json
@@ -26,7 +26,7 @@ from tests.verifying.test_flow_conditions import (
     paving,
     settings_for,
 )
-from torch_sa._shared import Builder, Implicit, LeakyReLU, Tanh
+from torch_sa._shared import Builder, Implicit, LeakyReLU
 from verify import Plant, Requirement, load, reach, verify
 from verify._check.certificate import Rejected
 from verify._check.checker import check
@@ -169,7 +169,7 @@ class TestBounds:
         rng, builder = np.random.default_rng(seed), Builder(3)
         skew = rng.normal(size=(3, 3)) / 2
         layer = Implicit(
-            (LeakyReLU(0.7), Tanh(), LeakyReLU(0.7)), skew - skew.T - np.eye(3), np.ones(3), builder.inputs
+            (LeakyReLU(0.7), LeakyReLU(0.8), LeakyReLU(0.7)), skew - skew.T - np.eye(3), np.ones(3), builder.inputs
         )
         relaxation = Relaxation(graph := builder.finish(builder.add(layer)), box())
         points = rng.choice([-0.5, -0.2, 0.0, 0.5], (2, 500, 3))
@@ -198,7 +198,7 @@ class TestBounds:
 
     @pytest.mark.parametrize("rate", [0.3, 3.0])
     def test_an_error_that_varies_within_a_period_is_carried(self, rate):
-        """Whatever x3 does, the last term is at most 1, and it can push the turning x1 and x2 at their own frequency."""
+        """The last term is at most 1, and may push the turning x1 and x2 at their own frequency."""
         model = model_of(f"{rate}*(2*x2 - x1)", f"-{rate}*(2*x1 + x2) + step(x3)*2 - 1", "-x3", exact=True)
         matrix = rate * np.array([[-1, 2], [-2, -1]])
         worst = quad_vec(lambda t: np.abs(expm(matrix * t)[:, 1]), 0, 20 / rate, epsrel=1e-4)[0]
