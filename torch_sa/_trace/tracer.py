@@ -73,12 +73,16 @@ def trace(
     stateful: bool = False,
     precision: str | None = None,
     narrow: bool = False,
+    is_pure: bool = False,
 ) -> Trace:
     """Trace a callable whose arguments have these sizes, followed by a state if it takes one and `stateful` is set.
 
     `role` names the callable in errors and notes. Raises `TraceError` for whatever has no faithful graph.
     With `precision="float32"`, every float32 evaluation equals the graph at some values of its unknowns, wherever
     the graph is defined for all of them. A `narrow` graph follows the rules of format version 2.
+
+    Code of this library may be declared `is_pure`: it has no memory, no weights and no other float64 behaviour. Its
+    graph is still tested against it, but it is not searched for those.
     """
     if precision not in (None, "float32"):
         raise ValueError(f"precision must be 'float32' or None, not {precision!r}")
@@ -93,14 +97,16 @@ def trace(
         with announcing_activations():
             with subject.evaluating():
                 try:
-                    graph, closes_gaps = _tested_graph(first := call_first(), draw)
+                    graph, closes_gaps = _tested_graph(first := call_first(), draw, is_pure)
                 except MixedRows:
                     # NumPy code is written for one point, and may run on a batch by accident.
                     if not first.steps.calls_numpy or first.steps.reads_input:
                         raise
                     graph, closes_gaps = _tested_graph(first := call_first(may_batch=False), draw)
                     notes.append(f"The {role} is NumPy code that would mix a batch's rows; it was given one vector.")
-            graph, closes_gaps, own_type = as_it_is(graph, closes_gaps, first, draw)
+            own_type = None
+            if not is_pure:
+                graph, closes_gaps, own_type = as_it_is(graph, closes_gaps, first, draw)
         if closes_gaps:
             notes.append(
                 f"The segments of a table in the {role} miss each other by a relative 1e-15 at most. That counts as "
@@ -130,7 +136,7 @@ def nonlinearity_of(module: nn.Module) -> Nonlinearity:
             raise TraceError(f"tracing {reason}") from None
 
 
-def _tested_graph(first: Probe, draw: Draw) -> tuple[Graph, bool]:
+def _tested_graph(first: Probe, draw: Draw, is_pure: bool = False) -> tuple[Graph, bool]:
     convention, role = first.convention, first.convention.subject.role
     if first.finding:
         raise TraceError(f"the {role} {first.finding}")
@@ -138,7 +144,8 @@ def _tested_graph(first: Probe, draw: Draw) -> tuple[Graph, bool]:
     graph = recording.graph()
     try:
         compare(graph, convention, first.points, first.values)
-        require_steady(recording, first)
+        if not is_pure:
+            require_steady(recording, first)
         require_match(graph, convention, draw)
     except Mismatch as mismatch:
         raise TraceError(

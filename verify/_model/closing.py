@@ -33,7 +33,7 @@ from verify._model.holding import split_rates
 from verify._model.loop import ClosedLoop, identical
 from verify._model.plants.delay import undelayed
 from verify._model.plants.discretisation import reading
-from verify._model.plants.plant import Plant
+from verify._model.plants.plant import Plant, is_whole_state
 from verify._model.plants.uncertainty import noise_on
 
 
@@ -135,8 +135,10 @@ def _trace_plant(plant: Plant, names: Sequence[str]) -> tuple[Trace, Trace]:
         return trace(function, sizes, n_outputs, role=role)
 
     n, law = plant._n_own_states, undelayed(plant.dynamics) if plant._rates is None else plant._rates
-    output = undelayed(plant.output)
-    return traced(law, [n, plant.n_inputs], n, "plant"), traced(output, [n], None, "plant's output map")
+    dynamics, output = traced(law, [n, plant.n_inputs], n, "plant"), undelayed(plant.output)
+    if is_whole_state(output):
+        return dynamics, Trace(Graph(n + len(names), (), np.arange(n)), 0, (), False)
+    return dynamics, traced(output, [n], None, "plant's output map")
 
 
 def _trace_uncertain_plant(plant: Plant) -> tuple[Trace, Trace]:

@@ -24,8 +24,10 @@ def quantity_graph(quantity: str | Callable[..., Tensor], plant: Plant, loop: Cl
     n, m, names = plant._n_own_states, plant.n_inputs, list(plant._uncertainty.ranges)
     function, reads_input, reads_values = (_formula if isinstance(quantity, str) else _function)(quantity, plant)
     if not (reads_input or reads_values):
-        return trace(function, [n], 1, role=_ROLE).graph
-    graph = trace(_Joined(function, n, m, names), [n + m + len(names)], 1, role=_ROLE).graph
+        return trace(function, [n], 1, role=_ROLE, is_pure=isinstance(quantity, str)).graph
+    graph = trace(
+        _Joined(function, n, m, names), [n + m + len(names)], 1, role=_ROLE, is_pure=isinstance(quantity, str)
+    ).graph
 
     expressions, n_values = Expressions(fold=False), len(loop.parameters) + len(loop.disturbances)
     inputs = [expressions.input(i) for i in range(n + loop.n_states + n_values)]

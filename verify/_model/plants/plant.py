@@ -335,6 +335,10 @@ def _whole_state(x: Tensor) -> Tensor:
     return x
 
 
+def is_whole_state(sensor: Callable[..., Tensor]) -> bool:
+    return (sensor.function if isinstance(sensor, WithValues) else sensor) is _whole_state
+
+
 def _size(sensor: Callable[..., Tensor], n_states: int) -> int | None:
     """The number of measurements, unless only a call of the user's function can tell."""
     if isinstance(sensor, Measurement):

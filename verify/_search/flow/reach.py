@@ -76,6 +76,7 @@ class ReachSearch(Method):
         self._stage, self._explanation, self._tries = "examining the loop", Explanation(), 0
         self._falsifier: Falsifier | None = None
         self._boxes: BoxSearch | None = None
+        self._unbred: tuple[Trials, Runs] | None = None
         if earlier:
             self._take_over(earlier)
         self._growth = Growth(self._share)
@@ -195,16 +196,26 @@ class ReachSearch(Method):
         self._enter("simulating in search of a counterexample")
         falsifier = self._falsifier
         assert falsifier is not None
-        runs = falsifier.run(trials := falsifier.first_trials())
+        begun, runs = spent(), falsifier.run(trials := falsifier.first_trials())
         self._arrival = int(runs.arrivals.max(initial=0))
+        if self.specification.steps is not None and not runs.fail.any():
+            # A proof over a horizon needs no terminal set, and is often quicker than breeding.
+            self._unbred, self._breed_at = (trials, runs), spent() + TUNING.before_breeding * (spent() - begun)
+        else:
+            self._breed(trials, runs)
+        if self.specification.steps is None:
+            self._obstacle = self._obstacle or self._diagnosis.limit_at_the_equilibrium(self._dynamics)
+        self._next, self.is_finished = self._open, bool(self._obstacle) or self._ceiling <= 0
+
+    def _breed(self, trials: Trials, runs: Runs) -> None:
+        falsifier = self._falsifier
+        assert falsifier is not None
         if falsifier.has_limits:
             bred, outcomes = falsifier.descend(trials, runs)
             trials, runs = (bred, outcomes) if outcomes.margins.min() < 0 else (trials, runs)
         self._learn(trials, runs)
-        self._ceiling, self._undefined = falsifier.ceiling(trials, runs), self._diagnosis.undefined(falsifier.step)
-        if self.specification.steps is None:
-            self._obstacle = self._obstacle or self._diagnosis.limit_at_the_equilibrium(self._dynamics)
-        self._next, self.is_finished = self._open, bool(self._obstacle) or self._ceiling <= 0
+        self._ceiling = min(self._ceiling, falsifier.ceiling(trials, runs))
+        self._undefined, self._unbred = self._diagnosis.undefined(falsifier.step), None
 
     def _open(self) -> None:
         if self._proof:
@@ -261,7 +272,11 @@ class ReachSearch(Method):
         boxes, proof = self._boxes, self._propagation.proof
         assert boxes is not None
         try:
-            boxes.step()
+            if self._unbred and (boxes.is_finished or spent() > self._breed_at):
+                self._breed(*self._unbred)
+                boxes.ceiling = min(boxes.ceiling, self._ceiling)
+            else:
+                boxes.step()
         except TooCoarse:
             self.call.report(f"integrating in {self._finer} substeps")
             self._propagation = self._propagation.with_settings(replace(proof.loop.settings, substeps=self._finer))
@@ -269,7 +284,7 @@ class ReachSearch(Method):
         finally:
             if boxes.share > self._share * (1 + 1e-6) or boxes.share >= 1:
                 self._proof, self._share = (proof, self.specification.shrunk(boxes.share)), boxes.share
-        if self._next == self._grow and boxes.is_finished:
+        if self._next == self._grow and boxes.is_finished and (self._share >= 1 or not self._unbred):
             is_settled = self._share >= min(TUNING.near_a_failure * self._ceiling, 1) or self._is_last_try
             self.is_finished = is_settled or not (proof.core and proof.loop.model.is_disturbed)
             self._retry_at = max(1.5 * self._swept(), self._swept() + TUNING.between_tries)

@@ -28,6 +28,7 @@ class Tuning:
     rays: int = 16  # from the centre to failing starts, with as many stops on each
     run_work: float = 4 * SECOND  # for the first population; later ones get twice its, or a quarter of all work
     breeding_work: float = 10 * SECOND
+    before_breeding: float = 4.0  # times the first population's work, for a proof over a horizon; breeding takes more
     # The terminal set
     cone_sizes: tuple[float, ...] = tuple(2.0**-k for k in range(5, 30, 6))
     margins: tuple[float, ...] = (1.08, 1.3, 2.0, 4.0)  # of its box, over the excursions
