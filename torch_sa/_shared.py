@@ -25,7 +25,7 @@ from torch_sa._polynomial import (
 from torch_sa._ren.equilibrium import equilibrium
 from torch_sa._trace.arrays import Array, to_tensor, uses_numpy
 from torch_sa._trace.detours import detours, is_tracing, needs_detours
-from torch_sa._trace.expressions import Expressions, Scalar
+from torch_sa._trace.expressions import Expressions, Scalar, lattice_of
 from torch_sa._trace.reachable import INSIDE, walk
 from torch_sa._trace.registry import announcing_activations
 from torch_sa._trace.roundoff import float32_notes
@@ -79,6 +79,7 @@ __all__ = [
     "is_gain",
     "is_system",
     "is_tracing",
+    "lattice_of",
     "locate",
     "monomials_in",
     "multiply",

@@ -29,6 +29,7 @@ from verify._check.lifted.gain import GainCertificate, check_gain
 from verify._check.meter import OverLimit
 from verify._model import arguments
 from verify._model.closing import close_loop
+from verify._model.counting import with_whole_states
 from verify._model.loop import ClosedLoop
 from verify._model.names import plain, show
 from verify._model.outputs import labels_of, read_outputs, with_outputs
@@ -181,6 +182,9 @@ def reach(
     require_room_to_trace(controller)
     loop = close_loop(controller, plant, precision)
     specification = read_specification(loop, plant, initial, bounds, avoid, require, steps, converge)
+    if (counting := with_whole_states(loop, controller, plant, specification)) is not loop:
+        loop = counting
+        specification = read_specification(loop, plant, initial, bounds, avoid, require, steps, converge)
     guess = arguments.read_guess(equilibrium, loop)
 
     if refusal := sizes.too_large(loop):

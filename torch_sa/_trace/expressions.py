@@ -189,6 +189,11 @@ class Expressions:
     def input(self, position: int) -> Scalar:
         return self._intern(Input(position))
 
+    def whole_input(self, position: int, limit: int) -> Scalar:
+        """An input that the caller knows to be a whole number up to this size. It must not have been made otherwise."""
+        recipe, lattice = Input(position), Lattice(Fraction(1), (Fraction(-limit), Fraction(limit)))
+        return self._known.setdefault(recipe, Scalar(recipe, len(self._known), None, None, False, False, lattice))
+
     def scalar(self, value: Value) -> Scalar:
         if isinstance(value, Scalar):
             return value

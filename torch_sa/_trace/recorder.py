@@ -44,6 +44,10 @@ class Recorder(Sandbox):
         self.first_unknown = 0
         self._refusals: dict[Scalar, TraceError] = {}
 
+    def input(self, position: int) -> Scalar:
+        """The value that the subject is given at this position."""
+        return self.expressions.input(position)
+
     def require_known(self, values: Iterable[Any]) -> None:
         """Refuse if any of the values needs a result that has no expression."""
         scalars = [value for value in values if isinstance(value, Scalar)] if self._refusals else []

@@ -65,7 +65,7 @@ class Recording:
         if points is None:
             points = self._draw(2 if convention.any_batch else 1, convention.width)
         recorder = self.recorder = self._new_recorder(convention.subject, expressions, self.recorder)
-        recorder.write(points, np.array([expressions.input(i) for i in range(points.numel())], dtype=object))
+        recorder.write(points, np.array([recorder.input(i) for i in range(points.numel())], dtype=object))
         recorder.first_unknown = points.numel()
         rows = convention.run(recorder, points)
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -60,14 +60,21 @@ _MOST_COMPUTED = 1024
 _PRECOMPUTE = "Compute it once, and store the result in a buffer"
 _SIGNS = ("alpha", "beta", "value")
 _RANGES = ("arange", "range", "linspace", "logspace")
+# A whole input stays below this, so that sums and remainders of a few are exact. The graph is undefined beyond.
+_LAST_WHOLE = 2**20
+# On whole numbers that a float32 holds, these are exact in every runtime if it holds the result too.
+_EXACT_ON_WHOLE = ("add", "sub", "rsub", "mul", "remainder")
 # exp overflows a little beyond this.
 _LAST_EXPONENT = 88.0
 
 
-def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: bool = False) -> tuple[Graph, Run]:
+def covering_graph(
+    exact: Graph, convention: Convention, draw: Draw, narrow: bool = False, whole: Sequence[int] = ()
+) -> tuple[Graph, Run]:
     """The graph of the subject in float32, whose last inputs are the unknowns, and the operations that it covers.
 
     It is undefined near overflow. A `narrow` one follows the rules of format version 2, to match such certificates.
+    The inputs at the positions `whole` are taken to be whole numbers.
     """
     role = convention.subject.role
     convention = replace(convention, subject=Subject(convention.subject.original, role, torch.float32))
@@ -76,7 +83,7 @@ def covering_graph(exact: Graph, convention: Convention, draw: Draw, narrow: boo
         with nullcontext() if narrow else unrolling(convention.subject):
             try:
                 convention.run(_Lenient(convention.subject), draw(1 + convention.any_batch, convention.width))
-                recording = Recording(convention, draw, partial(_RoundingRecorder, narrow=narrow))
+                recording = Recording(convention, draw, partial(_RoundingRecorder, narrow=narrow, whole=whole))
             except TraceError as refusal:
                 raise TraceError(
                     f"{refusal}. This is with precision='float32', where a weight that the {role} computes is rounded "
@@ -129,14 +136,23 @@ class _Lenient(Sandbox):
 class _RoundingRecorder(_Lenient, Recorder):
     """Records each operation exactly, on operands that are rounded already, and then rounds its result."""
 
-    def __init__(self, subject: Subject, expressions: Expressions, earlier: Recorder | None, narrow: bool) -> None:
+    def __init__(
+        self, subject: Subject, expressions: Expressions, earlier: Recorder | None, narrow: bool, whole: Sequence[int]
+    ) -> None:
         super().__init__(subject, expressions, earlier)
-        self.unknowns, self._is_narrow = Unknowns(expressions), narrow
+        self.unknowns, self._is_narrow = Unknowns(expressions, keeps_whole=bool(whole)), narrow
+        self._whole = whole
         self._errors = NARROW_ERRORS if narrow else ERRORS
         self._may_overflow = False
         self.performed: list[Performed] = []
         # Results of the project's own functions on float32. They are traced in float64, but no cast rounds them again.
         self._never_cast: set[Value] = set()
+
+    def input(self, position: int) -> Scalar:
+        if position not in self._whole:
+            return super().input(position)
+        value = self.expressions.whole_input(position, _LAST_WHOLE)
+        return self.unknowns.below(value, self.unknowns.size(value), _LAST_WHOLE)
 
     def follows(self, name: Hashable, operands: Any, dependent: list[Tensor]) -> bool:
         if isinstance(name, Nonlinearity) or name in ERRORS or name == "native_layer_norm":
@@ -318,7 +334,7 @@ class _RoundingRecorder(_Lenient, Recorder):
             error = Error(2 if is_choice else 1, each(self.unknowns.size, values))
 
             def one(y: Value, size: Value) -> Value:
-                is_kept = not varies(y) or (is_cast and y in self._never_cast)
+                is_kept = not varies(y) or (is_cast and y in self._never_cast) or self.unknowns.is_whole(y)
                 return y if is_kept else self.unknowns.round(y, size, error)
 
             self.write(result, each(one, values, error.sizes))
@@ -345,7 +361,11 @@ class _RoundingRecorder(_Lenient, Recorder):
             has_subnormal=any(map(is_subnormal, constants)),
         )
         error = self._errors[call.name](operands)
-        self.write(result, values := self.unknowns.round_all(values, error))
+        exact, values = values, self.unknowns.round_all(values, error)
+        if call.name in _EXACT_ON_WHOLE and operands.arguments.get("alpha", 1) == 1:
+            parts = operands.arguments["self"], operands.arguments["other"]
+            values = each(lambda y, *v: v[0] if all(map(self.unknowns.is_whole, v)) else y, values, exact, *parts)
+        self.write(result, values)
         if call.name in PRODUCT_SUMS:
             each(lambda y, size: self.unknowns.sums.update({y: (error.count, size)}), values, error.sizes)
         elif call.name == "add" and not self._is_narrow:

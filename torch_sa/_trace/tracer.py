@@ -74,12 +74,14 @@ def trace(
     precision: str | None = None,
     narrow: bool = False,
     is_pure: bool = False,
+    whole: Sequence[int] = (),
 ) -> Trace:
     """Trace a callable whose arguments have these sizes, followed by a state if it takes one and `stateful` is set.
 
     `role` names the callable in errors and notes. Raises `TraceError` for whatever has no faithful graph.
     With `precision="float32"`, every float32 evaluation equals the graph at some values of its unknowns, wherever
-    the graph is defined for all of them. A `narrow` graph follows the rules of format version 2.
+    the graph is defined for all of them. A `narrow` graph follows the rules of format version 2. With `whole`,
+    that holds only where the inputs at these positions are whole numbers, which are then not rounded.
 
     Code of this library may be declared `is_pure`: it has no memory, no weights and no other float64 behaviour. Its
     graph is still tested against it, but it is not searched for those.
@@ -113,7 +115,7 @@ def trace(
                 "rounding, and they are taken to meet."
             )
         if precision is not None:
-            (graph, run), own_type = covering_graph(graph, first.convention, draw, narrow), None
+            (graph, run), own_type = covering_graph(graph, first.convention, draw, narrow, whole), None
             notes += float32_notes(narrow)
     except TraceError:
         raise

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from torch_sa._graph.elementary import Sqrt
 from torch_sa._graph.nonlinearities import LeakyReLU
-from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Value, rounded, varies
+from torch_sa._trace.expressions import Applied, Expressions, Input, Scalar, Value, lattice_of, rounded, varies
 from torch_sa._trace.roundoff import LARGEST, SMALLEST_NORMAL, UNIT, Error, is_single
 from torch_sa._trace.rules import Values, each
 from torch_sa._trace.schedule import FIRST_UNKNOWN, needed
 
 
 class Unknowns:
-    """Gives out the unknowns of one call, in order."""
+    """Gives out the unknowns of one call, in order. With `keeps_whole`, small whole numbers need none."""
 
-    def __init__(self, expressions: Expressions) -> None:
-        self.e, self.count = expressions, 0
+    def __init__(self, expressions: Expressions, keeps_whole: bool = False) -> None:
+        self.e, self.count, self._keeps_whole = expressions, 0, keeps_whole
         # Each unknown's radius, with the factor that makes it at least u times the largest number on the way.
         self._radii: dict[Scalar, tuple[float, Scalar]] = {}
         self._loads: dict[Scalar, Value] = {}
@@ -26,6 +28,12 @@ class Unknowns:
         self.sums: dict[Value, tuple[int, Value]] = {}
         # Values that an operation read, but whose expressions its result has lost, as in y == y.
         self.dropped: list[Scalar] = []
+
+    def is_whole(self, value: Value) -> bool:
+        """Whether it is a whole number that a float32 holds, and such are kept."""
+        is_finite = isinstance(value, Scalar) or math.isfinite(value)
+        lattice = lattice_of(value) if self._keeps_whole and is_finite else None
+        return lattice is not None and lattice.is_whole and max(-lattice.low, lattice.high) <= 2**24
 
     def size(self, value: Value) -> Value:
         """An upper bound on the absolute value."""
@@ -69,7 +77,7 @@ class Unknowns:
 
         An output that no operation rounded may be a float64 constant, or a subnormal number that arithmetic flushed.
         """
-        is_final = [y in self._rounded or (not varies(y) and is_single(y)) for y in outputs]
+        is_final = [y in self._rounded or self.is_whole(y) or (not varies(y) and is_single(y)) for y in outputs]
         outputs = [y if final else self.round_once(y) for y, final in zip(outputs, is_final, strict=True)]
         dropped = _of_first_row(self.dropped, width)
         read = [scalar for scalar in needed(outputs + dropped) if scalar in self._radii]

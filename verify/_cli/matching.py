@@ -29,7 +29,8 @@ def mismatch(result: Result | Answer | DiskResult | L2Gain, problem: Problem) ->
     if isinstance(result, DiskResult):
         return _of_disk(result, problem)
     model = result._specification.model if isinstance(result, Answer) else result._model
-    if (model.is_narrow or model.has_jumps) and bool(model.n_roundings) == bool(problem.loop.n_roundings):
+    may_be_older = (model.is_narrow or model.has_jumps) and not identical(model, problem.loop)
+    if may_be_older and bool(model.n_roundings) == bool(problem.loop.n_roundings):
         loop = close_like(model, problem.controller, problem.plant)
         asked = problem.specification and replace(problem.specification, model=loop)
         problem = replace(problem, loop=loop, specification=asked)

@@ -16,6 +16,7 @@ from verify._cli.outcome import reading
 from verify._cli.toml import read_toml
 from verify._model import arguments
 from verify._model.closing import close_loop
+from verify._model.counting import with_whole_states
 from verify._model.formulas.equations import Parser
 from verify._model.loop import ClosedLoop
 from verify._model.names import suggestion
@@ -86,9 +87,11 @@ def read_problem(path: Path) -> Problem:
             loop = with_outputs(loop, plant, options["l2_gain"])
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
-        asked = (options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps"))
+        asked = [options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps")]
         converge = options.get("converge", True)
         specification = read_specification(loop, plant, *asked, converge) if "initial" in options else None
+        if specification and (counting := with_whole_states(loop, controller, plant, specification)) is not loop:
+            loop, specification = counting, read_specification(counting, plant, *asked, converge)
     point = None if "steps" in options or not converge else nearest_equilibrium(loop.nominal, guess)
     if specification is not None:
         return Problem(controller, plant, options, box, point, loop, specification)

@@ -37,10 +37,13 @@ from verify._model.plants.plant import Plant, is_whole_state
 from verify._model.plants.uncertainty import noise_on
 
 
-def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, narrow: bool = False) -> ClosedLoop:
+def close_loop(
+    controller: Any, plant: Plant, precision: str | None = None, *, narrow: bool = False, whole: Sequence[int] = ()
+) -> ClosedLoop:
     """The loop x+ = plant(x, u) with u = controller(output(x)), or (u, state+) = controller(output(x), state).
 
     With a `precision`, it covers the controller's rounding in that type; if `narrow`, as format version 2 did.
+    The controller's inputs at the positions `whole` are then taken to be whole numbers.
     """
     if precision not in (None, "float32"):
         raise ValueError(f"precision must be 'float32', or None for real arithmetic, not {precision!r}")
@@ -69,6 +72,7 @@ def close_loop(controller: Any, plant: Plant, precision: str | None = None, *, n
             stateful=True,
             precision=precision,
             narrow=narrow,
+            whole=whole,
         )
         notes += float32_notes(narrow)
     nominal, n = _nominal(plant, dynamics, sensor, policy), plant._n_own_states

@@ -17,7 +17,7 @@ from verify._check.flow.core import ProvedCore
 from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._model import wording
-from verify._model.closing import close_like
+from verify._model.counting import close_as_asked
 from verify._model.loop import ClosedLoop, identical
 from verify._model.names import labels
 from verify._model.plants.plant import Plant
@@ -192,9 +192,7 @@ class Answer(Verdict):
     @ieee_arithmetic()
     def matches(self, controller: Any, plant: Plant) -> bool:
         """Whether this answer is about exactly this loop: it is traced again, and every stored number compared."""
-        model = self._specification.model
-        loop = close_like(model, controller, plant)
-        return identical(model, loop)
+        return identical(self._loop, close_as_asked(self._specification, controller, plant))
 
     def plot(self, states: Sequence[int | str] = (0, 1), figure: Figure | None = None) -> Figure:
         """Draw the tube, the limits, the inputs and the counterexample, over time and in the plane of two `states`.

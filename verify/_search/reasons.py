@@ -51,7 +51,7 @@ CYCLES = (
 )
 CONSERVED = (
     "in simulation a small push is neither damped nor amplified, as with a conserved quantity, and a proof for all "
-    f"time needs the loop to damp its errors; make a constant state a parameter of the plant, or ask less: {_HORIZON}"
+    f"time needs the loop to damp its errors; if a state is constant, make it a parameter; or ask less: {_HORIZON}"
 )
 CELLS_SPREAD = f"on the finest grid tried, the cells spread far beyond where simulation goes; {_HORIZON}"
 

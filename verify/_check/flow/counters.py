@@ -1,4 +1,4 @@
-"""Counters and latches: the states that only ever take whole values, and the loop with no jump on such a value.
+"""Counters and latches: states that only take whole multiples of some number, and the loop with no jump on these.
 
 A counter sits exactly on the jump of `k >= 3` or `mod(k + 1, 4)`, where no enclosure can tell the side.
 """
@@ -18,8 +18,9 @@ from verify._model.specification import Specification
 
 # A value is a whole multiple of its grain. None says nothing, and 0 that the value is zero.
 Grain = Fraction | None
-# A state's grain is a power of two from 1 down to this. A slot's is given up beyond so many bits.
-_FINEST, _MOST_BITS = 256, 40
+# Grains that are so many times apart have none in common that is of use, as with 0.3 and 0.7. A state's may become
+# finer by the second factor, and none has more than so many bits.
+_MOST_APART, _MOST_FINER, _MOST_BITS = 2**24, 256, 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,35 +37,41 @@ class Counted:
 def counted(specification: Specification) -> Counted:
     """The specification itself is kept if no jump has to be moved."""
     model, grains = specification.model, _state_grains(specification)
-    if not any(grains):
+    if all(grain is None for grain in grains):
         return Counted(specification, np.zeros(len(grains)))
     graph = _off_the_jumps(model.graph, grains)
     quantities = [_off_the_jumps(x.quantity, grains[: model.n_plant_states] + grains) for x in specification.limits]
     if [graph, *quantities] != [model.graph, *(x.quantity for x in specification.limits)]:
         limits = tuple(replace(x, quantity=q) for q, x in zip(quantities, specification.limits, strict=True))
         specification = replace(specification, model=replace(model, graph=graph), limits=limits)
-    return Counted(specification, np.array([float(grain or 0) for grain in grains]))
+    return Counted(specification, np.array([0.0 if grain is None else float(grain or 1) for grain in grains]))
 
 
 def _state_grains(specification: Specification) -> list[Grain]:
     """By induction: the start is a multiple of each, and so is the next state whenever the present one is."""
     model = specification.model
     n_moving = 0 if model.rates is None else model.n_plant_states
+    starts = enumerate(specification.initial.tolist())
     grains = [
-        _of_a_state(Fraction(low)) if i >= n_moving and low == high and abs(low) < 2**_MOST_BITS else None
-        for i, (low, high) in enumerate(specification.initial.tolist())
+        abs(Fraction(low)) if i >= n_moving and low == high and abs(low) < 1e30 else None for i, (low, high) in starts
     ]
-    while any(grains):
+    firsts = grains
+    while any(grain is not None for grain in grains):
         slots = _slot_grains(model.graph, grains)
         following = [None] * n_moving + [slots[slot] for slot in model.graph.outputs[: model.n_states - n_moving]]
-        before, grains = grains, [_of_a_state(_common(*pair)) for pair in zip(grains, following, strict=True)]
+        before, grains = grains, [_common(*pair) for pair in zip(grains, following, strict=True)]
+        firsts = [first or grain for first, grain in zip(firsts, grains, strict=True)]
+        grains = [_of_a_state(*pair) for pair in zip(grains, firsts, strict=True)]
         if grains == before:
             break
     return grains
 
 
-def _of_a_state(grain: Grain) -> Grain:
-    return None if grain is None or _FINEST % grain.denominator else Fraction(1, grain.denominator)
+def _of_a_state(grain: Grain, first: Grain) -> Grain:
+    """It must be a float, and not much finer than its `first` above zero, or than 1."""
+    if grain is None or first is None or Fraction(float(grain)) != grain:
+        return None
+    return grain if _MOST_FINER * grain >= min(first, 1) else None
 
 
 def _common(*grains: Grain) -> Grain:
@@ -73,7 +80,8 @@ def _common(*grains: Grain) -> Grain:
     def of_two(a: Grain, b: Grain) -> Grain:
         if a is None or b is None:
             return None
-        return Fraction(math.gcd(a.numerator, b.numerator), math.lcm(a.denominator, b.denominator))
+        common = Fraction(math.gcd(a.numerator, b.numerator), math.lcm(a.denominator, b.denominator))
+        return common if _MOST_APART * common >= max(a, b) else None
 
     return reduce(of_two, grains)
 
@@ -100,8 +108,8 @@ def _slot_grains(graph: Graph, inputs: list[Grain]) -> list[Grain]:
 
 def _sum_grains(node: Affine, grains: list[Grain]) -> list[Grain]:
     is_known = np.array([grain is not None for grain in grains])
-    rows = np.setdiff1d(np.arange(len(node)), node.rows[~is_known[node.sources]])
-    terms = np.flatnonzero(np.isin(node.rows, rows))
+    rows = np.setdiff1d(np.arange(len(node)), node.rows[~is_known[node.sources] & (node.weights != 0)])
+    terms = np.flatnonzero(np.isin(node.rows, rows) & (node.weights != 0))
     spend(GRAPH, CALL * (len(rows) + len(terms)))
     sums: dict[int, Grain] = {row: abs(Fraction(node.bias[row])) for row in rows.tolist()}
     for row, source, weight in zip(node.rows[terms].tolist(), node.sources[terms], node.weights[terms], strict=True):
@@ -139,4 +147,5 @@ def _off_the_jumps(graph: Graph, inputs: list[Grain]) -> Graph:
 def _shift(is_step: bool, grain: Grain) -> float:
     if grain is None:
         return 0.0
-    return -float(grain or 1) / 2 if is_step else 0.5 / grain.denominator
+    grain = grain or Fraction(1)
+    return -float(grain) / 2 if is_step else 0.5 / grain.denominator

@@ -14,10 +14,12 @@ from verify._check.certificate import Rejected
 class Grid:
     """All that a certificate states of a cell map, which the checker builds again.
 
-    Each state and parameter has a `pitch`, which is a power of two. `work` is about the steps that the tubes take.
+    Each state and parameter has a `pitch`, which is a power of two. The map tells the steps apart up to `timed`.
+    `work` is about the steps that the tubes take.
     """
 
     pitch: Floats
+    timed: int
     work: int
 
 
@@ -35,28 +37,35 @@ class Lattice:
 
     @np.errstate(over="ignore", under="ignore")
     def indices(self, boxes: Floats) -> tuple[Floats, Floats]:
-        """The first and the last cell that each side needs. A quotient is exact unless it underflows."""
+        """The first and the last cell that each side needs.
+
+        A quotient by a power of two is exact unless it underflows. One by a grain is rounded past no whole number.
+        """
         low, high = np.split(boxes, 2, axis=1)
         if not (np.abs(boxes) < 2.0**50 * np.tile(self.pitch, 2)).all():
             raise Rejected("the grid is too fine for the size of the states")
-        below, above = np.floor(low / self.pitch), np.ceil(high / self.pitch)
-        below, above = below - (below * self.pitch > low), above + (above * self.pitch < high)
-        first = np.where(self.is_wide, below, below + (below * self.pitch < low))
-        last = np.where(self.is_wide, above - 1, above - (above * self.pitch > high))
+        low_index, high_index = low / self.pitch, high / self.pitch
+        below, above = np.floor(low_index), np.ceil(high_index)
+        first = np.where(self.is_wide, below - (below * self.pitch > low), np.ceil(low_index))
+        last = np.where(self.is_wide, above - (above * self.pitch >= high), np.floor(high_index))
         return first, np.maximum(first, last)
 
     def boxes(self, first: Floats, last: Floats) -> Floats:
-        corners = first * self.pitch, (last + self.is_wide) * self.pitch
+        corners = self._corners(first, -1), self._corners(last + self.is_wide, 1)
         return np.hstack([np.clip(corner, *self._domain.T) for corner in corners]) + 0.0
 
     def halves(self, boxes: Floats, axes: Slots) -> Floats:
         """Each box's lower and upper part, one after the other, for a side that needs several cells."""
         (first, last), rows = self.indices(boxes), np.arange(len(boxes))
-        middle, pitch = np.floor((first + last + 1)[rows, axes] / 2), self.pitch[axes]
-        parts = np.repeat(boxes, 2, axis=0)
-        parts[2 * rows, len(self.pitch) + axes] = (middle - 1 + self.is_wide[axes]) * pitch
-        parts[2 * rows + 1, axes] = middle * pitch
+        middle, parts = np.floor((first + last + 1) / 2), np.repeat(boxes, 2, axis=0)
+        parts[2 * rows, len(self.pitch) + axes] = self._corners(middle - 1 + self.is_wide, 1)[rows, axes]
+        parts[2 * rows + 1, axes] = self._corners(middle, -1)[rows, axes]
         return parts + 0.0
+
+    def _corners(self, indices: Floats, direction: int) -> Floats:
+        """The indices times the pitch, rounded in this direction unless that is known to be exact."""
+        corners, is_exact = indices * self.pitch, (np.abs(indices) <= 2) | (np.frexp(self.pitch)[0] == 0.5)
+        return np.where(is_exact, corners, np.nextafter(corners, direction * np.inf))
 
 
 def single_cells(first: Floats, last: Floats) -> tuple[Slots, Floats]:

@@ -51,15 +51,15 @@ class Stuck(Rejected):
 class CellMap:
     """Every node is followed, and leads to nodes that hold its branches' ends; or is cut, and leads to its halves."""
 
-    def __init__(self, specification: Specification, settings: Settings, pitch: Floats, box: Floats) -> None:
+    def __init__(self, specification: Specification, settings: Settings, grid: Grid, box: Floats) -> None:
         FlowLoop(specification, settings)  # which refuses what does not fit
         if box.shape != specification.initial.shape or not (box[:, 0] <= box[:, 1]).all() or settings.longest > LONGEST:
             raise Rejected("the box is empty or does not fit the loop, or the tubes are too long")
-        self.specification, self.settings, self.box, self._pitch = specification, settings, box, pitch
-        exact, parameters = counted(specification), specification.model.parameters
-        loop, self._timed = FlowLoop(exact.specification, settings), specification.last_timed_step
-        self._lattice = lattice = Lattice(pitch, exact.grains, np.r_[specification.bounds, parameters])
-        stops = specification.steps is not None
+        self.specification, self.settings, self.box, self._grid = specification, settings, box, grid
+        exact, parameters = counted(timeless(specification, grid.timed)), specification.model.parameters
+        loop, self._timed = FlowLoop(exact.specification, settings), min(grid.timed, specification.last_timed_step)
+        self._lattice = lattice = Lattice(grid.pitch, exact.grains, np.r_[specification.bounds, parameters])
+        stops = exact.specification.steps is not None
         self._test = BranchTest(
             tubes=loop.tubes(loop.identity, [], self._timed, timed=True),
             stops=stops,
@@ -69,7 +69,7 @@ class CellMap:
             rows=self._timed + 1 if stops else min(self._timed + settings.longest + 2, _MOST_ROWS),
         )
         self._test.tubes.recipe.program.pay_for_room(self._test.tubes.accuracy)
-        spend("its tube", 0, 64 * self._test.rows * loop.n)
+        spend("its tube", 0, 64 * max(self._test.rows, specification.steps or 0) * loop.n)
         self._tube, self._first_late = empty_hull(self._test.rows, loop.n), math.inf
         self._numbers: dict[bytes, int] = {}
         self._nodes: list[bytes] = []
@@ -94,7 +94,7 @@ class CellMap:
 
     @property
     def grid(self) -> Grid:
-        return Grid(self._pitch, min(self.steps, 2**31 - 1))
+        return replace(self._grid, work=min(self.steps, 2**31 - 1))
 
     def advance(self, mapper: Map, most_steps: int = 2**62) -> None:
         """Deal with the next nodes, or raise `Rejected`. The map changes last, so that a round may be cut short."""
@@ -132,12 +132,13 @@ class CellMap:
         reached = np.flatnonzero(self._tube[:, 0, 0] <= self._tube[:, 0, 1])[-1]
         tube, is_late = self._tube[: reached + 2].copy(), _rows(self._nodes)[:, 0] > self._timed
         widen(tube[int(min(self._first_late, len(tube) - 1)) :], self._hull_of(np.flatnonzero(is_late)))
-        return tube
+        steps = self.specification.steps
+        return tube if steps is None else tube[np.minimum(np.arange(steps + 1), len(tube) - 1)]
 
     def settles_in(self) -> Floats | None:
         """A trajectory goes from node to node for ever, so in the end it meets only nodes that lie on a cycle."""
         self._require_closed()
-        if self._test.stops:
+        if self.specification.steps is not None:
             return None
         sources, targets = np.concatenate(self._edges, axis=1)
         links = sparse.csr_array((np.ones(len(sources), dtype=bool), (sources, targets)), (len(self), len(self)))
@@ -196,6 +197,16 @@ class CellMap:
         return [self._numbers[key] for key in keys]
 
 
+def timeless(specification: Specification, timed: int) -> Specification:
+    """One that asks no less, and in which no limit begins or ends after this step: such hold from there on."""
+    if timed >= specification.last_timed_step:
+        return specification
+    limits = (
+        replace(x, first=min(x.first, timed), last=math.inf) if x.last > timed else x for x in specification.limits
+    )
+    return replace(specification, limits=tuple(limits), steps=None)
+
+
 def _rows(keys: list[bytes]) -> Floats:
     return np.frombuffer(b"".join(keys)).reshape(len(keys), -1)
 
@@ -215,7 +226,7 @@ def pay_for_map(cells: CellMap, grid: Grid) -> int:
 
 def closed_map(specification: Specification, settings: Settings, grid: Grid, box: Floats, mapper: Map) -> CellMap:
     """The cell map of a stored grid, or of a finer one."""
-    cells = CellMap(specification, settings, grid.pitch, box)
+    cells = CellMap(specification, settings, grid, box)
     left = pay_for_map(cells, grid)
     for finer in range(1, _FINER_TRIES + 1):
         try:
@@ -226,5 +237,5 @@ def closed_map(specification: Specification, settings: Settings, grid: Grid, box
             if finer == _FINER_TRIES:
                 raise
             left -= stuck.taken
-            cells = CellMap(specification, settings, grid.pitch / 2**finer, box)
+            cells = CellMap(specification, settings, replace(grid, pitch=grid.pitch / 2**finer), box)
     return cells

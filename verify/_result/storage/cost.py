@@ -24,7 +24,7 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
         else:
             loop = loop_of(certificate.specification, certificate.settings)
         if isinstance(certificate, ReachCertificate) and (grid := certificate.grid) and certificate.box is not None:
-            pay_for_map(CellMap(loop.specification, loop.settings, grid.pitch, certificate.box), grid)
+            pay_for_map(CellMap(loop.specification, loop.settings, grid, certificate.box), grid)
         goals: list[TerminalSet] = []
         if (core := certificate.core) and core.small_gain:
             goals.append(starts := check_small_gain(loop.specification, core.small_gain).starts)

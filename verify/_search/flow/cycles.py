@@ -48,18 +48,23 @@ class FullReachSearch(ReachSearch):
         # Where tubes alone may do, they go first: they prove more of where the loop ends up.
         lead = TUNING.before_doubt / (4 if jumps else 1) * (specification.converge or not jumps)
         mapping = Contender(self._cells, self._needs_cells, due=lead)
-        self._scheduler.contenders = [*self._tubes, mapping] if lead else [mapping, *self._tubes]
+        self._scheduler.contenders = [mapping, *self._tubes]
         for contender in self._tubes:
             contender.share = lambda own=contender.share: own() * self._needs_tubes()  # type: ignore[misc]
 
     def _needs_tubes(self) -> float:
-        return float(self._cells.share < 1)
+        """They cannot end where the loop counts or keeps to a cycle, unless it stops or the cycle is small."""
+        cells, specification = self._cells, self.specification
+        if cells.share >= 1 or (cells.counterexample and cells.is_finished and not self._counterexample):
+            return 0.0
+        is_cycling = cells.survey and cells.survey.keeps_moving and not specification.model.is_disturbed
+        return TUNING.trailing_share if is_cycling or (cells.survey and cells.survey.is_whole.any()) else 1.0
 
     def _needs_cells(self) -> float:
         return float(self._share < 1 and not (self._counterexample and self._share))
 
     def _needs_advice(self) -> float:
-        is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt)
+        is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt / 8)
         return float(is_late and not self._share and not self._counterexample)
 
     @property
@@ -83,11 +88,11 @@ class FullReachSearch(ReachSearch):
         if answer and answer.breach is not None and (found := answer.certificate.counterexample):
             diagnosis = Diagnosis(self.specification)
             return answer, diagnosis.counterexample(found.start, found.parameters, answer.broken_limit, answer.breach)
-        if self.specification.converge:
-            return answer, joined(reason, None if self._share else self._advice.text)
-        return answer, joined(
-            cells.failing or cells.obstacle, cause, self._outlook() if cause == reasons.OUT_OF_TIME else None
-        )
+        if self.specification.converge:  # where the loop jumps, what is said of its equilibrium may be beside the point
+            parts = reason, None if self._share else self._advice.text
+            return answer, joined(*parts[:: -1 if self.specification.model.has_jumps else 1])
+        outlook = self._outlook() if cause == reasons.OUT_OF_TIME else None
+        return answer, joined(cells.failing or cells.obstacle, cause, outlook)
 
     def _or_refutation(self, proof: CheckedReach | None, other: CheckedReach | None) -> CheckedReach | None:
         """The proof with a counterexample, if one is known; or the other answer, if that alone confirms its own."""
@@ -110,8 +115,8 @@ class _Advice(Method):
         self.text: str | None = None
 
     def step(self) -> None:
-        survey = Survey.of(self._specification)
-        if survey.is_conservative():
+        survey = Survey.of(self._specification, is_calm=True)
+        if not self._specification.model.has_jumps and survey.is_conservative():
             self.text = reasons.CONSERVED
         elif survey.keeps_moving:
             self.text = reasons.CYCLES

@@ -11,8 +11,9 @@ import numpy as np
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample, Settings
+from verify._check.flow.grid import Grid
 from verify._check.flow.loop import FlowLoop
-from verify._check.flow.mapping import CellMap, Stuck
+from verify._check.flow.mapping import CellMap, Stuck, timeless
 from verify._check.flow.reach import CheckedReach, breach_of, conclude_map
 from verify._check.flow.tubes import LONGEST
 from verify._check.sets.boxes import are_within
@@ -51,6 +52,8 @@ class MapSearch(Method):
         self.failing: str | None = None
         self.obstacle: str | None = None
         self._level, self._target, self._ceiling = TUNING.first_level, 1.0, 1.0
+        self.survey: Survey | None = None
+        self._timed = specification.last_timed_step
         self._stop_at, self._has_looked_again = math.inf, False
         self._next: Callable[[], None] = self._simulate
 
@@ -65,31 +68,49 @@ class MapSearch(Method):
     def _simulate(self) -> None:
         self.call.report("simulating where the loop goes in the long run")
         specification, model = self.specification, self.specification.model
-        self._survey = survey = Survey.of(specification)
+        self._survey = self.survey = survey = Survey.of(specification)
         substeps, metric = substeps_for(model, survey.points, survey.scales), np.diag(1 / survey.scales)
         self._settings = Settings(generators_for(model), metric, survey.points[-1], substeps, max(survey.steps // 2, 1))
-        horizon = replace(
-            specification, steps=specification.steps or max(survey.steps, specification.last_timed_step, 1)
+        # Where the loop is steady, later steps show nothing new, but for the limits that begin or end there.
+        ends = [limit.first if limit.last == math.inf else int(limit.last) for limit in specification.limits]
+        steps = min(
+            max([2 * survey.steps, *(end + survey.steps // 2 for end in ends), 1]), specification.steps or LONGEST
         )
-        self._falsifier = Falsifier(horizon, survey.step, survey.scales, _at_once, 0)
+        self._falsifier = Falsifier(replace(specification, steps=steps), survey.step, survey.scales, _at_once, 0)
         self.loop, self._next = FlowLoop(specification, self._settings), self._falsify
 
     def _falsify(self) -> None:
         trials = self._falsifier.first_trials()
         self._trials = trials, self._falsifier.run(trials)
         self._learn(*self._trials)
+        if self.specification.steps is None and not self.failing and (state := self._survey.drifting) is not None:
+            names = labels(self.specification.model.state_names, len(self._survey.hull))
+            self.failing = reasons.drifts(names[state], self._survey.steps)
+        self._next = self._shorten
+
+    def _shorten(self) -> None:
+        """Each timed step has cells of its own. So where limits seem to hold for ever sooner, they are asked so."""
+        specification, survey = self.specification, self._survey
+        if self._timed > TUNING.many_timed_steps and survey.is_steady and not self.failing:
+            for timed in 0, survey.steps // 16, survey.steps // 8, survey.steps // 4, survey.steps // 2:
+                sooner = replace(timeless(specification, timed), steps=timed + survey.steps // 2)
+                falsifier = Falsifier(sooner, survey.step, survey.scales, _at_once, 0)
+                if not (sooner.limits and falsifier.run(self._trials[0]).fail.any()):
+                    self._timed = min(timed + timed // 2, self._timed)
+                    break
         self._next = self._open
 
     def _look_again(self) -> None:
         """Before grids get costly: breed for a breach, and see whether any grid could close."""
-        survey, names = self._survey, labels(self.specification.model.state_names, len(self._survey.hull))
+        specification = self.specification
         if self._falsifier.has_limits:
             self._learn(*self._falsifier.descend(*self._trials))
-        if self.specification.steps is None and not self.failing:
-            if survey.drifting is not None:
-                self.failing = reasons.drifts(names[survey.drifting], survey.steps)
-            elif survey.is_conservative():
+        is_for_ever = specification.steps is None or self._timed < specification.steps
+        if is_for_ever and not self.failing and self._survey.is_conservative():
+            if specification.steps is None:
                 self.failing, self._stop_at = reasons.CONSERVED, self.work + TUNING.before_doubt
+            else:
+                self._timed, self._level = specification.steps, TUNING.first_level
         self._has_looked_again, self._next = True, self._open
 
     def _learn(self, trials: Trials, runs: Runs) -> None:
@@ -113,20 +134,23 @@ class MapSearch(Method):
         self.failing = diagnosis.simulated_failure(falsifier.step, trials.starts[row], trials.values[row], step)
         self.counterexample, self._has_looked_again = found, True
         self._target = self._ceiling = TUNING.below_a_failure * ceiling
-        self._stop_at, self.is_finished = self.work + TUNING.when_refuted / 2, not self._ceiling > self.share
+        self._stop_at, self.is_finished = (
+            self.work + TUNING.when_refuted / 2,
+            not self._ceiling > self.share + TUNING.least_gain,
+        )
 
     def _open(self) -> None:
         """Integration errs by the square of a substep, and a tube needs longer to shrink to a finer cell."""
         specification, settings, finer = self.specification, self._settings, self._level - TUNING.first_level
         ranges = np.ptp(specification.model.parameters, axis=1)
-        sizes = np.r_[self._survey.scales, 2**TUNING.first_level * np.where(ranges > 0, ranges, 1.0)]
+        sizes = np.r_[self._survey.scales, 2**TUNING.parameter_level * np.where(ranges > 0, ranges, 1.0)]
         settings = replace(
             settings,
             substeps=min(settings.substeps << max(finer - 3, 0) // 2, TUNING.most_substeps),
             longest=min(int(settings.longest * (1 + finer / 4)), LONGEST),
         )
         pitch = np.ldexp(0.5, np.frexp(sizes)[1] - self._level)
-        self._map = CellMap(specification, settings, pitch, specification.shrunk(self._target))
+        self._map = CellMap(specification, settings, Grid(pitch, self._timed, 0), specification.shrunk(self._target))
         self._next = self._advance
 
     def _advance(self) -> None:
@@ -147,8 +171,9 @@ class MapSearch(Method):
         elif survey.is_steady and not are_within(cells.hull.T, self._room()).all() and np.isfinite(cells.hull).all():
             self._refine(reasons.CELLS_SPREAD, is_at_the_start=False)
         elif self.work > TUNING.before_doubt and not (self._has_looked_again or self.best):
+            aim = self._target, self._timed
             self._look_again()
-            self._next = self._advance if self._target == self._ceiling and not self.counterexample else self._open
+            self._next = self._advance if aim == (self._target, self._timed) else self._open
 
     def _room(self) -> Floats:
         """Cells that get further than this from all simulated states are taken to spread without end."""
@@ -179,14 +204,17 @@ class MapSearch(Method):
             self._level, self._target, self.is_finished = self._level + 1, self._ceiling, self.share >= self._ceiling
         else:
             self._stop_at = min(self._stop_at, 1.5 * self.work + TUNING.narrowing_work)
-            is_gaining = TUNING.negligible < self._width(answer) < (1 - TUNING.steady) * before
+            width, least = self._width(answer), self._relative(self._survey.lasting_widths)
+            is_gaining = width > TUNING.negligible + least * (1 + TUNING.steady)
+            is_gaining &= width < (1 - TUNING.steady) * before or width > 4 * least + 1
             self._level, self.is_finished = self._level + 2, not is_gaining or self._level + 2 > TUNING.last_level
         self._next = self._open
 
     def _width(self, answer: CheckedReach | None) -> float:
-        if answer is None or answer.settles_in is None:
-            return 0.0
-        return float((np.ptp(answer.settles_in, axis=1) / self._survey.scales)[~self._survey.is_whole].sum())
+        return 0.0 if answer is None or answer.settles_in is None else self._relative(np.ptp(answer.settles_in, axis=1))
+
+    def _relative(self, widths: Floats) -> float:
+        return float((widths / self._survey.scales)[~self._survey.is_whole].sum())
 
 
 def _at_once(states: Floats, _: Floats) -> np.ndarray:

@@ -36,12 +36,16 @@ class Survey:
     is_whole: np.ndarray
 
     @classmethod
-    def of(cls, specification: Specification) -> Survey:
+    def of(cls, specification: Specification, is_calm: bool = False) -> Survey:
+        """If it `is_calm`, each uncertain value keeps the middle of its range."""
         model, rng, (low, high) = specification.model, np.random.default_rng(0), specification.initial.T
         starts = low + np.clip(2 * rng.random((_STARTS, len(low))) - 0.5, 0, 1) * (high - low)
         grains = counted(specification).grains
         step = simulator_for(model, starts[:8], TUNING.most_substeps)
-        rollout, end = Rollout(step, starts, Scenarios(model, _STARTS, rng)), spent() + TUNING.survey_work
+        rollout, end = (
+            Rollout(step, starts, None if is_calm else Scenarios(model, _STARTS, rng)),
+            spent() + TUNING.survey_work,
+        )
         hull, lasting, points = over_all_steps(_hulls(starts)), _hulls(starts), [starts[0]]
         steps, is_steady, most = 0, False, specification.steps or LONGEST // 4
         while not is_steady and steps < most and spent() < end:
@@ -51,7 +55,7 @@ class Survey:
             steps, points = steps + taken, [*points, *rollout.states[len(points) % _STARTS :][:3]]
             if taken < more:
                 break
-            is_steady = steps > max(2 * _FIRST_STEPS, specification.last_timed_step) and bool(
+            is_steady = steps > 2 * _FIRST_STEPS and bool(
                 (np.abs(over_all_steps(lasting) - before) <= TUNING.steady * np.ptp(hull, axis=1)[:, None]).all()
             )
         chosen = np.array(points)[np.linspace(0, len(points) - 1, _POINTS).astype(int)]
@@ -71,7 +75,11 @@ class Survey:
     @property
     def drifting(self) -> int | None:
         """The state that moved furthest in the second half, if the loop is not steady."""
-        return None if self.is_steady else int((np.ptp(over_all_steps(self.lasting), axis=1) / self.scales).argmax())
+        return None if self.is_steady else int((self.lasting_widths / self.scales).argmax())
+
+    @property
+    def lasting_widths(self) -> Floats:
+        return np.ptp(over_all_steps(self.lasting), axis=1)
 
     def is_conservative(self) -> bool:
         """Whether most trajectories, once nudged, are seen to stay about that far from where they would have been."""

@@ -104,10 +104,12 @@ class Tuning:
     survey_work: float = SECOND  # after which the simulated time is not doubled again
     steady: float = 0.05  # of a state's simulated range; less counts as no change
     first_level: int = 2  # a level has about 2 to its power of cells across that range
+    parameter_level: int = 4  # beyond which a parameter's range is cut, since it is not blurred at a tube's end
     last_level: int = 30
     spread: float = 2.0  # times that range, beyond which cells are taken to spread without end
     most_map_nodes: int = 2**21  # about 1 GB
     before_doubt: float = 2 * SECOND  # after which simulation looks harder for what is in the way
+    many_timed_steps: int = 300  # beyond which the map tries not to tell them apart
     below_a_failure: float = 0.9  # of the least share of the box that fails in simulation
     narrowing_work: float = SECOND  # for finer grids once the box is proved
     # Why a question is undecided

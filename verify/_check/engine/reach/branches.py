@@ -7,18 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from verify._check.compiler import Entry, Integers, Pointer, at, inlined, kernel
+from verify._check.compiler import Entry, Integers, Pointer, at, bits_of, inlined, kernel
 from verify._check.engine.reach.limits import HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.relaxations.sides import COUNT, NOW, SLOTS, STEP, choice_at, next_branch
-from verify._check.engine.vectors import larger, smaller
+from verify._check.engine.vectors import EPSILON, larger, smaller
 from verify._check.engine.zonotope.running import enter
 from verify._check.engine.zonotope.tape import FAILED, Tape, coefficient, set_interval
 
 MOST_BRANCHES = 256
-# No proof rests on these. Sizes are in pitches of the grid. A branch ends after so many choices; once it has shrunk to
-# the second; or once its errors, plus a share of its linear part, are wider than the third.
-_CHOICES, _SMALL, _WIDE, _LINEAR_SHARE = 4, 0.5, 4.0, 0.125
+# Whole numbers are exact up to here, and a power of two has none of these bits.
+_LARGEST, _FRACTION = 2.0**50, 2**52 - 1
+# No proof rests on the rest. Sizes are in pitches of the grid. A branch ends after so many choices, or once its errors,
+# plus a share of its linear part, are so wide.
+_CHOICES, _WIDE, _LINEAR_SHARE = 2, 4.0, 0.25
+# It also ends once it has shrunk to the first size; or to the second, after this share of its longest.
+_SMALL, _SMALLER_THAN_A_CELL, _EARLY_SHARE = 0.5, 0.9, 0.125
 # Both sides of a jump get the whole set, so a box of many cells may take sides only where its tube is this narrow.
 _NARROW = 2.0
 # A side's influence also counts this share of what it spans at the end.
@@ -134,12 +138,18 @@ def _map_cell(
 
 @inlined
 def _make_exact(tape: Tape, grains: Pointer, n: int) -> bool:
-    """A state whose interval holds just one multiple of its grain, a power of two, is that multiple."""
+    """A state whose interval holds just one multiple of its grain is that multiple.
+
+    Rounding keeps order and whole numbers, so the rounded quotients leave no multiple out.
+    """
     for i in range(n):
         if grains[i] > 0:
             least, most = -np.floor(-tape.low[i] / grains[i]), np.floor(tape.high[i] / grains[i])
-            if least == most:
-                set_interval(tape, i, least * grains[i], least * grains[i])
+            if least == most and abs(least) < _LARGEST:
+                value = least * grains[i]
+                is_exact = abs(least) <= 2 or not bits_of(grains[i]) & _FRACTION
+                slack = 0.0 if is_exact else 2 * EPSILON * abs(value)
+                set_interval(tape, i, value - slack, value + slack)
     return not tape.counters[FAILED]
 
 
@@ -156,7 +166,9 @@ def _is_done(machine: Machine, task: Mapping, start: int, now: int, size: float,
     tape, count = machine.tape, machine.tape.choices[COUNT]
     if count >= _CHOICES and choice_at(tape.choices, count - 1)[STEP] < now:
         return True
-    if now > task.timed and (size <= _SMALL or now >= max(start, task.timed) + task.longest):
+    late = now - max(start, task.timed)
+    small = _SMALL if late < _EARLY_SHARE * task.longest else _SMALLER_THAN_A_CELL
+    if late > 0 and (size <= small or late >= task.longest):
         return True
     for i in range(machine.layout.n_states if size > room else 0):
         linear = 0.0
