@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 
 from torch_sa._shared import Floats
@@ -46,7 +47,8 @@ class FullReachSearch(ReachSearch):
             return
         self.is_finished |= self._cells.is_finished or (equilibrium is None and not specification.converge)
         # Where tubes alone may do, they go first: they prove more of where the loop ends up.
-        lead = TUNING.before_doubt / (4 if jumps else 1) * (specification.converge or not jumps)
+        is_short = (specification.steps or math.inf) <= TUNING.many_timed_steps
+        lead = TUNING.before_doubt * (0.5 * is_short if jumps else 2)
         mapping = Contender(self._cells, self._needs_cells, due=lead)
         self._scheduler.contenders = [mapping, *self._tubes]
         for contender in self._tubes:
@@ -64,7 +66,7 @@ class FullReachSearch(ReachSearch):
         return float(self._share < 1 and not (self._counterexample and self._share))
 
     def _needs_advice(self) -> float:
-        is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt / 8)
+        is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt / 4)
         return float(is_late and not self._share and not self._counterexample)
 
     @property

@@ -196,10 +196,10 @@ class MapSearch(Method):
 
     def _keep(self, answer: CheckedReach) -> None:
         """Once the whole box is proved, finer grids narrow where the loop settles, for as long as that is cheap."""
-        self.call.report(f"{self._target:.3g} of the box is proved by {len(self._map)} cells")
         before = self._width(self.best) if self.share >= 1 else math.inf
         if self._width(answer) < before:
             self.best, self.share = answer, self._target
+        self.call.report(f"{self._target:.3g} of the box is proved by {len(self._map)} cells")
         if self.share < 1:
             self._level, self._target, self.is_finished = self._level + 1, self._ceiling, self.share >= self._ceiling
         else:

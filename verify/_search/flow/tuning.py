@@ -108,7 +108,7 @@ class Tuning:
     last_level: int = 30
     spread: float = 2.0  # times that range, beyond which cells are taken to spread without end
     most_map_nodes: int = 2**21  # about 1 GB
-    before_doubt: float = 2 * SECOND  # after which simulation looks harder for what is in the way
+    before_doubt: float = SECOND  # after which simulation looks harder for what is in the way
     many_timed_steps: int = 300  # beyond which the map tries not to tell them apart
     below_a_failure: float = 0.9  # of the least share of the box that fails in simulation
     narrowing_work: float = SECOND  # for finer grids once the box is proved
