@@ -110,3 +110,17 @@ def test_bad_input(text, message, run):
     code, record = run("verify", text)
     assert code == 2
     assert message in record["reason"]
+
+
+def test_a_loop_that_does_not_converge(run):
+    """It swings between 1 and -1."""
+    question = 'controller = "gain.onnx"\ninitial = [[0.5, 2]]\nbounds = [[-3, 3]]\n'
+    problem = question + 'converge = false\n[plant]\nequations = ["0.7*x1 + u1 - sign(x1)"]'
+    for command in "verify", "check":
+        code, record = run(command, problem)
+        assert (code, record["converge"], record["equilibrium"]) == (0, False, None)
+        assert record["settles_in"][0] == pytest.approx([-1, 1])
+    code, record = run("check", problem.replace("false", "true"))
+    assert (code, record["matches"]) == (1, False)
+    assert "differs in converge" in record["reason"]
+    assert "converge must be True or False" in run("verify", problem.replace("false", '"no"'))[1]["reason"]

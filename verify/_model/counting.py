@@ -26,7 +26,7 @@ def with_whole_states(loop: ClosedLoop, controller: Any, plant: Plant, specifica
     graph, found = loop.controller, loop
     while kept := _staying_whole(graph, whole, first + len(starts)):
         if kept == whole and found is not loop:
-            return replace(found, digest=loop.digest)
+            return replace(found, digest=loop.digest) if found.n_roundings else loop
         whole, found = kept, close_loop(controller, plant, "float32", whole=kept)
         assert found.deployed is not None
         graph = found.deployed

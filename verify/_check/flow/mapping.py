@@ -156,7 +156,8 @@ class CellMap:
     def _followed(self, cells: Floats, size: int, mapper: Map, most_steps: int) -> Branches:
         size = max(min(size, len(cells) // 4), 1)
         test, starts = replace(self._test, budget=max(most_steps - self.steps, 0)), range(0, len(cells), size)
-        spend("its cells", len(starts) * (20 * CALL + 2 * self._tube.nbytes), 16 * MOST_BRANCHES * cells[:size].size)
+        overhead = 100 * CALL + len(starts) * (20 * CALL + 2 * self._tube.nbytes)
+        spend("its cells", overhead, 16 * MOST_BRANCHES * cells[:size].size)
         parts, steps, tube = [], self.steps, self._tube[:0]
         batches = [cells[first : first + size] for first in starts]
         for first, part in zip(starts, mapped(test, batches, mapper if len(batches) > 1 else map), strict=True):
@@ -165,7 +166,7 @@ class CellMap:
             part.ends[:, 0] += first
             parts.append((part.verdicts, part.steps, part.influence, part.hulls, part.ends))
             tube = hull_of([tube, part.tube])
-        pay(100 * CALL + len(starts) * (20 * CALL + 2 * tube.nbytes) + self.units * (steps - self.steps))
+        pay(overhead + self.units * (steps - self.steps))
         verdicts, taken, influence, hulls, ends = map(np.concatenate, zip(*parts, strict=True))
         return Branches(verdicts, taken, influence, hulls, ends, tube)
 
