@@ -155,7 +155,9 @@ class Margins(Verdict):
         for name in NAMES:
             parts = [f"at {_failure(name, edge)} {edge.cause}" for edge in self._edges_of(name)]
             if name in self._causes:
-                parts.append(f"{'none' if getattr(self, name) is None else 'no more'} is proved: {self._causes[name]}")
+                parts.append(
+                    f"{'none is proved' if getattr(self, name) is None else 'the next try ended'}: {self._causes[name]}"
+                )
             yield from ((name, part) for part in parts)
 
     def _beside(self, loop: ClosedLoop) -> MarginsPart | str:

@@ -10,7 +10,15 @@ from flint import arb
 
 from torch_sa._shared import Affine, Floats, Graph, balls
 from verify._check.arithmetic.fixed_point import pay_for_fixed_point
-from verify._check.arithmetic.matrices import Balls, inverse, is_positive_definite, pay_for_walks, product, zeros
+from verify._check.arithmetic.matrices import (
+    Balls,
+    inverse,
+    is_positive_definite,
+    midpoints,
+    pay_for_walks,
+    product,
+    zeros,
+)
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.certificate import Rejected
@@ -150,7 +158,8 @@ def _require_start(box: Floats, equilibrium: Balls, energy: Balls, shares: Float
     """A start deviates by G t with every |t_i| <= 1. So V <= sum of shares * t^2 <= 1."""
     (low, high), n = balls(box.T), len(box)
     generators, diagonal = zeros(n, n + 1), zeros(n + 1, n + 1)
-    generators[np.arange(n), np.arange(n)], generators[:, n] = (high - low) / 2, (low + high) / 2 - equilibrium
+    generators[np.arange(n), np.arange(n)] = (high - low) / 2 + [state.rad() for state in equilibrium]
+    generators[:, n] = (low + high) / 2 - midpoints(equilibrium)
     np.fill_diagonal(diagonal, balls(shares))
     spare = diagonal - product(generators.T, product(energy, generators))
     if not (is_positive_definite(spare) and balls(shares).sum() <= 1):

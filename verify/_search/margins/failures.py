@@ -75,9 +75,9 @@ class Failures:
 
     @cached_property
     def disk(self) -> Edge | None:
-        """A disk holds the constant factors between (2 - size) / (2 + size) and its inverse."""
+        """On an input that rests at 0, a disk holds the factors between (2 - size) / (2 + size) and its inverse."""
         edges = [Edge(self.linear.disk, _UNSTABLE)] if self.linear and self.linear.disk < 2 else []
-        for edge in filter(None, () if self.has_trim else self.gain):
+        for edge in filter(None, () if self.has_trim or self._dynamics.model.is_uncertain else self.gain):
             size = 2 * abs(edge.value - 1) / (edge.value + 1)
             edges += [Edge(size, f"{edge.cause} at a gain of {edge.value:.4g}")] * (edge.cause != _UNSTABLE)
         return min(edges, default=None)

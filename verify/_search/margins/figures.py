@@ -88,7 +88,20 @@ class Way:
         return tuple(found)
 
     def is_short(self, first: float, second: float) -> bool:
-        return all(math.isclose(*pair, rel_tol=SHORT) for pair in zip(self.at(first), self.at(second), strict=True))
+        return all(
+            math.isclose(one, other, rel_tol=max(_slack(other), 2e-3) if start else SHORT)
+            for start, one, other in zip(self.start, self.at(first), self.at(second), strict=True)
+        )
+
+
+def _slack(factor: float) -> float:
+    """A factor near 1 is resolved more finely."""
+    return min(SHORT, abs(math.log(factor)) / 20)
+
+
+def short_of(factor: float) -> float:
+    """A factor just nearer to 1."""
+    return float(factor * (1 + _slack(factor)) ** (1 if factor < 1 else -1))
 
 
 class Ladder(Figure):

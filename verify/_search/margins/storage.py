@@ -25,6 +25,7 @@ from verify._model.changes import OpenedLoop
 from verify._model.specification import Specification
 from verify._search.margins.barrier import Pencil, Program, sizes_within
 from verify._simulation.equilibrium import fixed_points
+from verify._simulation.rollouts import work_to_simulate
 from verify._work import pay
 
 # Beyond these, a step of the barrier method takes many seconds.
@@ -102,7 +103,7 @@ class StorageSearch:
 
         if not np.allclose(step(guess), guess, 0, 1e-12 * self._scales.min()):
             guess = next(iter(fixed_points(step, guess[None], self._scales)), guess)  # type: ignore[arg-type]
-        pay(_work_of_balls(n_arguments(model.graph), 2))
+        pay(_work_of_balls(n_arguments(model.graph), 2) + 50 * work_to_simulate(model.graph, len(guess)))
         with exclusive_precision():
             loop = Inclusion(self._specification, self._sent, box, guess)
         return _Piece(self._specification, loop, self._size, guess, self._scales)
@@ -160,7 +161,7 @@ class _Piece:
         state = self._loop.tape[: self._loop.n]
         centre, moves = np.array([(float(x.mid()), float(x.rad())) for x in state]).T
         box = self._asked.initial
-        sides = np.maximum(np.ptp(box, axis=1) / 2 + 2 * moves, 1e-3 * self._scales)
+        sides = np.maximum(np.ptp(box, axis=1) / 2 + moves, 1e-3 * self._scales)
         return 1.001 * np.c_[np.diag(sides), box.mean(axis=1) - centre] / self._scales[:, None]
 
     def _weights(self, system: _System, rows: Floats) -> Floats:

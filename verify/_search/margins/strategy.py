@@ -22,13 +22,14 @@ from verify._runtime.call import Call
 from verify._search import reasons, sizes
 from verify._search.flow.dynamics import Dynamics
 from verify._search.margins.failures import Failures
-from verify._search.margins.figures import SHORT, Figure, Ladder, Steps, Way
+from verify._search.margins.figures import SHORT, Figure, Ladder, Steps, Way, short_of
 from verify._search.margins.linear import MOST_DELAY, MOST_FACTOR
 from verify._search.margins.storage import StorageSearch
 from verify._search.margins.trials import BoxTrial, GlobalTrial, InTurn, Refused, StorageTrial, Trial
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._simulation.equilibrium import nearest_equilibrium
 from verify._simulation.quantisers import quantised_equilibrium
+from verify._simulation.rollouts import work_to_simulate
 from verify._work import SECOND, Work, pay
 
 # Each step of delay needs a proof of its own, so a loop that no delay is seen to upset gets only so many.
@@ -87,7 +88,9 @@ class MarginSearch:
             return ()
         return (
             f"The controller sends {show(self.failures.trim)} at the equilibrium. A gain multiplies all of that, "
-            "which moves the equilibrium. The disk and the linearisation's gain act on the deviation from it.",
+            "which moves the equilibrium. The disk and the linearisation's gain act on the deviation from it."
+            + " A further delay starts with inputs of zero."
+            * (not is_global(self._specification)),
         )
 
     @cached_property
@@ -113,8 +116,8 @@ class MarginSearch:
             figure.failure = _NO_INPUT
             return
         below, above = self.failures.gain
-        low = min(below.value * (1 + SHORT), (1 + below.value) / 2) if below else 1 / MOST_FACTOR
-        high = max(above.value / (1 + SHORT), (1 + above.value) / 2) if above else MOST_FACTOR
+        low = short_of(below.value) if below else 1 / MOST_FACTOR
+        high = short_of(above.value) if above else MOST_FACTOR
         yield Way((1.0, 1.0), (low, high))
         start = figure.value or (1.0, 1.0)
         yield Way(start, (start[0], high))
@@ -126,19 +129,13 @@ class MarginSearch:
             figure.failure = "the plant states no parameter, disturbance or noise"
             return
         edge = self.failures.tolerance
-        yield Way((1.0,), (max(edge.value / (1 + SHORT), (1 + edge.value) / 2) if edge else MOST_FACTOR,))
+        yield Way((1.0,), (short_of(edge.value) if edge else MOST_FACTOR,))
 
     def _disk_ways(self, figure: Figure) -> Iterator[Way]:
-        figure.failure = _NO_INPUT if not self._has_input else self._no_storage(self._loop)
-        if not (figure.failure or self.is_hopeless):
-            edge = self.failures.disk
-            _ = self.failures.phase
-            yield Way((0.0,), ((edge.value if edge else 2) / (1 + SHORT),))
-
-    @property
-    def is_hopeless(self) -> bool:
-        """Whether the search for the unchanged loop's proof has ended without one."""
-        return self.delay.is_finished and self.delay.value is None
+        figure.failure = self._no_storage(self._loop) if self._has_input else _NO_INPUT
+        if self._has_input and not (self.delay.is_finished and self.delay.value is None):
+            edge, _ = self.failures.disk, self.failures.phase
+            yield from [Way((0.0,), ((edge.value if edge else 2) / (1 + SHORT),))] * (not figure.failure)
 
     def _no_storage(self, loop: ClosedLoop) -> str | None:
         if loop.rates is not None:
@@ -164,7 +161,7 @@ class MarginSearch:
         """From a box, by `reach`. For every state, by a storage function, which is quick, and else by `verify`."""
         plant, loop, guess, point = self._plant, self._loop, self._centre, self._point
         if is_changed := change != Change():
-            pay(SECOND / 20 + 2e4 * loop.graph.starts[-1])
+            pay(SECOND / 5 + 2e4 * loop.graph.starts[-1] + 100 * work_to_simulate(loop.graph, loop.n_states))
             plant = change.of_plant(plant)
             loop = self._close(plant)
             guess = Change.padded(guess, self._loop, loop, self.failures.trim)

@@ -1,0 +1,267 @@
+"""A false claim for each condition of a disk margin, beside a true one that passes."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from flint import arb
+
+from torch_sa import REN
+from torch_sa._graph.nonlinearities import Clamp
+from torch_sa._graph.smooth import Tanh
+from torch_sa._shared import LeakyReLU, Sin, Sqrt, Step
+from verify import Plant, Requirement, load
+from verify._check.arithmetic.precision import exclusive_precision
+from verify._check.certificate import Rejected
+from verify._check.disk.certificate import Storage
+from verify._check.disk.conditions import check_disk, spans_of
+from verify._check.disk.inclusion import Inclusion, n_arguments
+from verify._check.disk.sectors import UNBOUNDED, chords
+from verify._margins import read_question
+from verify._model.changes import OpenedLoop
+from verify._model.closing import close_loop
+from verify._result.storage.file import Contents, write_certificate
+from verify._search.margins.storage import StorageSearch
+from verify._simulation.equilibrium import nearest_equilibrium
+
+CONTROLLERS = {"gain": np.array([[-0.7]]), "tanh": lambda x: -torch.tanh(x)}
+
+
+def question(controller, plant, initial=None, bounds=None, require=()):
+    loop = close_loop(CONTROLLERS.get(controller, controller), plant)
+    opened = OpenedLoop.of(loop, plant)
+    return replace(read_question(loop, plant, initial, bounds, require), model=opened.model), opened
+
+
+def found(asked, opened, size):
+    n = asked.model.n_states
+    search = StorageSearch(asked, opened, size, nearest_equilibrium(asked.model.nominal, np.zeros(n)), np.ones(n))
+    while not (search.checked or search.failure):
+        search.step()
+    assert search.checked, search.failure
+    return search.checked.certificate
+
+
+def scalar(formula="1.2*x1 + u1", **ranges):
+    return Plant.from_equations([formula], **ranges)
+
+
+@cache
+def everywhere():
+    """The true disk margin is 1.0345."""
+    return found(*question("gain", scalar()), 1.03)
+
+
+@cache
+def from_a_box():
+    """The loop diverges from beyond 5."""
+    return found(*question("tanh", scalar(), [(-3, 3)], [(-9, 9)], Requirement("u1", -9, 9)), 0.3)
+
+
+@cache
+def in_pieces():
+    """It is stable for each constant p, and not if p may change, so no one storage function serves."""
+    plant = Plant.from_equations(["1.8*p*x2 + u1", "1.8*(1 - p)*x1"], parameters={"p": (0, 1)})
+    return found(*question(lambda x: -0.01 * x[..., 1:], plant), 0.2)
+
+
+def asking(certificate, **changes):
+    return replace(certificate, specification=replace(certificate.specification, **changes))
+
+
+def storing(certificate, **changes):
+    return replace(certificate, storages=(replace(certificate.storages[0], **changes),))
+
+
+def refused(certificate, words):
+    with pytest.raises(Rejected, match=words):
+        check_disk(certificate)
+
+
+def test_a_disk_beyond_the_true_margin():
+    refused(replace(everywhere(), size=1.035), "decrease")
+    for size in -0.1, 2.0:
+        refused(replace(everywhere(), size=size), "size of the disk")
+
+
+def test_a_negative_storage_function_decreases_in_an_unstable_loop():
+    asked, opened = question("gain", scalar("3*x1 + u1"))
+    storage = Storage(np.zeros(1), -np.eye(1), np.ones(1), np.zeros(0), np.zeros(0))
+    refused(replace(everywhere(), specification=asked, sent=opened.sent, size=0.0, storages=(storage,)), "positive")
+
+
+@pytest.mark.parametrize("box", [(-9.0, 9.0), (2.0, 8.0), (-8.0, -2.0)])
+def test_a_box_that_the_level_set_does_not_hold(box):
+    wide = asking(from_a_box(), initial=np.array([box]))
+    refused(wide, "at most 1 on the initial box")
+    refused(storing(wide, shares=np.full(2, 50.0)), "at most 1 on the initial box")
+
+
+def test_sectors_that_hold_only_on_a_smaller_set():
+    (storage,), wide = from_a_box().storages, asking(from_a_box(), initial=np.array([[-6.0, 6.0]]))
+    wide = asking(wide, bounds=np.array([[-np.inf, np.inf]]), limits=())
+    count = 1 + n_arguments(wide.specification.model.graph)
+    shrunk = {"energy": storage.energy / 4, "multipliers": storage.multipliers[:count] / 4}
+    refused(storing(wide, **shrunk, radii=storage.radii[: count - 1]), "within its radius")
+
+
+def test_a_burst_counts_towards_the_radius_of_a_saturation():
+    """Without the uncertainty's share, the controller's output would just keep within this radius."""
+    certificate = found(*question("gain", scalar("1.2*x1 + clamp(u1, -100, 100)"), [(-1, 1)]), 0.5)
+    refused(storing(certificate, radii=np.array([0.8])), "within its radius")
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_bound_or_a_requirement_that_a_start_breaks(side):
+    certificate, (low, high) = from_a_box(), sorted([0.9 * side, -np.inf * side])
+    refused(asking(certificate, bounds=3 * np.array([[low, high]])), "a bound or a requirement")
+    limit = replace(certificate.specification.limits[0], low=low, high=high)
+    refused(asking(certificate, limits=(limit,)), "a bound or a requirement")
+
+
+def test_a_claim_for_every_state_keeps_no_limits():
+    refused(asking(everywhere(), bounds=np.array([[-np.inf, 1]])), "keep no limits")
+    refused(asking(everywhere(), limits=from_a_box().specification.limits), "keep no limits")
+    refused(asking(from_a_box(), initial=np.array([[-np.inf, 3]])), "neither bounded")
+    refused(asking(from_a_box(), initial=np.array([[3.0, -3.0]])), "neither bounded")
+
+
+def test_local_sectors_prove_nothing_of_every_state():
+    whole = np.array([[-np.inf, np.inf]])
+    wide, (storage,) = asking(from_a_box(), initial=whole, bounds=whole, limits=()), from_a_box().storages
+    refused(storing(wide, multipliers=storage.multipliers[:2], radii=np.zeros(0), shares=np.zeros(0)), "decrease")
+    refused(wide, "does not fit")
+
+
+@pytest.mark.parametrize(
+    ("term", "words"), [("x1^2", "unbounded factors"), ("floor(x1 + 0.5)", "continuous"), ("log(1 + x1)", "defined")]
+)
+def test_a_term_with_no_sector_on_the_whole_line(term, words):
+    asked, opened = question("gain", scalar(f"1.2*x1 + u1 + 1e-6*{term}"))
+    multipliers = np.r_[everywhere().storages[0].multipliers, np.zeros(n_arguments(asked.model.graph))]
+    claim = replace(everywhere(), specification=asked, sent=opened.sent)
+    refused(storing(claim, multipliers=multipliers), words)
+
+
+def test_pieces_must_cover_the_ranges_and_each_must_hold():
+    certificate = in_pieces()
+    first, last = certificate.storages[0], certificate.storages[-1]
+    assert len(certificate.storages) > 1
+    for cuts, count in ([1, 0], 1), ([1, 1, 0], 2), ([0, 1, 0], 2), ([2, 0, 0], 2), ([1, 0, 0], 1):
+        refused(replace(certificate, cuts=np.array(cuts), storages=(first,) * count), "do not cover")
+    wider = replace(certificate.specification.model, parameters=np.array([[0, 1.5]]))
+    refused(asking(certificate, model=wider), "decrease")
+    refused(replace(certificate, cuts=np.array([0]), storages=(last,)), "decrease")
+
+
+def test_an_equilibrium_that_moves():
+    moved = {"formula": "1.2*x1 + u1 + b", "parameters": {"b": (-0.5, 0.5)}}
+    certificate = found(*question("gain", scalar(**moved), [(0, 0)], [(-9, 9)]), 0.5)
+    low, high = check_disk(certificate).settles_in[0]
+    assert -1.01 < low <= -1 < 1 <= high < 1.01
+    refused(asking(certificate, bounds=np.array([[-9, 0.99]])), "a bound or a requirement")
+    refused(storing(certificate, energy=np.array([[1.5]])), "decrease|at most 1")
+    model = certificate.specification.model
+    disturbed = replace(model, parameters=model.disturbances, disturbances=model.parameters)
+    refused(asking(certificate, model=disturbed), "stay put")
+
+
+def test_an_equilibrium_that_is_lost_for_some_parameters():
+    asked, opened = question("gain", scalar("1.2*x1 + u1 + x1^2 + b", parameters={"b": (-0.1, 0.1)}), [(0, 0)])
+    with exclusive_precision(), pytest.raises(Rejected, match="no equilibrium"):
+        Inclusion(asked, opened.sent, asked.model.parameters, np.zeros(1))
+
+
+def test_the_uncertainty_enters_after_the_controller():
+    certificate, model = everywhere(), everywhere().specification.model
+    refused(replace(certificate, sent=model.graph.outputs), "depends on the uncertainty")
+    refused(replace(certificate, sent=np.array([10**6])), "depends on the uncertainty")
+    refused(replace(certificate, sent=np.zeros(2, int)), "no place")
+    biased = replace(model.graph, nodes=(replace(model.graph.nodes[0], bias=np.ones(1)), *model.graph.nodes[1:]))
+    refused(asking(certificate, model=replace(model, graph=biased)), "no place")
+
+
+def test_what_a_storage_function_does_not_cover():
+    certificate, model = from_a_box(), from_a_box().specification.model
+    for changes in {"rates": model.graph}, {"n_roundings": 1}:
+        refused(asking(certificate, model=replace(model, **changes)), "covers no")
+    for changes in {"avoid": np.zeros((1, 1, 2))}, {"steps": 3}:
+        refused(asking(certificate, **changes), "covers no")
+    for name in "multipliers", "radii":
+        refused(storing(certificate, **{name: -getattr(certificate.storages[0], name)}), "negative")
+
+
+@pytest.mark.parametrize("function", [Tanh(), Sin(), Clamp(-1.0, 0.5), LeakyReLU(0.1), Sqrt()])
+@pytest.mark.parametrize(("centre", "reach"), [(0.3, 0.25), (2.0, 1.9), (0.0, 4.0), (-0.7, np.inf)])
+def test_every_chord_lies_in_its_sector(function, centre, reach):
+    span = UNBOUNDED if reach == np.inf else arb(0, reach)
+    if isinstance(function, Sqrt) and reach > centre:
+        with pytest.raises(Rejected):
+            chords(function, arb(centre), span)
+        return
+    moves = torch.linspace(-1, 1, 4000, dtype=torch.float64) * min(reach, 100)
+    true = (function(centre + moves) - function(torch.tensor([centre], dtype=torch.float64))) / moves
+    sector = chords(function, arb(centre), span)
+    assert float(sector.lower()) - 1e-12 <= true.min() <= true.max() <= float(sector.upper()) + 1e-12
+    assert 2 * float(sector.rad()) <= 1.3 * float(true.max() - true.min()) + 0.2
+
+
+def test_a_jump_within_the_span_has_no_sector():
+    assert chords(Step(), arb(1), arb(0, 0.5)).is_zero()
+    with pytest.raises(Rejected):
+        chords(Step(), arb(1), arb(0, 1.5))
+
+
+def test_the_forms_hold_the_true_step_through_products_and_an_implicit_layer():
+    torch.manual_seed(0)
+    plant = Plant.from_equations(["0.5*x1 + 0.1*cos(x1 + 1)*u1 + 0.1*(x1 + 0.3)*(u1 - x1)"])
+    asked, opened = question(REN(1, 1, 3, 1), plant, [(0, 0)])
+    centre, driven = nearest_equilibrium(asked.model.nominal, np.zeros(2)), opened.driven.graph
+    with exclusive_precision():
+        loop = Inclusion(asked, opened.sent, asked.model.parameters, centre)
+        count = n_arguments(loop.graph)
+        slopes = loop.slopes(spans_of(np.full(count, 0.3)))
+        forms = loop.forms(0.5, slopes, np.ones(count, dtype=bool))
+        middles, radii = np.array([(float(slope.mid()), float(slope.rad())) for slope in slopes]).T
+    following, drives, arguments = (each.astype(float) for each in (forms.following, forms.drives, forms.arguments))
+    points = np.random.default_rng(0).uniform(-0.05, 0.05, (3, 200))
+    moved = driven.tape(np.c_[centre + points[:2].T, 0.5 * points[2]])
+    moved -= loop.tape.astype(float)[:, None]
+    read = np.concatenate(
+        [
+            moved[node.sources.ravel()]
+            + (node.feedback @ moved[start:][: len(node)] if hasattr(node, "feedback") else 0)
+            for node, start, _ in loop.nonlinear
+        ]
+    )
+    assert np.abs(read).max() < 0.3
+    # What the middle slopes leave of each unit must be within its radii, and be all that the channels add.
+    channels = np.zeros_like(read)
+    for node, start, places in loop.nonlinear:
+        shape = -1, len(node), points.shape[1]
+        rest = moved[start:][: len(node)] - (middles[places, None] * read[places]).reshape(shape).sum(axis=0)
+        most = (radii[places, None] * np.abs(read[places])).reshape(shape).sum(axis=0)
+        assert (np.abs(rest) <= most + 1e-9).all()
+        channels[places] = np.abs(read[places]) * np.tile(rest / most, (node.sources.size // len(node), 1))
+    variables = np.r_[points, channels]
+    assert np.allclose(following @ variables, moved[driven.outputs], atol=1e-8)
+    assert np.allclose(arguments @ variables, read, atol=1e-8)
+    assert np.allclose(drives @ variables, np.r_[moved[opened.sent] + points[2] / 4, read], atol=1e-8)
+
+
+def test_an_altered_file_is_refused_and_a_costly_one_is_stopped(tmp_path):
+    write_certificate(Contents(everywhere()), path := tmp_path / "disk.cert")
+    loaded = load(path)
+    assert (loaded.size, loaded.is_global) == (1.03, True)
+    assert loaded.matches(CONTROLLERS["gain"], scalar())
+    assert not loaded.matches(np.array([[-0.8]]), scalar())
+    with pytest.raises(ValueError, match="over the limits"):
+        load(path, limit_factor=1e-6)
+    record = json.loads(path.read_text())
+    assert record["version"] == 3
+    path.write_text(json.dumps(record | {"size": 1.04}))
+    assert not load(path).certified
+    assert str(load(path)).startswith("Not certified")
