@@ -11,9 +11,14 @@ from loops import linear, stop_at
 from torch import nn
 
 from torch_sa import SATanh
+from torch_sa._shared import Affine, Builder, Graph
 from verify import Plant, l2_gain, load
 from verify._check.certificate import Rejected
 from verify._check.lifted.gain import check_gain
+from verify._model.loop import ClosedLoop
+from verify._model.specification import Specification
+from verify._search.lifted.gain import GainSearch
+from verify._search.state import Search
 
 SQUASH = nn.Sequential(SATanh(), linear([[-0.4]]))
 LIMITS = [(-0.25, 0.25)]
@@ -36,16 +41,24 @@ def test_known_answers(near):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_a_linear_loop_has_its_h_infinity_norm(seed):
-    """The states are in units from 1e-3 to 1e3, and so are the disturbances' ranges."""
+    """The states are in units from 1e-3 to 1e3, and so are the ranges. The graph is written out, to save tracing."""
     rng = np.random.default_rng(seed)
-    n, m = rng.integers(1, 5), rng.integers(1, 3)
+    n, m = int(rng.integers(1, 7)), int(rng.integers(1, 4))
     A, B, C, D = (rng.normal(size=shape) for shape in [(n, n), (n, m), (m, n), (m, m)])
     A *= rng.uniform(0.5, 0.99) / np.abs(np.linalg.eigvals(A)).max()
-    units, names = 10 ** rng.uniform(-3, 3, n), [*(f"x{i + 1}" for i in range(n)), *(f"w{j}" for j in range(m))]
+    units, builder = 10 ** rng.uniform(-3, 3, n), Builder(n + m)
     rows = np.block([[A / units, B], [C / units, D]]) * np.r_[units, np.ones(m)][:, None]
-    formulas = [" + ".join(map("{!r}*{}".format, row, names)) for row in rows.tolist()]
-    ranges = {name: (-size, size) for name, size in zip(names[n:], 10 ** rng.uniform(-3, 3, m), strict=True)}
-    bound = l2_gain(None, Plant.from_equations(formulas[:n], disturbances=ranges), formulas[n:]).bound
+    nominal = Graph(n, (Affine.dense(rows[:n, :n], np.arange(n)),), np.arange(n, 2 * n))
+    graph, ranges = (
+        builder.finish(builder.add(Affine.dense(rows, builder.inputs))),
+        10 ** rng.uniform(-3, 3, (m, 1)) * [-1, 1],
+    )
+    model = ClosedLoop(n, n, np.zeros((0, 2)), ranges, ("w",) * m, graph, guide=nominal)
+    search = GainSearch(
+        Search(Specification.within(model, np.tile([-np.inf, np.inf], (n, 1)), np.zeros(n))), ("y",) * m
+    )
+    search.run()
+    bound = search.best.certificate.bound
     assert 1 <= bound / control.norm(control.ss(A, B, C, D, dt=1), "inf", tol=1e-9) <= 1.03
 
 

@@ -76,13 +76,17 @@ def reached(near: Linearisation, pushes: Floats) -> Floats:
     return np.linalg.cholesky((spread + spread.T) / 2 + np.diag(floors.clip(typical * SETTINGS.least_excursion**2)))
 
 
-def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None = None) -> Invariant | None:
-    """From every state or, if it `is_local`, within the frame's ellipsoid. The line search starts at the `rate`."""
+def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None = None) -> Invariant | Floats | None:
+    """From every state or, if it `is_local`, within the frame's ellipsoid. The line search starts at the `rate`.
+
+    If that ellipsoid is too small, it gives the one that would do if the sectors did not widen with it.
+    """
     setting = family.on(frame, Aim.BOUND, frame if is_local else None)
-    best = _line_search(lambda each: _solve(setting, each), family, rate)
-    return (
-        _invariant(setting, best, best.level, is_local) if best and not (is_local and best.level >= _HEIGHT) else None
-    )
+    precision = 0.25 if len(setting.basis) <= SETTINGS.cheap_block else 1.0
+    best = _line_search(lambda each: _solve(setting, each), family, rate, precision)
+    if best and is_local and best.level >= _HEIGHT:
+        return _invariant(setting, best, best.level, is_local=False).outer
+    return best and _invariant(setting, best, best.level, is_local)
 
 
 def largest(family: Family, frame: Floats, aim: Aim, share: float, rate: float | None = None) -> Invariant | None:
@@ -103,7 +107,7 @@ def narrowed(family: Family, found: Invariant) -> Invariant | None:
         later = smallest(family, found.outer, True, found.stages[-1].rate)
     except (NoSolution, Rejected):
         return None
-    if not later or log_size(later.outer) > log_size(found.outer) - SETTINGS.least_narrowing:
+    if not isinstance(later, Invariant) or log_size(later.outer) > log_size(found.outer) - SETTINGS.least_narrowing:
         return None
     return Invariant(found.stages + later.stages, found.inner, later.outer)
 
@@ -114,7 +118,7 @@ def log_size(frame: Floats) -> float:
 
 
 def _line_search(
-    solve: Callable[[float], _Solution | None], family: Family, rate: float | None, precision: float = 0.25
+    solve: Callable[[float], _Solution | None], family: Family, rate: float | None, precision: float
 ) -> _Solution | None:
     """Over the binary logarithm of 1 - rate: by strides of 2 to the first solution, then by halves of that."""
 

@@ -8,14 +8,12 @@ It is tried at every state, and on a small ellipsoid that the loop is proved to 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from decimal import ROUND_CEILING, Context, Decimal
 from functools import cached_property, partial
 
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.certificate import Rejected
 from verify._check.lifted.certificate import Chart
 from verify._check.lifted.gain import CheckedGain, GainCertificate, check_gain, energies
 from verify._check.lifted.lifting import Lifting
@@ -121,29 +119,32 @@ class GainSearch(UncertainPrograms):
             return None
         return Solve(partial(self._store, relaxation), work)
 
-    def _enclose(
-        self, relaxation: Relaxation, factors: tuple[float, ...] = SETTINGS.enclosing_dilations
-    ) -> Task | None:
-        """An invariant ellipsoid within a dilation of the linearisation's or, when those run out, from every state."""
+    def _enclose(self, relaxation: Relaxation) -> Task | None:
+        """A small invariant ellipsoid or, failing that, one that every state is drawn into."""
         if self._invariant or not (self._has_bounds or any(self.loop.units)):
             return None
         if not (work := self.work(relaxation, 30) / 3):
             return None
-        if factors == SETTINGS.enclosing_dilations:
-            self.search.report(f"an invariant ellipsoid with {describe(relaxation)}")
-        family, found = self.family(relaxation), None
-        with suppress(Rejected):  # a function may be undefined
-            found = ellipsoids.smallest(family, (*factors, 1)[0] * self.excursions, is_local=bool(factors))
-        if found:
-            return self.narrow(family, found, work, partial(self._adopt, bool(factors)))
-        return Solve(partial(self._enclose, relaxation, factors[1:]), work) if factors else None
+        self.search.report(f"an invariant ellipsoid with {describe(relaxation)}")
+        family = self.family(relaxation)
 
-    def _adopt(self, is_local: bool, found: Invariant) -> Task | None:
+        def use(found: Invariant | Floats | None, is_local: bool = True) -> Task | None:
+            if isinstance(found, Invariant):  # the first stage gives an early bound, which may be tight already
+                narrowing = self.narrow(family, found, work, partial(self._adopt, is_local, None))
+                return partial(self._adopt, is_local, narrowing, found)
+            return Solve(from_afar, work) if is_local and self.loop.is_total else None
+
+        def from_afar() -> Task | None:
+            return use(ellipsoids.smallest(family, self.excursions, is_local=False), is_local=False)
+
+        return self.enclose(family, work, use)
+
+    def _adopt(self, is_local: bool, then: Task | None, found: Invariant) -> Task | None:
         (low, high), (lowest, highest) = box_about(self.loop, found.outer).T, self.search.bounds.T
-        if not ((lowest <= low) & (high <= highest)).all():
-            return None
-        self._invariant = found, is_local
-        return self._begin(Relaxation())
+        if ((lowest <= low) & (high <= highest)).all() and self._invariant != (found, is_local):
+            self._invariant = found, is_local
+            self._store(Relaxation())
+        return then
 
     def _store(self, relaxation: Relaxation) -> None:
         search, (found, is_local) = self.search, self._invariant or (None, False)

@@ -36,11 +36,13 @@ class Settings:
     # Ellipsoids under uncertainty
     thinnest: float = 1e-2  # the first guess's shortest axis, beside its longest
     least_excursion: float = 1e-9  # in units of the linearisation's frame
+    cheap_block: int = 20  # up to this size the rate is found finely, which gains a few per cent
     rate_strides: int = 6  # each quarters 1 - rate
     settling_share: float = 0.7  # of a region's level; at its very edge the stages would gain next to nothing
     most_stages: int = 12
     least_narrowing: float = 0.01  # the share of the mean radius that a stage must take off
-    enclosing_dilations: tuple[float, ...] = (2, 1.4, 4)  # of the linearisation's ellipsoid, as domains for a gain
+    inflation: float = 1.15  # of each domain, on the way up to an invariant ellipsoid
+    inflations: int = 6
     tight_gain: float = 0.01  # the search ends so near the linearisation's gain
     # Room for the solver's error
     fixed_margin: float = 2e-5  # where a level or a gain is optimised

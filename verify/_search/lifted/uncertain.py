@@ -67,6 +67,20 @@ class UncertainPrograms(Programs):
             search.oversized = f"{describe(relaxation)} needs a Gram block of size {block}, which would take too long"
         return 0.0
 
+    def enclose(self, family: Family, work: float, then: Callable[[Invariant | None], Task | None]) -> Task:
+        """Seek a small invariant ellipsoid, on domains that grow from the linearisation's to hold what they give."""
+
+        def attempt(frame: Floats, left: int) -> Task | None:
+            try:
+                found = ellipsoids.smallest(family, SETTINGS.inflation * frame, is_local=True)
+            except Rejected:  # the ball may reach a singularity
+                found = None
+            if found is None or isinstance(found, Invariant):
+                return then(found)
+            return Solve(partial(attempt, found, left - 1), work) if left else then(None)
+
+        return Solve(partial(attempt, self.excursions, SETTINGS.inflations), work)
+
     def narrow(self, family: Family, found: Invariant, work: float, then: Callable[[Invariant], Task | None]) -> Task:
         """Add stages while they gain."""
 
@@ -125,7 +139,7 @@ class UncertainGlobally(UncertainPrograms):
             self.search.offer(self.certificate(found.stages, None, found.outer), describe(relaxation, found))
 
         found = ellipsoids.smallest(family := self.family(relaxation), self.excursions, is_local=False)
-        return found and self.narrow(family, found, work, offer)
+        return self.narrow(family, found, work, offer) if isinstance(found, Invariant) else None
 
 
 class UncertainRegionally(UncertainPrograms):
@@ -135,27 +149,36 @@ class UncertainRegionally(UncertainPrograms):
         super().__init__(search)
         shares = SETTINGS.settling_share, 1.0
         growth = (partial(self._begin, each, share) for share in shares for each in self.relaxations(False))
-        self.tasks = (*growth, self._settle)
+        self.tasks = tuple(task for each in growth for task in (each, self._settle))
+        self._settled: Invariant | None = None
         self._best: tuple[Relaxation, Invariant] | None = None
 
     def _begin(self, relaxation: Relaxation, share: float) -> Task | None:
         if (share == 1 and (self._best or self.aim is Aim.CONVERGENCE)) or not self.work(relaxation, 30):
             return None
         self.search.report(f"a region with {describe(relaxation)}")
-        return partial(self._grow, relaxation, share, None, SETTINGS.reframings)
+        grow = partial(self._grow, relaxation, share, None, SETTINGS.reframings)
+        if self._best or self.aim is Aim.CONVERGENCE:
+            return partial(grow, self.search.linearisation.frame)
 
-    def _grow(self, relaxation: Relaxation, share: float, last: Invariant | None, left: int) -> Task | None:
+        def about(found: Invariant | None) -> Task | None:
+            return found and partial(grow, found.stages[0].chart.frame / math.sqrt(share))
+
+        return self.enclose(self.family(relaxation), self.work(relaxation, 10), about)
+
+    def _grow(
+        self, relaxation: Relaxation, share: float, last: Invariant | None, left: int, first: Floats
+    ) -> Task | None:
         best, near = self._best[1] if self._best else None, self.search.linearisation.frame
         has_gained = best and not (last and log_size(best.inner) < log_size(last.inner) + SETTINGS.least_narrowing)
         if not (left == SETTINGS.reframings or (left and has_gained)):
             return None
-        first = near if self.aim is Aim.CONVERGENCE else 2 * self.excursions
         frame, work = best.stages[0].chart.frame if best else first, self.work(relaxation, 3)
         if best:  # of the same size as the last domain, and of its region's shape
             frame = best.inner * math.exp(log_size(frame) - log_size(best.inner))
         farthest = SETTINGS.largest_dilation * math.exp(max(log_size(near), log_size(first)) - log_size(frame))
-        most, least = min(Shape.ball(frame).room(self.search.limits), farthest), 1e-9 if first is near else 0.5
-        then = partial(self._grow, relaxation, share, best, left - 1)
+        most, least = min(Shape.ball(frame).room(self.search.limits), farthest), 0.5 if self.aim is Aim.BOUND else 1e-9
+        then = partial(self._grow, relaxation, share, best, left - 1, first)
         return Solve(Bisection(partial(self._try, relaxation, share, frame), most, work, then=then, least=least), work)
 
     def _try(self, relaxation: Relaxation, share: float, frame: Floats, factor: float) -> bool:
@@ -167,7 +190,10 @@ class UncertainRegionally(UncertainPrograms):
             return False
         if not found:
             return False
-        if not best or log_size(found.inner) > log_size(best.inner):
+        # A region whose ultimate bound is narrowed already is not given up for a trifle.
+        if not best or log_size(found.inner) > log_size(best.inner) + SETTINGS.least_narrowing * (
+            best is self._settled
+        ):
             end = found.outer if self.aim is Aim.BOUND else None
             if not self.search.offer(self.certificate(found.stages, found.inner, end), describe(relaxation)):
                 return False
@@ -176,7 +202,7 @@ class UncertainRegionally(UncertainPrograms):
 
     def _settle(self) -> Task | None:
         """The same region, with a smaller ultimate bound."""
-        if not self._best or self.aim is not Aim.BOUND:
+        if not self._best or self.aim is not Aim.BOUND or self._best[1] is self._settled:
             return None
         search, (relaxation, best) = self.search, self._best
 
@@ -185,6 +211,7 @@ class UncertainRegionally(UncertainPrograms):
             last = search.history[-1].checked
             is_same = isinstance(last.certificate, UncertainCertificate) and last.certificate.start is found.inner
             search.keep(checked, describe(relaxation, found), includes=last if is_same else None)
+            self._settled = best
 
         return self.narrow(self.family(relaxation), best, self.work(relaxation, 10), keep)
 
