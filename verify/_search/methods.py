@@ -167,7 +167,7 @@ class Verification:
             contenders = [Contender(converging), *contenders, *[waiting] * is_wanted]
         due = _LEAD * bool(contenders)
         if self.method == "lifted":
-            search.obstacle = reasons.NO_ELLIPSOID
+            search.obstacle = reasons.hopeless(search.linearisation) or reasons.NO_ELLIPSOID
             return [*contenders, Contender(UncertainRegionally(search), due=due)]
         return [*contenders, *self._flow.contenders(due)]
 

@@ -86,7 +86,7 @@ def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None =
     best = _line_search(lambda each: _solve(setting, each), family, rate, precision)
     if best and is_local and best.level >= _HEIGHT:
         return _invariant(setting, best, best.level, is_local=False).outer
-    return best and _invariant(setting, best, best.level, is_local)
+    return _invariant(setting, best, best.level, is_local) if best else None
 
 
 def largest(family: Family, frame: Floats, aim: Aim, share: float, rate: float | None = None) -> Invariant | None:
@@ -96,7 +96,7 @@ def largest(family: Family, frame: Floats, aim: Aim, share: float, rate: float |
         best = _solve(setting, None, _HEIGHT)
     else:
         best = _line_search(lambda each: _solve(setting, each, share * _HEIGHT), family, rate, math.inf)
-    return best and _invariant(setting, best, _HEIGHT, is_local=True)
+    return _invariant(setting, best, _HEIGHT, is_local=True) if best else None
 
 
 def narrowed(family: Family, found: Invariant) -> Invariant | None:

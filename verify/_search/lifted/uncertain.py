@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Affine, Floats
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.lifted.uncertain import Stage, UncertainCertificate
@@ -31,6 +31,9 @@ from verify._work import pay
 
 class UncertainPrograms(Programs):
     """What the searches under uncertainty share."""
+
+    # Whether the reason should say so if even the cheapest program is too large.
+    _tells_size = True
 
     @cached_property
     def loop(self) -> UncertainLoop:
@@ -57,13 +60,13 @@ class UncertainPrograms(Programs):
     def work(self, relaxation: Relaxation, solves: int) -> float:
         """About that of so many solves, or 0 if they are not worth starting."""
         search, model = self.search, self.search.specification.model
-        units = sum(map(len, self.loop.units))
+        units = sum(len(node) for node in model.graph.nodes if not isinstance(node, Affine))
         block = (model.n_states + len(model.disturbances) + units * (1 + relaxation.neurons)) * (
             1 + len(model.parameters) * relaxation.coupled
         )
         if self.affords(relaxation, solves, block):
             return solves * work_of_block(block)
-        if relaxation == Relaxation():
+        if relaxation == Relaxation() and self._tells_size:
             search.oversized = f"{describe(relaxation)} needs a Gram block of size {block}, which would take too long"
         return 0.0
 
@@ -97,6 +100,8 @@ class UncertainPrograms(Programs):
 
 class UncertainGlobally(UncertainPrograms):
     """From every state. It runs only if the loop's ending is the one that it is `for_aim`."""
+
+    _tells_size = False
 
     def __init__(self, search: Search, for_aim: Aim) -> None:
         super().__init__(search)
@@ -162,7 +167,7 @@ class UncertainRegionally(UncertainPrograms):
             return partial(grow, self.search.linearisation.frame)
 
         def about(found: Invariant | None) -> Task | None:
-            return found and partial(grow, found.stages[0].chart.frame / math.sqrt(share))
+            return partial(grow, found.stages[0].chart.frame / math.sqrt(share)) if found else None
 
         return self.enclose(self.family(relaxation), self.work(relaxation, 10), about)
 
