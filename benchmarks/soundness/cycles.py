@@ -2,9 +2,9 @@
 
     python -m benchmarks.soundness.cycles [--loops 12] [--first 0] [--time-limit 10]
 
-Two in three questions are for ever, with `converge=False`, and the others for a horizon. One limit lies just beyond or
-just short of the furthest simulated state. Every answer is saved, loaded, and held against new simulations of the
-user's own code, in its own type. The exit status is 1 if one is contradicted, or if under half are decided.
+Two in three questions are for ever, mostly with `converge=False`, and the others for a horizon. One limit lies just
+beyond or just short of the furthest simulated state. Every answer is saved, loaded, and held against new simulations
+of the user's own code, in its own type. The exit status is 1 if one is contradicted, or if under half are decided.
 """
 
 import argparse
@@ -119,7 +119,28 @@ def trap(rng: np.random.Generator) -> Loop:
     return Loop(lambda x: -0.02 * x[..., :1].sign(), step, np.array([[-0.25, 0.75], [-0.5, 0.5]]))
 
 
-FAMILIES = {"relay": relay, "two rates": two_rates, "limit cycle": limit_cycle, "reset": reset, "trap": trap}
+def wall(rng: np.random.Generator) -> Loop:
+    """It bounces on its way to an equilibrium, and is asked to converge. In some, a fast hit sticks to the wall."""
+    place, bounce, sticks = rng.uniform(0.1, 0.3), rng.uniform(0, 0.9), rng.uniform(0.4, 1)
+
+    def step(x: Tensor, u: Tensor, w: Tensor) -> Tensor:
+        speed = x[..., 1] + 0.2 * (u[..., 0] + 0.1 * w)
+        free = x[..., 0] + 0.2 * speed
+        moved = torch.stack([free.clamp(min=-place), torch.where(free < -place, -bounce * speed, speed)], -1)
+        is_stuck = (x[..., :1] < 0.1 - place) & (x[..., 1:] < -sticks)
+        return torch.where(is_stuck, 0.5 * x + 0.5 * x.new_tensor([-1.0, -2.0]), moved)
+
+    return Loop(lambda x: -x[..., :1] - 0.6 * x[..., 1:], step, np.array([[0.5, 1.0], [-0.2, 0.2]]))
+
+
+FAMILIES = {
+    "relay": relay,
+    "two rates": two_rates,
+    "limit cycle": limit_cycle,
+    "reset": reset,
+    "trap": trap,
+    "wall": wall,
+}
 
 
 def simulated(loop: Loop, starts: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
@@ -159,7 +180,7 @@ def trial(family: str, seed: int, time_limit: float) -> dict[str, Any]:
         plant = Plant(lambda x, u: loop.step(x, u, 0.0), 2, 1)
     limit = Requirement(f"x{side + 1}", high=high, steps=(first, None))
     options = {"steps": steps, "precision": loop.precision, "time_limit": time_limit, "progress": False}
-    answer = reach(loop.controller, plant, loop.initial, require=limit, converge=False, **options)
+    answer = reach(loop.controller, plant, loop.initial, require=limit, converge=family == "wall", **options)
 
     is_false, faults = bool(values.max() > high), []
     if answer.box is not None or answer.counterexample is not None:

@@ -7,13 +7,16 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from budgets import budget
 
-from verify import Plant, Requirement
+from verify import Plant, Requirement, reach
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample, ReachCertificate, Settings
 from verify._check.flow.counters import counted
 from verify._check.flow.grid import Grid, Lattice, single_cells
-from verify._check.flow.mapping import CellMap
+from verify._check.flow.loop import FlowLoop
+from verify._check.flow.mapping import CellMap, closed_map
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import check_reach, conclude_map
 from verify._check.meter import OverLimit
 from verify._model.closing import close_loop
@@ -28,11 +31,11 @@ def question(formulas, initial, bounds=None, avoid=(), require=(), steps=None, *
     return read_specification(close_loop(None, plant), plant, initial, bounds, avoid, require, steps, False)
 
 
-def claim(specification, pitch=2.0**-6, timed=None, **changes):
+def claim(specification, pitch=2.0**-6, timed=None, longest=8, **changes):
     model = specification.model
     n, timed = model.n_states, specification.last_timed_step if timed is None else timed
     settings = Settings(16, np.eye(n), specification.initial.mean(axis=1), 4 * (model.rates is not None), 8)
-    grid = Grid(np.full(n + len(model.parameters), pitch), timed, 0)
+    grid = Grid(np.full(n + len(model.parameters), pitch), timed, longest, 0)
     return replace(ReachCertificate(specification, settings, None, (), specification.initial, None, grid), **changes)
 
 
@@ -155,7 +158,7 @@ class TestCertificate:
         "pitch", [[0.1], [0.0], [-0.25], [math.nan], [math.inf], [0.25, 0.25], [2.0**-950], [2.0**-60]]
     )
     def test_the_pitch_is_a_power_of_two_that_floats_can_count_in(self, pitch):
-        rejects(replace(self.TRUE, grid=Grid(np.array(pitch), 0, 0)), "grid")
+        rejects(replace(self.TRUE, grid=Grid(np.array(pitch), 0, 8, 0)), "grid")
 
     def test_a_horizon_lasts_as_long_as_its_requirements(self):
         specification = question(SAW, [(0, 1)], require=Requirement("x1", high=-5, steps=(9, 9)))
@@ -177,7 +180,7 @@ class TestCertificate:
 
     def test_cells_that_spread_for_ever_stop_at_the_stated_work(self):
         rejects(
-            claim(question(["x1 + 0.3"], [(0, 1)]), 1.0, settings=Settings(16, np.eye(1), np.zeros(1), 0, 5000)),
+            claim(question(["x1 + 0.3"], [(0, 1)]), 1.0, longest=5000),
             "more steps",
         )
 
@@ -185,6 +188,42 @@ class TestCertificate:
         heavy = replace(self.TRUE, grid=replace(self.TRUE.grid, work=2**31 - 1))
         with pytest.raises(OverLimit):
             check_reach(heavy, limit_factor=0.01)
+
+
+class TestCore:
+    """The loop is thrown over its equilibrium on the way. From beyond 6 it goes to another one, at 8."""
+
+    PLANT = Plant.from_equations(["where(x1 > 6, 0.5*x1 + 4, where(x1 > 2, 0.5 - x1, 0.5*x1))"])
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def true(cls):
+        """The core and the cells of a proof for a small box, beside a map for a large one."""
+        with budget(5):
+            small = reach(None, cls.PLANT, [(-0.5, 0.5)], time_limit=None)._checked.certificate
+        specification = replace(small.specification, initial=np.array([[1.0, 3]]))
+        return replace(
+            small, specification=specification, box=specification.initial, grid=Grid(np.array([2.0**-5]), 0, 20, 0)
+        )
+
+    def test_the_loop_converges_from_where_the_map_settles(self, true):
+        checked = check_reach(true)
+        assert checked.certified
+        assert not checked.settles_in.any()
+
+    def test_a_second_equilibrium(self, true):
+        box = np.array([[1.0, 7]])
+        rejects(replace(true, specification=replace(true.specification, initial=box), box=box), "do not cover")
+
+    def test_a_core_without_cells_about_it(self, true):
+        rejects(replace(true, pavings=()), "do not cover")
+
+    def test_a_core_of_another_question(self, true):
+        proof = FlowProof(FlowLoop(true.specification, true.settings), true.core, map)
+        proof.replay(true.pavings)
+        other = question(["0.5*x1"], [(1, 3)])
+        with pytest.raises(Rejected, match="different questions"):
+            conclude_map(closed_map(other, true.settings, true.grid, true.box, map), proof)
 
 
 class TestGrid:

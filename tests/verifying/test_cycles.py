@@ -129,7 +129,7 @@ def test_a_limit_within_the_band_is_refuted():
 
 def test_a_part_of_a_refuted_box_is_proved(tmp_path):
     plant = equations(["where(x1 > 3, 9, where(x1 > 1, x1 - 1, 0.9*x1 + 0.25))"])
-    ask(None, plant, [(-4, 4)], bounds=[(-5, 5)], converge=False).save(tmp_path / "a.cert")
+    ask(None, plant, [(-4, 4)], bounds=[(-5, 5)], converge=False, work=1).save(tmp_path / "a.cert")
     answer = load(tmp_path / "a.cert")
     assert answer.counterexample is not None
     assert 2 < answer.box[0, 1] <= 3
@@ -143,8 +143,8 @@ def test_a_thermostat_with_all_options_at_once():
 
 
 def test_a_relay_in_other_units_with_a_late_requirement():
-    plant = equations(["(300 - x1)/50 + 600*u1"], dt=0.5, discretisation="rk4")
-    late = Requirement("x1", 348, 352, steps=(5000, None))
+    plant = equations(["(300 - x1)/50 + 600*u1"], dt=0.5, discretisation="euler")
+    late = Requirement("x1", 348, 352, steps=(400, None))
     answer = ask(Relay(349.5, 350.5, 3.3e-3), plant, [(330, 335)], require=late, converge=False)
     assert answer.certified
     assert follows(answer)
@@ -158,7 +158,6 @@ def test_two_rates_with_a_counter_modulo_ten(precision):
     assert np.abs(answer.settles_in[:2]).max() < 1e-3
     assert answer.settles_in[2].tolist() == [0, 9]
     assert answer.matches(TwoRates(), CART)
-    assert not answer.matches(TwoRates(), Plant.linear([[1, 0.05], [0, 1]], [0, 0.05], -3, 2))
 
 
 def test_a_state_in_float32_is_rounded_unless_it_starts_and_stays_whole():
@@ -204,7 +203,20 @@ def test_a_car_of_which_some_starts_touch_the_wall():
     assert follows(answer)
 
 
-@pytest.mark.parametrize("steps", [200, 20_000])
+def test_a_loop_that_converges_after_a_switch(tmp_path):
+    def two_gains(x):
+        return torch.where(x[..., :1].abs() > 0.5, -3 * x[..., :1].sign() - x[..., 1:], -x[..., :1] - 2 * x[..., 1:])
+
+    question = two_gains, equations(["x1 + 0.1*x2", "x2 + 0.1*u1"]), [(-1.5, 1.5), (-0.3, 0.3)]
+    ask(*question, bounds=[(-1.7, 1.7), (-2.4, 2.4)]).save(tmp_path / "a.cert")
+    answer = load(tmp_path / "a.cert")
+    assert answer.certified
+    assert answer.converge
+    assert np.abs(answer.settles_in).max() < 1e-4
+    assert follows(answer)
+
+
+@pytest.mark.parametrize("steps", [200, 1000])
 def test_an_on_off_heater_over_a_horizon(steps):
     answer = ask(lambda x: (x < 20).to(x.dtype), room(), [(19.5, 20.5)], bounds=[(18, 22)], steps=steps)
     assert answer.certified

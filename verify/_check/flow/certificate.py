@@ -103,7 +103,7 @@ class Counterexample:
 class ReachCertificate:
     """An answer of `reach`: that the specification holds from `box`, and that it fails from the counterexample.
 
-    With a `grid`, the proof is a cell map, and there is no core and no paving.
+    With a `grid`, a cell map proves the limits. A core and pavings are then needed only to show convergence.
     """
 
     specification: Specification

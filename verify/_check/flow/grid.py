@@ -14,12 +14,13 @@ from verify._check.certificate import Rejected
 class Grid:
     """All that a certificate states of a cell map, which the checker builds again.
 
-    Each state and parameter has a `pitch`, which is a power of two. The map tells the steps apart up to `timed`.
-    `work` is about the steps that the tubes take.
+    Each state and parameter has a `pitch`, which is a power of two. The map tells the steps apart up to `timed`,
+    and a tube ends at most `longest` steps later. `work` is about the steps that the tubes take.
     """
 
     pitch: Floats
     timed: int
+    longest: int
     work: int
 
 

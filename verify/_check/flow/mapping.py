@@ -53,7 +53,11 @@ class CellMap:
 
     def __init__(self, specification: Specification, settings: Settings, grid: Grid, box: Floats) -> None:
         FlowLoop(specification, settings)  # which refuses what does not fit
-        if box.shape != specification.initial.shape or not (box[:, 0] <= box[:, 1]).all() or settings.longest > LONGEST:
+        if (
+            box.shape != specification.initial.shape
+            or not (box[:, 0] <= box[:, 1]).all()
+            or not 1 <= grid.longest <= LONGEST
+        ):
             raise Rejected("the box is empty or does not fit the loop, or the tubes are too long")
         self.specification, self.settings, self.box, self._grid = specification, settings, box, grid
         exact, parameters = counted(timeless(specification, grid.timed)), specification.model.parameters
@@ -63,10 +67,10 @@ class CellMap:
         self._test = BranchTest(
             tubes=loop.tubes(loop.identity, [], self._timed, timed=True),
             stops=stops,
-            longest=settings.longest,
+            longest=grid.longest,
             weights=(lattice.is_wide / lattice.pitch)[: loop.n],
             grains=exact.grains,
-            rows=self._timed + 1 if stops else min(self._timed + settings.longest + 2, _MOST_ROWS),
+            rows=self._timed + 1 if stops else min(self._timed + grid.longest + 2, _MOST_ROWS),
         )
         self._test.tubes.recipe.program.pay_for_room(self._test.tubes.accuracy)
         spend("its tube", 0, 64 * max(self._test.rows, specification.steps or 0) * loop.n)
@@ -98,7 +102,7 @@ class CellMap:
 
     def advance(self, mapper: Map, most_steps: int = 2**62) -> None:
         """Deal with the next nodes, or raise `Rejected`. The map changes last, so that a round may be cut short."""
-        lattice, steps_each = self._lattice, (self.steps + self.settings.longest) / (self._done + 1)
+        lattice, steps_each = self._lattice, (self.steps + self._grid.longest) / (self._done + 1)
         size = int(np.clip(_BATCH_UNITS / (self.units * steps_each), 1, _ROUND // 8))
         numbers = self._waiting[-min(16 * size, _ROUND) :]  # the newest first, so that a grid that fails does so soon
         nodes = _rows([self._nodes[number] for number in numbers])

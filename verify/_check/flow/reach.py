@@ -67,15 +67,13 @@ def check_reach(certificate: ReachCertificate, mapper: Map = map, limit_factor: 
     meter = Meter(limit_factor)
     with meter.running(), single_threaded_blas:
         loop, proof = FlowLoop(certificate.specification, certificate.settings), None
-        if certificate.box is not None and certificate.grid:
-            if certificate.core or certificate.pavings:
-                raise Rejected("a cell map comes with no core and no pavings")
-            cells = closed_map(loop.specification, loop.settings, certificate.grid, certificate.box, mapper)
-            answer, found = conclude_map(cells), certificate.counterexample
-            return replace(with_counterexample(answer, found) if found else answer, meter=meter)
-        if certificate.box is not None:
+        if certificate.box is not None and (certificate.core or not certificate.grid):
             proof = FlowProof(loop, certificate.core, mapper, records=True)
             proof.replay(certificate.pavings)
+        if certificate.box is not None and certificate.grid:
+            cells = closed_map(loop.specification, loop.settings, certificate.grid, certificate.box, mapper)
+            answer, found = conclude_map(cells, proof), certificate.counterexample
+            return replace(with_counterexample(answer, found) if found else answer, meter=meter)
         return replace(conclude(loop, proof, certificate.box, certificate.counterexample), meter=meter)
 
 
@@ -90,9 +88,7 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
     core, initial = proof.proved_core, loop.specification.initial
     if proof.loop is not loop or box.shape != initial.shape or not are_within(box.T, initial).all():
         raise Rejected("the proved box is no part of the one asked about")
-    must_converge = loop.specification.converge and not (loop.model.is_uncertain or loop.model.has_jumps)
-    if core and core.ending is Ending.ULTIMATE_BOUND and must_converge:
-        raise Rejected("a loop without uncertainty or switches must be proved to converge")
+    _require_an_ending(loop.specification, core)
     for partition in reversed(proof.partitions):
         if (
             partition.timed
@@ -105,16 +101,32 @@ def conclude(loop: FlowLoop, proof: FlowProof | None, box: Floats | None, found:
     raise Rejected("the proved cells do not cover the stated box")
 
 
-def conclude_map(cells: CellMap) -> CheckedReach:
-    """The answer that a closed cell map bears out."""
+def conclude_map(cells: CellMap, proof: FlowProof | None = None) -> CheckedReach:
+    """The answer that a closed cell map bears out. Where it settles, the proof may lead on to a core."""
     specification = cells.specification
     _require_a_horizon(specification)
-    if specification.steps is None and specification.converge:
-        raise Rejected("a cell map does not prove that the loop converges")
     if not are_within(cells.box.T, specification.initial).all():
         raise Rejected("the proved box is no part of the one asked about")
     certificate = ReachCertificate(specification, cells.settings, None, (), cells.box, None, cells.grid)
-    return CheckedReach(certificate, None, cells.tube(), None, Meter(), None, cells.settles_in())
+    tube, settles_in = cells.tube(), cells.settles_in()
+    if proof is None or settles_in is None:
+        if specification.steps is None and specification.converge:
+            raise Rejected("a cell map alone does not prove that the loop converges")
+        return CheckedReach(certificate, None, tube, None, Meter(), None, settles_in)
+    core, lasting = proof.proved_core, np.r_[settles_in, specification.model.parameters]
+    if core is None or proof.loop.specification.differences(specification) or proof.loop.settings is not cells.settings:
+        raise Rejected("the cell map and the core are about different questions")
+    _require_an_ending(specification, core)
+    if not any(each.cells.frame.is_identity and each.cells.tree.covers(lasting) for each in proof.partitions):
+        raise Rejected("the proved cells do not cover the box in which the cell map settles")
+    certificate = replace(certificate, core=proof.core, pavings=proof.pavings())
+    return CheckedReach(certificate, core, tube, None, Meter(), None, core.settles_in)
+
+
+def _require_an_ending(specification: Specification, core: ProvedCore | None) -> None:
+    must_converge = specification.converge and not (specification.model.is_uncertain or specification.model.has_jumps)
+    if core and core.ending is Ending.ULTIMATE_BOUND and must_converge:
+        raise Rejected("a loop without uncertainty or switches must be proved to converge")
 
 
 def with_counterexample(answer: CheckedReach, found: Counterexample) -> CheckedReach:

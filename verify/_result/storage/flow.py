@@ -90,7 +90,9 @@ def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
     )
     grid = fields.part("grid") if "grid" in fields else None
     return ReachCertificate(
-        grid=None if grid is None else Grid(grid.numbers("pitch"), grid.index("timed"), grid.index("work")),
+        grid=None
+        if grid is None
+        else Grid(grid.numbers("pitch"), grid.index("timed"), grid.index("longest"), grid.index("work")),
         specification=specification,
         settings=_read_settings(fields.part("settings")),
         core=None if fields["core"] is None else _read_core(fields.part("core")),

@@ -8,6 +8,7 @@ from contextlib import suppress
 from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
 from verify._check.flow.counters import counted
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import CheckedReach, conclude, with_counterexample
 from verify._model.specification import Specification
 from verify._runtime.call import Call
@@ -25,7 +26,7 @@ from verify._work import spent
 
 
 class FullReachSearch(ReachSearch):
-    """A cell map is sought where the loop need not converge, and over a horizon where it jumps or counts."""
+    """A cell map is sought where the loop need not converge, and wherever it jumps or, over a horizon, counts."""
 
     def __init__(
         self,
@@ -38,40 +39,53 @@ class FullReachSearch(ReachSearch):
     ) -> None:
         super().__init__(specification, guess, equilibrium, call, earlier, hints)
         self._cells, self._advice = MapSearch(specification, call, earlier), _Advice(specification)
-        self._tubes = list(self._scheduler.contenders)
-        if specification.steps is None and specification.converge:
-            self._scheduler.contenders = [*self._tubes, Contender(self._advice, self._needs_advice)]
-            return
-        jumps = specification.model.has_jumps
-        if specification.converge and not (jumps or counted(specification).grains.any()):
+        self._must_converge, jumps = (
+            specification.converge and specification.steps is None,
+            specification.model.has_jumps,
+        )
+        tubes, self._map_from = list(self._scheduler.contenders), math.inf
+        advice = [Contender(self._advice, self._needs_advice)] * self._must_converge
+        self._scheduler.contenders = [*tubes, *advice]
+        if specification.converge and not (jumps or (specification.steps and counted(specification).grains.any())):
             return
         self.is_finished |= self._cells.is_finished or (equilibrium is None and not specification.converge)
         # Where tubes alone may do, they go first: they prove more of where the loop ends up.
         is_short = (specification.steps or math.inf) <= TUNING.many_timed_steps
         lead = TUNING.before_doubt * (0.5 * is_short if jumps else 2)
         mapping = Contender(self._cells, self._needs_cells, due=lead)
-        self._scheduler.contenders = [mapping, *self._tubes]
-        for contender in self._tubes:
+        self._scheduler.contenders = [*tubes, mapping, *advice] if self._must_converge else [mapping, *tubes]
+        for contender in tubes:
             contender.share = lambda own=contender.share: own() * self._needs_tubes()  # type: ignore[misc]
+
+    def _begin(self, proof: FlowProof) -> None:
+        super()._begin(proof)
+        if self._must_converge:
+            self._cells.propagation, self._map_from = self._propagation, spent() + TUNING.before_doubt
 
     def _needs_tubes(self) -> float:
         """They cannot end where the loop counts or keeps to a cycle, unless it stops or the cycle is small."""
         cells, specification = self._cells, self.specification
         if cells.share >= 1 or (cells.counterexample and cells.is_finished and not self._counterexample):
             return 0.0
+        if self._must_converge:
+            return 1.0
         is_cycling = cells.survey and cells.survey.keeps_moving and not specification.model.is_disturbed
         return TUNING.trailing_share if is_cycling or (cells.survey and cells.survey.is_whole.any()) else 1.0
 
     def _needs_cells(self) -> float:
+        """To converge, the loop needs a core first."""
+        if self._must_converge and not (self._cells.propagation and (self.is_finished or spent() > self._map_from)):
+            return 0.0
         return float(self._share < 1 and not (self._counterexample and self._share))
 
     def _needs_advice(self) -> float:
         is_late = self.is_finished or (self.specification.model.has_jumps and spent() > TUNING.before_doubt / 4)
-        return float(is_late and not self._share and not self._counterexample)
+        return float(is_late and not (self._share or self._cells.share or self._counterexample))
 
     @property
     def _is_mapping(self) -> bool:
-        return not self._cells.is_finished and any(each.method is self._cells for each in self._scheduler.contenders)
+        is_sought = any(each.method is self._cells for each in self._scheduler.contenders)
+        return is_sought and not (self._cells.is_finished or self._must_converge)
 
     def _outlook(self) -> str:
         return reasons.BEFORE_THE_MAP if self._is_mapping else super()._outlook()

@@ -14,9 +14,10 @@ from verify._check.flow.certificate import Counterexample, Settings
 from verify._check.flow.grid import Grid
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.mapping import CellMap, Stuck, timeless
+from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import CheckedReach, breach_of, conclude_map
 from verify._check.flow.tubes import LONGEST
-from verify._check.sets.boxes import are_within
+from verify._check.sets.boxes import are_within, over_all_steps
 from verify._model import wording
 from verify._model.names import labels
 from verify._model.specification import Specification
@@ -24,6 +25,7 @@ from verify._runtime.call import Call
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis
 from verify._search.flow.boxes import share_within
+from verify._search.flow.branching import BranchAndBound, Propagation
 from verify._search.flow.dynamics import generators_for, substeps_for
 from verify._search.flow.falsification import Falsifier, Runs, Trials
 from verify._search.flow.survey import Survey
@@ -36,7 +38,7 @@ class MapSearch(Method):
     """`best` proves `share` of the initial box. Level k has about 2^k cells across each state's simulated range.
 
     `loop` confirms the `counterexample`. `failing` is what simulation holds against the question, and `obstacle` what
-    stopped the last grid.
+    stopped the last grid. A loop that must converge needs a `propagation`, which leads to a core.
     """
 
     name = "cell map"
@@ -53,6 +55,7 @@ class MapSearch(Method):
         self.obstacle: str | None = None
         self._level, self._target, self._ceiling = TUNING.first_level, 1.0, 1.0
         self.survey: Survey | None = None
+        self.propagation: Propagation | None = None
         self._timed = specification.last_timed_step
         self._stop_at, self._has_looked_again = math.inf, False
         self._next: Callable[[], None] = self._simulate
@@ -86,6 +89,9 @@ class MapSearch(Method):
         if self.specification.steps is None and not self.failing and (state := self._survey.drifting) is not None:
             names = labels(self.specification.model.state_names, len(self._survey.hull))
             self.failing = reasons.drifts(names[state], self._survey.steps)
+        if self.propagation:
+            self._stop_at = min(self._stop_at, TUNING.spare_work)
+            self.is_finished |= not self._leading_to_the_core(over_all_steps(self._survey.lasting))
         self._next = self._shorten
 
     def _shorten(self) -> None:
@@ -144,13 +150,14 @@ class MapSearch(Method):
         specification, settings, finer = self.specification, self._settings, self._level - TUNING.first_level
         ranges = np.ptp(specification.model.parameters, axis=1)
         sizes = np.r_[self._survey.scales, 2**TUNING.parameter_level * np.where(ranges > 0, ranges, 1.0)]
-        settings = replace(
-            settings,
-            substeps=min(settings.substeps << max(finer - 3, 0) // 2, TUNING.most_substeps),
-            longest=min(int(settings.longest * (1 + finer / 4)), LONGEST),
-        )
+        longest = min(int(settings.longest * (1 + finer / 4)), LONGEST)
+        settings = replace(settings, substeps=min(settings.substeps << max(finer - 3, 0) // 2, TUNING.most_substeps))
+        if self.propagation:
+            settings = self.propagation.proof.loop.settings
         pitch = np.ldexp(0.5, np.frexp(sizes)[1] - self._level)
-        self._map = CellMap(specification, settings, Grid(pitch, self._timed, 0), specification.shrunk(self._target))
+        self._map = CellMap(
+            specification, settings, Grid(pitch, self._timed, longest, 0), specification.shrunk(self._target)
+        )
         self._next = self._advance
 
     def _advance(self) -> None:
@@ -164,8 +171,13 @@ class MapSearch(Method):
             except Rejected:
                 self.is_finished = True
                 return
-        if cells.is_closed:
+        if cells.is_closed and not self.propagation:
             self._keep(conclude_map(cells))
+        elif cells.is_closed:
+            if proof := self._leading_to_the_core(cells.settles_in()):
+                self._keep(conclude_map(cells, proof))
+            else:
+                self._refine(reasons.CELLS_SPREAD, is_at_the_start=False)
         elif len(cells) > TUNING.most_map_nodes:
             self.obstacle, self.is_finished = reasons.too_many_cells(len(cells)), True
         elif survey.is_steady and not are_within(cells.hull.T, self._room()).all() and np.isfinite(cells.hull).all():
@@ -174,6 +186,17 @@ class MapSearch(Method):
             aim = self._target, self._timed
             self._look_again()
             self._next = self._advance if aim == (self._target, self._timed) else self._open
+
+    def _leading_to_the_core(self, box: Floats | None) -> FlowProof | None:
+        """A copy of the proof that holds this box too, with room for another processor's rounding, if few cells do."""
+        assert self.propagation is not None
+        assert box is not None
+        proof = self.propagation.proof.continued(self.specification, self.call.test_cells)
+        while any(partition.timed for partition in proof.partitions):
+            proof.withdraw(proof.partitions[-1])
+        room = TUNING.steady * np.ptp(box, axis=1) + TUNING.negligible * self._survey.scales
+        partition = proof.open(proof.loop.identity, box + room[:, None] * [-1, 1])
+        return proof if BranchAndBound(replace(self.propagation, proof=proof), partition).proves_at_once() else None
 
     def _room(self) -> Floats:
         """Cells that get further than this from all simulated states are taken to spread without end."""
@@ -197,10 +220,10 @@ class MapSearch(Method):
     def _keep(self, answer: CheckedReach) -> None:
         """Once the whole box is proved, finer grids narrow where the loop settles, for as long as that is cheap."""
         before = self._width(self.best) if self.share >= 1 else math.inf
-        if self._width(answer) < before:
+        if self._width(answer) < before or self.propagation:
             self.best, self.share = answer, self._target
         self.call.report(f"{self._target:.3g} of the box is proved by {len(self._map)} cells")
-        if self.share < 1:
+        if self.share < 1 or self.propagation:
             self._level, self._target, self.is_finished = self._level + 1, self._ceiling, self.share >= self._ceiling
         else:
             self._stop_at = min(self._stop_at, 1.5 * self.work + TUNING.narrowing_work)
