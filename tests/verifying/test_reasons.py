@@ -75,7 +75,7 @@ def test_a_disturbance_that_is_unstable_if_it_lasts_is_named():
     assert verify(None, plant, bounds=[(-1, 1)]).reason.startswith("unstable equilibrium: for w = 1.2,")
 
 
-@pytest.mark.parametrize("bound", [0.15, 0.2001])
+@pytest.mark.parametrize("bound", [0.15, 0.2])
 def test_a_bound_that_the_disturbance_reaches_is_named(bound):
     plant = equations(["0.5*x1 + w"], disturbances={"w": (-0.1, 0.1)})
     assert f"the bound x1 in [-{bound}, {bound}] is broken" in verify(None, plant, bounds=[(-bound, bound)]).reason

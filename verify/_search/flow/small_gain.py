@@ -145,6 +145,7 @@ class SmallGainSearch:
         claim = SmallGain(np.uint8(self._cuts), ranges, self._ranges.detail, tuple(self._narrowings), self._contracts)
         proved, frame = check_small_gain(loop.specification, claim), self._dynamics.frame(follows_parameters=True)
         box = proved.settles_in + TUNING.slack * np.ptp(proved.settles_in, axis=1)[:, None] * [-1, 1]
+        box = np.clip(box, proved.hull[:, :1], proved.hull[:, 1:])
         test = replace(entering(loop, frame, proved.starts), latest=int(8 * self._dynamics.time_constant))
         margin = float(np.linalg.norm(loop.settings.metric, axis=0) @ (2 * np.ptp(proved.hull, axis=1)))
         for most_tubes, size in ((count, size) for count in (1, 16 * len(ranges) + 16) for size in TUNING.cone_sizes):
