@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_sa._shared import Activation, Floats, Graph, Nonlinearity, Slots
 from verify._check.certificate import Rejected
-from verify._check.engine.lowering.program import pay_for_writing
+from verify._check.engine.lowering.program import pay_for_writing, require_fitting
 from verify._check.meter import CALL
 from verify._check.small_gain.bounds import MOST_TERMS, centred, charge, raised, require_moderate
 from verify._check.small_gain.forms import Forms, Relaxation
@@ -42,6 +42,7 @@ class Signals:
     def __init__(self, specification: Specification) -> None:
         self.model = model = specification.model
         self.limits = [limit for limit in specification.limits if limit.last == math.inf]
+        require_fitting(model, [limit.quantity for limit in self.limits])
         roundings, none = model.disturbances[len(model.disturbances) - model.n_roundings :], np.zeros((0, 2))
 
         def relaxed(graph: Graph, is_wide: bool) -> Relaxation:

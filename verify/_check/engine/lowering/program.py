@@ -201,7 +201,7 @@ def pay_for_writing(graph: Graph) -> None:
     spend("its many different activations", _TABLE_UNITS * count, 3 * 8 * TABLE * count)
 
 
-def _require_fitting(model: ClosedLoop, quantities: Sequence[Graph]) -> None:
+def require_fitting(model: ClosedLoop, quantities: Sequence[Graph]) -> None:
     """Machine code checks no index, so each graph must read and write just the slots that are laid out for it."""
     n, n_plant = model.n_states, model.n_plant_states
     shapes = [(graph.n_inputs, len(graph.outputs)) for graph in model.graphs]
@@ -217,7 +217,7 @@ class _Builder:
     def __init__(
         self, model: ClosedLoop, copies: int, typical: Floats | None, quantities: Sequence[Graph] = ()
     ) -> None:
-        _require_fitting(model, quantities)
+        require_fitting(model, quantities)
         if model.n_states + len(model.parameters) > MOST_STATES or len(model.disturbances) > MOST_DISTURBANCES:
             raise Rejected(f"the loop has more than {MOST_STATES} states and parameters, or too many disturbances")
         self._model, self._out = model, Assembler(copies * model.n_states + len(model.parameters))
