@@ -9,15 +9,21 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Settings
 from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
 from verify._search.flow.branching import Bisection, Propagation
 from verify._search.flow.tuning import TUNING
 
 
 class Trial:
-    """Tries the `box` of each size up to `most`, in as few cells as the core needed. It marks nothing as proved."""
+    """Tries the `box` of each size up to `most`, in as few cells as the core needed. It marks nothing as proved.
+
+    The parameters' ranges shrink with a share of the initial box, since they may need cutting at every size.
+    """
 
     def __init__(
         self, propagation: Propagation, frame: Frame, box: Callable[[float], Floats], most: float, timed: bool
@@ -26,7 +32,7 @@ class Trial:
         test = proof.test_for(proof.open(frame, box(most), timed))
         self._test = replace(test, latest=min(test.latest, max(propagation.latest, test.earliest)), rows=0)
         self._bisection = Bisection(propagation.proof.mapper, 4 * len(core.cells.tree) - 3 if core else 1)
-        self._loop, self._frame, self._box, self._most = proof.loop, frame, box, most
+        self._loop, self._is_timed, self._box, self._most = proof.loop, timed, box, most
         self._error_margin = propagation.error_margin
 
     def finer_settings(self, size: float) -> Settings | None:
@@ -44,7 +50,10 @@ class Trial:
     def _work(self, settings: Settings, size: float) -> float:
         """That of the tubes that hold, or 0 if the box fails."""
         test = replace(self._test, generators=settings.generators, ellipsoid=settings.ellipsoid, leap=settings.leap)
-        tubes = self._bisection(test, self._loop.cells(self._frame, self._box(size)).tree, self._error_margin)
+        parameters, middles = self._loop.model.parameters, self._loop.model.parameters.mean(axis=1, keepdims=True)
+        if self._is_timed and size < self._most:
+            parameters = middles + size / self._most * (parameters - middles)
+        tubes = self._bisection(test, Tree(np.r_[self._box(size), parameters]), self._error_margin)
         return float(test.units * tubes.work.sum()) if tubes else 0.0
 
     def _widest(self, settings: Settings, size: float) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from verify._check.compiler import Integers, Pointer, at, carve, inlined, kernel
@@ -48,23 +47,24 @@ def paving_room(tape: Tape, width: int) -> tuple[Pointer, Integers]:
 @inlined
 def holding(tape: Tape, layout: Layout, sets: Sets) -> int:
     """The first set that holds the states, or -1."""
-    return landing(tape, layout, sets, math.inf)[0]
+    return landing(tape, layout, sets, True)[0]
 
 
 @kernel
-def landing(tape: Tape, layout: Layout, sets: Sets, credit: float) -> tuple[int, float]:
-    """`holding`, and what is left of the credit. An admissible set is tried only while that is not negative."""
+def landing(tape: Tape, layout: Layout, sets: Sets, is_due: bool) -> tuple[int, float]:
+    """`holding`, and the rows that were spent on admissible sets. Those are tried only if it `is_due`."""
+    spent = 0.0
     for index in range(sets.n_sets):
         record = at(sets.code, sets.code[index])
         if record[KIND] != ADMISSIBLE:
             if _lies_in(tape, layout, sets, record):
-                return index, credit
-        elif credit >= 0:
+                return index, spent
+        elif is_due:
             is_inside, cost = _is_admissible(tape, layout, at(record, NODES), at(sets.numbers, record[NUMBERS] + 1))
             if is_inside:
-                return index, credit
-            credit -= cost
-    return -1, credit
+                return index, spent
+            spent += cost
+    return -1, spent
 
 
 @kernel

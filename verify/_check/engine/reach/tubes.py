@@ -92,7 +92,7 @@ def _follow(
     A leap keeps the limits on its way, but is not tested against the domains.
     """
     tape, layout, probes, largest = machine.tape, machine.layout, task.limits.probes, 0.0
-    credit = 0.0
+    due = 0.0
     _empty(machine.swept, layout.n_states)
     may_leap = machine.leaps.share > 0 and not (probes or task.domains.n_sets or outcomes.sweeps)
     now, pacing, work[0] = 0, first_pacing(machine, task.n_signals - 1), 1.0
@@ -105,7 +105,9 @@ def _follow(
         if task.domains.n_sets and holding(tape, layout, task.domains) < 0:
             return UNKNOWN, now, -1
         if now >= task.earliest:
-            terminal, credit = landing(tape, layout, task.terminals, smaller(credit + task.terminals.pace, 0.0))
+            earned = task.terminals.pace * work[0]
+            terminal, cost = landing(tape, layout, task.terminals, due <= earned)
+            due = larger(due, earned + cost)
             if terminal >= 0 or not task.terminals.n_sets:
                 return UNKNOWN if probes or tape.counters[FAILED] else HOLDS, now, terminal
         linear, whole = _sizes(tape, machine.plan)
