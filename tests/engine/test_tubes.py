@@ -14,6 +14,7 @@ from verify._check.certificate import Rejected
 from verify._check.engine.lowering.program import values_program
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits
 from verify._check.engine.reach.terminal import OPEN, PAVING, PROVED
+from verify._check.sets.admissible import AdmissibleSet, AdmissibleStarts
 from verify._check.sets.frame import Frame, linear_map
 from verify._check.sets.terminal import Polytope, packed
 from verify._model.loop import ClosedLoop
@@ -261,6 +262,41 @@ def test_a_polytope_holds_a_zonotope_just_if_each_of_its_rows_does(narrowed, eff
     found = follow(program, [[-1, -1], [1, 1]], 0, frame=frame, terminals=terminals)
     assert (found.verdicts, found.terminals) == (([UNKNOWN], [-1]) if narrowed else ([HOLDS], [2]))
     assert terminals.n_rows == 16
+
+
+def admissible(parameters, limits):
+    """Two outputs of two powers of (x1 - 1 - p, x2)."""
+    shift = polytope([[-1, 1, 0, -1], [0, 0, 1, 0], [0, 0, 0, 1]], []).linear_map
+    powers = np.array([[[1, 0], [0, 1]], [[0, 2], [-1, 0.5]]])
+    return AdmissibleStarts(np.array([parameters], float), shift, np.array([[1.0, -1], [0, 3]]), powers, limits)
+
+
+def held_by(pieces, cell, frame=None):
+    program = values_program(ClosedLoop(2, 2, np.array([[0.0, 2]]), NONE, ("p",), Tape(3).graph(0, 1)), None)
+    frame = frame or Frame(np.array([1.0, 0]), np.eye(2, 3) + np.eye(2, 3, 2))
+    terminals = packed([polytope([[0, 0, 1, 0]], [[8, 9]]), AdmissibleSet(pieces)], 3)
+    return follow(program, cell, 0, frame=frame, terminals=terminals).terminals == [1]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("narrowed", [None, (0, 0), (0, 1), (1, 0), (1, 1)])
+def test_an_admissible_set_holds_a_zonotope_just_if_each_output_of_each_power_does(narrowed, sign, effort):
+    """The shifted states are (t + s / 8, t), so the first output of the first power is far less than on their box."""
+    frame, limits = Frame(np.array([1.0, 0]), np.array([[1, 0.125, 1], [1, 0, 0]])), np.array([[1, 48], [41, 27]]) / 8
+    if narrowed:
+        limits[narrowed] -= 2e-9
+    cell = np.sort([[sign, 0, 0], [2 * sign, sign, 2]], axis=0)
+    assert held_by([admissible((0, 2), limits + 1e-9)], cell, frame) == (narrowed is None)
+
+
+@pytest.mark.parametrize(
+    ("side", "needed"),
+    [((0, 0.5), [0]), ((0, 1), [0]), ((1, 2), [1]), ((1.5, 2), [1]), ((1, 1), [0, 1]), ((0.9, 1.1), [0, 1])],
+)
+def test_an_admissible_set_asks_each_piece_that_the_parameters_need(side, needed, effort):
+    for empty in range(2):
+        pieces = [admissible((k, k + 1), np.full((2, 2), -1.0 if k == empty else 1.0)) for k in range(2)]
+        assert held_by(pieces, [[0, 0, side[0]], [0, 0, side[1]]]) == (empty not in needed)
 
 
 def test_only_a_row_that_copies_a_value_is_exact_on_its_limits(effort):
