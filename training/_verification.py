@@ -65,8 +65,12 @@ def check_reach(caller: str, module: nn.Module, plant: Plant, options: dict[str,
 def certifies(
     result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats, precision: str | None
 ) -> bool:
-    """Whether the result is a proof for exactly this loop, box and precision, at the equilibrium nearest the guess."""
-    if not result.certified or result._bounds is None or not np.array_equal(result._bounds, box):
+    return result.certified and answers(result, module, plant, box, guess, precision)
+
+
+def answers(result: Result, module: nn.Module, plant: Plant, box: Floats, guess: Floats, precision: str | None) -> bool:
+    """Whether the result is for exactly this loop, box and precision, at the equilibrium nearest the guess."""
+    if result._bounds is None or not np.array_equal(result._bounds, box):
         return False
     if result._model.is_narrow:
         return False

@@ -79,7 +79,7 @@ def test_a_ren_with_an_unstable_loop_is_made_global_and_left_alone():
     given, random_state = weights_of(ren), torch.get_rng_state()
     with torch.no_grad():
         outcome = enlarge_region(ren, LAG, progress=False)
-    assert not outcome.before.certified
+    assert "it was unstable" in outcome.reason
     assert outcome.result.is_global
     assert torch.equal(weights_of(ren), given)
     assert torch.equal(torch.get_rng_state(), random_state)
@@ -107,12 +107,13 @@ def test_a_global_controller_is_returned_as_it_is(plant):
     assert outcome.tuned is None
 
 
-def test_ctrl_c_returns_the_weights_so_far():
+def test_ctrl_c_returns_the_weights_so_far(freed):
     def progress(line):
         if "round 2" in line:
             raise KeyboardInterrupt
 
-    outcome = enlarge_region(controller := trapped(), LAG, progress=progress)
+    outcome = enlarge_region(controller := trapped(), LAG, result=freed.before, progress=progress)
+    assert outcome.before is freed.before
     assert outcome.controller is controller
     assert "interrupted" in outcome.reason
     assert not torch.equal(weights_of(outcome.tuned), weights_of(controller))

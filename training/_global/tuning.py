@@ -28,10 +28,11 @@ _UNSTABLE, _MARGINAL, _EXACT = 1e-5, 1e-9, 1e-12
 
 def tune_globally(
     controller: nn.Module, plant: Plant, original: Result, steps: int, seed: int, report: Callable[[str], None]
-) -> tuple[nn.Module, float]:
+) -> tuple[nn.Module, float | None]:
     """A copy of the controller that meets the criterion, and the share by which the loop's response has changed.
 
-    On Ctrl-C, `Interrupted` holds the latest weights.
+    That is None for a loop that was unstable, of which only the first steps are compared. On Ctrl-C, `Interrupted`
+    holds the latest weights.
     """
     if original.equilibrium is None:
         raise NoGain("the loop has no equilibrium to keep")
@@ -68,7 +69,7 @@ def tune_globally(
 
         try:
             _rounds(barrier := Barrier(policy, sectors, response), steps, report)
-            return finished(), barrier.change
+            return finished(), barrier.change if response.radius <= 1 else None
         except KeyboardInterrupt:
             raise Interrupted(finished()) from None
 

@@ -23,7 +23,7 @@ from training._interruption import Interrupted, unproved, was_interrupted
 from training._loop.environment import Environment
 from training._loop.policy import read_policy
 from training._region.tuning import NoGain, tune
-from training._verification import certifies, check_verification, rests_at
+from training._verification import answers, certifies, check_verification, rests_at
 from verify import Plant, Result, verify
 from verify._shared import in_cube, only_global, reporter
 
@@ -98,7 +98,8 @@ def enlarge_region(
         bounds: a finite (low, high) pair for each state: the box for tuning and for both verifications.
             Without them both verifications seek only a global proof, by default for at most 60 seconds each.
         result: an earlier result for the controller. If it certifies exactly this loop, box, precision and equilibrium,
-            it saves verifying the controller again; if not, it is ignored.
+            it saves verifying the controller again; if not, it is ignored. Without `bounds`, it need not be
+            certified.
         steps: how many steps Adam takes, by default 400; without `bounds`, the most that L-BFGS takes, by default 2400.
         closeness: the weight of staying near the given controller where that already converges. It is a penalty on the
             next state and no bound; raise it to keep more of the given response. It is not read without `bounds`.
@@ -127,7 +128,12 @@ def enlarge_region(
     prove = _verify_globally if box is None else verify
     certify = partial(prove, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
-    if result is not None and certifies(result, original, plant, whole_box, centre, options.get("precision")):
+    is_usable = result is not None and (result.certified or box is None)
+    if (
+        result is not None
+        and is_usable
+        and answers(result, original, plant, whole_box, centre, options.get("precision"))
+    ):
         before = result
     else:
         try:
@@ -141,7 +147,7 @@ def enlarge_region(
     if box is None and before.is_global:
         return Enlargement(controller, before, before, "kept the original, as it is proved globally already")
 
-    tuned, change = None, 0.0
+    tuned = change = None
     try:
         if box is None:
             tuned, change = tune_globally(original, plant, before, steps, seed, report)
@@ -178,12 +184,14 @@ def _accurate_solver(result: Result) -> str | None:
     return "CLARABEL" if size <= _MOST_FOR_CLARABEL else None
 
 
-def _made_global(before: Result, after: Result, change: float, whole_box: Floats) -> str:
+def _made_global(before: Result, after: Result, change: float | None, whole_box: Floats) -> str:
     """What tuning has achieved. Raises NoGain unless that is a global proof."""
     if not after.is_global:
         raise NoGain(f"the tuned controller was not proved globally: {after.reason}")
     if not rests_at(after, before.equilibrium, whole_box):
         raise NoGain("tuning moved the equilibrium")
+    if change is None:
+        return "the loop is now proved globally; it was unstable, so only the first steps of its response were kept"
     return f"the loop is now proved globally, and its simulated response has changed by {change:.1%}"
 
 
