@@ -107,6 +107,15 @@ def test_a_global_controller_is_returned_as_it_is(plant):
     assert outcome.tuned is None
 
 
+def test_so_is_one_whose_earlier_search_was_too_short():
+    with budget(0):
+        short = verify(controller := squashed(-0.5), LAG, progress=False)
+    outcome = enlarge_region(controller, LAG, result=short, progress=False)
+    assert not short.certified
+    assert outcome.controller is controller
+    assert outcome.result.is_global
+
+
 def test_ctrl_c_returns_the_weights_so_far(freed):
     def progress(line):
         if "round 2" in line:

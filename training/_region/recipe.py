@@ -34,6 +34,7 @@ _SLICE_SAMPLES = 2**14
 _WIDER, _SPECK = 2.0, 1e-3
 # Seconds. A search for a global proof that does not exist may take all of them.
 _GLOBAL_TIME_LIMIT = 60
+_ALREADY = "kept the original, as it is proved globally already"
 _STEPS, _GLOBAL_STEPS = 400, 2400
 _MOST_FOR_CLARABEL = 80  # states and neurons; its work grows with their sixth power
 
@@ -128,12 +129,8 @@ def enlarge_region(
     prove = _verify_globally if box is None else verify
     certify = partial(prove, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
-    is_usable = result is not None and (result.certified or box is None)
-    if (
-        result is not None
-        and is_usable
-        and answers(result, original, plant, whole_box, centre, options.get("precision"))
-    ):
+    is_usable = answers if box is None else certifies
+    if result is not None and is_usable(result, original, plant, whole_box, centre, options.get("precision")):
         before = result
     else:
         try:
@@ -145,13 +142,16 @@ def enlarge_region(
         if was_interrupted(before):
             return Enlargement(controller, before, before, "kept the original, as its verification was interrupted")
     if box is None and before.is_global:
-        return Enlargement(controller, before, before, "kept the original, as it is proved globally already")
+        return Enlargement(controller, before, before, _ALREADY)
 
     tuned = change = None
     try:
         if box is None:
             tuned, change = tune_globally(original, plant, before, steps, seed, report)
             certify = partial(certify, solver=options.get("solver") or _accurate_solver(before))
+            # The original meets the criterion as it is, so its search was too short or too coarse.
+            if change == 0 and (again := certify(original)).is_global:
+                return Enlargement(controller, again, again, _ALREADY)
         else:
             tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
