@@ -41,7 +41,7 @@ class Trial:
         (size, work), power = self._widest(settings, size), min(self._loop.n, TUNING.steepest)
         for refined in _with_an_ellipsoid, _with_shorter_leaps, _with_more_generators:
             while size < self._most and (finer := refined(settings)) and (dearer := self._work(finer, size)):
-                wider = size * max((dearer / (work or dearer)) ** (1 / power), TUNING.resolution)
+                wider = size * TUNING.resolution * max(dearer / (work or dearer), 1) ** (1 / power)
                 if wider > self._most or not self._work(finer, wider):
                     break
                 settings, (size, work) = finer, self._widest(finer, wider)

@@ -66,7 +66,7 @@ class Tuning:
     # The cubes about it
     cube_factors: tuple[float, ...] = (64.0, 8.0, 2.0, 1.25)
     steepest: int = 8  # power of a cell's size with which the cells of a box grow fewer; about 10 for the Crazyflie
-    resolution: float = 1.025  # factor to which the widest boxes of two settings are compared
+    resolution: float = 1.015  # factor to which the widest boxes of two settings are compared
     smallest_trial: float = 2.0**-7  # of those boxes, as a share of the first
     fast_loop: float = 150  # steps in a time constant, or a horizon, from which merging is taken to compound
     leap: float = 0.04  # to begin with; deployed/crazyflie_1000hz takes least work from 0.025 to 0.04
