@@ -4,14 +4,18 @@
 
 Each answer is saved and loaded. Its attack starts at corners of the box, takes the parameter at an end of its range,
 and gives the wind and the noise the signs that push one state furthest at one step in the linearised loop. The exit
-status is 1 if an answer is contradicted, or if under half of the loops get a terminal set by small gain.
+status is 1 if an answer is contradicted, or if under half of the loops get a terminal set by small gain. Two loops in
+five are followed in long leaps.
 """
 
 import argparse
 import tempfile
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -20,6 +24,9 @@ from torch import Tensor, nn
 
 from benchmarks.measuring import print_row, print_table_head
 from verify import Answer, Plant, load, reach
+from verify._check.flow.certificate import Settings
+from verify._search.flow.accuracy import Trial
+from verify._search.flow.dynamics import Dynamics
 
 SCHEMES, RUNS, TIME_CONSTANTS, SLACK = ("euler", "rk4", "exact"), 96, 14, 1e-6
 
@@ -98,6 +105,18 @@ def _is_beyond(states: Tensor, box: np.ndarray) -> bool:
     return not ((box[:, 0] - SLACK <= states.numpy()) & (states.numpy() <= box[:, 1] + SLACK)).all()
 
 
+@contextmanager
+def with_long_leaps() -> Iterator[None]:
+    """The search leaps much further than would pay, and keeps so few generators that most go into the ellipsoid."""
+    settings = Dynamics.settings
+
+    def coarse(dynamics: Dynamics, longest: float = 0) -> Settings:
+        return replace(settings(dynamics, longest), generators=6 * len(dynamics.centre), ellipsoid=True, leap=0.3)
+
+    with patch.object(Dynamics, "settings", coarse), patch.object(Trial, "finer_settings", return_value=None):
+        yield
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--loops", type=int, default=48)
@@ -107,7 +126,8 @@ def main() -> None:
     for seed in range(options.first, options.first + options.loops):
         loop, rng = FastLoop.of(seed), np.random.default_rng([seed, 5])
         box = 10 ** rng.uniform(-1.7, -0.7) * np.tile([-1, 1], (len(loop.matrices[0]), 1))
-        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        leaps = with_long_leaps() if seed % 5 < 2 else nullcontext()
+        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder, leaps:
             limits = {"precision": loop.precision, "time_limit": options.time_limit, "progress": False}
             if (answer := reach(loop.controller, loop.plant(), box, **limits)).box is None:
                 found[loop.scheme].append((False, False, False, np.inf))

@@ -54,7 +54,7 @@ def reduced(machine, rows, fresh, ball=slice(0, 0), remainder=None):
     remainder = np.zeros(n) if remainder is None else remainder
     write_forms(tape, np.zeros(n), rows, remainder, first=n)
     tape.counters[BALL_START], tape.counters[BALL_STOP], tape.work[:] = ball.start, ball.stop, np.nan
-    reduce_states(tape, machine.plan, n, int(fresh))
+    assert fresh <= reduce_states(tape, machine.plan, n, int(fresh)) <= rows.shape[1]
     assert not tape.counters[FAILED]
     assert tape.counters[SYMBOLS] <= machine.plan.most
     with ctx.workprec(EXACT):
@@ -83,7 +83,7 @@ def test_the_ellipsoid_and_the_pairs_keep_every_point(effort):
         if trial % 2:
             ball = slice((machine.plan.most - most) // 2, machine.plan.most - most)
             rows[:, n : ball.start] = 0
-        remainder = size * rng.random(n) * rng.choice([0, 0, 1e-9])
+        remainder = size * rng.random(n) * rng.choice([0, 0, 1e-9, 1])
         old, new = reduced(machine, rows, rng.integers(machine.plan.most - most, width + 1), ball, remainder)
         assert at_most(new[:n], 3 * n * old[:n].sum() + 1e-250)
 
@@ -109,6 +109,14 @@ def test_parallel_generators_become_their_sum(effort):
         old, new = reduced(machine, lines, fresh)
         assert at_most(new[:2], old[:2] * (1 + 1e-6))
         assert fresh > 2 or np.count_nonzero(np.abs(machine.tape.rows[2 * machine.tape.stride :][:width]) > 1e-9) < 40
+
+
+def test_a_step_s_largest_errors_come_first(effort):
+    machine, rows = machine_for(2, 20), np.random.default_rng(0).normal(size=(2, 12))
+    rows[:, [7, 10]] *= 1e4
+    write_forms(machine.tape, np.zeros(2), rows, np.zeros(2), first=2)
+    assert reduce_states(machine.tape, machine.plan, 2, 5) == 7
+    np.testing.assert_allclose(machine.tape.rows.reshape(-1, machine.tape.stride)[2:4, 5:7], rows[:, [7, 10]], rtol=0.01)
 
 
 def test_a_row_with_no_room_for_the_ellipsoid_fails(effort):
@@ -138,14 +146,14 @@ def kinked(mixing, kink, is_network):
 @pytest.mark.parametrize("is_network", [False, True])
 @pytest.mark.parametrize(("has_ball", "moves"), [(True, False), (False, True), (True, True)])
 def test_a_neuron_sees_just_as_far_as_the_ball_and_the_moving_symbols_reach(is_network, has_ball, moves, effort):
-    rng, ball = np.random.default_rng(0), slice(4, 8) if has_ball else slice(0, 0)
+    rng, ball = np.random.default_rng(0), slice(4, 12) if has_ball else slice(0, 0)
     for size in (1.0, 1.0, 1e-200, 1e200) * effort:
-        rows, mixing = size * rng.normal(size=(2, 28)), rng.normal(size=2)
+        rows, mixing = size * rng.normal(size=(2, 36)), rng.normal(size=2)
         row = mixing @ rows / size
         if moves:
-            a, b = np.delete(row[:12], ball), np.delete(row[12:24], ball)
+            a, b = np.delete(row[:16], ball), np.delete(row[16:32], ball)
             reach = (
-                max(np.abs(a + b).sum(), np.abs(a - b).sum()) + np.abs(row[24:]).sum() + np.linalg.norm(row[12:][ball])
+                max(np.abs(a + b).sum(), np.abs(a - b).sum()) + np.abs(row[32:]).sum() + np.linalg.norm(row[16:][ball])
             )
         else:
             reach = np.abs(np.delete(row, ball)).sum()
@@ -156,7 +164,7 @@ def test_a_neuron_sees_just_as_far_as_the_ball_and_the_moving_symbols_reach(is_n
             tape, step = machine.tape, program.layout.step
             assert (running.NETWORK in program.code[step + 1 :: 6][: program.code[step]]) == is_network
             write_forms(tape, np.zeros(2), rows, np.zeros(2))
-            tape.counters[[BALL_START, BALL_STOP, MOVING]] = ball.start, ball.stop, 12 * moves
+            tape.counters[[BALL_START, BALL_STOP, MOVING]] = ball.start, ball.stop, 16 * moves
             assert run_segment(tape, machine.program, step)
             high = tape.high[program.layout.carried] / (size * reach)
             assert high > 0.99e-6 if share < 1 else high < 1e-9
@@ -167,7 +175,7 @@ def test_a_radius_and_a_narrowed_interval_are_rounded_outwards():
     for trial in range(140):
         size = SIZES[trial % len(SIZES)]
         row = size * rng.normal(size=(1, 20)) * (rng.random(20) < rng.choice([0.15, 1]))
-        centre, remainder = size * rng.choice([0, 1, 1e6]), size * rng.choice([0, 0.3])
+        centre, remainder = size * rng.choice([0, 1, 1e6, -1e6]), size * rng.choice([0, 0.3])
         write_forms(tape, [centre], row, [remainder], [0] * (trial % 2 if row[0, 16:].any() else 0))
         tape.counters[[BALL_START, BALL_STOP, MOVING]] = 4, 8, 8
         with np.errstate(all="ignore"), ctx.workprec(EXACT):
