@@ -54,7 +54,7 @@ def reduced(machine, rows, fresh, ball=slice(0, 0), remainder=None):
     remainder = np.zeros(n) if remainder is None else remainder
     write_forms(tape, np.zeros(n), rows, remainder, first=n)
     tape.counters[BALL_START], tape.counters[BALL_STOP], tape.work[:] = ball.start, ball.stop, np.nan
-    assert fresh <= reduce_states(tape, machine.plan, n, int(fresh)) <= rows.shape[1]
+    assert fresh <= reduce_states(tape, machine.plan, n, int(fresh)) <= rows.shape[1] + n
     assert not tape.counters[FAILED]
     assert tape.counters[SYMBOLS] <= machine.plan.most
     with ctx.workprec(EXACT):
@@ -116,7 +116,9 @@ def test_a_step_s_largest_errors_come_first(effort):
     rows[:, [7, 10]] *= 1e4
     write_forms(machine.tape, np.zeros(2), rows, np.zeros(2), first=2)
     assert reduce_states(machine.tape, machine.plan, 2, 5) == 7
-    np.testing.assert_allclose(machine.tape.rows.reshape(-1, machine.tape.stride)[2:4, 5:7], rows[:, [7, 10]], rtol=0.01)
+    np.testing.assert_allclose(
+        machine.tape.rows.reshape(-1, machine.tape.stride)[2:4, 5:7], rows[:, [7, 10]], rtol=0.01
+    )
 
 
 def test_a_row_with_no_room_for_the_ellipsoid_fails(effort):

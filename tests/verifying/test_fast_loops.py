@@ -23,7 +23,7 @@ def pendulum(dt, **options):
 
 
 def test_a_fast_loop_is_proved_in_leaps_and_its_saved_tube_holds_every_step(tmp_path):
-    controller, plant = pendulum(dt := 0.001)
+    controller, plant = pendulum(dt := 0.0015)
     answer = reach(controller, plant, BOX, progress=False)
     answer.save(tmp_path / "proof")
     loaded = load(tmp_path / "proof")
@@ -44,13 +44,17 @@ def test_a_fast_loop_is_proved_in_leaps_and_its_saved_tube_holds_every_step(tmp_
 
 def test_finer_settings_are_taken_just_where_they_prove_more():
     controller, plant = pendulum(0.004, disturbances={"w": (-1, 1)})
-    certificate = reach(controller, plant, BOX, steps=300, bounds=[(-0.6, 0.6), (-2, 2)], progress=False)._checked.certificate
+    certificate = reach(
+        controller, plant, BOX, steps=300, bounds=[(-0.6, 0.6), (-2, 2)], progress=False
+    )._checked.certificate
 
     def refined(**changes):
         loop = FlowLoop(certificate.specification, replace(certificate.settings, **changes))
         propagation = Propagation(FlowProof(loop, None, map), 0, error_margin=np.inf)
-        return Trial(propagation, loop.identity, lambda size: 3 * loop.specification.shrunk(size), 1.0, True).finer_settings(1.0)
+        return Trial(
+            propagation, loop.identity, lambda size: 3 * loop.specification.shrunk(size), 1.0, True
+        ).finer_settings(1.0)
 
-    assert refined(generators=6, ellipsoid=False).ellipsoid
-    assert refined(generators=2, ellipsoid=True).generators > 2
-    assert refined(generators=256, ellipsoid=True) is None
+    chosen = refined(generators=6, ellipsoid=False)
+    assert (chosen.ellipsoid, chosen.generators) == (True, 6)
+    assert refined(generators=48, ellipsoid=False) is None

@@ -194,9 +194,7 @@ def _moving_norms(tape: Tape, room: Room, columns: Pointer, count: int, base: in
             right = right + _norm(e - t, f - u, g - v, h - w)
             right_later = right_later + _norm(e + t, f + u, g + v, h + w)
     first, second = _lengths(tape, room, columns, count, base + start, base + stop)
-    return maxima(left, left_later) + first + splat(0.0) * left, maxima(right, right_later) + second + splat(
-        0.0
-    ) * right
+    return maxima(left, left_later) + first, maxima(right, right_later) + second
 
 
 @inlined
