@@ -281,6 +281,7 @@ class TestCounters:
             ("clamp(x1 + x2, 0, 7)", (2, 2), 0),
             ("abs(x1 - 2)", (2, 2), 2),
             ("0*x2 + x1", (0, 0), 1),
+            ("x1", (1e-300, 1e-300), 0),
         ],
     )
     def test_the_grain_of_a_state(self, formula, start, grain):

@@ -129,7 +129,7 @@ def test_a_limit_within_the_band_is_refuted():
 
 def test_a_part_of_a_refuted_box_is_proved(tmp_path):
     plant = equations(["where(x1 > 3, 9, where(x1 > 1, x1 - 1, 0.9*x1 + 0.25))"])
-    ask(None, plant, [(-4, 4)], bounds=[(-5, 5)], converge=False, work=1).save(tmp_path / "a.cert")
+    ask(None, plant, [(-4, 4)], bounds=[(-5, 5)], converge=False).save(tmp_path / "a.cert")
     answer = load(tmp_path / "a.cert")
     assert answer.counterexample is not None
     assert 2 < answer.box[0, 1] <= 3

@@ -69,7 +69,7 @@ def _state_grains(specification: Specification) -> list[Grain]:
 
 def _of_a_state(grain: Grain, first: Grain) -> Grain:
     """It must be a float, and not much finer than its `first` above zero, or than 1."""
-    if grain is None or first is None or Fraction(float(grain)) != grain:
+    if grain is None or first is None or grain.denominator > 2**_MOST_BITS or Fraction(float(grain)) != grain:
         return None
     return grain if _MOST_FINER * grain >= min(first, 1) else None
 
