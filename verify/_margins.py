@@ -23,7 +23,7 @@ from verify._model.requirements import Requirement, read_specification
 from verify._model.specification import Specification
 from verify._result.answer import Answer
 from verify._result.disk import DiskResult
-from verify._result.margins import NAMES, Margins, Proof
+from verify._result.margins import Margins, Proof
 from verify._result.result import Result, Round
 from verify._runtime.memory import require_room_to_trace
 from verify._search import sizes
@@ -87,6 +87,7 @@ def read_question(loop: ClosedLoop, plant: Plant, initial: Any, bounds: Any, req
 
 def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margins:
     proved = {each.name: each.proofs[each.value] for each in search.figures if each.value is not None}
+    unproved = f"the search for the unchanged loop's proof ended: {search.delay.failure or cause}"
     if not proved:
         return replace(empty, reason=f"the unchanged loop is not proved: {search.delay.failure or cause}")
     values = {each.name: each.value for each in search.figures} | {"disk": search.disk.value and search.disk.value[0]}
@@ -98,10 +99,10 @@ def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margin
     proofs |= {"phase": proofs["disk"]} if "disk" in proofs else {}
 
     causes = {}
-    for figure in search.figures:
+    for figure in (each for each in search.figures if each is not search.tolerance or empty._loop.is_uncertain):
         if not search.delay.proofs and figure is not search.disk:
-            causes[figure.name] = f"the search for the unchanged loop's proof ended, as {search.delay.failure or cause}"
-        elif (why := figure.failure if figure.is_finished else cause) and figure.name in _shown(empty):
+            causes[figure.name] = unproved
+        elif why := figure.failure if figure.is_finished else cause:
             causes[figure.name] = why
     notes = empty._notes + search.notes
     converges = all(each.ending is not Ending.ULTIMATE_BOUND for each in proved.values())
@@ -117,10 +118,6 @@ def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margin
         _linear=linear,
         _causes=causes,
     )
-
-
-def _shown(found: Margins) -> tuple[str, ...]:
-    return NAMES if found._loop.is_uncertain else NAMES[:-1]
 
 
 def _result(proved: Proved) -> Proof:

@@ -106,8 +106,11 @@ def delayed(steps, shape):
 
 
 def all_pass(size, trim, rng, shape):
-    """w = +-size (c + 1/z) / (1 + c/z) applied to u + w / 2, whose gain is `size` at every frequency."""
-    c, signed, state = np.cos(rng.uniform(0, np.pi, shape)), size * rng.choice([-1, 1], shape), np.zeros(shape)
+    """w = +-size (c + 1/z) / (1 + c/z) applied to u + w / 2, whose gain is `size` at every frequency.
+
+    At c = 1 that is a constant. Any other c keeps clear of 1, where the filter's own decay would outlast the run.
+    """
+    c, signed, state = 0.95 * np.cos(rng.uniform(0, np.pi, shape)), size * rng.choice([-1, 1], shape), np.zeros(shape)
     c[: len(c) // 8] = 1
 
     def actuator(u):

@@ -42,9 +42,13 @@ def check_disk(certificate: DiskCertificate, limit_factor: float = math.inf) -> 
     """Confirm all that the certificate claims, or raise `Rejected` with the first fault."""
     meter, ends = Meter(limit_factor), []
     with meter.running(), single_threaded_blas, exclusive_precision():
+        specification = certificate.specification
+        copies = (len(certificate.cuts) + len(specification.limits)) * specification.model.graph.n_inputs
+        spend("its pieces and requirements", 100 * copies, 16 * copies)
         _require_question(certificate)
+        graph = whole_graph(specification)
         for piece, storage in zip(certificate.pieces(), certificate.storages, strict=True):
-            _pay_for_piece(whole_graph(certificate.specification), len(certificate.sent), storage)
+            _pay_for_piece(graph, len(certificate.sent), storage)
             state = _check_piece(certificate, piece, storage)
             ends.append([(float(x),) * 2 if x == float(x) else limits_of(x) for x in state])
     low, high = np.transpose(ends, (2, 0, 1))
@@ -113,7 +117,7 @@ def _check_piece(certificate: DiskCertificate, piece: Floats, storage: Storage) 
         reach = _reach(watched_rows(forms), energy, budget, balls(storage.radii[weights[m:] > 0]))
         if not all(reach[:count] <= balls(storage.radii)):
             raise Rejected("a nonlinearity's argument is not proved to stay within its radius")
-        if not all(np.isinf(limits_on(specification)).all(axis=1) | (reach[count:] <= room(specification, loop))):
+        if not all(reach[count:] <= room(specification, loop)):
             raise Rejected("a bound or a requirement is not proved to hold")
     return loop.tape[:n]
 
@@ -131,7 +135,7 @@ def reads_only_states(rows: Balls, n: int) -> np.ndarray:
     return np.asarray((rows[:, n:] == 0).all(axis=1))
 
 
-def limits_on(specification: Specification) -> Floats:
+def _limits_on(specification: Specification) -> Floats:
     """Those of the states and of the requirements, which are taken to hold at every step."""
     return np.r_[specification.bounds, np.reshape([(each.low, each.high) for each in specification.limits], (-1, 2))]
 
@@ -140,7 +144,7 @@ def room(specification: Specification, loop: Inclusion) -> Balls:
     """How far each state and quantity may deviate either way, at least."""
     centres = np.r_[loop.tape[: loop.n], loop.tape[loop.graph.outputs[loop.n :]]]
     found = []
-    for centre, (low, high) in zip(centres, limits_on(specification).tolist(), strict=True):
+    for centre, (low, high) in zip(centres, _limits_on(specification).tolist(), strict=True):
         gaps = [centre - low] * (low != -math.inf) + [high - centre] * (high != math.inf)
         found.append(min((gap.lower() if gap.is_finite() else arb(-1) for gap in gaps), default=arb.pos_inf()))
     return np.array(found, dtype=object)

@@ -45,9 +45,9 @@ class Failures:
     @cached_property
     def gain(self) -> tuple[Edge | None, Edge | None]:
         """A factor moves an equilibrium whose input is not zero, and the linearisation with it."""
-        linear = self.linear.gain if self.linear and not self.has_trim else (None, None)
+        linear = self.linear.gain if self.linear else (None, None)
         low, high = (
-            self._nearest(lambda values: self._fates(gains=values), known, last)
+            self._nearest(lambda values: self._fates(gains=values), None if self.has_trim else known, last)
             for known, last in zip(linear, (1 / MOST_FACTOR, MOST_FACTOR), strict=True)
         )
         return low, high
