@@ -14,7 +14,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-_FILL, _PROVED, _LINEAR, _FAILS = "#cfe6d4", "#1b6e3c", "#8a94a0", "#c8372d"
+# Of what is proved, and of the linearisation.
+_STYLES: list[dict[str, Any]] = [
+    {"facecolor": "#cfe6d4", "edgecolor": "#1b6e3c"},
+    {"facecolor": "none", "edgecolor": "#8a94a0", "linestyle": "--"},
+]
+_FAILS = "#c8372d"
 _LABELS = {"gain": "gain", "delay": "further delay, in steps", "tolerance": "factor on the stated ranges"}
 # The linearisation's gain is looked at up to this factor either way.
 _MOST_FACTOR = 1000
@@ -39,8 +44,8 @@ def draw(
         _draw_bars(axes[name], name, proved[name], classical, [edge.value for edge in failures or () if edge])
     draw_disks(axes["disk"], proved["disk"], linear.get("disk"))
     handles = [
-        Patch(facecolor=_FILL, edgecolor=_PROVED, label="proved"),
-        Patch(facecolor="none", edgecolor=_LINEAR, linestyle="--", label="linearisation"),
+        Patch(**_STYLES[0], label="proved"),
+        Patch(**_STYLES[1], label="linearisation"),
         Line2D([], [], color=_FAILS, marker="x", linestyle="none", label="seen to fail"),
     ]
     figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
@@ -50,8 +55,7 @@ def draw(
 def _draw_bars(ax: Axes, name: str, proved: Any, linear: Any, failures: list[float]) -> None:
     unchanged = 0 if name == "delay" else 1
     ax.use_sticky_edges = False
-    styles = {"facecolor": _FILL, "edgecolor": _PROVED}, {"facecolor": "none", "edgecolor": _LINEAR, "linestyle": "--"}
-    for height, value, style in zip((1, 0), (proved, linear), styles, strict=True):
+    for height, value, style in zip((1, 0), (proved, linear), _STYLES, strict=True):
         if value is not None:
             low, high = value if isinstance(value, tuple) else (unchanged, value)
             ax.barh(height, high - low, 0.7, low, **style)
@@ -69,12 +73,11 @@ def _draw_bars(ax: Axes, name: str, proved: Any, linear: Any, failures: list[flo
 
 def draw_disks(ax: Axes, proved: float | None, linear: float | None) -> None:
     """The factors (1 + d / 2) / (1 - d / 2) for |d| up to each size, by their gain and phase."""
-    for size, style in (proved, {"facecolor": _FILL, "edgecolor": _PROVED}), (linear, None):
+    for size, style in zip((proved, linear), _STYLES, strict=True):
         if size:
             half = min(size, 1.99) / 2 * np.exp(1j * np.linspace(0, 2 * math.pi, 721))
             factors = (1 + half) / (1 - half)
-            outline = style or {"facecolor": "none", "edgecolor": _LINEAR, "linestyle": "--"}
-            ax.fill(20 * np.log10(np.abs(factors)), np.angle(factors, deg=True), **outline)
+            ax.fill(20 * np.log10(np.abs(factors)), np.angle(factors, deg=True), **style)
     ax.plot(0, 0, "+", color="black")
     ax.set(xlabel="change of gain, in dB", ylabel="change of phase, in degrees")
     ax.set_title(f"disk margin {proved:g}" if proved else "no disk margin is proved", fontsize="medium")

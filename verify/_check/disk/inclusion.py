@@ -127,7 +127,7 @@ class Inclusion:
     def forms(self, size: float, slopes: Balls, has_channel: np.ndarray) -> Forms:
         """The plant gets u + size * e for the controller's u, and that channel's input is the mean of the two."""
         n, m, graph = self.n, len(self.sent), self.graph
-        count = n + m + np.count_nonzero(has_channel)
+        count = n + m + int(has_channel.sum())
         forms, arguments, own = zeros(graph.starts[-1], count), zeros(len(slopes), count), zeros(len(slopes), count)
         forms[np.arange(n), np.arange(n)], forms[self._added, n + np.arange(m)] = arb(1), arb(size)
         own[np.flatnonzero(has_channel), np.arange(n + m, count)] = [slope.rad() for slope in slopes[has_channel]]

@@ -88,7 +88,9 @@ class Failures:
 
     def _is_unstable_within(self, factor: float) -> bool:
         dynamics, model = self._dynamics, self._specification.model
-        wider = replace(model, parameters=np.array([widened(*ends, factor) for ends in model.parameters.tolist()]))
+        wider = replace(
+            model, parameters=np.array([widened(low, high, factor) for low, high in model.parameters.tolist()])
+        )
         return bool(instability(replace(dynamics, model=wider, step=replace(dynamics.step, model=wider))))
 
     def _nearest(self, fates_of: Callable[[Floats], np.ndarray], known: float | None, last: float) -> Edge | None:

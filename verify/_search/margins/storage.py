@@ -48,7 +48,7 @@ class StorageSearch:
 
     def __init__(self, asked: Specification, opened: OpenedLoop, size: float, centre: Floats, scales: Floats) -> None:
         self._specification, self._sent, self._size = replace(asked, model=opened.model), opened.sent, size
-        self._centre, self._scales = centre, 2.0 ** np.round(np.log2(scales))
+        self._centre, self._scales = centre, np.exp2(np.round(np.log2(scales))).astype(float)
         self._waiting, self._cuts, self._found = [(opened.model.parameters, 0)], list[int](), list[Storage]()
         self._piece: _Piece | None = None
         self._is_probed = False

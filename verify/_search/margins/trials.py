@@ -143,7 +143,8 @@ class StorageTrial(Trial):
         while not (search.checked or search.failure) and self.work < until:
             search.step()
             self.work = spent() - begun
-        self.proved, self.failure = search.checked and Proved(search.checked, self._loop, self._change), search.failure
+        self.proved = Proved(search.checked, self._loop, self._change) if search.checked else None
+        self.failure = search.failure
 
 
 class InTurn(Trial):
