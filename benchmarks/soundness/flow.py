@@ -1,8 +1,8 @@
 """Ask `reach` and `verify` about seeded random loops of up to 8 states, and try to contradict every answer.
 
-    python -m benchmarks.soundness.flow [--loops 176] [--first 0] [--time-limit 4] [--processes 2] [--verbose]
+    python -m benchmarks.soundness.flow [--loops 180] [--first 0] [--time-limit 4] [--processes 2] [--verbose]
 
-Any 44 consecutive seeds have every family. A limit for `reach` lies just beyond or just short of the worst trajectory
+Any 45 consecutive seeds have every family. A limit for `reach` lies just beyond or just short of the worst trajectory
 that an attack finds. The exit status is 1 if an answer is contradicted, if a loop crashes, or if under half of the
 loops get a proof or a counterexample.
 """

@@ -15,6 +15,7 @@ from benchmarks.soundness.loops import ACTIVATIONS, Loop, Random, base, unit
 from verify import Plant
 
 FINE_SUBSTEPS = 24
+_WIDE = torch.from_numpy(np.random.default_rng(0).normal(size=(3, 18)) * [[5], [1], [1]])
 
 
 def _solve(v: Tensor) -> Tensor:
@@ -42,6 +43,7 @@ SWITCHES: dict[str, Callable[[Tensor], Tensor]] = {
     "sign": torch.sign,
     "%": lambda v: v % 0.7,
     "round": lambda v: torch.round(2 * v) / 2,
+    "wrap before a network": lambda v: torch.tanh(torch.cat([v[..., :1] % 0.2, v[..., 1:]], -1) @ _WIDE) @ _WIDE.T / 20,
     "argmax": lambda v: v.argmax(-1, keepdim=True).to(v.dtype),
 }
 

@@ -186,7 +186,7 @@ class Dynamics:
         steps = int(min(60 * self.time_constant + longest + 100, LONGEST // 4))
         metric, is_fast = np.linalg.inv(self.axes).astype(float), bool(self.time_constant >= TUNING.fast_loop)
         first = Settings(generators_for(self.model), metric, self.centre, self.substeps, steps)
-        leap = TUNING.leap if is_fast and not self.model.has_jumps else 0.0
+        leap = TUNING.leap if is_fast and not (self.is_on_a_jump or self.is_on_a_stair) else 0.0
         return replace(first, ellipsoid=is_fast or self.model.is_disturbed, leap=leap)
 
     @cached_property

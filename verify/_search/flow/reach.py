@@ -196,7 +196,14 @@ class ReachSearch(Method):
         self._enter("simulating in search of a counterexample")
         falsifier = self._falsifier
         assert falsifier is not None
-        begun, runs = spent(), falsifier.run(trials := falsifier.first_trials())
+        trials = falsifier.first_trials()
+        if self.specification.steps is None and not falsifier.has_limits:
+            # No counterexample can be found, and a fast loop's trajectories are long.
+            stride = min(
+                1 + int(self._dynamics.time_constant / TUNING.steps_each_trial), TUNING.population // TUNING.telling
+            )
+            trials = trials[np.arange(len(trials.starts))[::-stride]]
+        begun, runs = spent(), falsifier.run(trials)
         self._arrival = int(runs.arrivals.max(initial=0))
         if self.specification.steps is not None and not runs.fail.any():
             # A proof over a horizon needs no terminal set, and is often quicker than breeding.

@@ -21,6 +21,7 @@ class Tuning:
     excursion_steps: int = 2000
     # Falsification
     population: int = 256
+    steps_each_trial: int = 100  # a time constant of k times this thins it k + 1 times, if there are no limits
     parents: int = 16
     generations: int = 24
     least_descent: float = 0.03  # of the least margin, in two generations

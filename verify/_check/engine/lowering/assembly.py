@@ -125,6 +125,13 @@ class Assembler:
         rows, zeros = np.flatnonzero(sources >= 0), np.zeros(len(sources))
         return self._sparse(Terms(rows, sources[rows], np.ones(len(rows)), zeros, zeros), np.arange(len(sources)))
 
+    def overwrite(self, first: int, sources: Slots) -> None:
+        """Copy the slots to the `block` from `first` on."""
+        rows, zeros = np.arange(len(sources)), np.zeros(len(sources))
+        _require_slots(sources)
+        self._sparse(Terms(rows, sources, np.ones(len(rows)), zeros, zeros), rows)
+        self._instructions[-1][running.FIRST] = first
+
     def constants(self, values: Floats, inaccuracies: Floats) -> Slots:
         none = np.zeros(0, dtype=np.int64)
         return self._sparse(Terms(none, none, np.zeros(0), values, inaccuracies), np.arange(len(values)))

@@ -21,6 +21,7 @@ from verify._check.engine.lowering.graphs import Lowered, Lowering, functions_of
 from verify._check.engine.lowering.layers import MOST_LAYERS
 from verify._check.engine.lowering.memory import Need, Scratch, new_tape
 from verify._check.engine.lowering.roundings import as_noise
+from verify._check.engine.lowering.switches import Sides, sides_of
 from verify._check.engine.reach.quadratics import Taylor, taylor_room
 from verify._check.engine.reach.stepping import RUN_LEVELS, Leaps, Machine
 from verify._check.engine.reach.terminal import paving_room
@@ -38,6 +39,8 @@ MOST_STATES, MOST_DISTURBANCES, MOST_GENERATORS = 256, 8 * MOST_ERRORS, 4096
 # `GROWTH` covers the sum of so many entries.
 _LONGEST_ROW = 2**16
 _TABLE_UNITS = 5e8
+# A tube is taken to lie across a switch in one of so many steps. Such a step is at most about twice the price.
+_STEPS_FOR_A_SWITCH = 8
 
 # Lowers a graph on the slots of each copy of its inputs, and returns those of each copy of its outputs.
 Stage = Callable[[Graph, list[Slots]], list[Slots]]
@@ -151,7 +154,7 @@ def values_program(
         return [builder.lowering.outputs(graph, inputs[0], typical, noise)]
 
     drawn = builder.uncertain[: -len(limits)] if noisy else builder.uncertain
-    return builder.finish(stage, [drawn], substeps, quantities)
+    return builder.finish(stage, [drawn], substeps, quantities, None if model.n_roundings else sides_of(model.graph))
 
 
 def contraction_program(model: ClosedLoop, typical: Floats | None, substeps: int) -> Program:
@@ -246,7 +249,14 @@ class _Builder:
     def values(self, graph: Graph, inputs: Slots) -> Lowered:
         return self.lowering.values(graph, inputs, self.typical(graph))
 
-    def finish(self, stage: Stage, uncertain: list[Slots], substeps: int, quantities: Sequence[Graph] = ()) -> Program:
+    def finish(
+        self,
+        stage: Stage,
+        uncertain: list[Slots],
+        substeps: int,
+        quantities: Sequence[Graph] = (),
+        sides: Sides | None = None,
+    ) -> Program:
         model, out, states = self._model, self._out, np.concatenate(self._states)
         outputs = stage(model.graph, [np.r_[pair] for pair in zip(self._states, uncertain, strict=True)])
         n_plant, n_own = model.n_plant_states, model.n_states - model.n_plant_states
@@ -281,6 +291,12 @@ class _Builder:
             )
             cost += substeps * (2 * (out.cost - before) + len(carried) ** 2 + 16 * len(states))
             plain_cost += 2 * substeps * (out.plain_cost - plain_cost)
+        if sides:
+            before, plain_before, errors = out.cost, out.plain_cost, out.n_errors
+            layout = self._with_sides(layout, sides)
+            cost += (out.cost - before) // _STEPS_FOR_A_SWITCH
+            plain_cost += (out.plain_cost - plain_before) // _STEPS_FOR_A_SWITCH
+            out.n_errors = max(errors, out.n_errors - errors)
         code, numbers = out.arrays()
         n_errors = min(out.n_errors + layout.n_drawn + layout.n_watched, MOST_ERRORS)
         return Program(
@@ -293,6 +309,16 @@ class _Builder:
             cost + 16,
             plain_cost,
         )
+
+    def _with_sides(self, layout: Layout, sides: Sides) -> Layout:
+        model, out, inputs = self._model, self._out, np.r_[self._states[0], self.uncertain]
+        for graph in sides:
+            pay_for_writing(graph)
+        switch = out.block(self.lowering.outputs(sides.switch, inputs, None))[0]
+        switching, outputs = out.end_segment(), self.lowering.outputs(sides.both, inputs, self.typical(model.graph))
+        moving = self._states[0][: 0 if model.rates is None else model.n_plant_states]
+        out.overwrite(layout.carried, np.r_[moving, outputs])
+        return layout._replace(switching=switching, switch=int(switch), both_sides=out.end_segment())
 
     def _with_rates(self, layout: Layout, stage: Stage, held: Slots, quantities: Sequence[Graph]) -> Layout:
         model, out = self._model, self._out

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from verify._check.compiler import Integers, Pointer, at, inlined, kernel
 from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, watch
+from verify._check.engine.relaxations.sides import SLOTS
 from verify._check.engine.vectors import larger, smaller
 from verify._check.engine.zonotope.ellipsoid import absorb_smallest
 from verify._check.engine.zonotope.integration import (
@@ -78,13 +79,25 @@ def take_step(machine: Machine, limits: Limits, disturbances: Pointer, now: int)
     fresh, first = tape.counters[SYMBOLS], layout.n_states + layout.n_parameters
     for i in range(layout.n_drawn):
         set_interval(tape, first + i, disturbances[2 * i], disturbances[2 * i + 1])
-    if machine.called_off[0] or not run(tape, program, layout.step):
+    if machine.called_off[0] or not run(tape, program, _segment(tape, program, layout)):
         return UNKNOWN
     take_stock(tape, plan, layout.carried, layout.n_carried, fresh)
     if plan.has_ellipsoid:
         fresh = spare_largest(tape, plan, layout.carried, layout.n_carried, fresh)
     merge(tape, plan, layout.carried, layout.n_carried, fresh)
     return _integrate(machine, limits, disturbances, now) if layout.substeps else HOLDS
+
+
+@inlined
+def _segment(tape: Tape, program: Code, layout: Layout) -> int:
+    """Either encloses the step. A cell map takes a switch's sides one at a time, and so needs only the first."""
+    if not layout.switching or tape.choices[SLOTS]:
+        return layout.step
+    symbols = tape.counters[SYMBOLS]
+    run(tape, program, layout.switching)
+    tape.counters[SYMBOLS], switch, lower = symbols, layout.switch, layout.switch + 1
+    is_open = tape.high[switch] - tape.low[switch] > 0.5 and tape.high[lower] - tape.low[lower] < 0.5
+    return layout.both_sides if is_open else layout.step
 
 
 @kernel

@@ -50,6 +50,9 @@ class Layout(NamedTuple):
     the held values, and the states listed at `movers` have yet to move: the segment `rates` reads them from the block
     `moving`, and writes their rates to the block `rate`. `quantities` and `quantities_between` are for `watch`,
     and their segments read the first `n_watched` disturbances.
+
+    The segment `switching`, if there is one, writes the slot `switch` and then its lower side. Where only the first is
+    in doubt, the segment `both_sides` encloses the same block as `step`, more tightly.
     """
 
     n_states: int
@@ -71,6 +74,9 @@ class Layout(NamedTuple):
     quantities_between: int = 0
     n_watched: int = 0
     saved: int = 0
+    switching: int = 0
+    switch: int = 0
+    both_sides: int = 0
 
 
 @kernel
