@@ -41,7 +41,7 @@ def test_a_descent_foretells_the_work_of_a_box_at_a_fraction_of_it():
     loop = over_a_horizon(specification)[0]
     proof = FlowProof(loop, None, Workers().test_cells)
     branching = BranchAndBound(Propagation(proof, 0, np.inf), proof.open(loop.identity, box, timed=True))
-    descent = Descent(branching, branching.open_cells, 1, 32)
+    descent = Descent(branching, branching.open_cells, 1, 3e5)
     with counted_in(Work()):
         while not descent.is_finished:
             descent.round(branching.open_cells)
@@ -69,3 +69,35 @@ def test_a_disturbed_box_of_which_part_fails_is_proved_nearly_to_its_edge():
         answer = reach(-0.7, plant, [(-40, 40)], **QUIET)
     assert 3.7 < answer.box[0, 1] < 4
     assert "time limit" not in answer.reason
+
+
+def skewed(**options):
+    """The sum of four states steers it strongly, and all that bends reads that sum."""
+    definitions = {"s": "x1 + x2 + x3 + x4", "e": "(sin(s)**2 + cos(s)**2 - 1)*s"}
+    rows = ["0.3*x1 + e", "0.3*x2", "0.3*x3", "0.3*x4", "0.3*x5 + 30*s"]
+    return Plant.from_equations(rows, definitions=definitions, **options)
+
+
+def test_a_loop_that_bends_in_one_direction_is_proved_by_a_turned_cover(tmp_path, monkeypatch):
+    """The box is off the equilibrium, and one side has no width."""
+    monkeypatch.setattr(boxes, "TUNING", replace(boxes.TUNING, least_work=0.02 * SECOND))
+    box, lines = np.array([(-9, 11)] * 4 + [(350, 350)], dtype=float), []
+    with budget(2):
+        answer = reach(None, skewed(), box, time_limit=None, progress=lines.append)
+    assert answer.certified
+    assert "turned cells" in lines[-1]
+    states = box[:, 0] + np.random.default_rng(0).integers(2, size=(64, 5)) * np.ptp(box, axis=1)
+    for limits in answer.tube:
+        assert ((limits[:, 0] <= states) & (states <= limits[:, 1])).all()
+        states = 0.3 * states + 30 * states[:, :4].sum(axis=1, keepdims=True) * np.eye(5)[4]
+    answer.save(tmp_path / "answer.cert")
+    assert load(tmp_path / "answer.cert").certified
+
+
+def test_a_cover_that_fails_does_not_limit_the_box(monkeypatch):
+    monkeypatch.setattr(boxes, "TUNING", replace(boxes.TUNING, least_work=0.02 * SECOND))
+    bounds, lines = [(-np.inf, np.inf), *[(-1.25, 1.25)] * 3, (-np.inf, np.inf)], []
+    with budget(5):
+        answer = reach(None, skewed(), [(-1.2, 1.2)] * 5, bounds=bounds, time_limit=None, progress=lines.append)
+    assert any("was left at" in line and "turned cells" in line for line in lines)
+    assert answer.certified

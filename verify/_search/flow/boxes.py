@@ -1,7 +1,8 @@
 """Proving ever larger shares of the initial box.
 
 A box takes about the work of all before it, so a search that is stopped has lost little, whatever was asked. Its work
-is estimated before much is spent on it, and it starts from the cuts of the last.
+is estimated before much is spent on it, and it starts from the cuts of the last. It is cut along the states' axes or,
+if that takes less, by way of a turned `Cover`.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from verify._check.flow.proof import Partition
 from verify._check.sets.tree import Cuts
 from verify._model.specification import Specification
 from verify._search.flow.branching import BranchAndBound, Descent, Propagation
+from verify._search.flow.covers import Cover
 from verify._search.flow.tuning import TUNING
 from verify._work import spent
 
@@ -47,7 +50,7 @@ class _Try:
 
     It is given up if what is left would take more than is `allowed`. `expected` is its whole work, by the last
     estimate. One that `is_recursive` counts on tubes ending in its own cells, which no estimate foresees. It is given
-    up when it has long had no gain; `gained` has the share and its work at the last.
+    up when it has long had no gain; `gained` has the share and its work at the last. One that `is_turned` cuts a cover.
     """
 
     branching: BranchAndBound
@@ -56,6 +59,7 @@ class _Try:
     allowed: float
     work: int = 0
     is_recursive: bool = False
+    is_turned: bool = False
     gained: tuple[float, int] = 0.0, 0
     expected: float = 0.0
     examined: int = 0
@@ -87,6 +91,13 @@ class BoxSearch:
     # The least share with a point whose tube fails, but may yet end in other cells of a larger box.
     _direct: float = math.inf
     _has_recursed: bool = False
+    # Whether the last whole box was cut by way of a cover, and the work at which the other way is next tried.
+    _is_turned: bool = False
+    _other_at: float = 0.0
+
+    @cached_property
+    def _cover(self) -> Cover | None:
+        return Cover.of(self.propagation.proof)
 
     @property
     def target(self) -> float:
@@ -117,8 +128,12 @@ class BoxSearch:
         if not (self._known and self.share):
             return None
         known, work = self._known
-        if attempt and attempt.expected and attempt.share > known:
-            exponent = _power(attempt.share / known, max(attempt.expected, attempt.work) / work)
+        if attempt and attempt.share > known and attempt.is_turned == self._is_turned:
+            least = attempt.work + (attempt.descent.left if attempt.descent else 0)
+            if attempt.expected and not attempt.descent:
+                exponent = _power(attempt.share / known, max(attempt.expected, least) / work)
+            elif exponent:
+                exponent = max(exponent, _power(attempt.share / known, least / work))
         if exponent is None:
             return None
         # The boxes on the way take work too.
@@ -179,7 +194,17 @@ class BoxSearch:
             if known * (TUNING.overrun * planned / work) ** (1 / self._exponent) < share:
                 share = max(known * (planned / work) ** (1 / self._exponent), self.share * TUNING.least_step)
         share = min(share, self._direct_target)
-        self._try = _Try(self._open(share, self._cuts), share, self.share, TUNING.overrun * planned)
+        is_turned, cuts, allowed = self._is_turned, self._cuts, TUNING.overrun * planned
+        if self.share and self._work >= max(self._other_at, TUNING.least_work) and self._cover:
+            is_turned, cuts, allowed = not is_turned, None, TUNING.other_way * planned
+            self._other_at = TUNING.growth * self._work
+        branching = self._open_cover(share, cuts) if is_turned else self._open(share, cuts)
+        self._try = _Try(branching, share, self.share, allowed, is_turned=is_turned)
+
+    def _open_cover(self, share: float, cuts: Cuts | None) -> BranchAndBound:
+        assert self._cover is not None
+        partition = self.propagation.proof.open(self._cover.frame, self._cover.box(share), timed=True, cuts=cuts)
+        return BranchAndBound(self.propagation, partition)
 
     def _open(self, share: float, cuts: Cuts | None) -> BranchAndBound:
         """`cuts` are those of a smaller box, since a cell that failed there would fail again."""
@@ -195,10 +220,17 @@ class BoxSearch:
         """Estimate what is left whenever the last estimate is far exceeded, and else work outwards."""
         branching, begun, nodes = attempt.branching, spent(), self._wanted(attempt)
         if not len(nodes) or (attempt.is_recursive and self._is_idle(attempt)):
+            if (
+                attempt.is_turned
+                and branching.partition.is_complete
+                and self._open(attempt.share, None).proves_at_once()
+            ):
+                self._keep(attempt.share)
             self._end(attempt, attempt.work * (1 if branching.partition.is_complete else 3))
             return
         if not (attempt.descent or attempt.is_recursive) and attempt.work >= TUNING.overrun * attempt.expected:
-            attempt.descent = Descent.among(branching, nodes, min(attempt.allowed, self._planned(self._work)))
+            planned = min(attempt.allowed, self._planned(self._work))
+            attempt.descent = Descent(branching, nodes, len(nodes), TUNING.generation_share * planned)
         if descent := attempt.descent:
             done = descent.round(nodes)
         else:
@@ -208,7 +240,7 @@ class BoxSearch:
         allowed = max(attempt.allowed, attempt.work)
         is_estimated = descent and (descent.is_finished or descent.left > TUNING.far_beyond * allowed)
         is_due = is_estimated or attempt.work - attempt.examined > TUNING.round_work
-        if len(done.abandoned) or is_due:
+        if (len(done.abandoned) or is_due) and not attempt.is_turned:
             some = done.cut[:: 1 + len(done.cut) // TUNING.probes]
             self._examine(attempt, np.r_[done.broken[: TUNING.probes], done.abandoned[: TUNING.probes], some])
             attempt.examined = attempt.work + spent() - begun
@@ -228,6 +260,9 @@ class BoxSearch:
     def _wanted(self, attempt: _Try) -> Slots:
         """The open cells that begin within the target. All nearer the centre is proved, and that is kept."""
         branching = attempt.branching
+        if attempt.is_turned:  # its cells may lie outside the box, so one that fails says nothing of that
+            attempt.distances = np.zeros(len(branching.tree))
+            return branching.open_cells[: 0 if len(branching.abandoned) else None]
         new = branching.tree.cells(np.arange(len(attempt.distances), len(branching.tree)))
         attempt.distances = np.r_[attempt.distances, self._shares(*new.transpose(1, 0, 2))]
         inner = attempt.distances[branching.tree.open_leaves].min(initial=math.inf) * (1 - TUNING.thinnest)
@@ -238,24 +273,31 @@ class BoxSearch:
     def _end(self, attempt: _Try, work: float) -> None:
         """`work` is what its whole box took, or would have taken."""
         branching, work = attempt.branching, max(work, 1)
-        self._lower_ceiling(attempt, attempt.distances[branching.abandoned], attempt.is_recursive)
+        is_complete = branching.partition.is_complete and self.share >= attempt.share
+        if not attempt.is_turned:
+            self._lower_ceiling(attempt, attempt.distances[branching.abandoned], attempt.is_recursive)
+        elif not is_complete:
+            work = max(work, attempt.allowed)
         if attempt.is_recursive:
             self._has_recursed = True
+        elif attempt.is_turned != self._is_turned:
+            self._is_measured &= not is_complete
         elif self._known and self.share and attempt.share > self._known[0]:
             known, before = self._known
             self._exponent, self._is_measured = _power(attempt.share / known, work / before), True
             self._known = self.share, before * (self.share / known) ** self._exponent
         elif attempt.share:
             self._known = attempt.share, work
-        if is_complete := branching.partition.is_complete:
+        if is_complete:
+            self._is_turned = attempt.is_turned
             self._cuts, self._known = branching.tree.encode()[0], (attempt.share, work) if attempt.share else None
         if self.share <= attempt.before:
             self.propagation.proof.withdraw(branching.partition)
         self._work, self._try = self._work + max(attempt.work, 1), None
         fate = "took" if is_complete else "was left at"
-        cells = len(branching.tree.leaves)
+        cells = f"{len(branching.tree.leaves)} {'turned ' * attempt.is_turned}cells"
         shown = self.share if self.share == 1 else min(self.share, 0.999)
-        self.report(f"{shown:.3g} of the box is proved; a try at {attempt.share:.3g} {fate} {cells} cells")
+        self.report(f"{shown:.3g} of the box is proved; a try at {attempt.share:.3g} {fate} {cells}")
 
     def _lower_ceiling(self, attempt: _Try, shares: Floats, is_final: bool = False) -> None:
         """At these shares are cells that no cutting proves, at least until the cells that they flow into are proved."""

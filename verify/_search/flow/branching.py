@@ -162,15 +162,9 @@ class Descent:
     branching: BranchAndBound
     nodes: Slots
     population: float
-    size: int
+    generation_work: float
     passed: float = 0.0
     each: float = 0.0
-
-    @classmethod
-    def among(cls, branching: BranchAndBound, nodes: Slots, work: float) -> Descent:
-        """One that takes a small part of this work."""
-        size = work * TUNING.generation_share / branching.work_each
-        return cls(branching, nodes, len(nodes), int(np.clip(size, *TUNING.generation)))
 
     @property
     def is_finished(self) -> bool:
@@ -185,7 +179,8 @@ class Descent:
         """Cells that are no longer `wanted` take no work."""
         rng = np.random.default_rng(len(self.branching.tree))
         left = self.nodes[np.isin(self.nodes, wanted)]
-        if not len(nodes := rng.permutation(left)[: self.size]):
+        size = int(np.clip(self.generation_work / self.branching.work_each, *TUNING.generation))
+        if not len(nodes := rng.permutation(left)[:size]):
             self.nodes, self.population = nodes, 0.0
             return Round(nodes, nodes, nodes, nodes)
         done, population = self.branching.round(nodes), self.population * len(left) / len(self.nodes)
