@@ -88,10 +88,10 @@ def read_problem(path: Path) -> Problem:
         box = arguments.read_bounds(options.get("bounds"), loop)
         guess = arguments.read_guess(options.get("equilibrium"), loop)
         asked = [options.get(key) for key in ("initial", "bounds", "avoid", "require", "steps")]
-        converge = options.get("converge", True)
-        specification = read_specification(loop, plant, *asked, converge) if "initial" in options else None
+        asked.append(converge := options.get("converge", True))
+        specification = read_specification(loop, plant, *asked) if "initial" in options else None
         if specification and (counting := with_whole_states(loop, controller, plant, specification)) is not loop:
-            loop, specification = counting, read_specification(counting, plant, *asked, converge)
+            loop, specification = counting, read_specification(counting, plant, *asked)
     point = None if "steps" in options or not converge else nearest_equilibrium(loop.nominal, guess)
     if specification is not None:
         return Problem(controller, plant, options, box, point, loop, specification)

@@ -71,7 +71,7 @@ def _of_a_state(grain: Grain, first: Grain) -> Grain:
     """It must be a float, and not much finer than its `first` above zero, or than 1."""
     if grain is None or first is None or grain.denominator > 2**_MOST_BITS or Fraction(float(grain)) != grain:
         return None
-    return grain if _MOST_FINER * grain >= min(first, 1) else None
+    return grain if _MOST_FINER * grain >= min(first, Fraction(1)) else None
 
 
 def _common(*grains: Grain) -> Grain:

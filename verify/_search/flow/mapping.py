@@ -46,7 +46,7 @@ class MapSearch(Method):
     def __init__(self, specification: Specification, call: Call, earlier: CheckedReach | None = None) -> None:
         self.specification, self.call, self.work = specification, call, 0
         self.best = earlier if earlier and earlier.certificate.grid else None
-        box = self.best and self.best.certificate.box
+        box = self.best.certificate.box if self.best else None
         self.share = 0.0 if box is None else share_within(specification, box)
         self.is_finished = self.share >= 1
         self.loop: FlowLoop | None = None
@@ -226,7 +226,7 @@ class MapSearch(Method):
         if self.share < 1 or self.propagation:
             self._level, self._target, self.is_finished = self._level + 1, self._ceiling, self.share >= self._ceiling
         else:
-            self._stop_at = min(self._stop_at, 1.5 * self.work + TUNING.narrowing_work)
+            self._stop_at = min(self._stop_at, 1.5 * self.work + TUNING.finer_grids_work)
             width, least = self._width(answer), self._relative(self._survey.lasting_widths)
             is_gaining = width > TUNING.negligible + least * (1 + TUNING.steady)
             is_gaining &= width < (1 - TUNING.steady) * before or width > 4 * least + 1

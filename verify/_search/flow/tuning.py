@@ -113,7 +113,7 @@ class Tuning:
     before_doubt: float = SECOND  # after which simulation looks harder for what is in the way
     many_timed_steps: int = 300  # beyond which the map tries not to tell them apart
     below_a_failure: float = 0.9  # of the least share of the box that fails in simulation
-    narrowing_work: float = SECOND  # for finer grids once the box is proved
+    finer_grids_work: float = SECOND  # for finer grids once the box is proved
     # Why a question is undecided
     explaining: float = 0.05  # the most that it may take to explain a failed cell, as a share of all work before
     within_reach: float = 30.0  # times the work so far; more time is advised for a box that takes no more
