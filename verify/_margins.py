@@ -32,6 +32,8 @@ from verify._search.margins.trials import Proved
 from verify._simulation.equilibrium import nearest_equilibrium
 from verify._simulation.quantisers import quantised_equilibrium
 
+_BEFORE_THE_CHANGE = "A requirement reads an input as the controller sends it, before any gain, delay or disk."
+
 
 @ieee_arithmetic()
 def margins(
@@ -104,7 +106,7 @@ def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margin
             causes[figure.name] = unproved
         elif why := figure.failure if figure.is_finished else cause:
             causes[figure.name] = why
-    notes = empty._notes + search.notes
+    notes = empty._notes + search.notes + (_BEFORE_THE_CHANGE,) * empty._specification.has_wide_limits
     converges = all(each.ending is not Ending.ULTIMATE_BOUND for each in proved.values())
     converges &= not empty._loop.is_disturbed or all(each.ending is Ending.EQUILIBRIUM for each in proved.values())
     edges, linear = search.seen()

@@ -119,7 +119,8 @@ def test_a_changed_loop_is_the_one_written_by_hand(change):
         return torch.cat([y + state, torch.sin(y)], -1), y
 
     controller.n_states = 1
-    given, other = written(), written("g" * bool(change.gain), 1 + change.delay, 0.5 * change.tolerance)
+    waits = int(not change.gain)
+    given, other = written(delay=waits), written("g" * (not waits), waits + change.delay, 0.5 * change.tolerance)
     loops = [close_loop(controller, plant) for plant in (given, change.of_plant(given), other)]
     first, expected = (
         read_specification(loop, plant, [(-1, 1)], [(-5, 5)], (), Requirement("u1*a + w", high=9), None)
@@ -132,7 +133,14 @@ def test_a_changed_loop_is_the_one_written_by_hand(change):
     for ours, theirs in (loops[1].graph, loops[2].graph), (changed.limits[0].quantity, expected.limits[0].quantity):
         points = rng.normal(size=(20, ours.n_inputs))
         assert np.allclose(ours(points), theirs(points))
-    assert (given.n_states, given.parameters) == (3, {"a": (0.5, 1.5)})
+    assert (given.n_states, given.parameters) == (1 + 2 * waits, {"a": (0.5, 1.5)})
+
+
+def test_a_gain_acts_before_the_plants_own_delay():
+    """Bounds and starts of the inputs that wait are about those that the plant will get."""
+    loop = close_loop(GAIN, Change(gain=(1, 5)).of_plant(Plant.linear([[0.5]], [[1.0]], delay=1)))
+    assert np.allclose(loop.graph([2, 0.25, 4]), [0.5 * 2 + 0.25, 4 * -0.7 * 2])
+    assert np.allclose(loop.nominal([2, 0.25]), [0.5 * 2 + 0.25, 3 * -0.7 * 2])
 
 
 def test_a_widened_range_holds_the_exact_one():

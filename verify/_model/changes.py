@@ -10,7 +10,6 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_sa._shared import Affine, Builder, Floats, Graph, Slots
@@ -18,7 +17,7 @@ from verify._model.closing import driven_loop, used_inputs
 from verify._model.loop import ClosedLoop
 from verify._model.plants.delay import undelayed
 from verify._model.plants.plant import Plant
-from verify._model.plants.uncertainty import Ranges, Uncertainty
+from verify._model.plants.uncertainty import Uncertainty
 from verify._model.specification import Limit, Specification
 
 
@@ -43,7 +42,7 @@ class Change:
         return "no change"
 
     def of_plant(self, plant: Plant) -> Plant:
-        """A copy. The factors are parameters after the plant's own, and the further inputs wait after its own."""
+        """A copy to close. The factors are parameters after the plant's own, and further inputs wait after its own."""
         other, n, stated = copy.copy(plant), plant._n_own_states, plant._uncertainty
         other.dynamics, other.output = undelayed(plant.dynamics), undelayed(plant.output)
         other.n_states, other.names, other.delay = n, plant.names and plant.names[:n], plant.delay + self.delay
@@ -53,12 +52,11 @@ class Change:
         )
         other.noise = np.vectorize(lambda size: widened(-size, size, self.tolerance)[1], [float])(plant.noise)
         if self.gain:
-            names = _gain_names(plant)
-            gains: Ranges = dict.fromkeys(filter(None, names), self.gain)
-            middle = self.gain[0] / 2 + self.gain[1] / 2
-            other.dynamics, other.output = _Scaled(other.dynamics, names, middle), _Scaled(other.output, names, middle)
-            other._rates = None if plant._rates is None else _Scaled(plant._rates, names, middle)
-            parameters |= gains
+            other._gains = _gain_names(plant)
+            names = list(other._gains.values())
+            other.dynamics, other.output = _Without(other.dynamics, names), _Without(other.output, names)
+            other._rates = None if plant._rates is None else _Without(plant._rates, names)
+            parameters |= dict.fromkeys(names, self.gain)
         other._uncertainty = Uncertainty(parameters, disturbances)
         if other.delay:
             other._add_waiting_inputs()
@@ -90,26 +88,22 @@ def widened(low: float, high: float, factor: float) -> tuple[float, float]:
     )
 
 
-def _gain_names(plant: Plant) -> list[str]:
-    """One for each input, which is empty if the plant does not read it."""
-    taken, prefix, used = {*plant._uncertainty.ranges, *(plant.names or ())}, "gain", used_inputs(plant)
+def _gain_names(plant: Plant) -> dict[int, str]:
+    """One for each input that the plant reads."""
+    taken, prefix = {*plant._uncertainty.ranges, *(plant.names or ())}, "gain"
     while any(name.startswith(f"{prefix}_u") for name in taken):
         prefix += "_"
-    return [f"{prefix}_u{i + 1}" * (i in used) for i in range(plant.n_inputs)]
+    return {i: f"{prefix}_u{i + 1}" for i in sorted(used_inputs(plant))}
 
 
-class _Scaled:
-    """A function of the state, and perhaps of the input, which is first multiplied by the named values."""
+class _Without:
+    """A function that is not passed the named values."""
 
-    def __init__(self, function: Callable[..., Tensor], names: list[str], middle: float) -> None:
-        self.function, self.names, self.middle = function, names, middle
+    def __init__(self, function: Callable[..., Tensor], names: list[str]) -> None:
+        self.function, self.names = function, names
 
-    def __call__(self, x: Tensor, u: Tensor | None = None, /, **values: Tensor) -> Tensor:
-        others = {name: value for name, value in values.items() if name not in self.names}
-        if u is None:
-            return self.function(x, **others)
-        scaled = [values.get(name, self.middle) * entry for name, entry in zip(self.names, u.unbind(-1), strict=True)]
-        return self.function(x, torch.stack(scaled, -1), **others)
+    def __call__(self, *arguments: Tensor, **values: Tensor) -> Tensor:
+        return self.function(*arguments, **{name: value for name, value in values.items() if name not in self.names})
 
 
 def _rewired(limit: Limit, given: ClosedLoop, changed: ClosedLoop) -> Limit:

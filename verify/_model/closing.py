@@ -148,7 +148,7 @@ def _trace_plant(plant: Plant, names: Sequence[str]) -> tuple[Trace, Trace]:
 def _trace_uncertain_plant(plant: Plant) -> tuple[Trace, Trace]:
     names = list(plant._uncertainty.ranges)
     dynamics, sensor = _trace_plant(plant, names)
-    used = set()
+    used = set(plant._gains.values())
     for graph in dynamics.graph, sensor.graph:
         read = _inputs_read(graph)
         used |= {name for slot, name in enumerate(names, graph.n_inputs - len(names)) if slot in read}
@@ -168,6 +168,8 @@ def _nominal(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace) -> Gra
     states = [expressions.input(i) for i in range(n + policy.n_states)]
     measured = replay(sensor.graph, states[:own], expressions)
     decided = replay(policy.graph, measured + states[n:], expressions)
+    for i, name in plant._gains.items():
+        decided[i] = expressions.sum([(sum(plant.parameters[name]) / 2, decided[i])])
     queue = states[own:n] + decided[:m]
     following = replay(dynamics.graph, states[:own] + queue[:m], expressions)
     if plant._rates is not None and plant.dt is not None:
@@ -187,6 +189,8 @@ def _model(plant: Plant, dynamics: Trace, sensor: Trace, policy: Trace, noise: F
 
     uncertain = inputs[n_states:] + roundings
     decided = decisions(sensor.graph, policy.graph, noisy, inputs[:own], inputs[n:n_states], uncertain, expressions)
+    for i, name in plant._gains.items():
+        decided[i] = expressions.exact_product(values[names.index(name)], decided[i])
     queue = inputs[own:n] + decided[:m]
     arguments = inputs[:own] + queue[:m] + values
     following, held, rates = replay(dynamics.graph, arguments, expressions), list[Scalar](), None

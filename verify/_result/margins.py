@@ -120,7 +120,10 @@ class Margins(Verdict):
         if not self.certified:
             return Words("undecided", f"Nothing is proved: {self.reason}.", [], "")
         outside = ["Two kinds of change at once: each margin is proved with the rest of the loop as it is."]
-        outside += ["Starts outside the initial box."] * (not is_global(self._specification))
+        outside += ["A dynamic uncertainty that does not start at rest."] * bool(self.disk)
+        if not is_global(self._specification):
+            outside += ["Starts outside the initial box."]
+            outside += ["A further delay whose waiting inputs do not start at zero."] * bool(self.delay)
         return Words("proved", f"Under each change within its proved margin, {self._claim}.", outside, _CAPTION)
 
     @property

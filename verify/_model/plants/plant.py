@@ -93,6 +93,8 @@ class Plant:
         self._n_own_states, self._measures_state, self._period = self.n_states, output is None, self.dt
         self._limits = (dynamics.low, dynamics.high) if isinstance(dynamics, Linear) else None
         self._parser: Parser | None = None
+        # For margins: by input, the parameter that multiplies the controller's output before it waits or acts.
+        self._gains: dict[int, str] = {}
         if self._uncertainty.ranges:
             self._pass_values_to_output(dynamics)
         self.dynamics = self._step(dynamics)

@@ -130,7 +130,7 @@ class GlobalTrial(_Searched):
 
     def _search(self) -> tuple[Found | None, str, str | None]:
         reason, search = self._whole.run(), self._whole.search
-        found = search.history[-1] if search.volume == math.inf else None
+        found = search.history[-1] if search.history and search.history[-1].checked.region.is_global else None
         return found, search.remarks[0] if search.remarks else reason, self._whole.cause
 
 
