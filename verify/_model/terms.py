@@ -61,7 +61,7 @@ def _layers(model: ClosedLoop, states: Floats) -> dict[int, str]:
     measured = sensor(np.c_[states[:, :n], values[:, : sensor.n_inputs - n]])
     own = list(_signatures(model.controller, np.c_[measured, states[:, n + model.n_delayed :]]))
     looped = list(_signatures(model.graph, np.c_[states, values]))
-    totals, seen, found = Counter(kind for kind, _, _ in own), Counter[str](), {}
+    totals, seen, found = Counter(kind for kind, _, _ in own), Counter[str](), dict[int, str]()
     for kind, _, signatures in own:
         seen[kind] += 1
         name, tree = f"the controller's {kind}", KDTree(signatures)
@@ -83,7 +83,7 @@ def _named(
         if isinstance(node, Affine):
             np.logical_or.at(reads, start + node.rows, reads[node.sources])
             continue
-        for slot, read in enumerate(reads[node.sources.reshape(-1, len(node))].any(axis=0), start):
+        for slot, read in enumerate(np.logical_or.reduce(reads[node.sources.reshape(-1, len(node))]), start):
             reads[slot] = np.arange(len(variables)) == len(variables) - 1 if slot in layers else read
             *others, last = [variables[i] for i in np.flatnonzero(read)] or ["constants"]
             listed = f"{', '.join(others)} and {last}" if others else last

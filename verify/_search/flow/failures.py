@@ -72,7 +72,7 @@ class Explanation:
             steps = int(min(4 * dynamics.time_constant, TUNING.excursion_steps))
             cell = np.c_[np.tile(dynamics.centre, (2, 1)), dynamics.model.parameters.T]
             if _is_cheap(work_to_apportion(dynamics.step, steps), True):
-                sources = apportion(dynamics.step, cell, np.asarray, steps, np.linalg.inv(dynamics.axes))
+                sources = apportion(dynamics.step, cell, np.asarray, steps, np.linalg.inv(dynamics.axes).astype(float))
                 self.text = reasons.widened("a tube from the equilibrium", sources)
         self.lacks_a_terminal_set = True
 

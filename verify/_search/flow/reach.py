@@ -112,7 +112,8 @@ class ReachSearch(Method):
     def _undecided(self, cause: str | None) -> str:
         """What was found in the way, where the search stood, what it has seen, and what would help."""
         found, falsifier = joined(self._obstacle, self._undefined, self._failing), self._falsifier
-        seen = joined(falsifier and reasons.simulated(falsifier.tried, falsifier.failed), self._explanation.text)
+        simulated = reasons.simulated(falsifier.tried, falsifier.failed) if falsifier else None
+        seen = joined(simulated, self._explanation.text)
         if cause in (reasons.OUT_OF_TIME, reasons.INTERRUPTED):
             advice = self._outlook() if cause == reasons.OUT_OF_TIME and not self._obstacle else None
             return joined(found, f"{cause} while {self._stage}", seen, advice)

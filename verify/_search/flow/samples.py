@@ -166,7 +166,7 @@ class Sampler:
             points = np.c_[states, parameters[rows]]
             local = self.frame.local(points)[:, :n]
             is_bounded = _within(states, self.bounds)
-            stays, failed = is_bounded & _within(local, box), failed + np.count_nonzero(~is_bounded)
+            stays, failed = is_bounded & _within(local, box), failed + int(np.count_nonzero(~is_bounded))
             sizes[rows] = np.maximum(sizes[rows], np.abs(local).max(axis=1))
             is_near = np.abs(self.core.local(points)[:, :n]).max(axis=1) <= self.near
             is_near |= np.linalg.norm(local, axis=1) <= safe
