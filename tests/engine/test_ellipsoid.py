@@ -151,6 +151,7 @@ def test_a_neuron_sees_just_as_far_as_the_ball_and_the_moving_symbols_reach(is_n
     rng, ball = np.random.default_rng(0), slice(4, 12) if has_ball else slice(0, 0)
     for size in (1.0, 1.0, 1e-200, 1e200) * effort:
         rows, mixing = size * rng.normal(size=(2, 36)), rng.normal(size=2)
+        rows[:, 8:12] *= 0.1
         row = mixing @ rows / size
         if moves:
             a, b = np.delete(row[:16], ball), np.delete(row[16:32], ball)

@@ -36,6 +36,8 @@ from verify._check.sets.terminal import Polytope, packed
 from verify._model.loop import ClosedLoop
 
 NONE = np.zeros((0, 2))
+# This trial is a shift register, whose last state shows an error only in the middle of a leap. Its result is wide.
+SHIFT = 14
 
 
 def disturbed(graph, n, *limits):
@@ -63,6 +65,9 @@ class LinearLeap:
             slopes + 0.03 * misguided * rng.normal(size=(n, n)),
             slice(8, 16) if trial % 2 else slice(0, 0),
         )
+        if trial == SHIFT:
+            self.steps, self.matrix, self.guess = 7, np.eye(n, k=-1), np.eye(n, k=-1) - np.eye(n)
+            self.gains = size * np.eye(n)[:, [0, 0, 0, 0, 4, 4]]
         affine = Affine.dense(np.c_[self.matrix, self.gains], np.arange(n + 6), self.bias)
         self.program, self.rng = disturbed(Graph(n + 6, (affine,), n + 6 + np.arange(n)), n, *[(-1, 1)] * 6), rng
         self.roomy = 1e3 * size + np.abs(self.centres)
@@ -102,7 +107,7 @@ class LinearLeap:
 
 
 @pytest.mark.filterwarnings("ignore:overflow", "ignore:invalid")
-@pytest.mark.parametrize("trial", [*range(14), 19, 20, 26], ids="{}-interpreted".format)
+@pytest.mark.parametrize("trial", [*range(15), 19, 20, 26], ids="{}-interpreted".format)
 def test_a_leap_holds_every_step_of_a_linear_loop_whatever_the_forecast(trial):
     """The last states lie in the result, with their own symbols. It ends early if any state would leave its set."""
     case = LinearLeap(trial)
@@ -117,7 +122,7 @@ def test_a_leap_holds_every_step_of_a_linear_loop_whatever_the_forecast(trial):
         needed += abs(normals @ others).sum(axis=1)
         reach = abs(normals @ new).sum(axis=1) + abs(normals) @ looser
         assert at_most(needed, reach)
-        assert at_most(reach[:n], 6 * needed[:n].sum() + 1e-6 * case.roomy.max())
+        assert trial == SHIFT or at_most(reach[:n], 6 * needed[:n].sum() + 1e-6 * case.roomy.max())
     if missed[-1] > 1e-9 * case.roomy[-1]:
         assert case.take(np.r_[case.roomy[:-1] * 1e3, 0.999 * missed[-1]]) < case.steps
 
@@ -179,7 +184,7 @@ def ramp(*quantities):
 
 
 def limited(*rule, probes=False):
-    return Limits(1, np.array([rule], float), 1, 0, np.zeros(1), probes)
+    return Limits(1, np.array(rule, float), 1, 0, np.zeros(1), probes)
 
 
 def test_a_limit_of_one_step_is_met_at_that_step(effort):
@@ -191,6 +196,15 @@ def test_a_limit_of_one_step_is_met_at_that_step(effort):
             )
             assert (found.verdicts[0], found.steps[0]) == outcome
             assert found.work[0] < 30
+
+
+@pytest.mark.filterwarnings("ignore:divide")
+def test_a_leap_is_planned_to_end_where_a_limit_begins_interpreted():
+    for first, planned in (7, 2), (14, 9), (16, 10), (5, 10), (0, 10):
+        machine = ramp().machine(np.eye(1), Accuracy(8, True, 0.5))
+        write_forms(machine.tape, [0.0], np.ones((1, 1)), [0.0])
+        machine = machine._replace(leaps=machine.leaps._replace(share=0.5))
+        assert leap(machine, limited(-9, 9, first, 99), np.zeros(0), 5, 10)[0] == planned
 
 
 def test_the_last_row_of_a_tube_holds_all_later_steps(effort):

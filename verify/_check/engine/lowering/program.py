@@ -49,7 +49,7 @@ Stage = Callable[[Graph, list[Slots]], list[Slots]]
 class Accuracy(NamedTuple):
     """So many `generators` are kept for errors. The others go into an `ellipsoid`, or else are merged into a few.
 
-    Steps share a linearisation where that widens the states by at most about the share `leap`.
+    With the ellipsoid, steps share a linearisation where that widens the states by at most about the share `leap`.
     """
 
     generators: int
@@ -135,7 +135,10 @@ class Program:
         price_each = 30 + n * (n + 16) * (n + 12) / 6
         misses, speeds, turns, sides, passed, influence = np.zeros((6, 2 * length))
         jacobian, biases = np.zeros((2, padded(n) * (length + LANES)))
-        forecast, share = Forecast(jacobian, biases, misses), float(accuracy.leap) * (3 * price_each < step)
+        forecast, share = (
+            Forecast(jacobian, biases, misses),
+            float(accuracy.leap) * (accuracy.ellipsoid and 3 * price_each < step),
+        )
         return Leaps(share, price / step, price_each / step, forecast, speeds, turns, sides, passed, influence)
 
 
