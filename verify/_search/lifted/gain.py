@@ -37,8 +37,8 @@ from verify._work import pay
 
 NO_DISTURBANCE = "the plant has no disturbance to measure a gain from; give it disturbances= or noise="
 _MOVED = (
-    "a parameter moves the equilibrium or the outputs there, so their energy grows without any disturbance; "
-    "fix that parameter, or declare it a disturbance"
+    "a parameter moves the equilibrium or the outputs there, and the claim needs one start that is at rest for all "
+    "parameters; fix that parameter, or declare it a disturbance"
 )
 _NOT_KEPT = (
     "no ellipsoid was found within the bounds that the loop is proved to stay in; widen the bounds, or narrow the "
