@@ -171,7 +171,7 @@ def _solved(feedback: Floats, slopes: Floats, lines: Forms, sizes: Floats) -> Fo
     require_moderate(feedback, slopes)
     exact, identity = FloatIntervals.of, np.eye(len(slopes))
     matrix = exact(identity) - exact(slopes[:, None]) * exact(feedback)
-    inverse = np.linalg.pinv(matrix.middle)
+    inverse = np.linalg.pinv(matrix.middle).astype(float)
     leak = raised(sizes_of(exact(identity) - exact(inverse) @ matrix).sum(axis=1).max())
     if not leak <= 0.5:
         raise Rejected("an implicit layer is not proved to have a solution on the ranges of the terminal set")

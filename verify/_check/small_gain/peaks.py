@@ -35,7 +35,7 @@ class Peaks:
         pushes, matrix, inputs = np.split(loop.following.weights, [k, k + n], axis=1)
         offsets, self.outputs, direct = np.split(loop.rows.weights, [k, k + n], axis=1)
         try:
-            self.rest = np.linalg.solve(np.eye(n) - matrix, pushes)
+            self.rest = np.linalg.solve(np.eye(n) - matrix, pushes).astype(float)
         except np.linalg.LinAlgError:
             raise Rejected("on the ranges of its terminal set, the loop is not proved stable") from None
         require_moderate(self.rest, loop.following.weights, loop.rows.weights)

@@ -39,6 +39,8 @@ class Trial:
         """Those that are worth their work, if any are. The search for the widest box starts at this size."""
         first = settings = self._loop.settings
         (size, work), power = self._widest(settings, size), min(self._loop.n, TUNING.steepest)
+        if self._is_timed and self._loop.model.is_disturbed:
+            power *= TUNING.steeper
         for refined in _with_an_ellipsoid, _with_shorter_leaps, _with_more_generators:
             while size < self._most and (finer := refined(settings)) and (dearer := self._work(finer, size)):
                 wider = size * TUNING.resolution * max(dearer / (work or dearer), 1) ** (1 / power)

@@ -103,17 +103,19 @@ class SmallGainSearch:
         begun, widths = spent(), np.ptp(self._hull(self._pieces), axis=1)
         is_done = len(self._narrowings) >= TUNING.most_narrowings or (self._stays_put and self._is_contraction())
         if not is_done and (widths > TUNING.negligible * self._dynamics.scales).any():
-            cut, pieces = 0, self._narrowed(self._pieces, 0)
+            cuts, pieces = [0], self._narrowed(self._pieces, 0)
             took = spent() - begun
-            is_affordable = self._narrowing_work + 6 * took < TUNING.narrowing_work
+            is_affordable = self._narrowing_work + 6 * took < TUNING.halving_work
             if self._gain(pieces) < TUNING.worth_halving and is_affordable and self._loop.model.parameters.size:
                 widest = max(pieces, key=lambda each: (np.ptp(each.ranges[: len(widths)], axis=1) / widths).sum())
                 axis = self._ranges.worst_parameter(widest.parameters, widest.ranges)
-                halved = self._narrowed(self._pieces, axis + 1)
-                if self._gain(halved) - self._gain(pieces) > TUNING.worth_halving / 2:
-                    cut, pieces, took = axis + 1, halved, 2 * took
+                # The states gain only in the next round, once the lines are taken on the halves' own ranges.
+                halves = self._narrowed(self._pieces, axis + 1)
+                later = self._narrowed(halves, 0)
+                if len(later) > len(pieces) and later is not halves and self._gain(later) > 2 * TUNING.worth_halving:
+                    cuts, pieces, took = [axis + 1, 0], later, 4 * took
             if self._gain(pieces) > TUNING.worth_narrowing:
-                self._pieces, self._narrowings = pieces, [*self._narrowings, cut]
+                self._pieces, self._narrowings = pieces, [*self._narrowings, *cuts]
                 self._narrowing_work += took
                 return
         self._contracts, self._next = self._is_contraction(), self._enter
@@ -142,7 +144,8 @@ class SmallGainSearch:
 
     def _enter(self) -> None:
         loop, ranges = self._loop, np.array([kept.ranges for _, kept in self._kept])
-        claim = SmallGain(np.uint8(self._cuts), ranges, self._ranges.detail, tuple(self._narrowings), self._contracts)
+        cuts = np.array(self._cuts, dtype=np.uint8)
+        claim = SmallGain(cuts, ranges, self._ranges.detail, tuple(self._narrowings), self._contracts)
         proved, frame = check_small_gain(loop.specification, claim), self._dynamics.frame(follows_parameters=True)
         box = proved.settles_in + TUNING.slack * np.ptp(proved.settles_in, axis=1)[:, None] * [-1, 1]
         box = np.clip(box, proved.hull[:, :1], proved.hull[:, 1:])

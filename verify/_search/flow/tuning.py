@@ -58,8 +58,8 @@ class Tuning:
     most_pieces: int = 256
     most_narrowings: int = 24
     worth_narrowing: float = 0.005  # of the ultimate bound, for another round
-    worth_halving: float = 0.02  # of it, for twice the pieces
-    narrowing_work: float = 6 * SECOND  # beyond which no piece is halved; each check repeats it
+    worth_halving: float = 0.02  # of it; once a round gains less, the pieces are halved if that gains twice as much
+    halving_work: float = 6 * SECOND  # of narrowing, beyond which no piece is halved; each check repeats it
     sharp: float = 1.1  # times the linearised loop's ultimate bound; beyond that a box that returns is tried too, ...
     rival_work: float = 6 * SECOND  # ... for so much work, and taken if ...
     narrower: float = 0.95  # ... its ultimate bound is at most this share
@@ -67,6 +67,7 @@ class Tuning:
     # The cubes about it
     cube_factors: tuple[float, ...] = (64.0, 8.0, 2.0, 1.25)
     steepest: int = 8  # power of a cell's size with which the cells of a box grow fewer; about 10 for the Crazyflie
+    steeper: int = 3  # times that under a disturbance, which cutting does not narrow; about 25 for quadrotor_real
     resolution: float = 1.015  # factor to which the widest boxes of two settings are compared
     smallest_trial: float = 2.0**-7  # of those boxes, as a share of the first
     fast_loop: float = 150  # steps in a time constant, or a horizon, from which merging is taken to compound
