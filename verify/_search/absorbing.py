@@ -13,7 +13,6 @@ from numpy.linalg import LinAlgError
 
 from verify._check.absorbing.entering import LinearInclusion
 from verify._check.absorbing.region import AbsorbingCertificate
-from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import FlowCertificate
 from verify._model import wording
@@ -36,7 +35,7 @@ class AbsorbingSearch(Method):
 
     def step(self) -> None:
         goes_on = False
-        with suppress(Rejected, ArithmeticError, LinAlgError, MemoryError), single_threaded_blas:
+        with suppress(Rejected, ArithmeticError, LinAlgError, MemoryError):
             goes_on = not self._search.counterexample and (
                 self._prove(self._reach) if self._reach else self._find_box()
             )

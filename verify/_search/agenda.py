@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from verify._check.arithmetic.modes import single_threaded_blas
 from verify._search.method import Method
 from verify._search.state import Search
 
@@ -21,7 +20,7 @@ class Agenda(Method):
 
     def step(self) -> None:
         following = None
-        with self.search.stage(), single_threaded_blas:
+        with self.search.stage():
             following = self.tasks[0]()
         tasks = (following, *self.tasks[1:]) if following else self.tasks[1:]
         self.tasks, self.is_finished = tasks, not tasks

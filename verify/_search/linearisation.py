@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+from scipy.linalg import LinAlgWarning, matrix_balance, solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
 from verify._check.loop import ShiftedLoop
@@ -62,7 +63,7 @@ class Linearisation:
         sizes = np.abs(self.jacobian)
         couplings = self.jacobian * (1 - np.eye(n)) * (sizes * np.maximum(sizes.T, 1) > 1e-12)
         _, (units, _) = matrix_balance(couplings, permute=False, separate=True)
-        energy = solve_discrete_lyapunov((self.jacobian * units / units[:, None]).T / decay, np.eye(n))
+        energy = lyapunov_matrix((self.jacobian * units / units[:, None]).T / decay, np.eye(n))
         energy += 1e-12 * np.diag(energy.diagonal())
         frame = units[:, None] * np.linalg.inv(np.linalg.cholesky(energy)).T
         frame /= np.abs(frame).max()
@@ -103,3 +104,9 @@ class Linearisation:
             if not len(states) or spent > _SIMULATION_WORK:
                 break
         return None
+
+
+def lyapunov_matrix(step: Floats, source: Floats) -> Floats:
+    """P = step P step' + source. It only steers a search, so poor conditioning is not worth a warning to the user."""
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
+        return np.asarray(solve_discrete_lyapunov(step, source))

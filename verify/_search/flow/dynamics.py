@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
 from verify._check.flow.certificate import Settings
@@ -19,6 +18,7 @@ from verify._model.loop import ClosedLoop
 from verify._model.specification import Specification
 from verify._runtime.workers import Workers
 from verify._search.flow.tuning import TUNING
+from verify._search.linearisation import lyapunov_matrix
 from verify._simulation.rollouts import Rollout, Scenarios, Simulator, simulator_for
 
 
@@ -170,7 +170,7 @@ class Dynamics:
         """Axes in which the linearisation contracts. Their unit ball just fits within the scales."""
         radius, n = self.spectral_radius, len(self.centre)
         decay = (1 + radius) / 2 if self.is_stable else 1.1 * radius
-        energy = solve_discrete_lyapunov((self.jacobian * self.scales / self.scales[:, None]).T / decay, np.eye(n))
+        energy = lyapunov_matrix((self.jacobian * self.scales / self.scales[:, None]).T / decay, np.eye(n))
         axes = np.linalg.inv(square_root(energy))
         return self.scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
 
 from torch_sa._shared import Floats
 from verify._check.sets.frame import Frame
 from verify._search.flow.dynamics import Dynamics, square_root
 from verify._search.flow.tuning import TUNING
+from verify._search.linearisation import lyapunov_matrix
 from verify._simulation.differences import bending_axes
 
 
@@ -21,7 +21,7 @@ def region_frame(dynamics: Dynamics) -> Frame:
     jacobian = (
         dynamics.jacobian * scales / scales[:, None] / (1 if dynamics.is_stable else 1.1 * dynamics.spectral_radius)
     )
-    axes = square_root(solve_discrete_lyapunov(jacobian, np.eye(n)))
+    axes = square_root(lyapunov_matrix(jacobian, np.eye(n)))
     axes = scales[:, None] * axes / np.linalg.norm(axes, axis=1).max()
     rng, count = np.random.default_rng(0), max(16, min(TUNING.population, 16 * TUNING.population // n))
     states = dynamics.centre + (rng.uniform(-1, 1, (count, n)) * 10 ** rng.uniform(-1.5, 0, (count, 1))) @ axes.T

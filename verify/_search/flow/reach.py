@@ -10,7 +10,6 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample
 from verify._check.flow.loop import FlowLoop
@@ -89,8 +88,7 @@ class ReachSearch(Method):
         """Begin or go on. Returns the best checked answer, and why the search went no further."""
         call = self.call
         try:
-            with single_threaded_blas:
-                self.cause = until_stopped(lambda: self._scheduler.run(call.on_gain), self._work, call.deadline)
+            self.cause = until_stopped(lambda: self._scheduler.run(call.on_gain), self._work, call.deadline)
         except Rejected as fault:
             self.cause = f"the checker refuses a step of the proof: {fault}"
         except (ArithmeticError, LinAlgError, MemoryError) as error:

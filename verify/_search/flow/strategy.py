@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.checker import Checked, check_proof
 from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.region import FlowRegion, loop_of
@@ -43,7 +42,7 @@ class _Part(Method):
 
     def step(self) -> None:
         begun = spent()
-        with self.search.stage(), single_threaded_blas:
+        with self.search.stage():
             self._advance()
             self.work += spent() - begun
             return

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
-from scipy.linalg import eigvalsh, solve_discrete_lyapunov
+from scipy.linalg import eigvalsh
 
 from torch_sa._shared import Floats, Polynomial, monomials_in
 from verify._check.certificate import Rejected
@@ -22,7 +22,7 @@ from verify._check.lifted.uncertain import Stage, gauge
 from verify._check.lifted.uncertain_loop import UncertainLoop
 from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.uncertain_setting import Aim, Family, UncertainSetting, with_enough_margin
-from verify._search.linearisation import Linearisation
+from verify._search.linearisation import Linearisation, lyapunov_matrix
 from verify._search.sos.positivity import Positivity
 from verify._search.sos.program import Program
 from verify._search.sos.solvers import NoSolution
@@ -68,7 +68,7 @@ def reached(near: Linearisation, pushes: Floats) -> Floats:
     """
     decay = min(max(near.spectral_radius, 0.1), 1 - 1e-9)
     step = np.linalg.solve(near.frame, near.jacobian @ near.frame) * decay / max(near.spectral_radius, decay)
-    spread = solve_discrete_lyapunov(step / math.sqrt(decay), pushes @ pushes.T) / (1 - decay)
+    spread = lyapunov_matrix(step / math.sqrt(decay), pushes @ pushes.T) / (1 - decay)
     spread, typical = near.frame @ spread @ near.frame.T, (near.frame**2).sum(axis=1)
     shares = spread.diagonal() / typical
     most = max(shares.max(), SETTINGS.least_excursion**2)

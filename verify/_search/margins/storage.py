@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.linalg import block_diag
 
 from torch_sa._shared import Floats
 from verify._check.arithmetic.precision import exclusive_precision
@@ -23,6 +23,7 @@ from verify._check.disk.inclusion import Inclusion, n_arguments, whole_graph
 from verify._model import wording
 from verify._model.changes import OpenedLoop
 from verify._model.specification import Specification
+from verify._search.linearisation import lyapunov_matrix
 from verify._search.margins.barrier import Pencil, Program, sizes_within
 from verify._simulation.equilibrium import fixed_points
 from verify._simulation.rollouts import work_to_simulate
@@ -240,7 +241,7 @@ class _System:
         n, linear = self.n, self.following[:, : self.n]
         if not np.abs(np.linalg.eigvals(linear)).max() < 1:
             raise Failed(_NO_STORAGE)
-        energy = solve_discrete_lyapunov(linear.T, np.eye(n))
+        energy = lyapunov_matrix(linear.T, np.eye(n))
         weights = 1 / self.sizes[n:] ** 2 / (self.width - n)
         x = np.r_[energy[np.tril_indices(n)], weights, 0.0]
         margin = block_diag(np.eye(n), np.diag(np.sqrt(weights)))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from torch_sa._shared import Floats
-from verify._check.arithmetic.modes import single_threaded_blas
 from verify._check.disk.certificate import is_global
 from verify._check.region import Ending
 from verify._model.changes import Change, OpenedLoop
@@ -68,8 +67,7 @@ class MarginSearch:
 
         contenders = [Contender(self.delay), Contender(self.gain, once_proved), Contender(self.tolerance, once_proved)]
         contenders.append(Contender(self.disk, due=1))
-        with single_threaded_blas:
-            return until_stopped(lambda: Scheduler(contenders, float).run(lambda: None), Work(), self._call.deadline)
+        return until_stopped(lambda: Scheduler(contenders, float).run(lambda: None), Work(), self._call.deadline)
 
     def seen(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """By the margins' names, the failures and the linearisation's margins, as far as they have been worked out."""
