@@ -252,6 +252,8 @@ def test_a_loop_that_does_converge_settles_in_a_point(tmp_path):
     assert answer.certified
     assert not answer.settles_in.any()
     assert answer.equilibrium is None
+    assert "converges to" in str(answer)
+    assert "settles in" not in str(answer) + answer._in_words().summary  # no trajectory ever enters the point
     answer.save(tmp_path / "a.cert")
     assert json.loads((tmp_path / "a.cert").read_text())["version"] == 3
 

@@ -70,6 +70,12 @@ class Answer(Verdict):
         return self._checked.core if self._checked and self.converge else None
 
     @property
+    def _unasked_limit(self) -> Floats | None:
+        """The point that the loop converges to though that was not asked. No trajectory need ever reach it."""
+        core = self._checked.core if self._checked and not self.converge else None
+        return core.equilibrium if core and core.ending is Ending.EQUILIBRIUM else None
+
+    @property
     def _counterexample(self) -> Counterexample | None:
         return self._checked.certificate.counterexample if self._checked else None
 
@@ -242,10 +248,11 @@ class Answer(Verdict):
         core, outside = self._core, ["Starts outside the " + ("initial" if self.certified else "proved") + " box."]
         claim = f"{', and for all that is uncertain,' * self._loop.is_uncertain} the loop keeps the listed limits "
         ending = core.ending if core else Ending.ULTIMATE_BOUND
-        claim += f"for ever, and {ending_words(ending)}." if self.steps is None else f"up to step {self.steps}."
+        end = ending_words(ending) if self._unasked_limit is None else "converges to the listed point"
+        claim += f"for ever, and {end}." if self.steps is None else f"up to step {self.steps}."
         if self.steps is not None:
             outside.append(f"Anything after step {self.steps}, and so stability.")
-        elif not self.converge:
+        elif not self.converge and self._unasked_limit is None:
             outside.append("Convergence, to an equilibrium or to a cycle, and stability.")
         caption = (
             "The shaded tube is proved to hold the reachable set at each sample. The thin trajectories and the inputs "
@@ -269,7 +276,7 @@ class Answer(Verdict):
         yield "initial", wording.spans(self.initial, names, Rounding.INWARDS)
         yield "steps", "all" if self.steps is None else str(self.steps)
         if not specification.converge:
-            yield "converge", "not asked: nothing is said of an equilibrium"
+            yield "converge", "not asked" + ": nothing is said of an equilibrium" * (self._unasked_limit is None)
         yield bounds_row(self.bounds, names)
         yield from (("avoid", wording.avoided(box, names)) for box in specification.avoid)
         yield from (("require", wording.requirement(limit)) for limit in specification.limits)
@@ -280,6 +287,8 @@ class Answer(Verdict):
             yield "equilibrium", wording.point(self.equilibrium, self.initial)
         if core:
             yield from ending_rows(self._loop, core.ending, core.settles_in, names)
+        elif self._unasked_limit is not None:
+            yield "converges to", wording.point(self._unasked_limit, self.initial)
         elif self.settles_in is not None:
             yield "settles in", wording.spans(self.settles_in, names, Rounding.OUTWARDS)
         if self._checked and (found := self._counterexample):
