@@ -171,7 +171,7 @@ def reach(
         require: a `Requirement` that the loop must meet, or a list of them.
         steps: if given, only so many steps are in question, and no equilibrium is needed. Otherwise the limits hold for
             ever, and the loop must converge or, if it is uncertain or switches, settle.
-        converge: if False, the limits hold for ever and nothing is said of an equilibrium: for limit cycles, relays and
+        converge: if False, the limits hold for ever and no equilibrium is needed: for limit cycles, relays and
             counters. `settles_in` is still given. See docs/reach.md#loops-that-do-not-converge.
         equilibrium: the loop must converge to the equilibrium nearest this state; by default, that nearest the origin.
         precision, progress, executor, resume: as for `verify`.

@@ -10,7 +10,7 @@ from verify._check.flow.proof import FlowProof
 from verify._model.closing import close_loop
 from verify._model.requirements import read_specification
 from verify._runtime.workers import Workers
-from verify._search.flow import boxes
+from verify._search.flow import boxes, branching
 from verify._search.flow.branching import BranchAndBound, Descent, Propagation
 from verify._search.flow.horizon import over_a_horizon
 from verify._work import SECOND, Work, counted_in
@@ -96,8 +96,11 @@ def test_a_loop_that_bends_in_one_direction_is_proved_by_a_turned_cover(tmp_path
 
 def test_a_cover_that_fails_does_not_limit_the_box(monkeypatch):
     monkeypatch.setattr(boxes, "TUNING", replace(boxes.TUNING, least_work=0.02 * SECOND))
+    frames, note = [], branching.FailedCell
+    monkeypatch.setattr(branching, "FailedCell", lambda *parts: frames.append(parts[1:4:2]) or note(*parts))
     bounds, lines = [(-np.inf, np.inf), *[(-1.25, 1.25)] * 3, (-np.inf, np.inf)], []
     with budget(5):
         answer = reach(None, skewed(), [(-1.2, 1.2)] * 5, bounds=bounds, time_limit=None, progress=lines.append)
     assert any("was left at" in line and "turned cells" in line for line in lines)
+    assert {frame.is_identity for frame, is_timed in frames if is_timed} == {True}  # nor is it given as a reason
     assert answer.certified

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,10 @@ from budgets import budget
 from torch import nn
 
 from verify import Plant, Requirement, load, reach
+from verify._check.certificate import Rejected
+from verify._check.flow.mapping import CellMap
+from verify._runtime.deadline import OutOfTime
+from verify._search.flow.boxes import BoxSearch
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 equations = Plant.from_equations
@@ -203,12 +208,41 @@ def test_a_car_of_which_some_starts_touch_the_wall():
     assert follows(answer)
 
 
-def test_a_loop_that_converges_after_a_switch(tmp_path):
-    def two_gains(x):
-        return torch.where(x[..., :1].abs() > 0.5, -3 * x[..., :1].sign() - x[..., 1:], -x[..., :1] - 2 * x[..., 1:])
+def two_gains(x):
+    return torch.where(x[..., :1].abs() > 0.5, -3 * x[..., :1].sign() - x[..., 1:], -x[..., :1] - 2 * x[..., 1:])
 
-    question = two_gains, equations(["x1 + 0.1*x2", "x2 + 0.1*u1"]), [(-1.5, 1.5), (-0.3, 0.3)]
-    ask(*question, bounds=[(-1.7, 1.7), (-2.4, 2.4)]).save(tmp_path / "a.cert")
+
+SWITCHED = two_gains, equations(["x1 + 0.1*x2", "x2 + 0.1*u1"]), [(-1.5, 1.5), (-0.3, 0.3)]
+
+
+def test_a_search_has_not_ended_while_it_seeks_a_cell_map(monkeypatch):
+    monkeypatch.setattr(BoxSearch, "is_finished", True)
+    monkeypatch.setattr(CellMap, "advance", Mock(side_effect=OutOfTime))
+    reason = ask(*SWITCHED).reason
+    assert "has ended" not in reason
+    assert "a cell map is still being sought" in reason
+
+
+def test_no_more_time_is_advised_where_simulation_fails(monkeypatch):
+    monkeypatch.setattr(CellMap, "advance", Mock(side_effect=OutOfTime))
+    reason = ask(None, equations(["x1^2"]), [(-1.5, 1.5)], converge=False).reason
+    assert "the time limit was reached" in reason
+    assert "more time may help" not in reason
+
+
+def test_a_refused_cell_map_gives_a_reason(monkeypatch):
+    monkeypatch.setattr(CellMap, "advance", Mock(side_effect=Rejected("it is too large")))
+    assert "it is too large" in ask(None, equations(["where(x1 > 0, -1, 1)"]), [(1, 2)], converge=False, work=1).reason
+
+
+def test_no_limit_is_blamed_where_there_is_none():
+    reason = ask(None, equations(["sqrt(abs(x1) - 1e-9) + 0.5"]), [(-1, 2)], converge=False, work=0.5).reason
+    assert "the loop may be undefined" in reason
+    assert "a limit may" not in reason
+
+
+def test_a_loop_that_converges_after_a_switch(tmp_path):
+    ask(*SWITCHED, bounds=[(-1.7, 1.7), (-2.4, 2.4)]).save(tmp_path / "a.cert")
     answer = load(tmp_path / "a.cert")
     assert answer.certified
     assert answer.converge
@@ -241,7 +275,7 @@ def test_a_conserved_quantity_names_its_cause_and_a_call_that_works():
     tanks = None, equations(["0.9*x1 + 0.1*x2", "0.9*x2 + 0.1*x1"]), [(1.4, 1.5), (1, 1.1)]
     refused = ask(*tanks, bounds=[(0, 4)] * 2, converge=False)
     assert not refused.certified
-    assert "conserved quantity" in refused.reason
+    assert "conserved quantity or a very slow mode" in refused.reason
     assert "steps=" in refused.reason
     assert "time limit" not in refused.reason
     assert ask(*tanks, bounds=[(0, 4)] * 2, converge=False, steps=500).certified

@@ -50,14 +50,16 @@ CYCLES = (
     "reach with converge=False proves limits for ever, and needs no equilibrium"
 )
 CONSERVED = (
-    "in simulation a small push is neither damped nor amplified, as with a conserved quantity, and a proof for all "
-    f"time needs the loop to damp its errors; if a state is constant, make it a parameter; or ask less: {_HORIZON}"
+    "in simulation a small push is neither damped nor amplified, as with a conserved quantity or a very slow mode, and "
+    "a proof for all time needs the loop to damp its errors; if a state is constant, make it a parameter; or ask less: "
+    f"{_HORIZON}"
 )
 CELLS_SPREAD = f"on the finest grid tried, the cells spread far beyond where simulation goes; {_HORIZON}"
 
 
-def cell_fails(centre: str) -> str:
-    return f"on the finest grid tried, the cell at {centre} is not proved to keep the limits; a limit may be very near"
+def cell_fails(centre: str, has_limits: bool) -> str:
+    causes = "a limit may be very near, or " * has_limits + "the loop may be undefined or jump too often on its way"
+    return f"on the finest grid tried, the cell at {centre} is not proved{' to keep the limits' * has_limits}; {causes}"
 
 
 def too_many_cells(count: int) -> str:

@@ -99,9 +99,10 @@ class BranchAndBound:
         return tubes
 
     def _note_a_failure(self, nodes: Slots, tubes: Tubes) -> None:
-        """That of median length, among those that are not proved to break a limit."""
+        """That of median length, of those not proved to break a limit. A cover's cell may lie outside the box."""
         propagation, partition, loop = self._propagation, self.partition, self._propagation.proof.loop
-        if len(rows := np.flatnonzero(tubes.verdicts == UNKNOWN)):
+        is_cover = partition.timed and not partition.cells.frame.is_identity
+        if not is_cover and len(rows := np.flatnonzero(tubes.verdicts == UNKNOWN)):
             row = rows[np.argsort(tubes.steps[rows], kind="stable")[len(rows) // 2]]
             cell, steps = self.tree.cells(nodes[row, None])[0], int(tubes.steps[row])
             latest = min(

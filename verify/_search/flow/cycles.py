@@ -85,10 +85,14 @@ class FullReachSearch(ReachSearch):
     @property
     def _is_mapping(self) -> bool:
         is_sought = any(each.method is self._cells for each in self._scheduler.contenders)
-        return is_sought and not (self._cells.is_finished or self._must_converge)
+        return is_sought and not self._cells.is_finished and bool(self._cells.propagation or not self._must_converge)
 
     def _outlook(self) -> str:
-        return reasons.BEFORE_THE_MAP if self._is_mapping else super()._outlook()
+        """Where simulation speaks against the question, a cell map that is still sought promises nothing."""
+        if not self._is_mapping:
+            return super()._outlook()
+        is_failing = self._cells.failing or (self.specification.converge and self._failing)
+        return "" if is_failing else reasons.BEFORE_THE_MAP
 
     def answer(self, cause: str | None) -> tuple[CheckedReach | None, str]:
         (answer, reason), cells = super().answer(cause), self._cells

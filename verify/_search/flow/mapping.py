@@ -168,8 +168,8 @@ class MapSearch(Method):
             except Stuck as stuck:
                 self._refine(self._about(stuck), is_at_the_start=stuck.step == 0)
                 return
-            except Rejected:
-                self.is_finished = True
+            except Rejected as fault:
+                self.obstacle, self.is_finished = f"the checker refuses the cell map: {fault}", True
                 return
         if cells.is_closed and not self.propagation:
             self._keep(conclude_map(cells))
@@ -204,7 +204,7 @@ class MapSearch(Method):
 
     def _about(self, stuck: Stuck) -> str:
         centre = stuck.cell[: len(self._survey.hull)].mean(axis=1)
-        return reasons.cell_fails(wording.point(centre, self._survey.hull))
+        return reasons.cell_fails(wording.point(centre, self._survey.hull), self._falsifier.has_limits)
 
     def _refine(self, obstacle: str, is_at_the_start: bool) -> None:
         """Where a start is to blame and nothing is proved, half the box is tried on the same grid first."""
