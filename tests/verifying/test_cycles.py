@@ -183,6 +183,7 @@ def test_a_state_in_float32_is_rounded_unless_it_starts_and_stays_whole():
     assert width(1, 0) < 1e-12
     assert width(1, 0.1) > 1e-7
     assert width(0.1, 0) > 1e-8
+    assert width(1, -(2**21)) > 0.1
 
 
 def test_a_counter_in_the_plant_over_a_horizon_and_its_counterexample(tmp_path):

@@ -11,6 +11,9 @@ from verify._model.loop import ClosedLoop, identical
 from verify._model.plants.plant import Plant
 from verify._model.specification import Specification
 
+# A graph with whole states is undefined beyond twice this, so a state that starts further out is rounded as others are.
+_LARGEST_START = 2**19
+
 
 def with_whole_states(loop: ClosedLoop, controller: Any, plant: Plant, specification: Specification) -> ClosedLoop:
     """The loop without roundings of the controller's states that are whole numbers at every step from the initial box.
@@ -22,7 +25,8 @@ def with_whole_states(loop: ClosedLoop, controller: Any, plant: Plant, specifica
     assert loop.controller is not None
     starts = specification.initial[loop.n_plant_states + loop.n_delayed :]
     first = loop.controller.n_inputs - len(starts)
-    whole = tuple(first + i for i, (low, high) in enumerate(starts.tolist()) if low == high and low.is_integer())
+    is_whole = [low == high and low.is_integer() and abs(low) <= _LARGEST_START for low, high in starts.tolist()]
+    whole = tuple(first + i for i in range(len(starts)) if is_whole[i])
     graph, found = loop.controller, loop
     while kept := _staying_whole(graph, whole, first + len(starts)):
         if kept == whole and found is not loop:
