@@ -33,7 +33,7 @@ api: install
 	$(BIN)/python docs/make_api.py
 
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -q
 
 lint: install
 	$(BIN)/ruff check .

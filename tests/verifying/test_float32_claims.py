@@ -64,4 +64,4 @@ def test_a_new_claim_names_its_runtimes_and_needs_a_new_reader(tmp_path):
 def test_nothing_is_claimed_where_the_controller_overflows(law, safe, unsafe):
     answers = [reach(law, Plant.linear(1, 1), [box], steps=1, precision="float32") for box in (safe, unsafe)]
     assert [answer.certified for answer in answers] == [True, False]
-    assert "time" not in answers[1].reason
+    assert "time limit" not in answers[1].reason

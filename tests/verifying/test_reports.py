@@ -125,4 +125,6 @@ def test_an_equilibrium_on_a_face(bounds, face):
 def test_the_nominal_plant_is_never_proved_in_place_of_an_uncertain_one():
     plant = Plant.linear(0.5, 1, noise=0.1)
     assert not quickly(-0.1, Plant.linear(0.5, 1)).matches(-0.1, plant)
-    assert not quickly(-0.1, plant).certified
+    result = quickly(-0.1, plant)
+    assert result.matches(-0.1, plant)
+    assert result.settles_in[0, 1] >= 0.01 / 0.6  # where the greatest noise holds it

@@ -252,7 +252,9 @@ def _in_plane(
     if findings.tube is not None:
         _boxes(ax, "tube", _merged(findings.tube[:, plane]), view)
     _boxes(ax, "avoid", specification.avoid[:, plane], view)
-    boxes = {"initial": specification.initial, "proved starts": findings.box, "settles in": findings.settles_in}
+    boxes = {"initial": specification.initial, "proved starts": findings.box}
+    if findings.settles_in is not None and np.ptp(findings.settles_in, axis=1).any():  # a point is only neared
+        boxes["settles in"] = findings.settles_in
     for label, box in boxes.items():
         if box is not None:
             _boxes(ax, label, box[None, plane], view)
