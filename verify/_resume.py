@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from verify._search.flow.cycles import FullReachSearch
 from verify._search.flow.hints import Hints
 from verify._search.flow.reach import ReachSearch
 from verify._search.methods import Verification
+from verify._search.regions import lifted_regions
 from verify._search.sos.solvers import Solver
 from verify._search.state import Found, Search
 
@@ -75,12 +77,13 @@ def reach_search(
     if isinstance(search := _taken(earlier, paused), ReachSearch):
         search.call.renew(call)
         return search, paused
+    source = partial(lifted_regions, specification.model, call)
     if isinstance(earlier, Answer) and not specification.differences(earlier._specification) and earlier._checked:
         checked = earlier._checked
         if not checked.core or _is_near(checked.certificate.settings.typical, guess if point is None else point):
-            return FullReachSearch(specification, guess, point, call, earlier=checked), paused
+            return FullReachSearch(specification, guess, point, call, earlier=checked, source=source), paused
     return FullReachSearch(
-        specification, guess, point, call, hints=_hints(earlier, specification, ReachCertificate)
+        specification, guess, point, call, hints=_hints(earlier, specification, ReachCertificate), source=source
     ), paused
 
 

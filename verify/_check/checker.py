@@ -9,46 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from torch_sa._shared import Floats
 from verify._check.absorbing.region import AbsorbingCertificate, check_absorbing
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
 from verify._check.certificate import Certificate, Map, Rejected
-from verify._check.engine.lowering.program import pay_for_writing
-from verify._check.equilibrium import pay_for_equilibrium
 from verify._check.flow.certificate import FlowCertificate
 from verify._check.flow.proof import FlowProof
 from verify._check.flow.region import FlowRegion, check_flow, loop_of
-from verify._check.lifted.certificate import LiftedCertificate
-from verify._check.lifted.conditions import check_lifted
 from verify._check.lifted.lure import LureCertificate
 from verify._check.lifted.lure_region import LureRegion
-from verify._check.lifted.region import LiftedRegion, UncertainRegion
-from verify._check.lifted.uncertain import UncertainCertificate, check_uncertain
-from verify._check.loop import ShiftedLoop, shifted_loop
+from verify._check.lyapunov import LEVEL_SETS, at_equilibrium
 from verify._check.meter import Meter
-from verify._check.region import Region, require_usable
-from verify._check.split.certificate import SplitCertificate
-from verify._check.split.cover import check_cells
-from verify._check.split.region import SplitRegion
+from verify._check.region import Region
 from verify._model.loop import identical
 from verify._model.specification import Specification
 
 
-def _lifted(certificate: LiftedCertificate, specification: Specification, _: Map) -> Region:
-    loop = _at_equilibrium(specification, certificate.frame)
-    check_lifted(certificate, loop)
-    return LiftedRegion(loop, certificate)
-
-
 def _lure(certificate: LureCertificate, specification: Specification, _: Map) -> Region:
-    return LureRegion(_at_equilibrium(specification, certificate.frame), certificate)
-
-
-def _split(certificate: SplitCertificate, specification: Specification, mapper: Map) -> Region:
-    pay_for_writing(specification.model.graph)  # too large a graph is refused before its equilibrium is examined
-    loop = _at_equilibrium(specification, certificate.frame)
-    check_cells(certificate, loop, mapper)
-    return SplitRegion(loop, certificate.candidate)
+    return LureRegion(at_equilibrium(specification, certificate.frame), certificate)
 
 
 def _flow(certificate: FlowCertificate, _: Specification, mapper: Map) -> Region:
@@ -57,10 +34,8 @@ def _flow(certificate: FlowCertificate, _: Specification, mapper: Map) -> Region
 
 # For each kind of certificate, the function that gives the region that it proves, or raises `Rejected`.
 KINDS: dict[type, Callable[[Any, Specification, Map], Region]] = {
-    LiftedCertificate: _lifted,
-    UncertainCertificate: lambda certificate, *_: UncertainRegion(check_uncertain(certificate), certificate),
+    **LEVEL_SETS,
     LureCertificate: _lure,
-    SplitCertificate: _split,
     FlowCertificate: _flow,
     AbsorbingCertificate: lambda certificate, _, mapper: check_absorbing(certificate, mapper),
 }
@@ -101,13 +76,6 @@ def check_proof(proof: FlowProof, specification: Specification) -> Checked:
     assert proof.core is not None
     certificate = FlowCertificate(specification, proof.loop.settings, proof.core, proof.pavings())
     return Checked(certificate, FlowRegion(proof, specification), Meter())
-
-
-def _at_equilibrium(specification: Specification, frame: Floats) -> ShiftedLoop:
-    pay_for_equilibrium(specification.model)
-    loop = shifted_loop(specification)
-    require_usable(frame, specification.model.n_states)
-    return loop
 
 
 def require_answers(answered: Specification, asked: Specification) -> None:

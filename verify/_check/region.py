@@ -48,19 +48,23 @@ class Region(ABC):
         return self.equilibrium + points @ self.frame.T
 
     def lyapunov(self, states: Floats) -> Floats:
-        return _in_chunks(self._lyapunov, states)
+        return in_chunks(self._lyapunov, states)
 
     def depth(self, states: Floats) -> Floats:
         """An estimate that is non-negative just on a local region, and continuous about its edge."""
-        return _in_chunks(self._depth, states)
+        return in_chunks(self._depth, states)
 
     def contains(self, states: Floats) -> np.ndarray:
         """True only for states that are proved to lie in the region. It may be false for one near the edge."""
         inside = np.asarray(np.isfinite(states).all(axis=1))
         if not self.is_global:
             with single_threaded_blas:
-                inside[inside] = _in_chunks(self._surely_contains, states[inside])
+                inside[inside] = in_chunks(self._surely_contains, states[inside])
         return inside
+
+    def _within_bounds(self, box: Floats) -> Floats:
+        assert self.bounds is not None
+        return np.c_[np.maximum(box[:, 0], self.bounds[:, 0]), np.minimum(box[:, 1], self.bounds[:, 1])]
 
     @property
     def extent(self) -> Floats:
@@ -117,7 +121,7 @@ def pay_for_measuring(graph: Graph, polynomial: Polynomial, steps: int) -> None:
 
 
 @ieee_arithmetic()
-def _in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:
+def in_chunks(function: Callable[[Floats], Floats], states: Floats) -> Floats:
     with np.errstate(all="ignore"):
         parts = [function(states[start : start + _CHUNK]) for start in range(0, len(states), _CHUNK)]
     return np.concatenate([np.zeros(0), *parts])

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from torch_sa._shared import Floats
 from verify._check.absorbing.region import AbsorbingCertificate
 from verify._check.lifted.uncertain import UncertainCertificate
 from verify._check.lifted.uncertain_loop import not_carried
@@ -17,6 +18,7 @@ from verify._runtime.outcome import joined
 from verify._search import reasons
 from verify._search.absorbing import AbsorbingSearch
 from verify._search.flow.hints import Hints
+from verify._search.flow.landing import Regions
 from verify._search.flow.strategy import RegionSearch
 from verify._search.lifted.globally import GlobalSearch
 from verify._search.lifted.strategy import LiftedSearch
@@ -24,6 +26,7 @@ from verify._search.lifted.uncertain import UncertainGlobally, UncertainRegional
 from verify._search.lifted.uncertain_setting import Aim
 from verify._search.method import Method
 from verify._search.outlook import Growth
+from verify._search.regions import lifted_regions
 from verify._search.scheduler import Contender, Scheduler, until_stopped
 from verify._search.split.strategy import SplitSearch
 from verify._search.state import Search
@@ -45,7 +48,9 @@ class Verification:
     """The whole search of `verify`. If it is stopped, it may be run again."""
 
     def __init__(self, search: Search, method: str, hints: Hints | None = None) -> None:
-        self.search, self.method, self._flow = search, method, RegionSearch(search, hints)
+        self.search, self.method = search, method
+        self._flow = RegionSearch(search, hints, self._regions if method == "auto" else None)
+        self._lifted: LiftedSearch | None = None
         self._global: Method | None = None
         self._scheduler: Scheduler | None = None
         self._growth = Growth(search.volume)
@@ -147,7 +152,8 @@ class Verification:
             contenders += self._flow.contenders(due)
         # Split's cells multiply with each state, and so its chance falls.
         shares = _SPLIT_SHARE * min(1, 4 / len(search.bounds)) ** 2, _LIFTED_SHARE
-        for method, share in zip((SplitSearch(search), LiftedSearch(search)), shares, strict=True):
+        self._lifted = LiftedSearch(search)
+        for method, share in zip((SplitSearch(search), self._lifted), shares, strict=True):
             if self.method == "auto":
                 contenders.append(Contender(method, self._rival(share), due + _LEAD))
             elif self.method == method.name:
@@ -170,6 +176,13 @@ class Verification:
             search.obstacle = reasons.hopeless(search.linearisation) or reasons.NO_ELLIPSOID
             return [*contenders, Contender(UncertainRegionally(search), due=due)]
         return [*contenders, *self._flow.contenders(due)]
+
+    def _regions(self, bounds: Floats, equilibrium: Floats) -> Regions | None:
+        """For flow to land in: those of its rivals, or where it has none, those of a search for this alone."""
+        search = self.search
+        if self._lifted:
+            return Regions(self._lifted, search)
+        return lifted_regions(search.specification.model, search.call, bounds, equilibrium, search.solver)
 
     def _rival(self, most: float) -> Callable[[], float]:
         search, flow = self.search, self._flow

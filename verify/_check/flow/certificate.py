@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_sa._shared import Floats
+from verify._check.certificate import Certificate
 from verify._check.flow.grid import Grid
 from verify._check.sets.tree import Cuts
 from verify._check.small_gain.conditions import SmallGain
@@ -71,6 +72,8 @@ class Core:
 
     With `small_gain` the cells need not return: their tubes end in that terminal set, as any other tube may. If it
     contracts and there is no `settles_in`, the loop converges to the equilibrium at the typical state.
+
+    With `region` they need not return either: they lie in the region of that certificate, which says how the loop ends.
     """
 
     paving: Paving
@@ -78,6 +81,7 @@ class Core:
     settling: int = 0
     settles_in: Floats | None = None
     small_gain: SmallGain | None = None
+    region: Certificate | None = None
 
 
 @dataclass(frozen=True, eq=False)

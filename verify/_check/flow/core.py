@@ -14,6 +14,8 @@ from verify._check.equilibrium import pay_for_equilibrium, proved_equilibrium
 from verify._check.flow.certificate import Convergence, Core
 from verify._check.flow.loop import SHRUNK, FlowLoop
 from verify._check.flow.tubes import StepBudget, Tubes, TubeTest, sides_to_cut
+from verify._check.lyapunov import LevelSet, check_level_set
+from verify._check.meter import CELLS, spend
 from verify._check.region import Ending
 from verify._check.sets.admissible import AdmissibleSet
 from verify._check.sets.boxes import bisect, cube, over_all_steps
@@ -23,6 +25,8 @@ from verify._check.sets.terminal import TerminalSet
 from verify._check.small_gain.conditions import ProvedSet, check_small_gain
 
 _FINER_TRIES = 3
+# About so many cells may be tried to show that the box about a region keeps the limits.
+_HULL_CELLS = 256
 # A contraction's stated equilibrium x must be right to one of these shares of 1 + |x|.
 _ACCURACIES = 2.0 ** -np.array([20, 28, 36])
 
@@ -31,7 +35,8 @@ _ACCURACIES = 2.0 ** -np.array([20, 28, 36])
 class ProvedCore:
     """From the core's cells the loop returns to them within `period` steps, and never leaves `hull`.
 
-    If there is a terminal set by small gain, `kept`, the loop reaches that within so many steps instead.
+    If there is a terminal set by small gain, `kept`, the loop reaches that within so many steps instead. If the cells
+    lie in another method's `region`, the loop need not return, and `period` is only a long time.
     """
 
     cells: Cells
@@ -41,11 +46,17 @@ class ProvedCore:
     equilibrium: Floats
     settles_in: Floats
     kept: ProvedSet | None = None
+    region: LevelSet | None = None
 
     @property
     def terminal_set(self) -> TerminalSet:
         """Where a tube may end."""
         return self.kept.starts if self.kept else self.cells
+
+    @property
+    def n_tubes(self) -> int:
+        """The size of the tree whose tubes proved it."""
+        return 1 if self.region else len(self.cells.tree)
 
 
 def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
@@ -55,6 +66,8 @@ def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     middle = core.paving.box.mean(axis=1)
     if not cells.tree.covers(np.r_[np.c_[middle, middle], loop.model.parameters]):
         raise Rejected("the core does not hold its centre for every value of the parameters")
+    if core.region:
+        return _check_landing(loop, core, cells, members, mapper)
     if core.small_gain:
         return _check_small_gain(loop, core, cells, members, mapper)
     returns = _confirmed(returning(loop, cells), cells.tree.cells(members), core.paving.work, mapper, "to return to it")
@@ -73,6 +86,27 @@ def check_core(loop: FlowLoop, core: Core, mapper: Map) -> ProvedCore:
     if ending is Ending.EQUILIBRIUM:
         _require_accurate(loop, cells, centre)
     return ProvedCore(cells, period, hull, ending, centre, core.settles_in)
+
+
+def _check_landing(loop: FlowLoop, core: Core, cells: Cells, members: Slots, mapper: Map) -> ProvedCore:
+    assert core.region is not None
+    if core.convergence or core.small_gain or core.settles_in is not None:
+        raise Rejected("a core within a region takes its ending from that region alone")
+    region = check_level_set(core.region, loop.model, mapper)
+    spend(CELLS, len(members) * region.units_a_cell)
+    if not region.holds(cells.frame, cells.tree.cells(members)).all():
+        raise Rejected("a cell of the core is not proved to lie in its region")
+    whole = loop.cells(loop.identity, region.hull).tree.box.T[None]
+    if not StepBudget(test := keeping(loop), _HULL_CELLS).confirm(test, whole, mapper):
+        raise Rejected("the box about the core's region is not proved to keep the limits")
+    return ProvedCore(
+        cells, loop.settings.longest, region.hull, region.ending, region.equilibrium, region.settles_in, region=region
+    )
+
+
+def keeping(loop: FlowLoop) -> TubeTest:
+    """The states of a cell keep the permanent limits."""
+    return loop.tubes(loop.identity, [], earliest=0)
 
 
 def _check_small_gain(loop: FlowLoop, core: Core, cells: Cells, members: Slots, mapper: Map) -> ProvedCore:

@@ -1,5 +1,5 @@
 """The region of a certificate of the flow method. S is the union of its proved cells, and of all trajectories from a
-terminal set by small gain, if it has one.
+terminal set by small gain or from another method's region, if it has one.
 
 Without uncertainty the region holds the states whose trajectories stay in S and within the bounds. With it, every
 proved tube keeps the bounds, and the region holds the states that lie in S for all values of the parameters.
@@ -66,6 +66,11 @@ class FlowRegion(Region):
             raise Rejected("a loop without uncertainty must be proved to converge")
         if not are_within(specification.equilibrium, core.hull):
             raise Rejected("the core is about another equilibrium")
+        self.inner = core.region
+        if self.inner and not self.inner.contains(specification.equilibrium[None])[0]:
+            raise Rejected("the core's region is about another equilibrium")
+        if self.inner and not are_within(core.hull.T, specification.bounds).all():
+            raise Rejected("the core's region does not keep the bounds")
         super().__init__(core.equilibrium, core.cells.frame.matrix[:, :n], specification.bounds)
         self.settles_in, self.ending, self._core = core.settles_in, core.ending, core
         self._cells = [core.cells, *self.proof.proved_cells()]
@@ -76,11 +81,16 @@ class FlowRegion(Region):
             max(_SAMPLING_SHARE * steps * self._test_of_starts.units, _LEAST_SAMPLING),
         )
         self._longest = self._loop.settings.longest * len(self._cells)
-        self._starts: list[TerminalSet] = [core.kept.starts] if core.kept else []
+        self._starts: list[TerminalSet] = [core.kept.starts] if core.kept else [core.cells] * bool(self.inner)
         if not self._model.is_uncertain:
             self._terminal_set = self._find_terminal_set()
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
+        inside = self.inner.contains(states) if self.inner else np.zeros(len(states), dtype=bool)
+        inside[~inside] = self._is_proved_by_cells(states[~inside])
+        return inside
+
+    def _is_proved_by_cells(self, states: Floats) -> np.ndarray:
         parameters = np.tile(self._model.parameters.T, (len(states), 1, 1))
         cells = np.concatenate([np.stack([states, states], axis=1), parameters], axis=-1)
         if self._model.is_uncertain:
@@ -111,7 +121,7 @@ class FlowRegion(Region):
     def _find_terminal_set(self) -> Cells:
         """A cube about the equilibrium that lies in the region: its tube returns to it within S and the bounds.
 
-        With a terminal set by small gain, all of which lies in the region, the cube lies in that.
+        With a terminal set by small gain, or a core in another method's region, the cube need only lie in that.
         """
         assert self.bounds is not None
         if self._core.kept and not are_within(self._core.kept.hull.T, self.bounds).all():
@@ -159,11 +169,19 @@ class FlowRegion(Region):
             self._pay_for_simulating(len(rows), more := min(steps + 1, _STEPS_AT_ONCE))
             points = rollout.advance(more)[:-1].reshape(-1, self._loop.n)
             has_arrived = (np.abs(self.local(points)).max(axis=1) <= near).reshape(-1, len(rows))
+            if self.inner:
+                has_arrived |= self._core.cells.holds(points).reshape(-1, len(rows))
             ends = has_arrived | ~self._is_in_cells(points).reshape(-1, len(rows))
             depth[rows[has_arrived[ends.argmax(axis=0), np.arange(len(rows))]]] = 1
             rollout.keep(~ends.any(axis=0))
             steps += more
-        return depth
+        return np.where(self._is_in_inner(states), 1.0, depth)
+
+    def _is_in_inner(self, states: Floats) -> np.ndarray:
+        if not self.inner:
+            return np.zeros(len(states), dtype=bool)
+        pay(len(states) * self.inner.units_a_cell)
+        return self.inner.depth(states) >= 0
 
     @cached_property
     def _units_a_step(self) -> float:
@@ -205,6 +223,7 @@ class FlowRegion(Region):
         sizes = [cells.log_volumes(boxes) for cells, boxes in zip(self._cells, leaves, strict=True)]
         ends = np.cumsum(np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes))))
         found, shares, limit = [self.equilibrium[None]], np.zeros(0), self._simulated + self._sampling_units
+        beyond_inner = np.zeros(0, dtype=bool)
         while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
             # Evenly spaced picks give each cell its due share of the points.
             picks = np.searchsorted(ends, (np.arange(self._batch) + rng.random()) / self._batch * ends[-1])
@@ -212,7 +231,11 @@ class FlowRegion(Region):
             inside = self.depth(points[:, :n]) > 0
             found.append(points[inside, :n])
             shares = np.r_[shares, inside / np.maximum(self._count_cells(points), 1)]
-        return np.concatenate(found), max(float(np.exp(top) * ends[-1] * shares.mean()), self._least_volume())
+            beyond_inner = np.r_[beyond_inner, ~self._is_in_inner(points[:, :n])]
+        volume = float(np.exp(top) * ends[-1] * (shares * beyond_inner).mean())
+        if self.inner:
+            return np.concatenate([*found, self.inner.samples]), volume + self.inner.volume
+        return np.concatenate(found), max(volume, self._least_volume())
 
     def _least_volume(self) -> float:
         """That of the terminal set, for when no sample hits the region."""

@@ -37,6 +37,9 @@ class Coordinates(Generic[Numbers]):
     def local(self, states: Numbers) -> Numbers:
         return self._inverse @ (states - self._equilibrium)
 
+    def directions(self, deviations: Numbers) -> Numbers:
+        return self._inverse @ deviations
+
     def states(self, points: Numbers) -> Numbers:
         return self._equilibrium + self._frame @ points
 

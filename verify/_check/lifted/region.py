@@ -6,9 +6,11 @@ import math
 from functools import cached_property
 
 import numpy as np
+from flint import arb
 
-from torch_sa._shared import Floats, Polynomial
-from verify._check.arithmetic.precision import exclusive_precision
+from torch_sa._shared import Floats, Polynomial, balls
+from verify._check.arithmetic.matrices import norm
+from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.intervals import BallIntervals, FloatIntervals
 from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate
 from verify._check.lifted.lifting import Lifting
@@ -17,7 +19,8 @@ from verify._check.lifted.uncertain_loop import UncertainLoop
 from verify._check.lifted.variables import LiftedPolynomial, reads_neurons
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import BALL, spend
-from verify._check.region import Ending, Region, pay_for_enclosed_tape, pay_for_measuring
+from verify._check.region import Ending, Region, in_chunks, pay_for_enclosed_tape, pay_for_measuring, units_to_simulate
+from verify._check.sets.frame import Frame
 from verify._simulation.geometry import Outline
 
 # Where floats leave q more in doubt than this, and so leave open whether a state is inside, balls decide.
@@ -37,6 +40,25 @@ class LiftedRegion(Region):
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
         return self._upper_bound(states) <= 1
+
+    def holds(self, frame: Frame, cells: Floats) -> np.ndarray:
+        """Whether all states of each cell of the frame are proved to lie in a local region."""
+        return in_chunks(lambda part: self._in_floats.limits_on(frame.origin, frame.matrix, part)[1], cells) <= 1
+
+    @property
+    def units_a_cell(self) -> float:
+        function = self._certificate.level_function
+        tape = units_to_simulate(self.loop.graph) * reads_neurons(function, self.loop)
+        return 30 * (len(function) * (function.degree + 1) + tape + self.frame.size)
+
+    @cached_property
+    def hull(self) -> Floats:
+        """A box that no trajectory from a local region leaves. The region is invariant, and lies in the domain."""
+        assert self._domain is not None
+        with exclusive_precision():
+            centre = self.loop.tape[: len(self.frame)] + balls(self.frame) @ balls(self._domain.centre)
+            reach = [arb(0, (norm(row) * abs(self._domain.radius)).upper()) for row in balls(self.frame)]
+            return self._within_bounds(np.array([limits_of(x + r) for x, r in zip(centre, reach, strict=True)]))
 
     def _upper_bound(self, states: Floats) -> Floats:
         """An upper bound on q, or NaN."""
@@ -105,6 +127,12 @@ class UncertainRegion(LiftedRegion):
         super().__init__(loop, LiftedCertificate(loop.graph, chart, ball, None, domain, {}))
         if certificate.end is not None:
             self.ending, self.settles_in = Ending.ULTIMATE_BOUND, box_about(loop, certificate.end)
+        self._uncertain_loop, self._first_domain = loop, certificate.stages[0].chart.frame
+
+    @cached_property
+    def hull(self) -> Floats:
+        """The starts are no invariant set, but the loop stays in the first stage's domain."""
+        return self._within_bounds(box_about(self._uncertain_loop, self._first_domain))
 
     def _lyapunov(self, states: Floats) -> Floats:
         raise ValueError("a proof under uncertainty has no Lyapunov function; see settles_in")

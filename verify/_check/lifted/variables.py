@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Generic
 
 import numpy as np
+from flint import arb
 
 from torch_sa._shared import Floats, Implicit, Polynomial
 from verify._check.intervals import Numbers
@@ -24,7 +25,19 @@ class LiftedPolynomial(Generic[Numbers]):
     def limits(self, states: Floats) -> tuple[Floats, Floats]:
         """A lower and an upper bound at each state."""
         columns = self._numbers.of(states.T)
-        variables = [self._coordinates.local(columns)]
+        return self._limits(columns, self._coordinates.local(columns))
+
+    def limits_on(self, origin: Floats, matrix: Floats, cells: Floats) -> tuple[Floats, Floats]:
+        """The same for all states origin + matrix @ point, with the point in a cell of shape (2, sides)."""
+        numbers = self._numbers
+        low, high = numbers.of(cells[:, 0].T), numbers.of(cells[:, 1].T)
+        points = (low + high) * numbers.of(0.5) + (high - low) * numbers.of(arb(0, 0.5))
+        origins, axes = numbers.of(origin[:, None]), numbers.of(matrix)
+        local = self._coordinates.local(origins) + self._coordinates.directions(axes) @ points
+        return self._limits(origins + axes @ points, local)
+
+    def _limits(self, columns: Numbers, local: Numbers) -> tuple[Floats, Floats]:
+        variables = [local]
         if self._tape is not None:
             variables += self._own_variables(self._tape(columns))
         return self._polynomial(self._numbers.join(variables)).limits()

@@ -66,11 +66,11 @@ class CellTest:
         self._accuracy = Accuracy(n * min(candidate.steps, _GENERATORS) + n)
         units = self._program.units(self._accuracy) + len(self._taylor.shifts) + 4 * n**3
         self._program.pay_for_room(self._accuracy)
-        self._units = candidate.steps * units
-        self.batch = int(np.clip(_BATCH_UNITS / self._units, 16, 8192))
+        self.units = candidate.steps * units
+        self.batch = int(np.clip(_BATCH_UNITS / self.units, 16, 8192))
 
     def pay_for(self, count: int) -> None:
-        spend(CELLS, count * self._units, 80 * self._taylor.n * count)
+        spend(CELLS, count * self.units, 80 * self._taylor.n * count)
 
     def __call__(self, cells: Floats, called_off: Slots | None = None) -> Verdicts:
         return self._run(CONE if self.cones else CELL, self._frame, cells, called_off)
@@ -78,6 +78,12 @@ class CellTest:
     def contains(self, states: Floats) -> np.ndarray:
         """Whether each state is proved to lie in the candidate's region."""
         return self._run(POINT, Frame.identity(self._taylor.n, 0), np.stack([states, states], axis=1)).decreases
+
+    def holds(self, frame: Frame, cells: Floats) -> np.ndarray:
+        """The same for all states of each cell of a frame."""
+        if frame.matrix.shape != self.candidate.frame.shape:
+            raise Rejected("a frame does not fit the loop")
+        return self._run(POINT, frame, cells).decreases
 
     @ieee_arithmetic()
     def _run(self, kind: int, start: Frame, cells: Floats, called_off: Slots | None = None) -> Verdicts:

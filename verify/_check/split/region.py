@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from flint import arb
 
-from torch_sa._shared import Floats
+from torch_sa._shared import Floats, balls
+from verify._check.arithmetic.precision import exclusive_precision, limits_of
 from verify._check.loop import ShiftedLoop
 from verify._check.region import Region
+from verify._check.sets.frame import Frame
 from verify._check.split.cells import CellTest, inner_limits
 from verify._check.split.certificate import Candidate
 from verify._simulation.geometry import Outline, in_cube
@@ -31,6 +34,22 @@ class SplitRegion(Region):
 
     def _surely_contains(self, states: Floats) -> np.ndarray:
         return self._test.contains(states)
+
+    def holds(self, frame: Frame, cells: Floats) -> np.ndarray:
+        """Whether all states of each cell of the frame are proved to lie in the region."""
+        return self._test.holds(frame, cells)
+
+    @property
+    def units_a_cell(self) -> float:
+        return self._test.units
+
+    @cached_property
+    def hull(self) -> Floats:
+        """A box that no trajectory from the region leaves. The region is invariant, and lies in the domain."""
+        with exclusive_precision():
+            sides = np.array([arb(low).union(arb(high)) for low, high in self.candidate.box.tolist()])
+            states = self.loop.tape[: len(self.frame)] + balls(self.frame) @ sides
+            return self._within_bounds(np.array(list(map(limits_of, states))))
 
     @cached_property
     def _test(self) -> CellTest:

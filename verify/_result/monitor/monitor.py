@@ -110,20 +110,32 @@ class _Finite(nn.Module):
         return (states.abs() < math.inf).all(dim=-1)
 
 
+class _Either(nn.Module):
+    def __init__(self, first: nn.Module, second: nn.Module) -> None:
+        super().__init__()
+        self.first, self.second = first, second
+
+    def forward(self, states: Tensor) -> Tensor:
+        return self.first(states) | self.second(states)
+
+
 def monitor_of(checked: Checked) -> Monitor:
     region, certificate = checked.region, checked.certificate
-    if isinstance(region, UncertainRegion):
-        parts: tuple[nn.Module | None, nn.Module] = None, _of_lifted(region, region._certificate)[1]
-    elif isinstance(region, LureRegion):
-        parts = None, _Finite()
-    elif isinstance(region, LiftedRegion) and isinstance(certificate, LiftedCertificate):
-        parts = _of_lifted(region, certificate)
-    elif isinstance(region, SplitRegion):
-        parts = _of_split(region)
+    if isinstance(region, LureRegion):
+        parts: tuple[nn.Module | None, nn.Module] = None, _Finite()
+    elif isinstance(region, LiftedRegion | SplitRegion):
+        parts = _of_level_set(region)
     else:
         assert isinstance(region, FlowRegion | AbsorbedRegion)
         parts = _of_flow(region, certificate.specification)
     return Monitor(len(region.equilibrium), *parts).eval()
+
+
+def _of_level_set(region: LiftedRegion | SplitRegion) -> tuple[nn.Module | None, nn.Module]:
+    if isinstance(region, SplitRegion):
+        return _of_split(region)
+    lyapunov, contains = _of_lifted(region, region._certificate)
+    return None if isinstance(region, UncertainRegion) else lyapunov, contains
 
 
 def _of_lifted(region: LiftedRegion, certificate: LiftedCertificate) -> tuple[nn.Module | None, nn.Module]:
@@ -151,7 +163,9 @@ def _of_split(region: SplitRegion) -> tuple[nn.Module | None, nn.Module]:
 
 def _of_flow(region: FlowRegion | AbsorbedRegion, specification: Specification) -> tuple[nn.Module | None, nn.Module]:
     graph, limits = specification.model.nominal, (specification.model.parameters, specification.bounds)
-    contains = InCells(region._cells, *limits) if isinstance(region, FlowRegion) else _Finite()
+    contains: nn.Module = InCells(region._cells, *limits) if isinstance(region, FlowRegion) else _Finite()
+    if isinstance(region, FlowRegion) and region.inner:
+        contains = _Either(contains, _of_level_set(region.inner)[1])
     if not specification.model.is_plain or any(isinstance(node, Implicit) for node in graph.nodes):
         return None, contains
     return _summed(region, Polynomial.quadratic(np.eye(graph.n_inputs)), graph, _terms(region, graph)), contains

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from verify._check.flow.certificate import FlowCertificate, ReachCertificate
-from verify._check.flow.core import cone_scale, entering, returning, settling
+from verify._check.flow.core import check_core, cone_scale, entering, returning, settling
 from verify._check.flow.loop import FlowLoop
 from verify._check.flow.mapping import CellMap, pay_for_map
 from verify._check.flow.region import loop_of
@@ -26,7 +26,9 @@ def foreseen(certificate: FlowCertificate | ReachCertificate) -> Meter:
         if isinstance(certificate, ReachCertificate) and (grid := certificate.grid) and certificate.box is not None:
             pay_for_map(CellMap(loop.specification, loop.settings, grid, certificate.box), grid)
         goals: list[TerminalSet] = []
-        if (core := certificate.core) and core.small_gain:
+        if (core := certificate.core) and core.region:
+            goals.append(check_core(loop, core, map).cells)
+        elif core and core.small_gain:
             goals.append(starts := check_small_gain(loop.specification, core.small_gain).starts)
             StepBudget(entering(loop, loop.cells_of(core.paving).frame, starts), core.paving.work)
         elif core:

@@ -10,14 +10,15 @@ from torch_sa._shared import Graph
 from verify._check.disk.certificate import DiskCertificate, Storage
 from verify._model.specification import Specification
 from verify._result.storage.fields import Fields
-from verify._result.storage.flow import _read_box, _read_limit, _read_model, _write_limit, _write_model
+from verify._result.storage.flow import _read_limit, _write_limit
+from verify._result.storage.model import read_box, read_model, write_model
 from verify._result.storage.records import Record, read_bounds, write_bounds
 
 
 def write_disk(certificate: DiskCertificate) -> Record:
     specification = certificate.specification
     return {
-        "model": _write_model(specification.model),
+        "model": write_model(specification.model),
         "initial": None if certificate.is_global else specification.initial,
         "bounds": write_bounds(specification.bounds),
         "require": list(map(_write_limit, specification.limits)),
@@ -29,10 +30,8 @@ def write_disk(certificate: DiskCertificate) -> Record:
 
 
 def read_disk(fields: Fields, graph: Graph) -> DiskCertificate:
-    model, bounds = _read_model(fields, graph), read_bounds(fields)
-    initial = (
-        np.tile([-np.inf, np.inf], (len(bounds), 1)) if fields["initial"] is None else _read_box(fields, "initial")
-    )
+    model, bounds = read_model(fields, graph), read_bounds(fields)
+    initial = np.tile([-np.inf, np.inf], (len(bounds), 1)) if fields["initial"] is None else read_box(fields, "initial")
     if not len(initial) == len(bounds) == model.n_states:
         raise ValueError("initial and bounds must have a pair for each state")
     limits = tuple(map(_read_limit, fields.parts("require")))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torch_sa._shared import Floats, Graph
+from torch_sa._shared import Graph
 from verify._check.flow.certificate import (
     Convergence,
     Core,
@@ -22,6 +22,8 @@ from verify._check.small_gain.conditions import SmallGain
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.fields import Fields
+from verify._result.storage.landing import read_region, write_region
+from verify._result.storage.model import read_box, read_model, write_model
 from verify._result.storage.records import (
     Record,
     read_bounds,
@@ -39,7 +41,7 @@ _MOST_PAVINGS, _MOST_BYTES = 1000, 2**27
 def write_flow(certificate: FlowCertificate) -> Record:
     specification, model = certificate.specification, certificate.specification.model
     return {
-        "model": None if model.is_plain else _write_model(model) | {"graph": write_graph(model.graph)},
+        "model": None if model.is_plain else write_model(model) | {"graph": write_graph(model.graph)},
         "bounds": write_bounds(specification.bounds),
         "equilibrium": specification.equilibrium,
         **_write_proof(certificate),
@@ -49,7 +51,7 @@ def write_flow(certificate: FlowCertificate) -> Record:
 def read_flow(fields: Fields, graph: Graph) -> FlowCertificate:
     model = ClosedLoop.of(graph)
     if fields["model"] is not None:
-        model = replace(_read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=graph)
+        model = replace(read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=graph)
     specification = Specification.within(model, read_bounds(fields), fields.numbers("equilibrium"))
     if specification.equilibrium.shape != (graph.n_inputs,) or model.n_states != graph.n_inputs:
         raise ValueError("the graph, the model and the equilibrium differ in their number of states")
@@ -61,7 +63,7 @@ def read_flow(fields: Fields, graph: Graph) -> FlowCertificate:
 def write_reach(certificate: ReachCertificate) -> Record:
     specification = certificate.specification
     return {
-        "model": _write_model(specification.model),
+        "model": write_model(specification.model),
         "initial": specification.initial,
         "bounds": write_bounds(specification.bounds),
         "avoid": [{"bounds": write_bounds(box)} for box in specification.avoid],
@@ -76,12 +78,12 @@ def write_reach(certificate: ReachCertificate) -> Record:
 
 
 def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
-    model, boxes = _read_model(fields, graph), list(map(read_bounds, fields.parts("avoid")))
+    model, boxes = read_model(fields, graph), list(map(read_bounds, fields.parts("avoid")))
     if any(box.shape != (model.n_states, 2) for box in boxes):
         raise fields.fault("avoid", "boxes with a pair for each state")
     specification = Specification(
         model=model,
-        initial=_read_box(fields, "initial"),
+        initial=read_box(fields, "initial"),
         bounds=read_bounds(fields),
         avoid=np.array(boxes).reshape(len(boxes), model.n_states, 2),
         limits=tuple(map(_read_limit, fields.parts("require"))),
@@ -97,52 +99,11 @@ def read_reach(fields: Fields, graph: Graph) -> ReachCertificate:
         settings=_read_settings(fields.part("settings")),
         core=None if fields["core"] is None else _read_core(fields.part("core")),
         pavings=_read_pavings(fields),
-        box=None if fields["box"] is None else _read_box(fields, "box"),
+        box=None if fields["box"] is None else read_box(fields, "box"),
         counterexample=None
         if fields["counterexample"] is None
         else _read_counterexample(fields.part("counterexample"), model),
     )
-
-
-def _read_box(fields: Fields, key: str) -> Floats:
-    box = np.zeros((0, 2)) if fields[key] == [] else fields.numbers(key, 2)
-    if box.shape[1] != 2:
-        raise fields.fault(key, "a list of pairs")
-    return box
-
-
-def _write_model(model: ClosedLoop) -> Record:
-    stored = ["n_states", "n_plant_states", "parameters", "disturbances", "dt", "n_roundings"]
-    stored += ["digest"] * bool(model.digest)
-    rates = model.rates and write_graph(model.rates)
-    return {key: getattr(model, key) for key in stored} | {"names": model.value_names, "rates": rates}
-
-
-def _read_model(file: Fields, graph: Graph) -> ClosedLoop:
-    fields = file.part("model")
-    is_continuous = fields["rates"] is not None
-    model = ClosedLoop(
-        n_states=fields.index("n_states"),
-        n_plant_states=fields.index("n_plant_states"),
-        parameters=_read_box(fields, "parameters"),
-        disturbances=_read_box(fields, "disturbances"),
-        value_names=fields.words("names"),
-        graph=graph,
-        rates=read_graph(fields.part("rates"), False) if is_continuous else None,
-        dt=fields.number("dt") if is_continuous else None,
-        n_roundings=fields.index("n_roundings"),
-        is_narrow=file["version"] < 3 and fields.index("n_roundings") > 0,
-        digest=fields.word("digest") if "digest" in fields else "",
-    )
-    n_values = len(model.parameters) + len(model.disturbances)
-    if model.n_roundings > len(model.disturbances) or len(model.value_names) != n_values - model.n_roundings:
-        raise fields.fault("names", "one name for each uncertain value but the roundings")
-    if (
-        graph.n_inputs != model.n_states + n_values
-        or not 0 < model.n_states <= len(graph.outputs) + model.n_plant_states <= 2**20
-    ):
-        raise ValueError("the model's graph does not fit its states and uncertain values")
-    return model
 
 
 def _write_limit(limit: Limit) -> Record:
@@ -183,8 +144,10 @@ def _read_settings(fields: Fields) -> Settings:
 
 
 def _write_core(core: Core) -> Record:
-    record = {key: value for key, value in vars(core).items() if key != "small_gain"}
+    record = {key: value for key, value in vars(core).items() if key not in ("small_gain", "region")}
     record |= {"paving": _write_paving(core.paving), "convergence": _write_convergence(core)}
+    if core.region:
+        record["region"] = write_region(core.region)
     if claim := core.small_gain:
         ranges = claim.ranges.reshape(len(claim.ranges), -1)
         record["small_gain"] = vars(claim) | {"cuts": write_bytes(claim.cuts), "ranges": ranges}
@@ -205,8 +168,9 @@ def _read_core(fields: Fields) -> Core:
         paving=_read_paving(fields.part("paving")),
         convergence=None if fields["convergence"] is None else _read_convergence(fields.part("convergence")),
         settling=fields.index("settling"),
-        settles_in=None if fields["settles_in"] is None else _read_box(fields, "settles_in"),
+        settles_in=None if fields["settles_in"] is None else read_box(fields, "settles_in"),
         small_gain=_read_small_gain(fields.part("small_gain")) if "small_gain" in fields else None,
+        region=read_region(fields.part("region")) if "region" in fields else None,
     )
 
 
@@ -246,7 +210,7 @@ def _read_paving(fields: Fields) -> Paving:
     return Paving(
         origin=fields.numbers("origin"),
         frame=fields.numbers("frame", 2),
-        box=_read_box(fields, "box"),
+        box=read_box(fields, "box"),
         cuts=read_bytes(fields, "cuts"),
         ranks=ranks.view(_RANK).astype(np.uint32),
         work=fields.index("work"),

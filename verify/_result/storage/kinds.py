@@ -67,9 +67,9 @@ def _is_new_to_reach(certificate: Certificate | ReachCertificate) -> bool:
     return bool(certificate.grid) or not specification.converge or counts
 
 
-def _has_small_gain(certificate: Certificate | ReachCertificate) -> bool:
+def _has_a_newer_core(certificate: Certificate | ReachCertificate) -> bool:
     core = certificate.core if isinstance(certificate, FlowCertificate | ReachCertificate) else None
-    return bool(core and core.small_gain)
+    return bool(core and (core.small_gain or core.region))
 
 
 def write_body(certificate: Certificate | ReachCertificate) -> Record:
@@ -82,7 +82,7 @@ def write_body(certificate: Certificate | ReachCertificate) -> Record:
             stored.version,
             3 * _is_new_to_reach(certificate),
             _version_for(certificate.specification),
-            3 * _has_small_gain(certificate),
+            3 * _has_a_newer_core(certificate),
         ),
         "method": stored.method,
         "graph": write_graph(graph),

@@ -11,7 +11,7 @@ from verify._check.lifted.certificate import Chart, Domain, LiftedCertificate, P
 from verify._check.lifted.uncertain import Stage, UncertainCertificate
 from verify._model.specification import Specification
 from verify._result.storage.fields import Fields
-from verify._result.storage.flow import _read_model, _write_model
+from verify._result.storage.model import read_model, write_model
 from verify._result.storage.records import (
     Record,
     read_bounds,
@@ -62,14 +62,14 @@ def read_uncertain(fields: Fields, graph: Graph) -> UncertainCertificate:
 
 def write_question(specification: Specification) -> Record:
     return {
-        "model": _write_model(specification.model) | {"graph": write_graph(specification.model.graph)},
+        "model": write_model(specification.model) | {"graph": write_graph(specification.model.graph)},
         "bounds": write_bounds(specification.bounds),
         "equilibrium": specification.equilibrium,
     }
 
 
 def read_question(fields: Fields, nominal: Graph) -> Specification:
-    model = replace(_read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=nominal)
+    model = replace(read_model(fields, read_graph(fields.part("model").part("graph"), False)), guide=nominal)
     equilibrium = fields.numbers("equilibrium")
     if not len(equilibrium) == model.n_states == nominal.n_inputs:
         raise ValueError("the graph, the model and the equilibrium differ in their number of states")

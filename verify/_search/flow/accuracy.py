@@ -31,7 +31,7 @@ class Trial:
         proof, core = propagation.proof.snapshot(), propagation.proof.proved_core
         test = proof.test_for(proof.open(frame, box(most), timed))
         self._test = replace(test, latest=min(test.latest, max(propagation.latest, test.earliest)), rows=0)
-        self._bisection = Bisection(propagation.proof.mapper, 4 * len(core.cells.tree) - 3 if core else 1)
+        self._bisection = Bisection(propagation.proof.mapper, 4 * core.n_tubes - 3 if core else 1)
         self._loop, self._is_timed, self._box, self._most = proof.loop, timed, box, most
         self._error_margin = propagation.error_margin
 

@@ -136,7 +136,7 @@ class BranchAndBound:
     def proves_at_once(self) -> bool:
         """Whether about as few cells as the core needed prove the whole box."""
         core, nodes = self._propagation.proof.proved_core, self.tree.leaves
-        left = 4 * len(core.cells.tree) - 3 if core else 1
+        left = 4 * core.n_tubes - 3 if core else 1
         while 0 < len(nodes) <= left:
             left, nodes = left - len(nodes), self.round(nodes).halves
         return self.partition.is_complete

@@ -45,7 +45,13 @@ def highest_cube(proof: FlowProof) -> float:
     """The half-width of the largest cube that is proved, or the core's."""
     assert proof.proved_core is not None
     cubes = [each.cells for each in proof.partitions if each.is_complete and not (each.timed or each.recursive)]
-    return max(float(np.abs(cells.tree.box[: proof.loop.n]).max()) for cells in [proof.proved_core.cells, *cubes])
+    loop, core = proof.loop, proof.proved_core
+    size = float(np.abs(core.cells.tree.box[: loop.n]).max())
+    for _ in range(TUNING.most_shrinkings if core.region else 0):  # such a core need not fill its box
+        if core.cells.tree.covers(np.r_[cube(loop.n, size), loop.model.parameters]):
+            break
+        size *= TUNING.shrinking
+    return max([size, *(float(np.abs(cells.tree.box[: loop.n]).max()) for cells in cubes)])
 
 
 def _climb(propagation: Propagation, most: float, rungs: tuple[float, ...]) -> float:

@@ -16,6 +16,7 @@ from verify._runtime.outcome import joined
 from verify._search import reasons
 from verify._search.diagnosis import Diagnosis
 from verify._search.flow.hints import Hints
+from verify._search.flow.landing import RegionSource
 from verify._search.flow.mapping import MapSearch
 from verify._search.flow.reach import ReachSearch
 from verify._search.flow.survey import Survey
@@ -36,8 +37,9 @@ class FullReachSearch(ReachSearch):
         call: Call,
         earlier: CheckedReach | None = None,
         hints: Hints | None = None,
+        source: RegionSource | None = None,
     ) -> None:
-        super().__init__(specification, guess, equilibrium, call, earlier, hints)
+        super().__init__(specification, guess, equilibrium, call, earlier, hints, source)
         self._cells, self._advice = MapSearch(specification, call, earlier), _Advice(specification)
         self._must_converge, jumps = (
             specification.converge and specification.steps is None,

@@ -30,10 +30,11 @@ from verify._search.flow.falsification import Falsifier, Runs, Trials
 from verify._search.flow.frames import state_frame
 from verify._search.flow.hints import Hints
 from verify._search.flow.horizon import accurate, over_a_horizon
+from verify._search.flow.landing import LandingSearch, RegionSource
 from verify._search.flow.orders import Sweeping
 from verify._search.flow.pavings import GrowingPaving
 from verify._search.flow.samples import Sampler
-from verify._search.flow.terminal import CoreSearch, arrival_test
+from verify._search.flow.terminal import arrival_test
 from verify._search.flow.tuning import TUNING
 from verify._search.method import Method
 from verify._search.outlook import Growth
@@ -46,7 +47,8 @@ _BOXES = "proving ever larger parts of the box"
 class ReachSearch(Method):
     """`equilibrium` is that of the nominal loop nearest the `guess`, or None if none was found or none is needed.
 
-    It goes on from an `earlier` answer to the same question, or tries the cells of `hints` first.
+    It goes on from an `earlier` answer to the same question, or tries the cells of `hints` first. Without a terminal
+    set of its own, it lands in a region of the `source`.
     """
 
     name = "flow"
@@ -59,9 +61,11 @@ class ReachSearch(Method):
         call: Call,
         earlier: CheckedReach | None = None,
         hints: Hints | None = None,
+        source: RegionSource | None = None,
     ) -> None:
         self.specification, self.guess, self.equilibrium, self.call = specification, guess, equilibrium, call
         self._diagnosis, self._hints, self._work = Diagnosis(specification), hints, Work()
+        self._source = source
         self.cause: str | None = None
         self._obstacle: str | None = None
         self._undefined: str | None = None
@@ -232,7 +236,8 @@ class ReachSearch(Method):
         else:
             self._enter("looking for a terminal set about the equilibrium")
             loop = self._hinted(FlowLoop(self.specification, self._dynamics.settings(4 * self._arrival)))
-            self._cores, self._next = CoreSearch(loop, self._dynamics, self.call.test_cells, True), self._find_core
+            self._cores = LandingSearch(loop, self._dynamics, self.call.test_cells, self._source, records=True)
+            self._next = self._find_core
 
     def _hinted(self, loop: FlowLoop) -> FlowLoop:
         return self._hints.suited(loop) if self._hints else loop

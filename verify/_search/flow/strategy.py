@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_sa._shared import Floats
+from verify._check.certificate import Rejected
 from verify._check.checker import Checked, check_proof
 from verify._check.flow.proof import FlowProof, Partition
 from verify._check.flow.region import FlowRegion, loop_of
@@ -21,10 +22,10 @@ from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.failures import Explanation
 from verify._search.flow.frames import region_frame, state_frame
 from verify._search.flow.hints import Hints
+from verify._search.flow.landing import LandingSearch, RegionSource
 from verify._search.flow.orders import HeaviestFirst, Order, Sweeping
 from verify._search.flow.pavings import GrowingPaving
 from verify._search.flow.samples import Sampler
-from verify._search.flow.terminal import CoreSearch
 from verify._search.flow.tuning import TUNING
 from verify._search.method import Method
 from verify._search.scheduler import Contender
@@ -56,10 +57,12 @@ class RegionSearch(_Part):
     """Its own steps find the terminal set and the cubes. Then its two pavings go on from them.
 
     It goes on from the flow method's last region in the search's history, or tries the cells of `hints` first.
+    Without a terminal set of its own, it lands in a region of the `source`.
     """
 
-    def __init__(self, search: Search, hints: Hints | None = None) -> None:
+    def __init__(self, search: Search, hints: Hints | None = None, source: RegionSource | None = None) -> None:
         super().__init__(search)
+        self._source = source
         self._hints, self._next, self.volume = hints, self._examine, 0.0
         self._offered: Checked | None = None
         self._ranked, self._offered_at, self._on_offer = -1, 0, 0
@@ -121,7 +124,13 @@ class RegionSearch(_Part):
         self._offered_at = self.all_work + spent() - begun
 
     def _advance(self) -> None:
-        self._next()
+        """A core of its own may yet give no region: that needs a cube which returns to itself in one piece."""
+        try:
+            self._next()
+        except Rejected as fault:
+            if self._offered or self._next != self._climb or not self._cores.turn_to_the_source():
+                raise
+            self.search.rejection, self._hints, self._next = str(fault), None, self._find_core
 
     def _examine(self) -> None:
         search, specification = self.search, self.search.specification
@@ -138,7 +147,9 @@ class RegionSearch(_Part):
             search.obstacle, self.is_finished = reasons.CHATTER, True
         else:
             loop = self._hints.suited(loop) if self._hints else loop
-            self._cores = CoreSearch(loop, dynamics, search.call.test_cells, within=specification.bounds)
+            self._cores = LandingSearch(
+                loop, dynamics, search.call.test_cells, self._source, within=specification.bounds
+            )
             self._next = self._find_core
             self.stage = "looking for a terminal set about the equilibrium"
 

@@ -54,6 +54,11 @@ class CoreSearch:
         has_none = bool(gain and gain.is_finished and not gain.core and not self._reserve)
         return not self.proof and (self.is_finished or (is_slow and has_none))
 
+    @property
+    def has_failed_at_length(self) -> bool:
+        """Whether a long pass has found nothing either."""
+        return self.is_failing and self._passes >= len(TUNING.tubes)
+
     def step(self) -> None:
         stays_put = self._stays_put()
         if self._small_gain is None and self._passes >= self._passes_before_small_gain(stays_put):

@@ -64,6 +64,13 @@ class Tuning:
     rival_work: float = 6 * SECOND  # ... for so much work, and taken if ...
     narrower: float = 0.95  # ... its ultimate bound is at most this share
     many_states: int = 7  # from which a few cuts hardly help a box or its cones, so small gain comes first
+    # A core within another method's region
+    ample_region: float = 0.25  # of the scales, in the mean over its sides
+    landing_work: tuple[float, float] = (4 * SECOND, 60 * SECOND)  # after which one is taken: an ample one, and any
+    landing_room: float = 2.0  # times the ball about the box of the scales
+    most_shrinkings: int = 40  # of the region's bounds, until they keep the limits
+    landing_boxes: tuple[float, ...] = (1, 4 / 3, 2, 4)  # times the largest cube in the region; each is paved with ...
+    landing_nodes: int = 2048  # ... at most so many nodes
     # The cubes about it
     cube_factors: tuple[float, ...] = (64.0, 8.0, 2.0, 1.25)
     steepest: int = 8  # power of a cell's size with which the cells of a box grow fewer; about 10 for the Crazyflie
