@@ -10,7 +10,8 @@ from __future__ import annotations
 
 from functools import partial
 
-from verify._check.lifted.certificate import LiftedCertificate
+from torch_sa._shared import Polynomial
+from verify._check.lifted.certificate import LiftedCertificate, Proof
 from verify._search.agenda import Task
 from verify._search.lifted import lure, sectors
 from verify._search.lifted.diagnosis import other_equilibria, unstable_slopes
@@ -67,18 +68,24 @@ class GlobalSearch(Programs):
 
     def _solve(self, setting: Setting) -> None:
         self.search.report(f"global stability with {setting.relaxation}")
-        program = Program(setting.scales)
-        margin, lyapunov = program.scalar(), setting.candidate(program)
-        conditions = {
-            "positive": setting.positive(program, lyapunov, margin),
-            "decrease": setting.vanishing(program, lyapunov - setting.after(lyapunov), margin),
-        }
-        unknowns = program.maximise(margin, self.search.solver)
-        if min(condition.slack(unknowns) for condition in conditions.values()) > 0:
-            proofs = {name: condition.proof(unknowns) for name, condition in conditions.items()}
-            graph, chart = self.search.loop.graph, setting.lifting.chart
-            certificate = LiftedCertificate(graph, chart, lyapunov.at(unknowns), None, None, proofs)
+        if found := global_lyapunov(self.search, setting):
+            (lyapunov, proofs), graph, chart = found, self.search.loop.graph, setting.lifting.chart
+            certificate = LiftedCertificate(graph, chart, lyapunov, None, None, proofs)
             offer(self.search, certificate, str(setting.relaxation))
+
+
+def global_lyapunov(search: Search, setting: Setting) -> tuple[Polynomial, dict[str, Proof]] | None:
+    """A function that is positive and decreases everywhere, with the proofs of both; or None if none has a margin."""
+    program = Program(setting.scales)
+    margin, lyapunov = program.scalar(), setting.candidate(program)
+    conditions = {
+        "positive": setting.positive(program, lyapunov, margin),
+        "decrease": setting.vanishing(program, lyapunov - setting.after(lyapunov), margin),
+    }
+    unknowns = program.maximise(margin, search.solver)
+    if not min(condition.slack(unknowns) for condition in conditions.values()) > 0:
+        return None
+    return lyapunov.at(unknowns), {name: condition.proof(unknowns) for name, condition in conditions.items()}
 
 
 def global_setting(search: Search, relaxation: Relaxation) -> Setting:

@@ -18,12 +18,12 @@ from verify._search.agenda import Task
 from verify._search.lifted import ellipsoids
 from verify._search.lifted.bisection import Bisection
 from verify._search.lifted.ellipsoids import Invariant, log_size
+from verify._search.lifted.globally import global_lyapunov
 from verify._search.lifted.relaxation import Relaxation
 from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.shape import Shape
 from verify._search.lifted.stepping import Programs, Solve
 from verify._search.lifted.uncertain_setting import Aim, Family, UncertainSetting
-from verify._search.sos.program import Program
 from verify._search.sos.solvers import work_of_block
 from verify._search.state import Search
 from verify._work import pay
@@ -125,16 +125,8 @@ class UncertainGlobally(UncertainPrograms):
 
     def _converge(self, relaxation: Relaxation, setting: UncertainSetting) -> None:
         self.search.report(f"global stability with {describe(relaxation)}")
-        program = Program(setting.scales)
-        margin, lyapunov = program.scalar(), setting.candidate(program)
-        conditions = {
-            "positive": setting.positive(program, lyapunov, margin),
-            "decrease": setting.vanishing(program, lyapunov - setting.after(lyapunov), margin),
-        }
-        unknowns = program.maximise(margin, self.search.solver)
-        if min(condition.slack(unknowns) for condition in conditions.values()) > 0:
-            proofs = {name: condition.proof(unknowns) for name, condition in conditions.items()}
-            stage = Stage(setting.lifting.chart, lyapunov.at(unknowns), proofs)
+        if found := global_lyapunov(self.search, setting):
+            stage = Stage(setting.lifting.chart, *found)
             self.search.offer(self.certificate((stage,), None, None), describe(relaxation))
 
     def _bound(self, relaxation: Relaxation, work: float) -> Task | None:
