@@ -16,13 +16,17 @@ U = TypeVar("U")
 
 @dataclass(eq=False)
 class Call:
-    """`on_line` takes each line of progress, and `on_gain` is told of each better result."""
+    """`on_line` takes each line of progress, and `on_gain` is told of each better result.
+
+    A caller that asks only whether the box is proved turns off `narrows`, and gets the first ultimate bound found.
+    """
 
     deadline: Deadline = field(default_factory=Deadline)
     workers: Workers = field(default_factory=Workers)
     on_line: Callable[[str], None] = lambda _: None
     on_gain: Callable[[], None] = lambda: None
     started: float = field(default_factory=time.monotonic)
+    narrows: bool = True
 
     def report(self, line: str) -> None:
         self.on_line(line)

@@ -58,8 +58,9 @@ class LandingSearch(CoreSearch):
         source: RegionSource | None,
         records: bool = False,
         within: Floats | None = None,
+        narrows: bool = True,
     ) -> None:
-        super().__init__(loop, dynamics, mapper, records, within)
+        super().__init__(loop, dynamics, mapper, records, within, narrows)
         self._source, self._own_work, self._other_work, self._is_exhausted = source, 0, 0, False
         self._regions: Regions | None = None
 

@@ -236,7 +236,9 @@ class ReachSearch(Method):
         else:
             self._enter("looking for a terminal set about the equilibrium")
             loop = self._hinted(FlowLoop(self.specification, self._dynamics.settings(4 * self._arrival)))
-            self._cores = LandingSearch(loop, self._dynamics, self.call.test_cells, self._source, records=True)
+            self._cores = LandingSearch(
+                loop, self._dynamics, self.call.test_cells, self._source, records=True, narrows=self.call.narrows
+            )
             self._next = self._find_core
 
     def _hinted(self, loop: FlowLoop) -> FlowLoop:

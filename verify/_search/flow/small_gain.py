@@ -28,15 +28,23 @@ from verify._work import spent
 class SmallGainSearch:
     """`core` is what it has found once it `is_finished`. Its ranges keep the limits of `specification`.
 
-    If the equilibrium `stays_put`, a contraction makes it the ending.
+    If the equilibrium `stays_put`, a contraction makes it the ending. Unless it `narrows`, it does so only for the
+    sake of a contraction.
     """
 
     def __init__(
-        self, loop: FlowLoop, specification: Specification, dynamics: Dynamics, mapper: Map, stays_put: bool
+        self,
+        loop: FlowLoop,
+        specification: Specification,
+        dynamics: Dynamics,
+        mapper: Map,
+        stays_put: bool,
+        narrows: bool = True,
     ) -> None:
         self._loop, self._specification, self._dynamics, self._mapper = loop, specification, dynamics, mapper
         self._stays_put, self._may_contract = stays_put, not (loop.model.n_roundings or dynamics.is_on_a_jump)
         self._next: Callable[[], None] = self._begin
+        self._narrows = narrows
         self._open, self._cuts, self._kept = [loop.model.parameters], list[int](), list[tuple[Floats, Kept]]()
         self._narrowings, self._narrowing_work, self._contracts = list[int](), 0, False
         self.core: Core | None = None
@@ -54,6 +62,8 @@ class SmallGainSearch:
         """Whether no other core could say much more: it contracts if it may, and is near the linear bound."""
         if self.core is None or self._contracts != self._may_contract:
             return False
+        if not self._narrows:
+            return True
         linear = over_all_steps(np.array([kept.linear[: self._loop.n] for _, kept in self._kept]))
         least = np.ptp(linear, axis=1) + TUNING.negligible * self._dynamics.scales
         return bool((np.ptp(self._hull(self._pieces), axis=1) / least).mean() < TUNING.sharp)
@@ -101,7 +111,8 @@ class SmallGainSearch:
     def _narrow(self) -> None:
         """Another round while that pays, and else a halving of every piece."""
         begun, widths = spent(), np.ptp(self._hull(self._pieces), axis=1)
-        is_done = len(self._narrowings) >= TUNING.most_narrowings or (self._stays_put and self._is_contraction())
+        is_done = len(self._narrowings) >= TUNING.most_narrowings or not (self._narrows or self._may_contract)
+        is_done = is_done or ((self._stays_put or not self._narrows) and self._is_contraction())
         if not is_done and (widths > TUNING.negligible * self._dynamics.scales).any():
             cuts, pieces = [0], self._narrowed(self._pieces, 0)
             took = spent() - begun

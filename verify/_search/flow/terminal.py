@@ -32,16 +32,23 @@ class CoreSearch:
 
     A step is one of the search by small gain, or one pass over the sizes of a box. Only `reach`, which `records`, lets
     a loop with switches merely settle. A core that only settles is kept in reserve while a better is sought. Where
-    tubes may leave the bounds, `within` has those that a terminal set by small gain must keep all the same.
+    tubes may leave the bounds, `within` has those that a terminal set by small gain must keep all the same. Unless
+    it `narrows`, any ultimate bound will do.
     """
 
     def __init__(
-        self, loop: FlowLoop, dynamics: Dynamics, mapper: Map, records: bool = False, within: Floats | None = None
+        self,
+        loop: FlowLoop,
+        dynamics: Dynamics,
+        mapper: Map,
+        records: bool = False,
+        within: Floats | None = None,
+        narrows: bool = True,
     ) -> None:
         self.loop, self.dynamics, self.mapper, self._records = loop, dynamics, mapper, records
         self._must_converge = not (loop.model.is_uncertain or (records and loop.model.has_jumps))
         self._can_be_finer = 0 < loop.settings.substeps * 2 * TUNING.finer <= TUNING.most_substeps
-        self._passes, self.is_finished = 0, False
+        self._passes, self._narrows, self.is_finished = 0, narrows, False
         self._kept = loop.specification if within is None else replace(loop.specification, bounds=within)
         self._small_gain: SmallGainSearch | None = None
         self._reserve: Core | None = None
@@ -62,7 +69,9 @@ class CoreSearch:
     def step(self) -> None:
         stays_put = self._stays_put()
         if self._small_gain is None and self._passes >= self._passes_before_small_gain(stays_put):
-            self._small_gain = SmallGainSearch(self.loop, self._kept, self.dynamics, self.mapper, stays_put)
+            self._small_gain = SmallGainSearch(
+                self.loop, self._kept, self.dynamics, self.mapper, stays_put, self._narrows
+            )
         found = self._small_gain
         if found and not found.is_finished:
             found.step()
@@ -197,7 +206,7 @@ class CoreSearch:
     ) -> Core:
         """The core with the narrowest box to settle in that the spare work finds."""
         best = paving_of(frame, tree, tubes), 0, over_all_steps(tubes.hull)
-        with at_most(TUNING.spare_work):
+        with at_most(TUNING.spare_work * self._narrows):
             for steps, hull, finer, returns in tighten(
                 self.loop, self.dynamics, frame, tree, self.mapper, error_margin
             ):
