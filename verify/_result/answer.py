@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,15 +18,14 @@ from verify._check.flow.reach import CheckedReach, check_reach
 from verify._check.region import Ending
 from verify._model import wording
 from verify._model.counting import close_as_asked
-from verify._model.loop import ClosedLoop, identical
+from verify._model.loop import identical
 from verify._model.names import labels
 from verify._model.plants.plant import Plant
 from verify._model.requirements import Requirement
 from verify._model.specification import Specification
 from verify._model.wording import Rounding
-from verify._result.rechecking import rechecked
-from verify._result.report import Row, Verdict, Words, bounds_row, ending_rows, ending_words, uncertainty_rows
-from verify._result.storage.file import Contents, write_certificate
+from verify._result.report import Row, Words, bounds_row, ending_rows, ending_words, uncertainty_rows
+from verify._result.single import SingleProof
 from verify._runtime.outcome import Finding
 from verify._simulation.rollouts import Simulator, simulator_for
 
@@ -37,7 +36,7 @@ _MOST_LISTED = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Answer(Verdict):
+class Answer(SingleProof[CheckedReach]):
     """The verdict of `reach` on a box of starts. It is immutable, and prints as a short report.
 
     A box has a row (low, high) for each state. With neither `certified` nor a `counterexample`, the question is
@@ -56,13 +55,8 @@ class Answer(Verdict):
     _paused: Any = None
     _finding: Finding = Finding.UNDECIDED
 
-    @cached_property
-    def _checked(self) -> CheckedReach | None:
-        return rechecked(check_reach, self._proof) if isinstance(self._proof, ReachCertificate) else self._proof
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        proof = self._proof.certificate if isinstance(self._proof, CheckedReach) else self._proof
-        return Answer, tuple(proof if field.name == "_proof" else getattr(self, field.name) for field in fields(self))
+    def _check(self, certificate: ReachCertificate) -> CheckedReach:
+        return check_reach(certificate)
 
     @property
     def _core(self) -> ProvedCore | None:
@@ -218,13 +212,9 @@ class Answer(Verdict):
 
         With neither, it raises ValueError.
         """
-        if self._checked is None or not self._has_findings:
+        if not self._has_findings:
             raise ValueError(f"nothing was proved or refuted: {self.reason}")
-        write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)
-
-    @property
-    def _loop(self) -> ClosedLoop:
-        return self._specification.model
+        super().save(path)
 
     @property
     def _title(self) -> str:

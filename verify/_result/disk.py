@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,15 +16,14 @@ from verify._check.disk.conditions import CheckedDisk, check_disk
 from verify._model import wording
 from verify._model.changes import OpenedLoop
 from verify._model.closing import close_loop
-from verify._model.loop import ClosedLoop, identical
+from verify._model.loop import identical
 from verify._model.names import labels
 from verify._model.plants.plant import Plant
 from verify._model.specification import Specification
 from verify._model.wording import Rounding
 from verify._result.page import Row
-from verify._result.rechecking import rechecked
-from verify._result.report import Verdict, Words, bounds_row, uncertainty_rows
-from verify._result.storage.file import Contents, write_certificate
+from verify._result.report import Words, bounds_row, uncertainty_rows
+from verify._result.single import SingleProof
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +48,7 @@ def question_rows(specification: Specification, names: tuple[str, ...]) -> Itera
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiskResult(Verdict):
+class DiskResult(SingleProof[CheckedDisk]):
     """That the loop keeps its limits and converges under every dynamic uncertainty up to `size`, which may be 0."""
 
     reason: str
@@ -60,13 +57,8 @@ class DiskResult(Verdict):
     _notes: tuple[str, ...] = ()
     _names: tuple[str, ...] = ()
 
-    @cached_property
-    def _checked(self) -> CheckedDisk | None:
-        return rechecked(check_disk, self._proof) if isinstance(self._proof, DiskCertificate) else self._proof
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        proof = self._proof.certificate if isinstance(self._proof, CheckedDisk) else self._proof
-        return DiskResult, tuple(proof if each.name == "_proof" else getattr(self, each.name) for each in fields(self))
+    def _check(self, certificate: DiskCertificate) -> CheckedDisk:
+        return check_disk(certificate)
 
     @property
     def certified(self) -> bool:
@@ -104,20 +96,6 @@ class DiskResult(Verdict):
         opened = OpenedLoop.of(close_loop(controller, plant), plant)
         is_there = self._checked is None or np.array_equal(opened.sent, self._checked.certificate.sent)
         return is_there and identical(opened.model, self._loop)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the certificate atomically, for `load` to check again."""
-        if self._checked is None:
-            raise ValueError(f"nothing was certified: {self.reason}")
-        write_certificate(Contents(self._checked.certificate, self._notes, self._names), path, self._checked.meter)
-
-    @property
-    def _has_findings(self) -> bool:
-        return self.certified
-
-    @property
-    def _loop(self) -> ClosedLoop:
-        return self._specification.model
 
     @property
     def _title(self) -> str:

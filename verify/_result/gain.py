@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,14 +17,13 @@ from verify._check.lifted.lifting import Lifting
 from verify._check.lifted.response import Response
 from verify._model import wording
 from verify._model.closing import close_loop
-from verify._model.loop import ClosedLoop, identical
+from verify._model.loop import identical
 from verify._model.names import labels
 from verify._model.outputs import read_outputs, with_outputs
 from verify._model.plants.plant import Plant
 from verify._model.specification import Specification
-from verify._result.rechecking import rechecked
-from verify._result.report import Row, Verdict, Words, bounds_row, uncertainty_rows
-from verify._result.storage.file import Contents, write_certificate
+from verify._result.report import Row, Words, bounds_row, uncertainty_rows
+from verify._result.single import SingleProof
 from verify._runtime.outcome import Finding
 
 if TYPE_CHECKING:
@@ -33,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class L2Gain(Verdict):
+class L2Gain(SingleProof[CheckedGain]):
     """The verdict of `l2_gain`. It is immutable, and prints as a short report.
 
     Attributes:
@@ -49,13 +47,8 @@ class L2Gain(Verdict):
     _names: tuple[str, ...] = ()
     _finding: Finding = Finding.UNDECIDED
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the certificate, and no verdict."""
-        return vars(replace(self, _proof=getattr(self._proof, "certificate", self._proof)))
-
-    @cached_property
-    def _checked(self) -> CheckedGain | None:
-        return rechecked(check_gain, self._proof) if isinstance(self._proof, GainCertificate) else self._proof
+    def _check(self, certificate: GainCertificate) -> CheckedGain:
+        return check_gain(certificate)
 
     @property
     def certified(self) -> bool:
@@ -83,24 +76,10 @@ class L2Gain(Verdict):
         """Whether this result is about exactly this loop and these outputs, which are traced again."""
         return identical(self._loop, with_outputs(close_loop(controller, plant), plant, read_outputs(output)))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the certificate atomically, for `load` to check again. If nothing is certified, raise ValueError."""
-        if not (checked := self._checked):
-            raise ValueError(f"nothing was certified: {self.reason}")
-        write_certificate(Contents(checked.certificate, self._notes, self._names), path, checked.meter)
-
     @cached_property
     def _response(self) -> Response:
         assert self._checked is not None
         return Response(Lifting(self._checked.loop, replace(self._checked.certificate.storage.chart, steps=1)))
-
-    @property
-    def _loop(self) -> ClosedLoop:
-        return self._specification.model
-
-    @property
-    def _has_findings(self) -> bool:
-        return self.certified
 
     @property
     def _title(self) -> str:
@@ -121,7 +100,10 @@ class L2Gain(Verdict):
         if stays_in is not None:
             yield "stays in", wording.spans(stays_in, names, wording.Rounding.OUTWARDS)
         if self.certified:
-            yield "linearised", f"about {self._response.peak:.4g}, for the nominal loop; not part of the claim"
+            if self._response.is_kinked:
+                yield "linearised", "no one gain, as a kink lies on the equilibrium"
+            else:
+                yield "linearised", f"about {self._response.peak:.4g}, for the nominal loop; not part of the claim"
             yield "proof", self._description
 
     def _in_words(self) -> Words:
@@ -136,7 +118,7 @@ class L2Gain(Verdict):
         return Words("proved", summary, outside, "Only the bound is proved. The curve is that of the linearised loop.")
 
     def _picture(self) -> bytes | None:
-        return super()._picture() if self.certified else None
+        return super()._picture() if self.certified and not self._response.is_kinked else None
 
     def _draw(self, figure: Figure) -> None:
         ax = figure.subplots()

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from flint import arb
 
 from torch_sa._shared import Floats
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.lifted.lifting import Lifting
+from verify._check.units import Neuron
 
 _FREQUENCIES = 400
+# A slope that varies by the second within this share of an argument is taken to jump there.
+_NEAR, _JUMP = 1e-13, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +23,14 @@ class Response:
     """From the disturbances to the outputs, for the middle of each parameter's range. At a kink, that of one side."""
 
     lifting: Lifting
+
+    @cached_property
+    def is_kinked(self) -> bool:
+        """Whether a kink of the loop or of an output lies on the equilibrium, or within rounding of it."""
+        neurons = [unit for units in self.lifting.loop.units for unit in units if isinstance(unit, Neuron)]
+        with exclusive_precision():
+            slopes = [each.function.slope(each.centre + arb(0, _NEAR) * (1 + abs(each.centre))) for each in neurons]
+            return any(slope.rad() > _JUMP * (1 + abs(slope.mid())) for slope in slopes)
 
     @cached_property
     def system(self) -> tuple[Floats, Floats, Floats, Floats]:

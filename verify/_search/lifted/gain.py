@@ -90,7 +90,7 @@ class GainSearch(UncertainPrograms):
 
     @property
     def _is_tight(self) -> bool:
-        least = 0 if self.search.linearisation.is_kinked else self._response.peak
+        least = 0 if self._response.is_kinked else self._response.peak
         return self.best is not None and self.best.certificate.bound <= (1 + SETTINGS.tight_gain) * least
 
     @cached_property

@@ -16,17 +16,12 @@ from verify._model.specification import Specification
 from verify._runtime.call import Call
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._search import reasons
-from verify._search.absorbing import AbsorbingSearch
 from verify._search.flow.reach import ReachSearch
-from verify._search.lifted.globally import GlobalSearch
-from verify._search.lifted.uncertain import UncertainGlobally
 from verify._search.margins.storage import StorageSearch
-from verify._search.methods import Verification
-from verify._search.scheduler import Contender
+from verify._search.methods import Verification, only_global
 from verify._search.state import Found, Search
 from verify._work import pay, spent
 
-_GLOBAL = GlobalSearch, UncertainGlobally, AbsorbingSearch
 _ONLY_SETTLES = "the loop is proved to settle in a box, but not to converge"
 
 
@@ -117,19 +112,15 @@ class BoxTrial(_Searched):
         return checked if checked and checked.certified else None, reason, self._reach.cause
 
 
-class _OnlyGlobal(Verification):
-    def _contenders(self) -> list[Contender]:
-        return [each for each in super()._contenders() if isinstance(each.method, _GLOBAL)]
-
-
 class GlobalTrial(_Searched):
     def __init__(self, specification: Specification, point: Floats, *others: Any) -> None:
         super().__init__(specification, *others)
         asked = Specification.within(specification.model, specification.bounds, point)
-        self._whole = _OnlyGlobal(Search(asked, call=self._call), "auto")
+        self._whole = Verification(Search(asked, call=self._call), "auto")
 
     def _search(self) -> tuple[Found | None, str, str | None]:
-        reason, search = self._whole.run(), self._whole.search
+        with only_global():
+            reason, search = self._whole.run(), self._whole.search
         found = search.history[-1] if search.history and search.history[-1].checked.region.is_global else None
         return found, search.remarks[0] if search.remarks else reason, self._whole.cause
 
