@@ -7,7 +7,7 @@ import torch
 from loops import autonomous, stop_after
 
 from torch_sa import SATanh
-from verify import verify
+from verify import Plant, verify
 
 SIGMA = SATanh()
 
@@ -32,6 +32,19 @@ def test_a_start_that_diverges_is_named():
 
 def test_a_drift_that_rounds_to_zero_is_no_equilibrium():
     assert "also has an equilibrium" not in reason_of(lambda x: x - 0.5 * x * torch.sigmoid(-x * x))
+
+
+@pytest.mark.parametrize(
+    ("law", "highest", "cause"),
+    [
+        ("a*x1 - 0.5*tanh(x1)", 1.01, r"for a = 1.01, in simulation, the trajectory from \(.*\) moves away"),
+        ("0.5*x1 + a*(tanh(x1 - 10) + tanh(10))", 5.0, r"for a = 5, the loop also has an equilibrium at"),
+        ("0.5*x1 + a*(tanh(x1) - tanh(1.01*x1))", 0.9, r"sectors alone cannot prove convergence, since for a = 0.7"),
+    ],
+)
+def test_under_uncertainty_the_values_are_named_too(law, highest, cause):
+    plant = Plant.from_equations([law], parameters={"a": (0.5, highest)})
+    assert re.search(cause, verify(None, plant, method="lifted", progress=stop_after(1)).reason)
 
 
 def test_slopes_that_destabilise_are_named():

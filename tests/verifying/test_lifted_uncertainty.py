@@ -80,6 +80,11 @@ def test_the_damper_is_global():
     assert verify(case.controller, case.plant, time_limit=None).is_global
 
 
+def test_the_search_for_a_region_does_not_start_at_the_size_of_a_faint_disturbance():
+    plant = equations(["0.5*x1 + x1^2 + w"], disturbances={"w": (-1e-9, 1e-9)})
+    assert lifted(None, plant, bounds=[(-1, 1)], progress=stop_after(1)).volume() > 1e-3
+
+
 def test_a_region_under_a_disturbance():
     """The loop can run away from 0.4, and can stay at 0.1."""
     result = lifted(None, equations(["0.5*x1 + x1^2 + w"], disturbances={"w": (-0.04, 0.04)}))

@@ -80,8 +80,8 @@ class Linearisation:
         """A state beside the equilibrium whose trajectory does not converge."""
         return self.counterexample((1e-6,), far=1e-2)
 
-    def counterexample(self, sizes: tuple[float, ...], far: float) -> str | None:
-        """A state at one of these distances, in units of the frame, whose trajectory settles elsewhere or goes far."""
+    def counterexample(self, sizes: tuple[float, ...], far: float, may_settle: bool = False) -> str | None:
+        """A state at one of these distances, in units of the frame, whose trajectory goes far or settles elsewhere."""
         graph, centre, inverse = self.loop.graph, self.loop.equilibrium, np.linalg.inv(self.frame).T
         starts = centre + np.concatenate([directions(len(centre), 32) * size for size in sizes]) @ self.frame.T
         states, spent = starts, 0.0
@@ -96,10 +96,10 @@ class Linearisation:
                 away = distance > 1e-3 * initial
                 diverged = ~(distance < far)
                 settled = away & (np.linalg.norm((states - before) @ inverse, axis=1) <= 1e-12 * distance)
-            if (found := np.flatnonzero(diverged | settled)).size:
+            if (found := np.flatnonzero(diverged if may_settle else diverged | settled)).size:
                 fate = "moves away" if diverged[found[0]] else f"settles at {show(states[found[0]])}"
                 return f"in simulation, the trajectory from {show(starts[found[0]])} {fate}"
-            going = distance > 1e-6 * np.minimum(initial, 1)
+            going = (distance > 1e-6 * np.minimum(initial, 1)) & ~settled
             starts, states, initial = starts[going], states[going], initial[going]
             if not len(states) or spent > _SIMULATION_WORK:
                 break

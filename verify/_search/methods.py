@@ -20,6 +20,7 @@ from verify._search.absorbing import AbsorbingSearch
 from verify._search.flow.hints import Hints
 from verify._search.flow.landing import Regions
 from verify._search.flow.strategy import RegionSearch
+from verify._search.lifted.diagnosis import UncertainDiagnosis
 from verify._search.lifted.globally import GlobalSearch
 from verify._search.lifted.strategy import LiftedSearch
 from verify._search.lifted.uncertain import UncertainGlobally, UncertainRegionally
@@ -52,6 +53,7 @@ class Verification:
         self._flow = RegionSearch(search, hints, self._regions if method == "auto" else None)
         self._lifted: LiftedSearch | None = None
         self._global: Method | None = None
+        self._diagnosis: UncertainDiagnosis | None = None
         self._scheduler: Scheduler | None = None
         self._growth = Growth(search.volume)
         self.cause: str | None = None
@@ -117,7 +119,7 @@ class Verification:
         return reasons.stopped(search, "no region was sought") if _ONLY_GLOBAL.get() else reasons.finished(search)
 
     def _wanted(self, contenders: list[Contender]) -> list[Contender]:
-        kinds = (GlobalSearch, UncertainGlobally, AbsorbingSearch) if _ONLY_GLOBAL.get() else Method
+        kinds = (GlobalSearch, UncertainGlobally, UncertainDiagnosis, AbsorbingSearch) if _ONLY_GLOBAL.get() else Method
         return [each for each in contenders if isinstance(each.method, kinds)]
 
     @property
@@ -133,7 +135,8 @@ class Verification:
         elif self._global:
             search.remarks = [reasons.not_global(search)]
         elif not (search.specification.model.is_plain or np.isfinite(search.bounds).any()):
-            search.remarks = [reasons.NO_GLOBAL_CLAIM]
+            found = self._diagnosis.found if self._diagnosis else None
+            search.remarks = [reasons.no_global_claim(search.specification.model, found)]
 
     def _contenders(self) -> list[Contender]:
         search, contenders = self.search, []
@@ -171,6 +174,8 @@ class Verification:
             waiting = Contender(settling, lambda: float(all(each.is_finished for each in absorbing)))
             is_wanted = self.method == "lifted" or search.specification.model.is_disturbed
             contenders = [Contender(converging), *contenders, *[waiting] * is_wanted]
+            self._diagnosis = UncertainDiagnosis(search)
+            contenders.append(Contender(self._diagnosis, due=SECOND))
         due = _LEAD * bool(contenders)
         if self.method == "lifted":
             search.obstacle = reasons.hopeless(search.linearisation) or reasons.NO_ELLIPSOID

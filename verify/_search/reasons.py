@@ -36,11 +36,6 @@ QUANTISED = (
     "the loop is quantised, and is not seen to converge within a step of the equilibrium, though it would without "
     "the quantiser; reach proves a box that it settles in"
 )
-NO_GLOBAL_CLAIM = (
-    "nothing is proved from every state: under uncertainty that needs a quadratic V for the neurons' sectors, or a "
-    "stable linear loop with bounded terms and a proof from all of its absorbing box; neither is tried with exact "
-    "sampling or rounding"
-)
 CHATTER = (
     "the equilibrium lies on a switch, so the loop may chatter about it and never converge; "
     "reach proves a box that it settles in"
@@ -222,6 +217,17 @@ def not_global(search: Search) -> str:
     return "global stability was not proved at the degrees tried"
 
 
+def no_global_claim(model: ClosedLoop, found: str | None) -> str:
+    """For a loop that is not plain. `found` is what stands in the way, if that is known."""
+    if model.rates is not None or model.n_roundings:
+        return f"a proof from every state is not tried with {not_carried(model)}"
+    return "nothing is proved from every state: " + (
+        found
+        or "that needs a quadratic V for the neurons' sectors, or a stable linear loop with bounded terms and a proof "
+        "from all of its absorbing box"
+    )
+
+
 def stopped(search: Search, cause: str) -> str:
     failure = [f"solver failure: {search.failure}; try another solver"] if search.failure else []
     return joined(cause, *failure, search.oversized and too_large(search.oversized), *search.remarks)
@@ -234,6 +240,8 @@ def finished(search: Search) -> str:
     if not search.is_plain:
         if search.specification.model.is_plain and search.obstacle != CHATTER:
             return unproved_equilibrium(str(search.unproved_equilibrium))
+        if search.oversized and search.obstacle == NO_ELLIPSOID:
+            return joined(too_large(search.oversized), "try method='flow'", *search.remarks)
         return stopped(search, search.obstacle or f"the checker refuses a step of the proof: {search.rejection}")
     if search.oversized:
         return too_large(search.oversized)

@@ -38,7 +38,7 @@ class UncertainLoop(ShiftedLoop):
         if not (np.isfinite(self.ranges).all() and (self.ranges[:, 0] <= self.ranges[:, 1]).all()):
             raise Rejected("the range of an uncertain value is empty or not finite")
         middles = self.ranges[:, 0] / 2 + self.ranges[:, 1] / 2
-        nominal = _with_values(graph, middles)
+        nominal = with_values(graph, middles)
         pay_for_fixed_point(nominal)
         require_lipschitz(nominal)
         with exclusive_precision():
@@ -47,7 +47,7 @@ class UncertainLoop(ShiftedLoop):
         self._shift(graph, guess, Equilibrium(state, [tape]))
 
 
-def _with_values(graph: Graph, values: Floats) -> Graph:
+def with_values(graph: Graph, values: Floats) -> Graph:
     """The map from state to next state."""
     builder = Builder(graph.n_inputs - len(values))
     constants = builder.add(Affine.dense(np.zeros((len(values), 0)), builder.inputs[:0], values))

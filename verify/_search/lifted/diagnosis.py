@@ -5,18 +5,70 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
+from torch_sa._shared import Floats
 from verify._check.certificate import Rejected
+from verify._check.lifted.uncertain_loop import with_values
 from verify._check.loop import ShiftedLoop
 from verify._check.units import Neuron
+from verify._model import wording
 from verify._model.names import show
 from verify._search.forms import jacobian_with
 from verify._search.lifted.settings import SETTINGS
 from verify._search.linearisation import Linearisation
+from verify._search.method import Method
+from verify._search.state import Search
 from verify._simulation.equilibrium import fixed_points
 from verify._simulation.geometry import directions
 from verify._simulation.rollouts import work_to_simulate
-from verify._work import pay
+from verify._work import at_most, pay
+
+# In units of the linearisation's frame: the starts of a simulation, and where a trajectory has moved away.
+STARTS, FAR = (1e-2, 1.0, 10.0, 1e3), 1e8
+
+
+class UncertainDiagnosis(Method):
+    """A step holds the uncertain values at their middles, or at one corner of their ranges, and examines that loop.
+
+    A start that moves away is the search's counterexample. Anything else that is `found` leaves room for a global
+    ultimate bound.
+    """
+
+    name = "lifted"
+
+    def __init__(self, search: Search) -> None:
+        model = search.specification.model
+        low, high = np.r_[model.parameters, model.disturbances].T
+        corners = np.where(np.random.default_rng(0).integers(2, size=(SETTINGS.mixed_corners, len(low))), high, low)
+        cases = np.r_[[low / 2 + high / 2, high, low], corners]
+        self._search, self._cases = search, list(cases[np.sort(np.unique(cases, axis=0, return_index=True)[1])])
+        self._equilibria: str | None = None
+        self._slopes: str | None = None
+
+    @property
+    def found(self) -> str | None:
+        return self._search.counterexample or self._equilibria or self._slopes
+
+    def step(self) -> None:
+        with suppress(Rejected, ArithmeticError, LinAlgError):
+            self._examine(self._cases[0])
+        self._cases = self._cases[1:]
+        self.is_finished = not self._cases or bool(self._search.counterexample)
+
+    def _examine(self, values: Floats) -> None:
+        search, model = self._search, self._search.specification.model
+        graph, nominal = with_values(model.graph, values), search.linearisation
+        pay(1e6 * search.lifted_size + 60 * work_to_simulate(graph, graph.n_inputs + 7))
+        for point in fixed_points(graph, nominal.loop.equilibrium[None], np.abs(nominal.frame).max(axis=1)):
+            near, case = Linearisation(ShiftedLoop(graph, point)), wording.named_values(model, values)
+            if not self._equilibria and (others := other_equilibria(near)):
+                self._equilibria = f"for {case}, {others}"
+            if not self.found and (slopes := unstable_slopes(near)):
+                self._slopes = f"sectors alone cannot prove convergence, since for {case}, {slopes}"
+            with at_most(SETTINGS.corner_work):
+                start = near.counterexample(STARTS, FAR, may_settle=True)
+                search.counterexample = start and f"for {case}, {start}"
 
 
 def other_equilibria(linearisation: Linearisation) -> str | None:

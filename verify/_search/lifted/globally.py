@@ -14,7 +14,7 @@ from torch_sa._shared import Polynomial
 from verify._check.lifted.certificate import LiftedCertificate, Proof
 from verify._search.agenda import Task
 from verify._search.lifted import lure, sectors
-from verify._search.lifted.diagnosis import other_equilibria, unstable_slopes
+from verify._search.lifted.diagnosis import FAR, STARTS, other_equilibria, unstable_slopes
 from verify._search.lifted.relaxation import Relaxation, Setting, offer
 from verify._search.lifted.settings import SETTINGS
 from verify._search.lifted.stepping import Programs, Solve
@@ -46,7 +46,7 @@ class GlobalSearch(Programs):
 
     def _diagnose(self) -> None:
         search, near = self.search, self.search.linearisation
-        search.counterexample = other_equilibria(near) or near.counterexample((1e-2, 1.0, 10.0, 1e3), far=1e8)
+        search.counterexample = other_equilibria(near) or near.counterexample(STARTS, FAR)
         search.unstable_slopes = None if search.counterexample else unstable_slopes(near)
 
     def _with_sectors(self) -> None:

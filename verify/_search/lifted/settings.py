@@ -19,6 +19,8 @@ class Settings:
     largest_definition: float = 1e3  # cancelling by a definition multiplies the solver's error by its size
     named_equilibria: int = 3  # that a failed global proof tries to confirm
     slope_flips: int = 200  # from each side, in the search for slopes that destabilise
+    mixed_corners: int = 2  # of the uncertain values' ranges, examined beside the middle, the lowest and the highest
+    corner_work: float = 0.4 * SECOND  # for the simulation at each
     # The bisection for a first region
     trials: int = 16
     precision: float = 1.1  # a factor in the dilation
@@ -36,6 +38,7 @@ class Settings:
     # Ellipsoids under uncertainty
     thinnest: float = 1e-2  # the first guess's shortest axis, beside its longest
     least_excursion: float = 1e-9  # in units of the linearisation's frame
+    first_region: float = 1 / 64  # in the same units; about smaller excursions, a region is first tried at this size
     cheap_block: int = 20  # up to this size the rate is found finely, which gains a few per cent
     rate_strides: int = 6  # each quarters 1 - rate
     settling_share: float = 0.7  # of a region's level; at its very edge the stages would gain next to nothing

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import numpy as np
+
 from torch_sa._shared import Affine, Floats
 from verify._check.certificate import Rejected
 from verify._check.checker import check
@@ -108,6 +110,16 @@ class UncertainGlobally(UncertainPrograms):
         self._for_aim = for_aim
         self.tasks = tuple(partial(self._build, each) for each in self.relaxations(for_aim is Aim.CONVERGENCE))
 
+    def step(self) -> None:
+        if self.search.counterexample:
+            self.is_finished = True
+        else:
+            super().step()
+
+    @property
+    def next_work(self) -> float:
+        return 0.0 if self.search.counterexample else super().next_work
+
     def _build(self, relaxation: Relaxation) -> Task | None:
         is_bound = self._for_aim is Aim.BOUND
         solves = 30 if is_bound else 2 if relaxation == Relaxation() else 20
@@ -155,8 +167,12 @@ class UncertainRegionally(UncertainPrograms):
             return None
         self.search.report(f"a region with {describe(relaxation)}")
         grow = partial(self._grow, relaxation, share, None, SETTINGS.reframings)
+        near = self.search.linearisation.frame
         if self._best or self.aim is Aim.CONVERGENCE:
-            return partial(grow, self.search.linearisation.frame)
+            return partial(grow, near)
+        small = SETTINGS.first_region * min(1, Shape.ball(near).room(self.search.limits)) * near
+        if share < 1 and np.linalg.norm(np.linalg.solve(small, self.excursions), 2) < 0.5:
+            return partial(grow, small)
 
         def about(found: Invariant | None) -> Task | None:
             return partial(grow, found.stages[0].chart.frame / math.sqrt(share)) if found else None
