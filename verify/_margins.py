@@ -26,6 +26,7 @@ from verify._result.disk import DiskResult
 from verify._result.margins import Margins, Proof
 from verify._result.result import Result, Round
 from verify._runtime.memory import require_room_to_trace
+from verify._runtime.outcome import LOCAL_DISK
 from verify._search import sizes
 from verify._search.margins.strategy import MarginSearch
 from verify._search.margins.trials import Proved
@@ -89,14 +90,15 @@ def read_question(loop: ClosedLoop, plant: Plant, initial: Any, bounds: Any, req
 
 def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margins:
     proved = {each.name: each.proofs[each.value] for each in search.figures if each.value is not None}
-    unproved = f"the search for the unchanged loop's proof ended: {search.delay.failure or cause}"
+    unproved = f"the search for the unchanged loop's proof ended: {search.why_unproved(cause)}"
     if not proved:
-        return replace(empty, reason=f"the unchanged loop is not proved: {search.delay.failure or cause}")
+        return replace(empty, reason=f"the unchanged loop is not proved: {search.why_unproved(cause)}")
     values = {each.name: each.value for each in search.figures} | {"disk": search.disk.value and search.disk.value[0]}
     values["tolerance"] = search.tolerance.value and search.tolerance.value[0]
     if not values["tolerance"] and empty._loop.is_uncertain and search.delay.proofs:
         values["tolerance"], proved["tolerance"] = 1.0, search.delay.proofs[0]
     proved |= {f"delay {steps}": proof for steps, proof in search.delay.proofs.items() if steps < values["delay"]}
+    proved |= {LOCAL_DISK: local.proofs[local.value]} if (local := search.local_disk).value else {}
     proofs = {name: _result(each) for name, each in proved.items()}
     proofs |= {"phase": proofs["disk"]} if "disk" in proofs else {}
 

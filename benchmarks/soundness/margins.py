@@ -15,8 +15,8 @@ import torch
 
 from verify import Plant, Requirement, load, margins
 
-FAMILIES = ("global", "saturated", "bent plant", "two inputs", "parameter", "trimmed", "disturbed")
-FIGURES = ("gain", "delay", "disk", "tolerance")
+FAMILIES = ("global", "saturated", "bent plant", "two inputs", "parameter", "trimmed", "disturbed", "cancelling")
+FIGURES = ("gain", "delay", "disk", "local disk", "tolerance")
 RUNS, STEPS = 512, 1500
 
 
@@ -54,6 +54,8 @@ class Loop:
         pushed = (u - self.trim).clamp(-self.saturation, self.saturation) @ self.b.to(x).T
         if self.family == "bent plant":
             pushed = pushed * torch.cos(x[..., :1]) + 0.5 * x * torch.sin(x[..., -1:])
+        if self.family == "cancelling":  # sectors allow these no disk from the whole box
+            pushed = pushed + self.radius * (torch.tanh(x / self.radius) - torch.tanh(1.01 * x / self.radius))
         free = x @ self.a.to(x).T
         return (free if p is None else p[..., None] * free) + pushed + (0 if w is None else w[..., None])
 
@@ -65,10 +67,10 @@ class Loop:
         plant = Plant(self.step, self.n, self.m, **ranges)
         return margins(self.controller, plant, time_limit=time_limit, progress=False, **question)
 
-    def fails(self, actuator, tolerance=1.0):
+    def fails(self, actuator, tolerance=1.0, radius=None):
         """Whether some trajectory breaks a limit or, with no disturbance, does not come to rest."""
         rng = np.random.default_rng(0)
-        sizes = 10 ** rng.uniform(-2, 3, (RUNS, 1)) if self.family == "global" else self.radius
+        sizes = 10 ** rng.uniform(-2, 3, (RUNS, 1)) if self.family == "global" else radius or self.radius
         x = torch.tensor(sizes * rng.choice([-1.0, 1.0], (RUNS, self.n)))
         p, w = (torch.tensor(tolerance * half * rng.choice([-1.0, 1.0], RUNS)) for half in self.spread)
         motion = np.zeros((2, RUNS))
@@ -90,8 +92,9 @@ class Loop:
             return self.fails(lambda u: factors * u)
         if figure == "delay":
             return any(self.fails(delayed(steps, shape)) for steps in range(value + 1))
-        if figure == "disk":
-            return any(self.fails(attack(value, self.trim, rng, shape)) for attack in (all_pass, bursts))
+        if figure in ("disk", "local disk"):
+            size, radius = value if figure == "local disk" else (value, None)
+            return any(self.fails(attack(size, self.trim, rng, shape), 1.0, radius) for attack in (all_pass, bursts))
         return self.fails(lambda u: u, value)
 
 
@@ -140,6 +143,8 @@ def bursts(size, trim, rng, shape):
 def overstated(figure, value):
     if figure == "gain":
         return value[0] / 1.2, value[1] * 1.2
+    if figure == "local disk":
+        return min(1.5 * value[0], 1.99), value[1]
     return {"delay": value + 1, "disk": min(1.5 * value, 1.99), "tolerance": 1.5 * value}[figure]
 
 
@@ -151,7 +156,9 @@ def attacked(family, seed, time_limit):
         for proof in found.proofs.values():
             proof.save(path := Path(folder) / "proof")
             assert load(path).certified
-    proved = {figure: value for figure in FIGURES if (value := getattr(found, figure)) is not None}
+    proved = {figure: value for figure in FIGURES if (value := getattr(found, figure, None)) is not None}
+    if local := found.proofs.get("local disk"):
+        proved["local disk"] = local.size, float(local.initial.max())
     return {
         name: (loop.breaks(name, value), loop.breaks(name, overstated(name, value))) for name, value in proved.items()
     }

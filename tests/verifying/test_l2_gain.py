@@ -72,6 +72,7 @@ def test_the_worst_parameter_counts_and_an_output_may_read_the_input():
     [
         (Plant.from_equations(["0.5*x1"]), {}, "no disturbance"),
         (disturbed("0.5*x1 + w + p", parameters={"p": (-1, 1)}), {}, "a parameter moves the equilibrium"),
+        (disturbed("0.5*x1 + w + p*(tanh(x1 + 1) - 0.7615941559557649)", parameters={"p": (0, 0.1)}), {}, "rounding"),
         (disturbed("w - x1", dt=0.1, discretisation="exact"), {}, "cannot carry exact sampling"),
         (disturbed("0.5*x1 + w + 0.1*floor(x1 + 0.5)"), {}, "cannot carry a jump"),
         (disturbed("1.5*x1 + w"), {}, "unstable equilibrium"),
@@ -86,6 +87,14 @@ def test_a_failure_names_its_cause(plant, options, cause, tmp_path):
     result.report(tmp_path / "page.html")
     with pytest.raises(ValueError, match="nothing was certified"):
         result.save(tmp_path / "proof")
+
+
+def test_a_kink_on_the_equilibrium_has_no_linearised_gain(near):
+    """Its sides have the gains 2 and 5."""
+    result = l2_gain(None, disturbed("0.5*x1 + 0.3*max(x1, 0) + w"), "x1")
+    assert 5 <= result.bound <= 5.1
+    assert "no one gain, as a kink" in str(result)
+    assert "about 2, for the nominal loop" in str(near)
 
 
 def test_bad_outputs_are_named():

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -50,6 +51,23 @@ def test_a_saturating_controller_has_less_gain_margin_than_its_linearisation():
     assert f"gain_u1 in [{found.gain[0]}, {found.gain[1]}]" in str(found.proofs["gain"])
 
 
+def test_a_box_without_a_disk_margin_gets_that_of_a_smaller_one(tmp_path):
+    """The two neurons nearly cancel, which their sectors see only near the equilibrium."""
+
+    def stop_at_a_disk(line):
+        if line.startswith("local disk: proved"):
+            raise KeyboardInterrupt
+
+    plant = Plant.from_equations(["1.2*x1 + u1 + 2*tanh(x1) - 2*tanh(1.01*x1)"])
+    found = margins(GAIN, plant, [(-1, 3)], progress=stop_at_a_disk)
+    assert (found.disk, found.phase, "disk" in found.proofs) == (None, None, False)
+    found.save(tmp_path)
+    local = load(tmp_path / "local-disk.cert")
+    assert local.initial.tolist() in ([[-share, 3 * share]] for share in (0.25, 0.125))
+    assert f"{local.size}, with a phase of" in str(found)
+    assert f"is proved only from the box {local.initial[0].tolist()}" in str(found)
+
+
 def test_the_tolerance_of_a_disturbance():
     plant = Plant.from_equations(["0.5*x1 + w"], disturbances={"w": (-0.1, 0.1)})
     found = margins(None, plant, [(0, 0)], bounds=[(-1, 1)], progress=False)
@@ -89,12 +107,13 @@ def test_ctrl_c_keeps_what_is_proved():
 
 
 @pytest.mark.parametrize(
-    ("controller", "cause"), [(GAIN / 7, "unstable equilibrium"), (lambda x: -torch.tanh(x), "also has an equilibrium")]
+    ("controller", "cause"),
+    [(GAIN / 7, "unstable equilibrium"), (lambda x: -torch.tanh(x), "equilibrium at.*pass initial")],
 )
 def test_a_loop_with_no_margin_gets_one_line(controller, cause, tmp_path):
     found = margins(controller, SCALAR, progress=False)
     assert (found.gain, found.delay, found.disk, found.phase, found.tolerance, found.proofs) == (*[None] * 5, {})
-    assert cause in str(found)
+    assert re.search(cause, str(found))
     assert "\n" not in str(found)
     found.report(tmp_path / "page.html")
     with pytest.raises(ValueError, match=cause):

@@ -20,7 +20,7 @@ from verify._result.margins import Margins
 from verify._result.result import Result
 
 _FILES = {"certificate": "certificate.cert", "report": "report.txt", "page": "report.html", "plot": "region.png"}
-_MARGIN, _MARGINS_PLOT = re.compile(r"(gain|delay(-[0-9]+)?|disk|tolerance)\.cert"), "margins.png"
+_MARGIN, _MARGINS_PLOT = re.compile(r"(gain|delay(-[0-9]+)?|(local-)?disk|tolerance)\.cert"), "margins.png"
 # Saving on the way may take this share of the run's time, and so many seconds more.
 _SAVING_SHARE, _SAVING_SECONDS = 0.05, 1.0
 

@@ -36,13 +36,17 @@ def phase_of(size: float) -> float:
     return float(math.floor(degrees * 10**places) / 10**places)
 
 
-def question_rows(specification: Specification, names: tuple[str, ...]) -> Iterator[Row]:
-    shown = labels(names, specification.model.n_states) if names else []
+def starts_of(specification: Specification, names: tuple[str, ...]) -> str:
     if is_global(specification):
-        yield "initial", "every state"
-    else:
-        yield "initial", wording.spans(specification.initial, shown, Rounding.INWARDS)
-        yield bounds_row(specification.bounds, shown)
+        return "every state"
+    shown = labels(names, specification.model.n_states) if names else []
+    return wording.spans(specification.initial, shown, Rounding.INWARDS)
+
+
+def question_rows(specification: Specification, names: tuple[str, ...]) -> Iterator[Row]:
+    yield "initial", starts_of(specification, names)
+    if not is_global(specification):
+        yield bounds_row(specification.bounds, labels(names, specification.model.n_states) if names else [])
     yield from (("require", wording.requirement(limit)) for limit in specification.limits)
     yield from uncertainty_rows(specification.model)
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L2Gain(SingleProof[CheckedGain]):
-    """The verdict of `l2_gain`. It is immutable, and prints as a short report.
+    """The verdict of `l2_gain`. It is immutable, prints as a short report, and has `save` and `report` as others do.
 
     Attributes:
         reason: why nothing is certified or, if something is, why the search went no further.

@@ -15,11 +15,11 @@ from verify._model.names import plain
 from verify._model.plants.discretisation import with_reading
 from verify._model.specification import Specification
 from verify._result.answer import Answer
-from verify._result.disk import DiskResult, phase_of, question_rows
+from verify._result.disk import DiskResult, phase_of, question_rows, starts_of
 from verify._result.page import MarginsPart, Page, Row
 from verify._result.report import Verdict, Words, line
 from verify._result.result import Result
-from verify._runtime.outcome import Edge
+from verify._runtime.outcome import LOCAL_DISK, Edge
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,13 +64,16 @@ class Margins(Verdict):
 
     @property
     def proofs(self) -> dict[str, Proof]:
-        """Each margin's checked result by its name, and those of shorter delays as "delay 0" and so on."""
+        """Each margin's checked result by its name, and those of shorter delays as "delay 0" and so on.
+
+        If the initial box gets no disk margin, "local disk" may have one, its `size`, for a smaller box, its `initial`.
+        """
         return dict(self._proofs)
 
     @property
     def certified(self) -> bool:
         """Whether any margin is proved, if only a delay of no steps."""
-        return any(proof.certified for proof in self._proofs.values())
+        return bool(self._proofs) and all(proof.certified for proof in self._proofs.values())
 
     def plot(self, figure: Figure | None = None) -> Figure:
         """Draw the proved margins beside the linearisation's and the failures, in a new figure or an empty one."""
@@ -160,6 +163,11 @@ class Margins(Verdict):
             if name in self._causes:
                 parts.append(
                     f"{'none is proved' if getattr(self, name) is None else 'the next try ended'}: {self._causes[name]}"
+                )
+            if name == "disk" and isinstance(local := self._proofs.get(LOCAL_DISK), DiskResult) and local.size:
+                parts.append(
+                    f"{local.size:.4g}, with a phase of {phase_of(local.size):.4g} deg, is proved only from the box "
+                    f"{starts_of(local._specification, self._names)}; see proofs[{LOCAL_DISK!r}]"
                 )
             yield from ((name, part) for part in parts)
 

@@ -37,6 +37,10 @@ def joined(*parts: str | None) -> Reason:
     return Reason("; ".join(filter(None, parts)), next(findings, Finding.UNDECIDED))
 
 
+# The name of the disk margin for a smaller box than was asked about.
+LOCAL_DISK = "local disk"
+
+
 class Edge(NamedTuple):
     """The size of a change at which the loop is seen to fail, and what is seen."""
 

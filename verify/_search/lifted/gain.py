@@ -40,6 +40,11 @@ _MOVED = (
     "a parameter moves the equilibrium or the outputs there, and the claim needs one start that is at rest for all "
     "parameters; fix that parameter, or declare it a disturbance"
 )
+_MOVED_BY_ROUNDING = (
+    "a parameter may move the equilibrium by a rounding error, as when it multiplies the output of a network whose "
+    "biases are cancelled in floating point, and the claim needs one start that is exactly at rest for all parameters; "
+    "fix that parameter, or use a network without biases about an equilibrium at the origin"
+)
 _NOT_KEPT = (
     "no ellipsoid was found within the bounds that the loop is proved to stay in; widen the bounds, or narrow the "
     "disturbances"
@@ -82,7 +87,7 @@ class GainSearch(UncertainPrograms):
                 return f"the bound is within {SETTINGS.tight_gain:.0%} of the linearisation's gain"
         oversized = search.oversized and reasons.too_large(search.oversized)
         if self.best:
-            return joined("no program gave a lower bound", oversized)
+            return joined("no other program gave a smaller bound", oversized)
         failure = search.failure and f"solver failure: {search.failure}"
         refusal = search.rejection and f"the checker refuses a step of the proof: {search.rejection}"
         missing = _NOT_KEPT if self._has_bounds and not self._invariant else _NO_STORAGE
@@ -109,6 +114,16 @@ class GainSearch(UncertainPrograms):
         near = self.search.linearisation
         pushes = self._size * self._response.system[1]
         return ellipsoids.reached(near, pushes) if pushes.any() else near.frame
+
+    @property
+    def _is_seen_to_move(self) -> bool:
+        """Whether the next state or an output differs beyond rounding between the ends of a parameter's range."""
+        loop, frame = self.loop, self.search.linearisation.frame
+        middles = loop.ranges.mean(axis=1)
+        values = middles + np.concatenate([np.diag(ends - middles)[: loop.n_parameters] for ends in loop.ranges.T])
+        moved = loop.graph(np.c_[np.tile(loop.equilibrium, (len(values), 1)), values])
+        beside = loop.graph(np.c_[loop.equilibrium + frame.T, np.tile(middles, (len(frame), 1))])
+        return bool((np.ptp(moved, axis=0) > 1e-11 * np.abs(beside).max(axis=0)).any())
 
     def _begin(self, relaxation: Relaxation) -> Task | None:
         """On the ellipsoid if there is one, since all that holds at every state holds there too."""
@@ -152,7 +167,7 @@ class GainSearch(UncertainPrograms):
         description = f"{describe(relaxation)}, " + ("on an invariant ellipsoid" if found else "at every state")
         setting = self.family(relaxation).on(self._frame, Aim.GAIN, end, self._size)
         if not setting.is_at_rest:
-            search.obstacle = _MOVED
+            search.obstacle = _MOVED if self._is_seen_to_move else _MOVED_BY_ROUNDING
             return
         taken, given = (float(energy(setting.points).mean()) for energy in energies(setting.lifting))
         guess = max(self._response.peak, math.sqrt(given / taken) / 10) or 1.0

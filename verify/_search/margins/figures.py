@@ -37,6 +37,9 @@ class Figure(Method):
     def _work_on(self, value: Any) -> float:
         return self._trials[value].work if value in self._trials else 0.0
 
+    def standing(self, value: Any) -> str | None:
+        return self._trials[value].standing if value in self._trials else None
+
     def _try(self, value: Any, until: float) -> Trial:
         """What a trial has proved is kept, even if the search is stopped just then."""
         if value not in self._trials:

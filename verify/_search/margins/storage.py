@@ -37,6 +37,7 @@ _ROOM, _MOST_ROUNDS, _MOST_PIECES, _DEEPEST = 1.04, 24, 128, 20
 _NARROW = 1e-7
 # The objective is minimised to this share, and a margin below the last counts as none.
 _ACCURACY, _LEAST_MARGIN = 0.02, 1e-10
+_AT_EVERY_STEP = ", which a disk margin must keep at every step"
 _NO_STORAGE = "no quadratic storage function fits the sectors of the loop's nonlinearities"
 
 
@@ -124,10 +125,12 @@ class _Piece:
             self._room = conditions.room(asked, loop).astype(float)
         self._urgency = np.full(len(self._room), 0.1)
         if not (self._room > 0).all():
-            raise Failed(f"{self._limit(int(self._room.argmin()))} is not proved to hold at the equilibrium")
+            raise Failed(f"the equilibrium is not proved to keep {self._limit(int(self._room.argmin()))}")
 
     def _limit(self, index: int) -> str:
-        return wording.limit_named(self._asked, index, self._asked.model.state_names)
+        asked, n = self._asked, self._loop.n
+        is_timed = index >= n and not asked.limits[index - n].is_permanent
+        return wording.limit_named(asked, index, asked.model.state_names) + _AT_EVERY_STEP * is_timed
 
     def widen(self) -> Storage | None:
         """One round. Returns the storage function once the radii hold."""

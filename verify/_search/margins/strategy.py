@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,9 @@ from verify._model.names import show
 from verify._model.plants.plant import Plant
 from verify._model.specification import Specification
 from verify._runtime.call import Call
+from verify._runtime.outcome import LOCAL_DISK, joined
 from verify._search import reasons, sizes
+from verify._search.diagnosis import instability
 from verify._search.flow.dynamics import Dynamics
 from verify._search.margins.failures import Failures
 from verify._search.margins.figures import SHORT, Figure, Ladder, Steps, Way, short_of
@@ -33,6 +36,9 @@ from verify._work import SECOND, Work, pay
 
 # Each step of delay needs a proof of its own, so a loop that no delay is seen to upset gets only so many.
 _DELAYS_WITHOUT_FAILURE = 10
+# A disk that the whole box does not allow is sought on halves of it, down to this many halvings. They end at this
+# share of the disk that fails, and each must gain the last factor. Round guesses.
+_HALVINGS, _USEFUL, _GAIN = 8, 0.25, 1.5
 _NO_INPUT = "the plant reads no input"
 
 
@@ -54,6 +60,7 @@ class MarginSearch:
         self.delay = Steps(self._most_delay, "delay", lambda steps: self._trial(Change(delay=steps)), call.report)
         self.gain = Ladder(self._gain_ways, "gain", lambda ends: self._trial(Change(gain=ends)), call.report)
         self.disk = Ladder(self._disk_ways, "disk", lambda size: self._disk_trial(*size), call.report)
+        self.local_disk = Ladder(self._local_ways, LOCAL_DISK, lambda both: self._disk_trial(*both), call.report)
         self.tolerance = Ladder(
             self._tolerance_ways, "tolerance", lambda factor: self._trial(Change(tolerance=factor[0])), call.report
         )
@@ -65,9 +72,21 @@ class MarginSearch:
         def once_proved() -> float:
             return float(self.delay.value is not None)
 
+        def without_a_disk() -> float:
+            return once_proved() * (self.disk.is_finished and self.disk.value is None)
+
         contenders = [Contender(self.delay), Contender(self.gain, once_proved), Contender(self.tolerance, once_proved)]
-        contenders.append(Contender(self.disk, due=1))
+        contenders += [Contender(self.disk, due=1), Contender(self.local_disk, without_a_disk)]
         return until_stopped(lambda: Scheduler(contenders, float).run(lambda: None), Work(), self._call.deadline)
+
+    def why_unproved(self, cause: str | None) -> str:
+        """Why the unchanged loop has no proof. `cause` is what stopped the search, if anything did."""
+        if self._point is not None and self.delay.failure and (unstable := instability(self._dynamics)):
+            return unstable
+        is_box = not is_global(self._specification)
+        more = "raise time_limit" + ", or ask about a smaller box" * is_box if cause == reasons.OUT_OF_TIME else None
+        remedy = None if is_box or self._point is None else "pass initial for the margins from a box of starts"
+        return joined(self.delay.failure or joined(cause, self.delay.standing(0), more), remedy)
 
     def seen(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """By the margins' names, the failures and the linearisation's margins, as far as they have been worked out."""
@@ -132,8 +151,26 @@ class MarginSearch:
     def _disk_ways(self, figure: Figure) -> Iterator[Way]:
         figure.failure = self._no_storage(self._loop) if self._has_input else _NO_INPUT
         if self._has_input and not (self.delay.is_finished and self.delay.value is None):
-            edge, _ = self.failures.disk, self.failures.phase
-            yield from [Way((0.0,), ((edge.value if edge else 2) / (1 + SHORT),))] * (not figure.failure)
+            most = self._most_disk
+            yield from [Way((0.0,), (most,))] * (not figure.failure)
+
+    def _local_ways(self, figure: Figure) -> Iterator[Way]:
+        """A value is a disk's size and a share of the box. Only one that is larger replaces that of a larger box."""
+        if is_global(self._specification) or not self._has_input or self._no_storage(self._loop):
+            return
+        most, before = self._most_disk, 0.0
+        for share in (0.5**count for count in range(1, _HALVINGS + 1)):
+            yield Way((_GAIN * before, share), (most, share))
+            size = figure.value[0] if figure.value else 0.0
+            if size >= _USEFUL * most or 0 < size == before:
+                return
+            before = size
+
+    @property
+    def _most_disk(self) -> float:
+        """The phase's failure is worked out too, for the report."""
+        edge, _ = self.failures.disk, self.failures.phase
+        return (edge.value if edge else 2) / (1 + SHORT)
 
     def _no_storage(self, loop: ClosedLoop) -> str | None:
         if loop.rates is not None:
@@ -151,15 +188,19 @@ class MarginSearch:
             )
         return None
 
-    def _disk_trial(self, size: float) -> Trial:
-        search = StorageSearch(self._specification, self._opened, size, self._centre, self._dynamics.scales)
-        return StorageTrial(search, self._loop, f"a dynamic uncertainty of size {size!r} on each input")
+    def _disk_trial(self, size: float, share: float = 1.0) -> Trial:
+        """With a `share` below 1, the box is scaled about the equilibrium."""
+        asked, centre = self._specification, self._centre[:, None]
+        asked = asked if share == 1 else replace(asked, initial=centre + share * (asked.initial - centre))
+        search = StorageSearch(asked, self._opened, size, self._centre, share * self._dynamics.scales)
+        change = f"a dynamic uncertainty of size {size!r} on each input"
+        return StorageTrial(search, self._loop, change + f", from 1/{1 / share:g} of the box's sides" * (share < 1))
 
     def _trial(self, change: Change) -> Trial:
         """From a box, by `reach`. For every state, by a storage function, which is quick, and else by `verify`."""
         plant, loop, guess, point = self._plant, self._loop, self._centre, self._point
         if is_changed := change != Change():
-            pay(SECOND / 5 + 2e4 * loop.graph.starts[-1] + 100 * work_to_simulate(loop.graph, loop.n_states))
+            _pay_for_tracing(loop)
             plant = change.of_plant(plant)
             loop = self._close(plant)
             guess = Change.padded(guess, self._loop, loop, self.failures.trim)
@@ -178,5 +219,10 @@ class MarginSearch:
         if not is_changed or self._no_storage(loop):
             return searched
         scales = Change.padded(self._dynamics.scales, self._loop, loop, self.failures.sizes)
+        _pay_for_tracing(loop)
         storage = StorageSearch(asked, OpenedLoop.of(loop, plant), 0.0, point, scales)
         return InTurn(StorageTrial(storage, loop, str(change)), searched)
+
+
+def _pay_for_tracing(loop: ClosedLoop) -> None:
+    pay(SECOND / 5 + 2e4 * loop.graph.starts[-1] + 100 * work_to_simulate(loop.graph, loop.n_states))

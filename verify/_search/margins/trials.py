@@ -43,10 +43,11 @@ class Proved:
 
 
 class Trial(ABC):
-    """It has ended once `proved` or `failure` is set."""
+    """It has ended once `proved` or `failure` is set. Until then, `standing` may say how far it has come."""
 
     proved: Proved | None = None
     failure: str | None = None
+    standing: str | None = None
     work: float = 0.0
 
     @abstractmethod
@@ -97,6 +98,10 @@ class _Searched(Trial):
 class _WholeBox(ReachSearch):
     """It ends when the whole box fails, since no part of it is wanted. Under a disturbance later tries may pass."""
 
+    @property
+    def stage(self) -> str:
+        return self._stage
+
     def step(self) -> None:
         super().step()
         self.is_finished |= bool(self._failing) or (self.falls_short and not self.specification.model.is_disturbed)
@@ -109,6 +114,7 @@ class BoxTrial(_Searched):
 
     def _search(self) -> tuple[CheckedReach | None, str, str | None]:
         checked, reason = self._reach.run()
+        self.standing = f"its proof was still {self._reach.stage}"
         return checked if checked and checked.certified else None, reason, self._reach.cause
 
 
@@ -122,7 +128,8 @@ class GlobalTrial(_Searched):
         with only_global():
             reason, search = self._whole.run(), self._whole.search
         found = search.history[-1] if search.history and search.history[-1].checked.region.is_global else None
-        return found, search.remarks[0] if search.remarks else reason, self._whole.cause
+        self.standing = next(iter(search.remarks), None)
+        return found, self.standing or reason, self._whole.cause
 
 
 class StorageTrial(Trial):
