@@ -9,6 +9,7 @@ from typing import TypeVar
 from torch import nn
 
 from verify import Answer, Result
+from verify._shared import OUT_OF_TIME
 
 Verdict = TypeVar("Verdict", Result, Answer)
 
@@ -32,3 +33,7 @@ def unproved(prove: Callable[..., Verdict], controller: nn.Module) -> Verdict:
 def was_interrupted(verdict: Result | Answer) -> bool:
     """`verify` and `reach` catch Ctrl-C, which was meant for the recipe too."""
     return "interrupted" in verdict.reason
+
+
+def ran_out_of_time(verdict: Result | Answer) -> bool:
+    return OUT_OF_TIME in verdict.reason

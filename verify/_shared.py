@@ -10,11 +10,13 @@ from verify._runtime.deadline import Deadline, OutOfTime
 from verify._runtime.workers import Workers
 from verify._search.forms import jacobian_with, linearised, next_state_forms
 from verify._search.methods import only_global, require_method
+from verify._search.reasons import OUT_OF_TIME
 from verify._search.sos.solvers import Solver
 from verify._simulation.equilibrium import nearest_equilibrium
 from verify._simulation.geometry import in_cube
 
 __all__ = [
+    "OUT_OF_TIME",
     "ClosedLoop",
     "Deadline",
     "OutOfTime",

@@ -1,9 +1,9 @@
 """Replace a policy by a small SATanh network that imitates it, and for which `reach` proves a box.
 
-    python -m benchmarks.performance.distillation [FOLDER] [--only NAME ...] [--seeds 0 1 2 3 4] [--time-limit 600]
+    python -m benchmarks.performance.distillation [FOLDER] [--only NAME ...] [--seeds 0 1 2 3 4]
 
 A box of 0.1 is a tenth of each width of the case's bounds, about the goal. The cost is the squared distance from the
-goal, summed along runs from that box. A seed meets the target if the box is proved within the time limit, at no more
+goal, summed along runs from that box. A seed meets the target if the box is proved within 600 s, at no more
 than 1.2 times the policy's cost. The exit status is 1 unless at least 4 of 5 seeds do.
 """
 
@@ -23,10 +23,8 @@ from benchmarks.performance.seeds import meets_quota
 from torch_sa import SATanh
 from training import imitate
 
-WIDTH, MOST_COST = 32, 1.2
+WIDTH, MOST_COST, MOST_SECONDS = 32, 1.2, 600
 STARTS, STEPS = 1024, 300
-# The share of the time limit that is left for the first fit, which imitate's own limit does not cover.
-FITTING_SHARE = 0.1
 
 
 class Target(NamedTuple):
@@ -51,19 +49,18 @@ def cost(controller: nn.Module, case: Case, box: np.ndarray, goal: list[float]) 
     return total
 
 
-def run(case: Case, target: Target, seed: int, time_limit: float, progress: bool) -> bool:
+def run(case: Case, target: Target, seed: int, progress: bool) -> bool:
     """Print one row of the table, and say whether the target is met."""
     plant, box = case.plant, case.box(target.box) + np.subtract(target.goal, case.equilibrium)[:, None]
     torch.manual_seed(seed)
     network = nn.Sequential(nn.Linear(plant.n_states, WIDTH), SATanh(), nn.Linear(WIDTH, plant.n_inputs))
-    settings = {"time_limit": (1 - FITTING_SHARE) * time_limit, "seed": seed, "progress": progress}
     started = time.perf_counter()
-    outcome = imitate(case.controller, network, plant, initial=box, equilibrium=target.goal, **settings)
+    outcome = imitate(case.controller, network, plant, initial=box, equilibrium=target.goal, seed=seed, progress=progress)
     seconds, proved = time.perf_counter() - started, outcome.result.box
     share = 0 if proved is None else target.box * np.ptp(proved[0]) / np.ptp(box[0])
     ours, theirs = (cost(each, case, box, target.goal) for each in (outcome.controller.double(), case.controller))
     print_row(case.name, seed, f"{share:.3g}", f"{ours / theirs:.2f}", f"{outcome.error:.3g}", f"{seconds:.0f} s")
-    return outcome.result.certified and ours <= MOST_COST * theirs and seconds <= time_limit
+    return outcome.result.certified and ours <= MOST_COST * theirs and seconds <= MOST_SECONDS
 
 
 def main() -> int:
@@ -71,7 +68,6 @@ def main() -> int:
     add_folder(parser)
     parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
-    parser.add_argument("--time-limit", type=float, default=600, help="seconds for each seed")
     parser.add_argument("--progress", action="store_true")
     args = parser.parse_args()
     if not (names := [name for name in args.only if (args.folder / f"{name}.json").is_file()]):
@@ -80,7 +76,7 @@ def main() -> int:
     outcomes = {}
     for name in names:
         case = Case.named(name, args.folder)
-        outcomes[name] = [run(case, TARGETS[name], seed, args.time_limit, args.progress) for seed in args.seeds]
+        outcomes[name] = [run(case, TARGETS[name], seed, args.progress) for seed in args.seeds]
     return 0 if meets_quota(outcomes) else 1
 
 

@@ -25,10 +25,12 @@ from training._loop.linearisation import Linearisation
 from training._loop.policy import read_policy
 from training._loop.trim import trim
 from training._stabilisation.goal import Goal
+from training._stabilisation.proving import answers_while_promising
 from training._stabilisation.regulator import Regulator, regulators
 from training._stabilisation.teaching import Teacher
 from verify import Answer, Plant, reach
 from verify._shared import (
+    OUT_OF_TIME,
     Deadline,
     OutOfTime,
     check_options,
@@ -185,7 +187,7 @@ class Rounds:
         try:
             return self._train()
         except OutOfTime:
-            return "the time limit was reached"
+            return OUT_OF_TIME
         except Exception as error:  # whatever went wrong, a checked answer stands
             if self.best is None:
                 raise
@@ -204,11 +206,12 @@ class Rounds:
             self.learner.deadline = whole_call
 
     def attempt(self, share: float) -> tuple[nn.Module, Answer]:
-        """Give `reach` this share of the time left, and keep its answer unless an earlier one proves more."""
+        """Give `reach` up to this share of the time left, and keep its answer unless an earlier one proves more."""
         controller = self.learner.finished()
-        answer = self.prove(controller, time_limit=max(share * min(self._left(), _LONGEST_PLAN), NO_TIME))
-        if self.best is None or _merit(answer) >= _merit(self.best[1]):
-            self.best = controller, answer
+        prove, seconds = partial(self.prove, controller), max(share * min(self._left(), _LONGEST_PLAN), NO_TIME)
+        for answer in answers_while_promising(prove, seconds) if share < 1 else [prove(time_limit=seconds)]:
+            if self.best is None or _merit(answer) >= _merit(self.best[1]):
+                self.best = controller, answer
         return controller, answer
 
     def _left(self) -> float:
