@@ -59,7 +59,8 @@ def check_reach(caller: str, module: nn.Module, plant: Plant, options: dict[str,
     check_options(None, options.get("time_limit"))
     Workers(options.get("executor"))
     limits = options["bounds"], options.get("avoid", ()), options.get("require", ())
-    read_specification(close_loop(module, plant, options.get("precision")), plant, options["initial"], *limits, None)
+    loop = close_loop(module, plant, options.get("precision"))
+    read_specification(loop, plant, options["initial"], *limits, None, options.get("converge", True))
 
 
 def certifies(

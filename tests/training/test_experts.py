@@ -63,13 +63,21 @@ def test_recorded_runs_teach_a_controller_with_state():
 
 
 def test_a_set_point_reaches_the_expert_and_is_tracked():
-    settings = {"initial": [(1.5, 2.5)], "equilibrium": 2, "samples": 400, "steps": 400, "progress": False}
+    settings = {"initial": [(1.98, 2.02)], "equilibrium": 2, "samples": 400, "steps": 400, "progress": False}
     outcome = imitate(tracking, network(), TRACKER, **settings)
-    assert outcome.result.certified, outcome
+    assert outcome.reason == "the box was proved in round 1", "runs to a set-point beyond the box do not fail"
     x, r = torch.full((3, 1), 2.0), torch.tensor([1, 1.6, 3])
     for _ in range(20):
         x = TRACKER(x, outcome.controller(TRACKER.output(x, r=r)), r=r)
     assert_allclose(x[:, 0].detach(), r, atol=0.1)
+
+
+def test_runs_that_the_expert_loses_do_not_spoil_the_fit():
+    """The expert loses the starts beyond 2.46."""
+    settings = {"initial": [(-3, 3)], "samples": 400, "steps": 400, **NO_PROOF}
+    outcome = imitate(lambda x: -0.5 * x.tanh(), network(1), Plant.linear(1.2, 1), **settings)
+    x = torch.linspace(-2, 2, 5)[:, None]
+    assert_allclose(outcome.controller(x).detach(), -0.5 * x.tanh(), atol=0.03)
 
 
 def test_fit_labels_its_states_again_for_each_set_point():
@@ -110,6 +118,8 @@ def test_a_nonlinear_mpc_is_imitated_and_its_box_proved():
         ({"expert": lambda x, r: x[:, 0]}, "'r', which is no parameter"),
         ({"expert": lambda x: [None, "no"]}, "must return an array"),
         ({"initial": [(-2, 2)] * 2}, "not within bounds"),
+        ({"expert": lambda x: x[:, 0], "initial": BOX, "bounds": None}, "all of 16 runs from initial move far away"),
+        ({"initial": BOX, "converge": "no"}, "converge must be"),
         ({"initial": BOX, "degree": 2}, "reach does not take"),
         ({"initial": BOX, "precision": "float8"}, "precision"),
         ({"initial": BOX, "time_limit": -1}, "time_limit"),

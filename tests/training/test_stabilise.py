@@ -1,4 +1,5 @@
 import copy
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from torch import nn
 from training import stabilise
 from training._loop.learner import Learner
 from training._stabilisation import recipe, teaching
+from training._stabilisation.proving import answers_while_promising
 from verify import Plant, reach
-from verify._shared import Deadline
+from verify._shared import OUT_OF_TIME, Deadline
 
 PLANT = Plant.from_equations(["a*x1 + sat(u1)"], parameters={"a": (1.1, 1.3)})
 # No input recovers |x| >= 1 / 0.3 when a = 1.3.
@@ -66,6 +68,23 @@ def test_a_failure_keeps_the_best_checked_answer(monkeypatch):
     assert outcome.result.counterexample is not None
     assert outcome.result.matches(outcome.controller, PLANT)
     assert "out of memory" in outcome.reason
+
+
+@pytest.mark.parametrize(
+    ("shares", "limits"),
+    [([0.3], [10]), ([0.6, 0.65], [10, 10]), ([None, 0.8, 0.9, 0.95], [10, 10, 20, 40]), ([0.7, 1], [10, 10])],
+)
+def test_a_proof_is_resumed_only_while_its_box_may_grow_to_the_whole(shares, limits):
+    initial, calls = np.array([(-1.0, 1.0)] * 6), []
+
+    def prove(time_limit, resume=None):
+        share = shares[len(calls)]
+        calls.append((time_limit, resume))
+        return SimpleNamespace(initial=initial, box=share and share * initial, reason=OUT_OF_TIME * (share != 1))
+
+    answers = list(answers_while_promising(prove, 80))
+    assert [limit for limit, _ in calls] == limits
+    assert all(resumed is answer for (_, resumed), answer in zip(calls, [None, *answers[:-1]], strict=True))
 
 
 def test_no_time_still_gives_an_answer_for_the_controller():

@@ -106,6 +106,7 @@ def imitate(
         progress: as for `verify`.
         options: passed on to `verify`, and checked before training starts. So `time_limit` is for the proof alone.
             With `initial` they go to `reach`, and `time_limit`, by default 600 s, covers all after the first fit.
+            Training does not aim at `avoid` or `require`, which only the proof reads.
     """
     report = reporter(progress, time.monotonic())
     samples, steps, seed = whole(samples, "samples"), whole(steps, "steps"), whole(seed, "seed", 0)
@@ -125,17 +126,14 @@ def imitate(
             raise TypeError("imitate needs bounds or sample_bounds, or initial, to know where to sample")
 
         torch.default_generator.manual_seed(seed)
+        limits, goal = task.limits(u_min, u_max), None
         prove: Callable[..., Any]
         if boxes is None:
-            limits, goal = task.limits(u_min, u_max), None
             check_verification("imitate", policy.module, plant, task.rest_state[0].numpy(), bounds, options)
             prove = partial(verify, plant=plant, bounds=bounds, equilibrium=task.guess, progress=progress, **options)
         else:
             require_in_box(task.rest_state, boxes[1], "bounds")
-            limits, goal = (
-                task.limits(u_min, u_max),
-                goal_for(task.environment, *boxes, task.rest_state, task.rest_input()),
-            )
+            goal = goal_for(task.environment, *boxes, task.rest_state, task.rest_input())
             options |= {"initial": initial, "bounds": bounds, "equilibrium": task.rest_state[0].numpy()}
             check_reach("imitate", policy.module, plant, options)
             prove = partial(reach, plant=plant, **options)

@@ -27,6 +27,8 @@ _GOOD_SHARE = 0.2
 _TRIES_PER_SAMPLE = 100
 # Runs end once they move by this share of their fastest step.
 _FIRST_RUNS, _LONGEST_RUN, _SLOWED = 16, 400, 0.02
+# A run is lost if it ends this factor beyond the box and beyond a quarter of the runs, or ever gets so many boxes away.
+_LOST, _GONE = 10.0, 1e4
 # States beside the runs lie up to this factor farther out, and about this share of the box aside.
 _FARTHER, _ASIDE = 1.5, 0.2
 
@@ -61,31 +63,43 @@ def in_box(task: Task, box: Floats, count: int, seed: int, values: Callable[[int
     return _gather(lambda: label(propose), batch, count, "narrow the bounds").pick(slice(count))
 
 
-def along_runs(task: Task, goal: Goal, count: int, low: Tensor, high: Tensor) -> Labels:
-    """Labels in random order: half on the expert's own runs from the goal's box, and half beside those."""
+def _runs(task: Task, goal: Goal, count: int, low: Tensor, high: Tensor) -> tuple[Labels, int]:
+    """Labels along so many of the expert's runs, without those that it loses; and how many labels it gave in all."""
 
     def law(states: Tensor, values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return task.advise(states, values).clamp(low, high), memory
 
+    def distance(states: Tensor) -> Tensor:
+        return ((states - goal.centre) / goal.state_size).abs().amax(dim=1).nan_to_num(_GONE).clamp(max=_GONE)
+
     def is_going(states: Tensor) -> Tensor:
-        return states.isfinite().all(dim=1) & (goal.reach(states) <= 1)
+        return (distance(states) < _GONE) & (goal.reach(states) <= 1)
 
-    def runs(number: int) -> Labels:
-        parts, fastest = [task.label(task.rest_state)], 0.0
-        for moment in simulate(
-            task.environment, law, goal.starts(number), 0, task.draw(_LONGEST_RUN, number), is_going
-        ):
-            parts.append(Labels(moment.before, moment.values, moment.inputs))
-            speed = float(((moment.states - moment.before) / goal.state_size).norm(dim=1).median())
-            if speed <= _SLOWED * (fastest := max(fastest, speed)):
-                break
-        return Labels.join(parts)
+    moments, fastest, ends = [], 0.0, torch.zeros(count, dtype=torch.float64)
+    for moment in simulate(task.environment, law, goal.starts(count), 0, task.draw(_LONGEST_RUN, count), is_going):
+        moments.append(moment)
+        ends[moment.rows] = distance(moment.states)
+        speed = float(((moment.states - moment.before) / goal.state_size).norm(dim=1).median())
+        if speed <= _SLOWED * (fastest := max(fastest, speed)):
+            break
+    # Under set-points or disturbances, good runs may end far beyond the box.
+    is_kept = ends < min(_LOST * max(float(ends.quantile(0.25)), 1), _GONE)
+    parts = [Labels(each.before, each.values, each.inputs).pick(is_kept[each.rows]) for each in moments]
+    return Labels.join([task.label(task.rest_state), *parts]), sum(len(each.rows) for each in moments)
 
-    first = runs(_FIRST_RUNS)
-    if len(first.states) == 1:
+
+def along_runs(task: Task, goal: Goal, count: int, low: Tensor, high: Tensor) -> Labels:
+    """Labels in random order: half on the expert's own runs from the goal's box, and half beside those."""
+    first, given = _runs(task, goal, _FIRST_RUNS, low, high)
+    if not given:
         raise ValueError("the expert answers at hardly any state of initial")
+    if len(first.states) == 1:
+        raise ValueError(
+            f"under the expert, all of {_FIRST_RUNS} runs from initial move far away; "
+            "check the sign of its input, or pass a smaller box"
+        )
     more = _FIRST_RUNS * (count // 2 - len(first.states)) // len(first.states)
-    passed = Labels.join([first, runs(more)]) if more > 0 else first
+    passed = Labels.join([first, _runs(task, goal, more, low, high)[0]]) if more > 0 else first
     passed = passed.pick(torch.randperm(len(passed.states))[: count // 2])
     missing = count - len(passed.states)
 
