@@ -55,7 +55,9 @@ def run(case: Case, target: Target, seed: int, progress: bool) -> bool:
     torch.manual_seed(seed)
     network = nn.Sequential(nn.Linear(plant.n_states, WIDTH), SATanh(), nn.Linear(WIDTH, plant.n_inputs))
     started = time.perf_counter()
-    outcome = imitate(case.controller, network, plant, initial=box, equilibrium=target.goal, seed=seed, progress=progress)
+    outcome = imitate(
+        case.controller, network, plant, initial=box, equilibrium=target.goal, seed=seed, progress=progress
+    )
     seconds, proved = time.perf_counter() - started, outcome.result.box
     share = 0 if proved is None else target.box * np.ptp(proved[0]) / np.ptp(box[0])
     ours, theirs = (cost(each, case, box, target.goal) for each in (outcome.controller.double(), case.controller))
