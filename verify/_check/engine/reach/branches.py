@@ -12,6 +12,7 @@ from verify._check.engine.reach.limits import HOLDS, UNKNOWN, Limits, watch
 from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.relaxations.sides import COUNT, NOW, SLOTS, STEP, choice_at, next_branch
 from verify._check.engine.vectors import EPSILON, larger, smaller
+from verify._check.engine.zonotope.reduction import write_influence
 from verify._check.engine.zonotope.running import enter
 from verify._check.engine.zonotope.tape import FAILED, Tape, coefficient, set_interval
 
@@ -25,8 +26,6 @@ _CHOICES, _WIDE, _LINEAR_SHARE = 2, 4.0, 0.25
 _SMALL, _SMALLER_THAN_A_CELL, _EARLY_SHARE = 0.5, 0.9, 0.125
 # Both sides of a jump get the whole set, so a box of many cells may take sides only where its tube is this narrow.
 _NARROW = 2.0
-# A side's influence also counts this share of what it spans at the end.
-_WIDTH_SHARE = 0.1
 
 
 class Mapping(NamedTuple):
@@ -83,11 +82,7 @@ def map_cells(machine: Machine, task: Mapping, cells: Pointer, count: int, image
         if budget[0] < 0 or machine.called_off[0]:
             return index
         images.verdicts[index], images.steps[index] = verdict, before - budget[0]
-        for i in range(width):
-            extent = 0.0
-            for k in range(n):
-                extent += machine.plan.weights[k] * abs(coefficient(tape, k, i))
-            images.influence[width * index + i] = machine.plan.influence[i] + _WIDTH_SHARE * extent
+        write_influence(tape, machine.plan, at(images.influence, width * index))
         if verdict == HOLDS:
             for row in range(min(int(cell[0]), images.n_rows - 1), rows):
                 _widen(at(images.tube, 2 * n * row), at(images.trail, 2 * n * row), n)

@@ -24,6 +24,7 @@ from verify._check.engine.reach.quadratics import (
 )
 from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.vectors import TINY, larger
+from verify._check.engine.zonotope.reduction import errors_of
 from verify._check.engine.zonotope.running import copy_slot, enter, transform
 from verify._check.engine.zonotope.tape import FAILED, Tape, sum_of_two
 
@@ -158,7 +159,8 @@ def _decreases(machine: Machine, condition: Condition, influence: Pointer) -> bo
     if least(decrease, n, 0.0, taylor_room(machine.tape, taylor)[0]) > 0:
         return _lands(machine, condition)
     if error < math.inf:
-        _influence(decrease, n, machine.plan.influence, influence)
+        errors = errors_of(machine.tape, machine.plan, 0, n)
+        _influence(decrease, n, errors, machine.plan.influence, influence)
     return False
 
 
@@ -178,13 +180,13 @@ def _lands(machine: Machine, condition: Condition) -> bool:
 
 
 @inlined
-def _influence(decrease: Pointer, n: int, shares: Pointer, influence: Pointer) -> None:
+def _influence(decrease: Pointer, n: int, errors: float, shares: Pointer, influence: Pointer) -> None:
     """Each side's part in the quadratic and in its error. `influence` holds the sides' lengths at first."""
     perimeter = whole = TINY
     for i in range(n):
         perimeter += influence[i]
     for i in range(n):
-        shares[i] += influence[i] * perimeter / 2
+        shares[i] = errors * shares[i] + influence[i] * perimeter / 2
         whole += shares[i]
     for i in range(n):
         influence[i] = abs(decrease[LINEAR + i]) + 2 * decrease[ERROR] * shares[i] / whole

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from verify._check.compiler import LANES, Pointer, inlined, kernel
 from verify._check.engine.reach.limits import HOLDS, Limits, watch
 from verify._check.engine.reach.stepping import Machine, conclude, take_step
-from verify._check.engine.vectors import clear, padded, smaller
+from verify._check.engine.vectors import clear, larger, padded, smaller
 from verify._check.engine.zonotope.linearisation import foresee, has_room, iterate, restore_states, widen_states
 from verify._check.engine.zonotope.reduction import merge, tighten
 from verify._check.engine.zonotope.tape import FAILED, MOVING, SYMBOLS, size_of
@@ -58,7 +58,7 @@ def leap(machine: Machine, limits: Limits, disturbances: Pointer, now: int, most
     steps = _planned(machine, _unchanged(limits, now, most))
     _choose_sides(machine, steps)
     for i in range(plan.fixed):
-        leaps.influence[i], plan.influence[i] = plan.influence[i], 0.0
+        leaps.influence[i] = plan.influence[i]
     widen_states(tape, layout, steps, leaps.sides)
     for i in range(n):
         leaps.passed[2 * i], leaps.passed[2 * i + 1] = tape.low[i], tape.high[i]
@@ -67,7 +67,8 @@ def leap(machine: Machine, limits: Limits, disturbances: Pointer, now: int, most
         taken, minor = iterate(tape, layout, plan.fixed, symbols, steps, leaps.sides, leaps.forecast)
     tape.counters[MOVING] = 0
     for i in range(plan.fixed):
-        plan.influence[i] = leaps.influence[i] + (taken * plan.influence[i] if taken else 0.0)
+        change = taken * (plan.influence[i] - leaps.influence[i]) if taken else 0.0
+        plan.influence[i] = larger(leaps.influence[i] + change, 0.0)
     if taken:
         tighten(tape, layout.carried, n)
         merge(tape, plan, layout.carried, n, minor)

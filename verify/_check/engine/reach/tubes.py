@@ -11,12 +11,9 @@ from verify._check.engine.reach.limits import BROKEN, HOLDS, UNKNOWN, Limits, wa
 from verify._check.engine.reach.stepping import Machine, advance
 from verify._check.engine.reach.terminal import Sets, holding, landing
 from verify._check.engine.vectors import larger, smaller
-from verify._check.engine.zonotope.reduction import Reduction
+from verify._check.engine.zonotope.reduction import Reduction, write_influence
 from verify._check.engine.zonotope.running import enter
 from verify._check.engine.zonotope.tape import FAILED, Tape, coefficient
-
-# A tube may fail by its mere width, so each side's influence also counts this share of what it spans at the end.
-_WIDTH_SHARE = 0.1
 
 
 class ReachAvoid(NamedTuple):
@@ -76,8 +73,7 @@ def follow_cells(
         if budget[0] < 0 or machine.called_off[0]:
             return index
         outcomes.verdicts[index], outcomes.steps[index], outcomes.terminals[index] = verdict, last, terminal
-        for i in range(width):
-            outcomes.influence[width * index + i] = influence[i] + _WIDTH_SHARE * _extent(machine.tape, machine.plan, i)
+        write_influence(machine.tape, machine.plan, at(outcomes.influence, width * index))
         if verdict == HOLDS:
             _widen(outcomes.tube, outcomes.trail, min(last + 1, outcomes.n_rows) * machine.layout.n_states)
     return count
@@ -142,15 +138,6 @@ def _sizes(tape: Tape, plan: Reduction) -> tuple[float, float]:
         for j in range(plan.fixed):
             linear += plan.weights[i] * abs(coefficient(tape, i, j))
     return linear, whole
-
-
-@inlined
-def _extent(tape: Tape, plan: Reduction, side: int) -> float:
-    """The weighted width of the states that is due to one side of the cell."""
-    extent = 0.0
-    for i in range(plan.n_states):
-        extent += plan.weights[i] * abs(coefficient(tape, i, side))
-    return extent
 
 
 @inlined

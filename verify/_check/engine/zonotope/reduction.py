@@ -14,6 +14,7 @@ from verify._check.engine.vectors import (
     add_sizes,
     clear,
     dot_each,
+    larger,
     padded,
     set_scaled,
     set_sum,
@@ -22,6 +23,8 @@ from verify._check.engine.zonotope.tape import SYMBOLS, Tape, extend, finish, ne
 
 # A slot's remainder gets a symbol once it is this share of the radius; and what is left of a row is dropped into it.
 _LARGEST_SHARE, _NEGLIGIBLE = 2.0**-16, 2.0**-30
+# A tube may fail by its mere width, so each side's influence also counts this share of what it spans at the end.
+_WIDTH_SHARE = 0.1
 
 
 class Reduction(NamedTuple):
@@ -29,7 +32,8 @@ class Reduction(NamedTuple):
     With `has_ellipsoid` they go into that, and a step's largest errors are spared; see `ellipsoid.py` and `pairs.py`.
 
     `metric`, a square matrix of `n_states` rows, says how large a generator is, and `weights` has its columns' norms.
-    `influence` adds up how much of the new errors each side of the cell causes. No proof rests on any of these.
+    `influence` has for each side of the cell the power of its length with which the errors so far grow. No proof rests
+    on any of these.
     """
 
     fixed: int
@@ -106,26 +110,55 @@ def _tighten(tape: Tape, slot: int, first: int, count: int) -> None:
 
 
 @inlined
+def errors_of(tape: Tape, plan: Reduction, first: int, count: int) -> float:
+    """The weighted width of the block, less each side's linear part, which is left in the second row of room."""
+    linear, errors = rows_room(tape)[1], 0.0
+    clear(linear, 0, plan.fixed)
+    for i in range(count):
+        add_sizes(linear, plan.weights[i], row_of(tape, first + i), min(plan.fixed, tape.length[first + i]))
+        errors += plan.weights[i] * tape.radius[first + i]
+    for j in range(plan.fixed):
+        errors -= linear[j]
+    return larger(errors, TINY)
+
+
+@inlined
+def write_influence(tape: Tape, plan: Reduction, found: Pointer) -> None:
+    """How much of the states' width each side of the cell causes."""
+    errors, linear = errors_of(tape, plan, 0, plan.n_states), rows_room(tape)[1]
+    for j in range(plan.fixed):
+        found[j] = plan.influence[j] * errors + _WIDTH_SHARE * linear[j]
+
+
+@inlined
 def _influence(tape: Tape, plan: Reduction, first: int, count: int, fresh: int) -> None:
-    effects, width = rows_room(tape)[0], tape.counters[SYMBOLS] - fresh
+    """An error grows with the width that causes it. Older errors are part of that width, and pass their causes on."""
+    errors, (effects, direct, _) = errors_of(tape, plan, first, count), rows_room(tape)
+    width = tape.counters[SYMBOLS] - fresh
     clear(effects, 0, width)
+    clear(direct, 0, plan.fixed)
     for i in range(count):
         add_sizes(effects, plan.weights[i], at(row_of(tape, first + i), fresh), width)
-    causes, effect = at(tape.causes, 2 * fresh), 0.0
+    causes, effect, inherited = at(tape.causes, 2 * fresh), 0.0, errors
     for k in range(width):
         cause, other, effect = causes[2 * k], causes[2 * k + 1], effect + effects[k]
         if k + 1 < width and cause == causes[2 * k + 2] and other == causes[2 * k + 3]:
             continue
         if cause >= 0:
-            _attribute(tape, plan, cause, effect if other != cause else 2 * effect)
+            _attribute(tape, plan, cause, effect if other != cause else 2 * effect, direct)
         if other != cause:
-            _attribute(tape, plan, other, effect)
-        effect = 0.0
+            _attribute(tape, plan, other, effect, direct)
+        inherited, effect = inherited + (effect if cause >= 0 else -effect), 0.0
+    for j in range(plan.fixed):
+        inherited -= direct[j]
+    kept, scale = larger(inherited / errors, 0.0), 1 / errors
+    for j in range(plan.fixed):
+        plan.influence[j] = kept * plan.influence[j] + scale * direct[j]
 
 
 @inlined
-def _attribute(tape: Tape, plan: Reduction, slot: int, effect: float) -> None:
-    add_sizes(plan.influence, effect / tape.radius[slot], row_of(tape, slot), min(plan.fixed, tape.length[slot]))
+def _attribute(tape: Tape, plan: Reduction, slot: int, effect: float, direct: Pointer) -> None:
+    add_sizes(direct, effect / tape.radius[slot], row_of(tape, slot), min(plan.fixed, tape.length[slot]))
 
 
 @inlined
