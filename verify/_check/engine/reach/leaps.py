@@ -14,6 +14,8 @@ from verify._check.engine.zonotope.tape import FAILED, MOVING, SYMBOLS, size_of
 
 # A leap of fewer steps does not pay.
 _SHORTEST, _LONGEST, _FIRST_PAUSE = 3, 256, 8
+# A leap also widens the states, so it must be so many times as quick as its plain steps.
+_WORTH = 1.5
 # The room for what the guessed way misses: so many times the forecast, and these shares of half the way and of the
 # state's size, which outweighs all rounding.
 _CAUTION, _OF_THE_WAY, _OF_THE_SIZE = 1.2, 0.03, 2.0**-32
@@ -55,7 +57,10 @@ def leap(machine: Machine, limits: Limits, disturbances: Pointer, now: int, most
     if tape.counters[FAILED] or not has_room(tape, n):
         return 0, 0
     foresee(tape, n, plan.fixed, leaps.forecast, leaps.speeds, leaps.turns)
-    steps = _planned(machine, _unchanged(limits, now, most))
+    steps = _planned(machine)
+    if most > 1 and steps < _WORTH * (leaps.price + leaps.price_each * steps):
+        return 0, 0
+    steps = min(steps, _unchanged(limits, now, most))
     _choose_sides(machine, steps)
     for i in range(plan.fixed):
         leaps.influence[i] = plan.influence[i]
@@ -89,14 +94,14 @@ def _unchanged(limits: Limits, now: int, most: int) -> int:
 
 
 @inlined
-def _planned(machine: Machine, most: int) -> int:
+def _planned(machine: Machine) -> int:
     """The steps that widen the states by about the given share."""
     leaps, weights, width, pace = machine.leaps, machine.plan.weights, 0.0, 0.0
     for i in range(machine.layout.n_states):
         width += weights[i] * machine.tape.radius[i]
         pace += weights[i] * (leaps.speeds[i] / 2 + leaps.forecast.misses[i])
     steps = 1 + leaps.share * width / pace
-    return int(smaller(steps, float(most))) if steps >= 1 else 1
+    return int(smaller(steps, float(_LONGEST))) if steps >= 1 else 1
 
 
 @inlined

@@ -118,7 +118,7 @@ def _follow(
             end = task.earliest if now < task.earliest else task.latest
             planned, taken = leap(machine, task.limits, signal, now, min(end - now, pacing.most))
             pacing = paced(pacing, now, planned, taken)
-            work[0] += machine.leaps.price + machine.leaps.price_each * taken
+            work[0] += machine.leaps.price + machine.leaps.price_each * taken if planned else 0.0
         for later in range(now + 1, now + taken):
             _record_passed(machine, outcomes, later)
         if not taken:
