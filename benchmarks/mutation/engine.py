@@ -86,6 +86,7 @@ def survivors(path: str, tests: list[pytest.Item], chosen: list[Mutant]) -> Iter
         if not (child := os.fork()):
             try:
                 signal.setitimer(signal.ITIMER_PROF, limit)
+                os.environ["TORCH_SA_CACHE"] = os.devnull  # nothing that a mutant makes may be kept
                 swap_in(mutant, path, live)
                 os._exit(next((min(k, SURVIVED - 1) for k, test in enumerate(tests) if not passes(test)), SURVIVED))
             finally:

@@ -11,8 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from torch_sa._graph.elementary import Sin
+from torch_sa._graph.rectifiers import ELU
+from torch_sa._graph.smooth import Tanh
 from verify import Plant, _api, reach, verify
 from verify._check.compiler import Entry, Integers, kernel, linking
+from verify._check.engine.lowering import functions, tabulation
 from verify._check.kernels import load_kernels
 from verify._runtime import memory, quotas, workers
 
@@ -67,6 +71,21 @@ def test_a_tilde_in_the_setting_is_the_home_folder(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path), "TORCH_SA_CACHE": "~/code"})
     Entry(next_one).load()
     assert [path.suffix for path in (tmp_path / "code").iterdir()] == [".o"]
+
+
+def test_only_the_table_of_a_fixed_built_in_function_is_kept(monkeypatch, tmp_path):
+    class Own(Tanh):
+        pass
+
+    made = []
+    monkeypatch.setenv("TORCH_SA_CACHE", str(tmp_path))
+    monkeypatch.setattr(tabulation, "derivatives_of", lambda f: made.append(f) or np.array([len(made), np.nan]))
+    asked = [Tanh(), Sin(), ELU(1.0), ELU(2.0), ELU(0.5), Own()]
+    assert [functions._derivatives(each)[0] for each in 2 * asked] == [1, 2, 3, 4, 5, 6, 1, 2, 3, 4, 7, 8]
+    (damaged := next(tmp_path.glob("tanh-*"))).write_bytes(damaged.read_bytes()[:-1] + b"!")
+    assert functions._derivatives(Tanh())[0] == 9
+    monkeypatch.setattr(functions, "_SOURCES", b"another release")
+    assert functions._derivatives(Tanh())[0] == 10
 
 
 def test_a_full_disk_leaves_no_draft_in_the_cache(monkeypatch, tmp_path):

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import ctypes
-import hashlib
-import os
-import secrets
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
@@ -18,6 +15,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from verify._check.compiler.cache import cached, digest_of_sources
 from verify._check.compiler.primitives import BOOL, FLOAT, INT, KERNELS, Address, read
 from verify._check.compiler.translation import Translator, leaves, shaped_like
 
@@ -38,7 +36,7 @@ class Entry:
         self._function = function
         # The kernels that it can call, and the constants that they read, are imported by now or lie beside it.
         self._folders = sorted({_folder_of(file) for file in {__file__, *(f.__code__.co_filename for f in KERNELS)}})
-        self._digest = _digest_of(self._folders)
+        self._digest = digest_of_sources(self._folders)
         self._loaded: dict[tuple[str, ...], tuple[Any, Any]] = {}
 
     def __call__(self, *arguments: Any) -> int:
@@ -64,20 +62,14 @@ class Entry:
         return self._loaded[kinds][0]
 
     def _machine_code(self, arguments: tuple[Any, ...], kinds: tuple[str, ...]) -> bytes:
-        """A file is named by all that its code depends on, and starts with a digest that shows it to be whole."""
+        def compiled() -> bytes:
+            if digest_of_sources(self._folders) != self._digest:
+                raise RuntimeError("the package's source files have changed since they were imported; restart Python")
+            return _optimised(_translated(self._function, arguments, kinds))
+
         name = self._function.__module__, self._function.__qualname__
-        key = repr((name, kinds, self._digest, llvmlite.__version__, _processor()))
-        file = f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.o"
-        with suppress(OSError):
-            stored = (_cache_folder() / file).read_bytes()
-            if stored[:32] == hashlib.sha256(stored[32:]).digest():
-                return stored[32:]
-        if _digest_of(self._folders) != self._digest:
-            raise RuntimeError("the package's source files have changed since they were imported; restart Python")
-        code = _optimised(_translated(self._function, arguments, kinds))
-        with suppress(OSError):
-            _keep(_cache_folder() / file, hashlib.sha256(code).digest() + code)
-        return code
+        key = name, kinds, self._digest, llvmlite.__version__, _processor()
+        return cached(f"{self._function.__name__}.o", key, compiled)
 
 
 @contextmanager
@@ -94,33 +86,6 @@ def _folder_of(file: str) -> Path:
     """Each part of the checker counts whole, so that the order of imports does not matter."""
     checker, folders = Path(__file__).parents[1], Path(file).parents
     return next((folder for folder in folders if folder.parent == checker), folders[0])
-
-
-def _digest_of(folders: list[Path]) -> bytes:
-    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return hashlib.sha256(b"".join(hashlib.sha256(path.read_bytes()).digest() for path in files)).digest()
-
-
-def _cache_folder() -> Path:
-    """Raises OSError if it would lie in a home folder and there is none."""
-    shared = os.environ.get("XDG_CACHE_HOME", "")
-    folder = Path(os.environ.get("TORCH_SA_CACHE") or Path(shared if os.path.isabs(shared) else "~/.cache", "torch-sa"))
-    if not str(folder).startswith("~"):
-        return folder
-    home = Path(os.path.expanduser(folder.parts[0]))
-    if not (home.is_absolute() and home.is_dir()):
-        raise FileNotFoundError("there is no home folder")
-    return home.joinpath(*folder.parts[1:])
-
-
-def _keep(path: Path, data: bytes) -> None:
-    path.parent.mkdir(0o700, parents=True, exist_ok=True)
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        draft.write_bytes(data)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _require_executable_memory() -> None:

@@ -72,7 +72,7 @@ class BoxSearch:
     """`share` of the initial box is proved, and no more than `ceiling` can be.
 
     `examine` is given points of the states and parameters that are in doubt, and returns the least share that holds
-    one from which the specification fails.
+    one from which the specification fails. `prepared` is the work that went before the first box.
     """
 
     propagation: Propagation
@@ -80,6 +80,7 @@ class BoxSearch:
     report: Callable[[str], None]
     ceiling: float = math.inf
     can_be_finer: bool = False
+    prepared: float = 0.0
     share: float = 0.0
     _try: _Try | None = None
     _cuts: Cuts | None = None
@@ -177,6 +178,7 @@ class BoxSearch:
             self._try = _Try(self._open(0.0, None), 0.0, 0.0, math.inf)
         elif not self._known:
             self._known = self.share, self._work
+        self._work += self.prepared
 
     @staticmethod
     def _planned(so_far: float) -> float:

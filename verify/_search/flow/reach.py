@@ -270,7 +270,8 @@ class ReachSearch(Method):
         if not timed:
             climb_for_a_box(propagation, 1.0, min(self._ceiling, 1.0))
         can_be_finer = self._refinements < TUNING.most_refinements and 0 < self._finer <= TUNING.most_substeps
-        self._boxes = BoxSearch(propagation, self._examine, self.call.report, self._ceiling, can_be_finer)
+        prepared = 0 if self._boxes else self._work.units
+        self._boxes = BoxSearch(propagation, self._examine, self.call.report, self._ceiling, can_be_finer, prepared)
         if timed:
             self._boxes.share = self._share
             if not self._retry_at:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
+import sys
 from functools import lru_cache
+from pathlib import Path
 
+import flint
 import numpy as np
 
 from torch_sa._shared import Cos, Floats, Floor, Log, Nonlinearity, PiecewiseLinear, Reciprocal, Round, Sin, Sqrt, Step
+from verify._check.arithmetic import precision
 from verify._check.arithmetic.modes import ieee_arithmetic
+from verify._check.compiler.cache import cached, digest_of_sources
 from verify._check.engine.lowering import tabulation
 from verify._check.engine.relaxations import scalar, tables
 from verify._check.engine.relaxations.smooth import fill_lines
@@ -23,6 +29,11 @@ _KINDS: dict[type, int] = {
     Round: scalar.ROUND,
 }
 WITH_TABLES = (scalar.TABULATED, scalar.PERIODIC, scalar.LOGARITHM)
+# The package of the built-in functions, and a digest of all code that their tables depend on.
+_FUNCTIONS = Nonlinearity.__module__.rpartition(".")[0]
+_SOURCES = digest_of_sources(
+    [Path(inspect.getfile(each)).parent for each in (Nonlinearity, precision)] + [Path(__file__).parents[1]]
+)
 
 
 def kind_of(function: Nonlinearity) -> int:
@@ -40,9 +51,18 @@ def data_of(function: Nonlinearity) -> Floats:
 @lru_cache(16)
 @ieee_arithmetic()
 def _table(function: Nonlinearity) -> Floats:
-    table = np.r_[tabulation.derivatives_of(function), np.zeros(tables.TABLE - tables.LINES)]
+    table = np.r_[_derivatives(function), np.zeros(tables.TABLE - tables.LINES)]
     fill_lines(table, tables.NO_ANCHOR, np.zeros(scalar.LINE_WORK))
     return table
+
+
+def _derivatives(function: Nonlinearity) -> Floats:
+    """Kept on disk for a built-in function with whole parameters. Others may be learnt, and would fill the folder."""
+    is_built_in = type(function).__module__.startswith(f"{_FUNCTIONS}.")
+    if not (is_built_in and all(float(each).is_integer() for each in function.parameters)):
+        return tabulation.derivatives_of(function)
+    key = type(function).__qualname__, function.parameters, _SOURCES, flint.__version__, sys.byteorder
+    return np.frombuffer(cached(f"{function.name}.table", key, lambda: tabulation.derivatives_of(function).tobytes()))
 
 
 def lines_and_slopes(function: Nonlinearity, ranges: Floats, never_negative: np.ndarray) -> Floats:
