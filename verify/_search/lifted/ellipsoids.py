@@ -76,13 +76,16 @@ def reached(near: Linearisation, pushes: Floats) -> Floats:
     return np.linalg.cholesky((spread + spread.T) / 2 + np.diag(floors.clip(typical * SETTINGS.least_excursion**2)))
 
 
-def smallest(family: Family, frame: Floats, is_local: bool, rate: float | None = None) -> Invariant | Floats | None:
+def smallest(
+    family: Family, frame: Floats, is_local: bool, rate: float | None = None, is_rough: bool = False
+) -> Invariant | Floats | None:
     """From every state or, if it `is_local`, within the frame's ellipsoid. The line search starts at the `rate`.
 
-    If that ellipsoid is too small, it gives the one that would do if the sectors did not widen with it.
+    If it `is_rough`, the first rate that has a solution is taken. If the frame's ellipsoid is too small, it gives the
+    one that would do if the sectors did not widen with it.
     """
     setting = family.on(frame, Aim.BOUND, frame if is_local else None)
-    precision = 0.25 if len(setting.basis) <= SETTINGS.cheap_block else 1.0
+    precision = math.inf if is_rough else 0.25 if len(setting.basis) <= SETTINGS.cheap_block else 1.0
     best = _line_search(lambda each: _solve(setting, each), family, rate, precision)
     if best and is_local and best.level >= _HEIGHT:
         return _invariant(setting, best, best.level, is_local=False).outer

@@ -72,12 +72,14 @@ class UncertainPrograms(Programs):
             search.oversized = f"{describe(relaxation)} needs a Gram block of size {block}, which would take too long"
         return 0.0
 
-    def enclose(self, family: Family, work: float, then: Callable[[Invariant | None], Task | None]) -> Task:
+    def enclose(
+        self, family: Family, work: float, then: Callable[[Invariant | None], Task | None], is_rough: bool = False
+    ) -> Task:
         """Seek a small invariant ellipsoid, on domains that grow from the linearisation's to hold what they give."""
 
         def attempt(frame: Floats, left: int) -> Task | None:
             try:
-                found = ellipsoids.smallest(family, SETTINGS.inflation * frame, is_local=True)
+                found = ellipsoids.smallest(family, SETTINGS.inflation * frame, is_local=True, is_rough=is_rough)
             except Rejected:  # the ball may reach a singularity
                 found = None
             if found is None or isinstance(found, Invariant):
@@ -177,7 +179,8 @@ class UncertainRegionally(UncertainPrograms):
         def about(found: Invariant | None) -> Task | None:
             return partial(grow, found.stages[0].chart.frame / math.sqrt(share)) if found else None
 
-        return self.enclose(self.family(relaxation), self.work(relaxation, 10), about)
+        # Only its size is wanted. The last tries, at the share 1, seek the best rate too.
+        return self.enclose(self.family(relaxation), self.work(relaxation, 3 if share < 1 else 10), about, share < 1)
 
     def _grow(
         self, relaxation: Relaxation, share: float, last: Invariant | None, left: int, first: Floats
