@@ -149,8 +149,11 @@ class UncertainGlobally(UncertainPrograms):
         def offer(found: Invariant) -> None:
             self.search.offer(self.certificate(found.stages, None, found.outer), describe(relaxation, found))
 
-        found = ellipsoids.smallest(family := self.family(relaxation), self.excursions, is_local=False)
-        return self.narrow(family, found, work, offer) if isinstance(found, Invariant) else None
+        family, narrows = self.family(relaxation), self.search.call.narrows
+        found = ellipsoids.smallest(family, self.excursions, is_local=False, is_rough=not narrows)
+        if not isinstance(found, Invariant):
+            return None
+        return self.narrow(family, found, work, offer) if narrows else partial(offer, found)
 
 
 class UncertainRegionally(UncertainPrograms):

@@ -21,7 +21,7 @@ from verify._simulation.rollouts import Scenarios, Simulator, work_to_simulate
 from verify._work import SECOND, pay
 
 _UNSTABLE = "the linearisation is unstable"
-_FATES = ("", "breaks a limit", "runs away", "does not converge")
+_FATES = ("", "breaks a limit", "overflows or becomes undefined", "runs away", "does not converge")
 # Round guesses: the starts, the values in each pass, and a run's time constants and most work.
 _STARTS, _VALUES, _TIME_CONSTANTS, _RUN_WORK = 32, 12, 24, 0.5 * SECOND
 # In units of a start's distance: a trajectory that has run away, one that has if it still recedes, and one at home.
@@ -160,7 +160,7 @@ class Failures:
         comes_home = np.tile((last < _HOME * at_first)[: len(starts)], count) & self._must_converge
         is_receding = (np.diff(distances, axis=0) > 0).all(axis=0) & (distances[-1] > _RECEDING * at_first)
         is_gone = ~(distances[-1] < _FAR * at_first) | (is_receding & comes_home & self._is_bent)
-        fates = np.select([is_broken, is_gone, is_steady & comes_home], [1, 2, 3])
+        fates = np.select([is_broken, np.isnan(distances[-1]), is_gone, is_steady & comes_home], [1, 2, 3, 4])
         fates = fates.reshape(count, -1)[1:]
         return np.asarray(fates[np.arange(count - 1), (fates > 0).argmax(axis=1)])
 

@@ -74,7 +74,9 @@ class _Searched(Trial):
     def __init__(self, specification: Specification, change: str, must_converge: bool, call: Call) -> None:
         self._specification, self._change, self._must_converge = specification, change, must_converge
         self._allowance = _Allowance(call.deadline)
-        self._call = replace(call, deadline=self._allowance, on_line=lambda _: None, on_gain=lambda: None)
+        self._call = replace(
+            call, deadline=self._allowance, on_line=lambda _: None, on_gain=lambda: None, narrows=False
+        )
 
     def run(self, until: float) -> None:
         self._allowance.until = until
