@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.measuring import print_row, print_table_head
+from benchmarks.performance.seeds import meets_quota
 from torch_sa import REN
 from training import enlarge_region
 from verify import Plant
@@ -91,7 +92,7 @@ def main() -> int:
     torch.set_num_threads(1)
     print_table_head("Seed", "Proved global before", "after", "Cost before", "after", "Change", "Time")
     passes = [run(seed, arguments.acyclic) for seed in arguments.seeds]
-    return 0 if 5 * sum(passes) >= 4 * len(passes) else 1
+    return 0 if meets_quota({"damper_satanh": passes}) else 1
 
 
 if __name__ == "__main__":

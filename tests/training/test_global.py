@@ -13,6 +13,7 @@ from training import enlarge_region
 from training._global.neurons import SectorLoop
 from training._global.sectors import OpenLoop
 from training._loop.policy import Policy
+from training._region import recipe
 from verify import Plant, load, verify
 
 LAG = Plant.linear([[0.9]], [1.0])
@@ -114,6 +115,16 @@ def test_so_is_one_whose_earlier_search_was_too_short():
     assert not short.certified
     assert outcome.controller is controller
     assert outcome.result.is_global
+
+
+def test_a_brief_first_search_is_named_and_taken_further_if_tuning_fails(monkeypatch):
+    monkeypatch.setattr(recipe, "_FIRST_LOOK", 1e-9)
+    assert "a longer time_limit may prove it" in enlarge_region(squashed(-2.0), LAG, progress=False).reason
+    # Tuning refuses an integrator behind a bounded activation, which a Lur'e function proves.
+    outcome = enlarge_region(controller := squashed(-0.5), Plant.linear(1, 1), progress=False)
+    assert outcome.controller is controller
+    assert outcome.result.is_global
+    assert "proved globally already" in outcome.reason
 
 
 def test_ctrl_c_returns_the_weights_so_far(freed):

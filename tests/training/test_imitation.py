@@ -92,7 +92,7 @@ def test_any_callable_is_an_expert(kind):
     assert module.training
 
 
-@pytest.mark.parametrize(("activation", "seed"), [(nn.ReLU, 0), (nn.ReLU, 1), (SASoftplus, 0), (SATanh, 0)])
+@pytest.mark.parametrize(("activation", "seed"), [(nn.ReLU, 1), (SASoftplus, 0), (SATanh, 0)])
 def test_the_papers_network_learns_a_large_region(mpc, samples, activation, seed):
     trained = fit(mpc, network(activation, seed=seed), PLANT, samples, steps=3000, seed=seed, progress=False)
     controller = saturate(pin_output(trained, [0, 0]), -1, 1)

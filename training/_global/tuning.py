@@ -35,7 +35,7 @@ def tune_globally(
     holds the latest weights.
     """
     if original.equilibrium is None:
-        raise NoGain("the loop has no equilibrium to keep")
+        raise NoGain(original.reason)
     loop, rng = original._model, np.random.default_rng(seed)
     if loop.rates is not None or loop.n_roundings:
         raise NoGain("a global proof covers neither exact sampling nor rounding; pass bounds")

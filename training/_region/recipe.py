@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -19,7 +20,7 @@ from training._global.tuning import tune_globally
 from training._imitation.modules import working_copy
 from training._imitation.sampling import read_box, require_in_box
 from training._imitation.task import check_plant, read_state
-from training._interruption import Interrupted, unproved, was_interrupted
+from training._interruption import Interrupted, ran_out_of_time, unproved, was_interrupted
 from training._loop.environment import Environment
 from training._loop.policy import read_policy
 from training._region.tuning import NoGain, tune
@@ -32,9 +33,10 @@ _LEAST_GAIN = 1.02
 _SLICE_SAMPLES = 2**14
 # The box that the loop settles in may widen by this factor, and this share of the bounds.
 _WIDER, _SPECK = 2.0, 1e-3
-# Seconds. A search for a global proof that does not exist may take all of them.
-_GLOBAL_TIME_LIMIT = 60
+# Seconds. A search for a global proof that does not exist may take all of them, so the original first gets fewer.
+_GLOBAL_TIME_LIMIT, _FIRST_LOOK = 60, 10
 _ALREADY = "kept the original, as it is proved globally already"
+_CUT_SHORT = f"; the original had only {_FIRST_LOOK} s, so a longer time_limit may prove it unchanged"
 _STEPS, _GLOBAL_STEPS = 400, 2400
 _MOST_FOR_CLARABEL = 80  # states and neurons; its work grows with their sixth power
 
@@ -97,7 +99,8 @@ def enlarge_region(
             are those of the plant's states that are proved from a controller state of zero.
         plant: the dynamics. Tuning and proofs cover its parameters, disturbances and noise.
         bounds: a finite (low, high) pair for each state: the box for tuning and for both verifications.
-            Without them both verifications seek only a global proof, by default for at most 60 seconds each.
+            Without them both verifications seek only a global proof, by default for at most 60 seconds each. Unless
+            `time_limit` is given, the original first gets 10 seconds, and those 60 only if tuning fails.
         result: an earlier result for the controller. If it certifies exactly this loop, box, precision and equilibrium,
             it saves verifying the controller again; if not, it is ignored. Without `bounds`, it need not be
             certified.
@@ -129,14 +132,16 @@ def enlarge_region(
     prove = _verify_globally if box is None else verify
     certify = partial(prove, plant=plant, bounds=whole_box, equilibrium=equilibrium, progress=report, **options)
 
-    is_usable = answers if box is None else certifies
+    is_usable, is_cut_short = answers if box is None else certifies, False
     if result is not None and is_usable(result, original, plant, whole_box, centre, options.get("precision")):
         before = result
     else:
+        brief = {"time_limit": _FIRST_LOOK} if box is None and "time_limit" not in options else {}
         try:
             ignored = "" if result is None else "the result is no proof for this loop and bounds; "
             report(f"{ignored}verifying the original")
-            before = certify(original)
+            before = certify(original, **brief)
+            is_cut_short = bool(brief) and ran_out_of_time(before)
         except KeyboardInterrupt:
             before = unproved(certify, original)
         if was_interrupted(before):
@@ -156,18 +161,25 @@ def enlarge_region(
             tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
         after = certify(tuned)
-        growth = (
-            _made_global(before, after, change, whole_box) if box is None else _growth(before, after, box, whole_box)
-        )
+        if box is None:
+            growth = _made_global(before, after, change, whole_box) + _CUT_SHORT * is_cut_short
+        else:
+            growth = _growth(before, after, box, whole_box)
     except NoGain as verdict:
         cause = str(verdict)
     except KeyboardInterrupt as stop:
-        tuned, cause = stop.module if isinstance(stop, Interrupted) else tuned, "tuning was interrupted"
+        tuned = stop.module if isinstance(stop, Interrupted) else tuned
+        return Enlargement(controller, before, before, "kept the original, as tuning was interrupted", tuned)
     except Exception as error:  # whatever went wrong, the original's proof stands
         cause = f"tuning failed with {type(error).__name__}: {error}"
     else:
         return Enlargement(tuned, after, before, growth, tuned)
-    return Enlargement(controller, before, before, f"kept the original, as {cause}", tuned)
+    if is_cut_short:
+        with suppress(KeyboardInterrupt):
+            report(f"{cause}; verifying the original for longer")
+            before = certify(original)
+    reason = _ALREADY if box is None and before.is_global else f"kept the original, as {cause}"
+    return Enlargement(controller, before, before, reason, tuned)
 
 
 def _verify_globally(controller: nn.Module, time_limit: float | None = _GLOBAL_TIME_LIMIT, **arguments: Any) -> Result:
@@ -187,6 +199,8 @@ def _accurate_solver(result: Result) -> str | None:
 def _made_global(before: Result, after: Result, change: float | None, whole_box: Floats) -> str:
     """What tuning has achieved. Raises NoGain unless that is a global proof."""
     if not after.is_global:
+        if was_interrupted(after):
+            raise KeyboardInterrupt
         raise NoGain(f"the tuned controller was not proved globally: {after.reason}")
     if not rests_at(after, before.equilibrium, whole_box):
         raise NoGain("tuning moved the equilibrium")

@@ -48,7 +48,7 @@ def tune(
     On Ctrl-C, `Interrupted` holds the latest weights.
     """
     if original.equilibrium is None:
-        raise NoGain("the loop has no equilibrium to keep")
+        raise NoGain(original.reason)
     learner, rng = working_copy(controller).cpu(), np.random.default_rng(seed)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
