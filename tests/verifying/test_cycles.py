@@ -13,8 +13,13 @@ from torch import nn
 from verify import Plant, Requirement, load, reach
 from verify._check.certificate import Rejected
 from verify._check.flow.mapping import CellMap
+from verify._model.closing import close_loop
+from verify._model.requirements import read_specification
 from verify._runtime.deadline import OutOfTime
+from verify._runtime.outcome import joined
+from verify._search import reasons
 from verify._search.flow.boxes import BoxSearch
+from verify._search.flow.survey import Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equilibrium is")
 equations = Plant.from_equations
@@ -279,7 +284,32 @@ def test_a_conserved_quantity_names_its_cause_and_a_call_that_works():
     assert "conserved quantity or a very slow mode" in refused.reason
     assert "steps=" in refused.reason
     assert "time limit" not in refused.reason
+    assert joined(reasons.CELLS_SPREAD, refused.reason).count("steps=") == 1
     assert ask(*tanks, bounds=[(0, 4)] * 2, converge=False, steps=500).certified
+
+
+def test_a_slow_mode_is_not_taken_for_a_conserved_quantity():
+    def survey(rate):
+        plant = equations([f"x1 + {rate}*(350 - x1)", "x2/2"])
+        loop, initial = close_loop(None, plant), [(350 - 1e-9, 350), (0, 1)]
+        return Survey.of(read_specification(loop, plant, initial, None, (), (), None))
+
+    assert not survey(1 / 3000).is_conservative()
+    assert survey(0).is_conservative()
+
+
+def test_a_slow_loop_at_two_rates_gets_its_grids_at_once_and_a_narrow_end():
+    """It moves by under 5% in the first hundred steps, and simulating all of its way costs more than the proof."""
+    slow = Plant.linear([[1, 0.002], [0, 1]], [0, 0.05])
+    answer = ask(TwoRates(), slow, [(-1, 1), (0, 0)], bounds=[(-2, 2)] * 2, converge=False, narrows=True, work=2.5)
+    assert answer.certified
+    assert np.abs(answer.settles_in[0]).max() < 0.05
+
+
+def test_a_breach_beyond_the_first_short_simulation_is_found():
+    plant = equations(["x1 + (1 - x1)/270", "-x2"])
+    answer = ask(None, plant, [(0, 0), (1, 1)], require=Requirement("x1", high=0.9), converge=False)
+    assert len(answer.counterexample) == 622
 
 
 def test_a_loop_that_does_converge_settles_in_a_point(tmp_path):

@@ -32,9 +32,10 @@ def finding_of(reason: str | None) -> Finding:
 
 
 def joined(*parts: str | None) -> Reason:
-    """The parts that are not empty, with the first finding among them."""
+    """The parts that are not empty, with the first finding among them. Advice that is repeated stays once, last."""
     findings = (finding for finding in map(finding_of, parts) if finding is not Finding.UNDECIDED)
-    return Reason("; ".join(filter(None, parts)), next(findings, Finding.UNDECIDED))
+    clauses = dict.fromkeys(reversed("; ".join(filter(None, parts)).split("; ")))
+    return Reason("; ".join(reversed(clauses)), next(findings, Finding.UNDECIDED))
 
 
 # The name of the disk margin for a smaller box than was asked about.

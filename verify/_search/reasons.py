@@ -17,6 +17,10 @@ from verify._search.state import Search
 
 _RETRAIN = "retrain the controller, or pass another equilibrium"
 _HORIZON = "reach with steps= proves limits over a horizon, and needs no convergence"
+_NEARLY_MEETING = (
+    "if it lies on a switch whose branches should meet, they may miss by rounding, so write that with min and max, or "
+    "as a table"
+)
 OUT_OF_TIME = "the time limit was reached"
 INTERRUPTED = "the search was interrupted"
 UNFINISHED = "the search had not ended"
@@ -46,8 +50,8 @@ CYCLES = (
 )
 CONSERVED = (
     "in simulation a small push is neither damped nor amplified, as with a conserved quantity or a very slow mode, and "
-    "a proof for all time needs the loop to damp its errors; if a state is constant, make it a parameter; or ask less: "
-    f"{_HORIZON}"
+    "a proof for all time needs the loop to damp its errors; if a state or a sum of states is constant, make it a "
+    f"parameter; {_HORIZON}"
 )
 CELLS_SPREAD = f"on the finest grid tried, the cells spread far beyond where simulation goes; {_HORIZON}"
 
@@ -64,7 +68,7 @@ def too_many_cells(count: int) -> str:
 def drifts(name: str, steps: int) -> str:
     return (
         f"in simulation, {name} has not settled into a range after {steps} steps, and a proof for all time needs every "
-        f"state to stay bounded; wrap or drop a state that grows without end, or ask less: {_HORIZON}"
+        f"state to stay bounded; it may only be slow, but if it grows without end, wrap or drop it; {_HORIZON}"
     )
 
 
@@ -113,8 +117,13 @@ def no_equilibrium(guess: Floats) -> str:
     return f"no equilibrium was found near {show(guess)}; pass equilibrium= if you know one; {_HORIZON}"
 
 
-def unproved_equilibrium(fault: str) -> str:
-    return f"the loop could not be examined at its equilibrium, which may not be isolated: {fault}; {_HORIZON}"
+def unproved_equilibrium(search: Search) -> str:
+    cause = f"which may not be isolated: {search.unproved_equilibrium}"
+    return joined(
+        f"the loop could not be examined at its equilibrium, {cause}",
+        _NEARLY_MEETING if search.specification.model.has_jumps else None,
+        _HORIZON,
+    )
 
 
 def needs_flow(search: Search, method: str) -> str:
@@ -123,7 +132,7 @@ def needs_flow(search: Search, method: str) -> str:
         not_carried(model) if method == "lifted" else "parameters, disturbances, noise, rounding or exact sampling"
     )
     if model.is_plain or not obstacle:
-        return f"{unproved_equilibrium(str(search.unproved_equilibrium))}; or try method='flow'"
+        return f"{unproved_equilibrium(search)}; or try method='flow'"
     return (
         f"the {method} method cannot carry {obstacle}, and a proof for the nominal plant would not answer the "
         "question; use method='flow' or 'auto'"
@@ -239,7 +248,7 @@ def finished(search: Search) -> str:
         return stopped(search, "the search ended early" if search.failure else "the region stopped growing")
     if not search.is_plain:
         if search.specification.model.is_plain and search.obstacle != CHATTER:
-            return unproved_equilibrium(str(search.unproved_equilibrium))
+            return unproved_equilibrium(search)
         if search.oversized and search.obstacle == NO_ELLIPSOID:
             return joined(too_large(search.oversized), "try method='flow'", *search.remarks)
         return stopped(search, search.obstacle or f"the checker refuses a step of the proof: {search.rejection}")

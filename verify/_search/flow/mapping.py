@@ -57,16 +57,22 @@ class MapSearch(Method):
         self.survey: Survey | None = None
         self.propagation: Propagation | None = None
         self._timed = specification.last_timed_step
-        self._stop_at, self._has_looked_again = math.inf, False
+        self._stop_at, self._has_looked_again, self._grid_work = math.inf, False, 0
         self._next: Callable[[], None] = self._simulate
 
     def step(self) -> None:
-        begun = spent()
+        begun, is_on_a_grid = spent(), self._next == self._advance
         try:
             self._next()
         finally:
             self.work += spent() - begun
+            self._grid_work += (spent() - begun) * is_on_a_grid
         self.is_finished |= self.work > self._stop_at
+
+    @property
+    def _is_in_doubt(self) -> bool:
+        """Simulating a slow loop costs more than its proof, so only the grids' own work counts."""
+        return self._grid_work > TUNING.before_doubt or self._level > TUNING.last_level
 
     def _simulate(self) -> None:
         self.call.report("simulating where the loop goes in the long run")
@@ -76,16 +82,24 @@ class MapSearch(Method):
         self._settings = Settings(generators_for(model), metric, survey.points[-1], substeps, max(survey.steps // 2, 1))
         # Where the loop is steady, later steps show nothing new, but for the limits that begin or end there.
         ends = [limit.first if limit.last == math.inf else int(limit.last) for limit in specification.limits]
-        steps = min(
-            max([2 * survey.steps, *(end + survey.steps // 2 for end in ends), 1]), specification.steps or LONGEST
-        )
-        self._falsifier = Falsifier(replace(specification, steps=steps), survey.step, survey.scales, _at_once, 0)
+        self._horizons = [
+            min(max([2 * span, *(end + span // 2 for end in ends), 1]), specification.steps or LONGEST)
+            for span in (min(survey.steps, TUNING.many_timed_steps), survey.steps)
+        ]
         self.loop, self._next = FlowLoop(specification, self._settings), self._falsify
 
-    def _falsify(self) -> None:
+    def _falsifier_for(self, specification: Specification, steps: int) -> Falsifier:
+        return Falsifier(replace(specification, steps=steps), self._survey.step, self._survey.scales, _at_once, 0)
+
+    def _run_trials(self, steps: int) -> None:
+        self._falsifier = self._falsifier_for(self.specification, steps)
         trials = self._falsifier.first_trials()
         self._trials = trials, self._falsifier.run(trials)
         self._learn(*self._trials)
+
+    def _falsify(self) -> None:
+        """The shorter horizon comes first, unless the survey has left the bounds."""
+        self._run_trials(self._horizons[0 if are_within(self._survey.hull.T, self.specification.bounds).all() else 1])
         if self.specification.steps is None and not self.failing and (state := self._survey.drifting) is not None:
             names = labels(self.specification.model.state_names, len(self._survey.hull))
             self.failing = reasons.drifts(names[state], self._survey.steps)
@@ -99,17 +113,19 @@ class MapSearch(Method):
         specification, survey = self.specification, self._survey
         if self._timed > TUNING.many_timed_steps and survey.is_steady and not self.failing:
             for timed in 0, survey.steps // 16, survey.steps // 8, survey.steps // 4, survey.steps // 2:
-                sooner = replace(timeless(specification, timed), steps=timed + survey.steps // 2)
-                falsifier = Falsifier(sooner, survey.step, survey.scales, _at_once, 0)
+                sooner = timeless(specification, timed)
+                falsifier = self._falsifier_for(sooner, timed + survey.steps // 2)
                 if not (sooner.limits and falsifier.run(self._trials[0]).fail.any()):
                     self._timed = min(timed + timed // 2, self._timed)
                     break
         self._next = self._open
 
     def _look_again(self) -> None:
-        """Before grids get costly: breed for a breach, and see whether any grid could close."""
+        """Before grids get costly: simulate for longer, breed for a breach, and see whether any grid could close."""
         specification = self.specification
-        if self._falsifier.has_limits:
+        if self._horizons[1] > self._horizons[0]:
+            self._run_trials(self._horizons[1])
+        if self._falsifier.has_limits and not self._trials[1].fail.any():
             self._learn(*self._falsifier.descend(*self._trials))
         is_for_ever = specification.steps is None or self._timed < specification.steps
         if is_for_ever and not self.failing and self._survey.is_conservative():
@@ -118,6 +134,7 @@ class MapSearch(Method):
             else:
                 self._timed, self._level = specification.steps, TUNING.first_level
         self._has_looked_again, self._next = True, self._open
+        self.is_finished |= self._level > TUNING.last_level
 
     def _learn(self, trials: Trials, runs: Runs) -> None:
         """Keep a counterexample that the checker confirms, and aim below the least share that fails."""
@@ -182,7 +199,7 @@ class MapSearch(Method):
             self.obstacle, self.is_finished = reasons.too_many_cells(len(cells)), True
         elif survey.is_steady and not are_within(cells.hull.T, self._room()).all() and np.isfinite(cells.hull).all():
             self._refine(reasons.CELLS_SPREAD, is_at_the_start=False)
-        elif self.work > TUNING.before_doubt and not (self._has_looked_again or self.best):
+        elif self._is_in_doubt and not (self._has_looked_again or self.best):
             aim = self._target, self._timed
             self._look_again()
             self._next = self._advance if aim == (self._target, self._timed) else self._open
@@ -210,12 +227,12 @@ class MapSearch(Method):
         """Where a start is to blame and nothing is proved, half the box is tried on the same grid first."""
         self.call.report(f"a grid of about {2**self._level} cells a side does not close")
         self.obstacle = obstacle
-        if is_at_the_start and not self.share and self._target == self._ceiling and self.work > TUNING.before_doubt:
+        if is_at_the_start and not self.share and self._target == self._ceiling and self._is_in_doubt:
             self._target /= 2
         else:
             self._level, self._target = self._level + 1, self._ceiling
-        self.is_finished |= self._level > TUNING.last_level
-        self._next = self._look_again if self.work > TUNING.before_doubt and not self._has_looked_again else self._open
+        self.is_finished |= self._level > TUNING.last_level and self._has_looked_again
+        self._next = self._look_again if self._is_in_doubt and not self._has_looked_again else self._open
 
     def _keep(self, answer: CheckedReach) -> None:
         """Once the whole box is proved, finer grids narrow where the loop settles, for as long as that is cheap."""

@@ -15,15 +15,16 @@ from verify._search.flow.tuning import TUNING
 from verify._simulation.rollouts import Rollout, Scenarios, Simulator, simulator_for
 from verify._work import pay, spent
 
-_STARTS, _FIRST_STEPS, _POINTS = 32, 32, 7
+_STARTS, _FIRST_STEPS, _NUDGED_STEPS, _POINTS = 32, 32, 2048, 7
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     """Trajectories from the initial box over so many `steps`, which stay within `hull`.
 
-    `lasting` has each one's own hull over the second half, and `last` its last state. If it `is_steady`, they filled
-    about the same box in the quarter before. `points` are some of their states, from first to last.
+    `lasting` has each one's own hull over the second half, and `last` its last state. Each side of their box has
+    `moved` so far since the quarter before. If it `is_steady`, that is little, and is not the start of a slow drift.
+    `points` are some of their states, from first to last.
     """
 
     step: Simulator
@@ -31,6 +32,7 @@ class Survey:
     hull: Floats
     lasting: Floats
     last: Floats
+    moved: Floats
     points: Floats
     is_steady: bool
     is_whole: np.ndarray
@@ -48,18 +50,19 @@ class Survey:
         )
         hull, lasting, points = over_all_steps(_hulls(starts)), _hulls(starts), [starts[0]]
         steps, is_steady, most = 0, False, specification.steps or LONGEST // 4
+        moved, middles = np.zeros(len(low)), []
         while not is_steady and steps < most and spent() < end:
             more, before = min(max(steps, _FIRST_STEPS), most - steps), over_all_steps(lasting)
             lasting, taken = _followed(rollout, more)
             widen(hull, over_all_steps(lasting))
             steps, points = steps + taken, [*points, *rollout.states[len(points) % _STARTS :][:3]]
+            moved, middles = np.abs(over_all_steps(lasting) - before).max(axis=1), [*middles, lasting.mean(axis=2)]
             if taken < more:
                 break
-            is_steady = steps > 2 * _FIRST_STEPS and bool(
-                (np.abs(over_all_steps(lasting) - before) <= TUNING.steady * np.ptp(hull, axis=1)[:, None]).all()
-            )
+            if steps > 2 * _FIRST_STEPS and (moved <= TUNING.steady * np.ptp(hull, axis=1)).all():
+                is_steady = not _is_creeping(np.array(middles[-3:]))
         chosen = np.array(points)[np.linspace(0, len(points) - 1, _POINTS).astype(int)]
-        return cls(step, steps, hull, lasting, rollout.states, chosen, is_steady, grains > 0)
+        return cls(step, steps, hull, lasting, rollout.states, moved, chosen, is_steady, grains > 0)
 
     @property
     def scales(self) -> Floats:
@@ -74,24 +77,42 @@ class Survey:
 
     @property
     def drifting(self) -> int | None:
-        """The state that moved furthest in the second half, if the loop is not steady."""
-        return None if self.is_steady else int((self.lasting_widths / self.scales).argmax())
+        """The state whose range moved furthest, if the loop is not steady."""
+        return None if self.is_steady else int((self.moved / self.scales).argmax())
 
     @property
     def lasting_widths(self) -> Floats:
         return np.ptp(over_all_steps(self.lasting), axis=1)
 
     def is_conservative(self) -> bool:
-        """Whether most trajectories, once nudged, are seen to stay about that far from where they would have been."""
+        """Whether most trajectories, once nudged, stay about that far from where they would have been.
+
+        A slow mode looks the same at first, so the time is doubled for as long as that is cheap.
+        """
         if not self.is_steady:
             return False
         nudges = TUNING.steady * self.scales * ~self.is_whole * np.random.default_rng(0).normal(size=self.last.shape)
-        rollout, ranges = Rollout(self.step, np.r_[self.last, self.last + nudges]), []
-        for steps in self.steps // 2, self.steps // 2, self.steps:
+        rollout, end = Rollout(self.step, np.r_[self.last, self.last + nudges]), spent() + TUNING.survey_work / 4
+
+        def distances(steps: int) -> Floats:
             plain, nudged = np.split(_followed(rollout, steps)[0], 2)
-            ranges.append((np.abs(plain - nudged).max(axis=2) / self.scales).max(axis=1))
-        is_kept = (ranges[2] > 0.05 * TUNING.steady) & (np.abs(ranges[2] - ranges[1]) < 0.1 * ranges[1])
-        return bool(is_kept.mean() > 0.6)
+            return (np.abs(plain - nudged).max(axis=2) / self.scales).max(axis=1)
+
+        distances(self.steps // 2)
+        before, steps = distances(self.steps // 2), self.steps
+        while True:
+            after = distances(steps)
+            is_kept = ((after > 0.05 * TUNING.steady) & (np.abs(after - before) < 0.1 * before)).mean() > 0.6
+            if not is_kept or steps >= _NUDGED_STEPS or spent() > end:
+                return bool(is_kept)
+            before, steps = after, 2 * steps
+
+
+def _is_creeping(middles: Floats) -> bool:
+    """Whether, on most trajectories, a state went on in the same way in the last and longer of three spans of time."""
+    before, after = np.diff(middles, axis=0)
+    is_further = (np.sign(before) == np.sign(after)) & (np.abs(after) > 1.2 * np.abs(before))
+    return bool(((is_further & (np.abs(after) > 1e-9 * np.abs(middles[-1]))).mean(axis=0) > 0.7).any())
 
 
 def _hulls(states: Floats) -> Floats:
