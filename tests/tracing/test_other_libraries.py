@@ -192,6 +192,12 @@ class TestCasadi:
         assert_is_the_plant(Plant(function, 2, 1), function)
         assert not close_loop(GAIN, Plant(function, 2, 1)).has_jumps
 
+    def test_a_table_has_no_jump_at_its_knots(self):
+        spring = casadi.pw_lin(self.x[0], casadi.DM([-0.7, -0.1, 0.3, 0.6]), casadi.DM([-1.3, 0.1, 0.7, 0.2]))
+        function = casadi.Function("f", [self.x, self.u], [casadi.vertcat(self.x[1], self.u - spring)])
+        assert_is_the_plant(Plant(function, 2, 1), function)
+        assert not close_loop(GAIN, Plant(function, 2, 1)).has_jumps
+
     def test_a_plant_without_an_input(self):
         assert close_loop(None, Plant(casadi.Function("f", [self.x], [self.x / 2]), 2, 1)).graph([2, 4]).tolist() == [
             1,

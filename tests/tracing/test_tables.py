@@ -210,8 +210,20 @@ def quantised(x):
     return torch.fake_quantize_per_tensor_affine(x[..., 0], 0.1, 3, 0, 7)
 
 
+def beta_mode(x):
+    return torch.distributions.Beta(2 + x[..., 0], 1 + x[..., 1]).mode
+
+
 @pytest.mark.parametrize(
-    "function", [held, bilinear, LIBRARIES["grid, cubic"], quantised, lambda x: np.interp(x[0], X, V)]
+    "function",
+    [
+        *(held, bilinear, quantised, beta_mode),
+        *(
+            LIBRARIES[name]
+            for name in ("interp, nested", "interp, period (jump)", "grid, cubic", "grid, nearest (jump)")
+        ),
+        *(LIBRARIES[name] for name in ("interp1d, held", "b-spline")),
+    ],
 )
 def test_a_tube_encloses_the_step_across_knots(function):
     answer = reach(function, Plant.linear(np.zeros((2, 2)), [1, 0]), [(-0.1, 0.5), (0.7, 0.9)], steps=1)

@@ -166,15 +166,20 @@ class _Reader:
         return formula in self._steps and self._steps[formula][0] in _CONDITIONS
 
     def _number(self, formula: Formula) -> Formula:
-        return Call(choose, (formula, 1.0, 0.0, _LIKE)) if self._is_condition(formula) else formula
+        return Call(_looked_up, (formula, _LIKE)) if self._is_condition(formula) else formula
 
     def _condition(self, formula: Formula) -> Formula:
         return formula if self._is_condition(formula) else Call(operator.ne, (formula, 0.0))
+
+
+def _looked_up(condition: Tensor, like: Tensor) -> Tensor:
+    """A condition as a number. `pw_lin` adds up products with these, and as lookups they are traced as one table."""
+    return like.new_tensor([0.0, 1.0])[condition.long()]
 
 
 def _opaque(role: str, name: str) -> str:
     return (
         f"{role}, the CasADi function {name!r}, is no formula in its inputs: it calls an integrator, a solver or an "
         "interpolant, or has a free symbol. In place of an integrator, pass the rates with dt and discretisation; "
-        "to solve a linear system, write the function in SX symbols"
+        "in place of an interpolant, use casadi.pw_lin; to solve a linear system, write the function in SX symbols"
     )
