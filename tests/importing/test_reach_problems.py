@@ -42,7 +42,7 @@ def test_a_proved_question_answers_only_itself(run):
     assert (code, record["box"], record["settles_in"], record["counterexample"]) == (0, [[1, 4]], [[0, 0]], None)
     assert all(record["files"].values())
     tables = QUESTION.partition("require")[0] + PLANT + '[[require]]\nquantity = "x1^2"\nhigh = 1\nsteps = [12.0, 15]'
-    for same in PROBLEM, tables, 'method = "flow"\n' + PROBLEM:
+    for same in PROBLEM, tables, 'method = "flow"\nsteps = inf\n' + PROBLEM.replace("[12,", '["3*k",'):
         code, record = run("check", same)
         assert (code, record["matches"]) == (0, True)
     others = {
@@ -103,6 +103,11 @@ def test_a_region_in_float32(run):
         (PROBLEM.replace("high", "hihg"), "'hihg' is unknown"),
         (PROBLEM.replace('quantity = "x1^2", ', ""), "needs a quantity"),
         (PROBLEM.replace("x1^2", "x2"), "x2"),
+        (PROBLEM.replace("x1^2", "x1 <= 0.5"), "these limits ask nothing"),
+        (PROBLEM.replace("15]", "None]"), "write inf for no limit"),
+        (PROBLEM.replace("15]", "Inf]"), "write inf for no limit"),
+        ("converge = False\n" + PROBLEM, "true and false in small letters"),
+        ("margins = true\n" + PROBLEM, "run torch-sa margins"),
         (PROBLEM.replace('[1, "k"]', '["k", 1]'), "reversed"),
     ],
 )
@@ -123,4 +128,4 @@ def test_a_loop_that_does_not_converge(run):
     code, record = run("check", problem.replace("false", "true"))
     assert (code, record["matches"]) == (1, False)
     assert "differs in converge" in record["reason"]
-    assert "converge must be True or False" in run("verify", problem.replace("false", '"no"'))[1]["reason"]
+    assert "converge must be true or false" in run("verify", problem.replace("false", '"no"'))[1]["reason"]

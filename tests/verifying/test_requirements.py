@@ -87,6 +87,12 @@ def test_a_tracking_error_is_small_from_a_step_on(tmp_path):
     pyplot.close(loaded.plot())
 
 
+def test_a_condition_is_required_by_a_low_limit():
+    plant = Plant.from_equations(["x1/2", "x2/2 + 0*u1"])
+    assert asked(plant, Requirement("x1 < 2 or x2 < 0", low=0.5), [(0, 1)] * 2, steps=2).certified
+    assert not asked(plant, Requirement("x1 < 2 or x2 < 0", low=0.5), [(3, 3), (1, 1)], steps=2).certified
+
+
 def test_a_late_limit_that_the_equilibrium_breaks_is_not_proved():
     answer = asked(Plant.linear(np.eye(2) / 2, [0, 0]), Requirement("x1", low=1e-3, steps=(2, None)), [(1, 1)] * 2)
     assert not answer.certified
@@ -100,6 +106,8 @@ def test_a_late_limit_that_the_equilibrium_breaks_is_not_proved():
         (lambda: Requirement(lambda x, force: torch.sum(x), 0), "needs 'force'"),
         (lambda: Requirement("x1", 0, steps=(5, None)), "begins at step 5, but steps is only 4"),
         (lambda: Requirement("x1", 0, steps=(None, 5)), r"or \(first, None\)"),
+        (lambda: Requirement("abs(u1) <= 2"), "its limit apart"),
+        (lambda: Requirement("abs(u1) <= 2", high=2), "is a condition"),
     ],
 )
 def test_refusals(requirement, fault):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ _UNCERTAIN = ("parameters", "disturbances", "noise")
 _PLANT = (*_EQUATIONS, *_MATRICES, *_UNCERTAIN, "output", "names", "dt", "discretisation", "delay")
 _NAMING = ("constants", "definitions", "parameters", "disturbances")
 # The keys whose numbers may be written as formulas in the constants, such as "-pi/2".
-_NUMERIC = ("bounds", "initial", "avoid", "low", "high", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
+_NUMERIC = ("bounds", "initial", "avoid", "low", "high", "steps", "equilibrium", "dt", "u_min", "u_max", *_UNCERTAIN)
 
 _LARGEST = 16 << 20
 # Reading an ONNX file keeps it as bytes, as a message and in the checker, and its weights in float64.
@@ -105,6 +106,8 @@ def read_problem(path: Path) -> Problem:
 
 def _require_known(table: Table, known: Collection[str], others: Collection[str], elsewhere: str) -> None:
     for key in table:
+        if key == "margins":
+            raise ValueError("margins need no key: leave it out, and run torch-sa margins on this file")
         if key in others:
             raise ValueError(f"the key {key!r} belongs {elsewhere}")
         if key not in known:
@@ -165,7 +168,11 @@ def _options(table: Table) -> Table:
         key: _whole(table[key]) if key in ("degree", "steps") else table[key] for key in _OPTIONS if key in table
     }
     _require_one_question(options)
-    if options.get("time_limit") == float("inf"):
+    if options.get("steps") == math.inf:
+        del options["steps"]
+    if not isinstance(options.get("converge", True), bool):
+        raise ValueError(f"converge must be true or false, without quotes, not {options['converge']!r}")
+    if options.get("time_limit") == math.inf:
         options["time_limit"] = None
     elif "time_limit" in options:
         options["time_limit"] = number(options["time_limit"], "time_limit")
@@ -200,7 +207,8 @@ def _requirements(entries: Any, constants: Parser) -> list[Requirement]:
         if not (isinstance(entry, dict) and "quantity" in entry):
             raise ValueError('each entry of require needs a quantity, as in require = [{ quantity = "x1", high = 1 }]')
         _require_known(entry, _REQUIREMENT, {*_TOP} - {"steps"}, "at the top of the file, before [[require]]")
-        requirements.append(Requirement(**_evaluated(entry, constants) | {"steps": _whole(entry.get("steps"))}))
+        entry = _evaluated(entry, constants)
+        requirements.append(Requirement(**entry | {"steps": _whole(entry.get("steps"))}))
     return requirements
 
 

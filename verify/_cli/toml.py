@@ -27,6 +27,8 @@ _ADVICE = {
     r"[\u2018\u2019\u201c\u201d]": "write straight quotes",
     r";": "separate entries with commas, and write a matrix as a list of rows",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "write a digit on each side of a decimal point",
+    r"\b(True|False|TRUE|FALSE)\b": "write true and false in small letters",
+    r"(?i)\b(none|null|infinity)\b|\b(?-i:Inf|INF)\b|\N{INFINITY}": "write inf for no limit, or leave the key out",
     r"=.*\(": "write lists in square brackets, and formulas in quotes",
     r"[^\W\d]\w*\s*[,\]]|=\s*[^\W\d]": "write text in quotes, and numbers in digits",
 }

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_sa._shared import Expressions, Graph, replay, to_graph, trace
 from verify._model.closing import decisions
 from verify._model.formulas.equations import Parser, is_numbered
-from verify._model.formulas.tree import Kind, Measurement
+from verify._model.formulas.tree import Kind, Measurement, is_indicator
 from verify._model.loop import ClosedLoop
 from verify._model.names import suggestion
 from verify._model.plants.plant import Plant
@@ -41,10 +41,18 @@ def quantity_graph(quantity: str | Callable[..., Tensor], plant: Plant, loop: Cl
     return to_graph(len(inputs), replay(graph, present + sent + values[: len(names)], expressions))
 
 
+def is_a_condition(quantity: object, plant: Plant) -> bool:
+    return isinstance(quantity, str) and is_indicator(_parser(plant).quantity(quantity)[0].formulas[0])
+
+
+def _parser(plant: Plant) -> Parser:
+    n, values = plant._n_own_states, [name for name in plant._uncertainty.ranges if not is_numbered(name)]
+    return plant._parser or Parser(n, {}, (plant.names or ())[:n], uncertain=values)
+
+
 def _formula(text: Any, plant: Plant) -> tuple[Callable[..., Tensor], bool, bool]:
     """The function, and whether it reads an input and an uncertain value. If neither, it takes the state alone."""
-    n, values = plant._n_own_states, [name for name in plant._uncertainty.ranges if not is_numbered(name)]
-    equations, read = (plant._parser or Parser(n, {}, (plant.names or ())[:n], uncertain=values)).quantity(text)
+    equations, read = _parser(plant).quantity(text)
     inputs = [int(variable.key) + 1 for variable in read if variable.kind is Kind.INPUT]
     if max(inputs, default=0) > plant.n_inputs:
         raise ValueError(f"the quantity {text!r} uses u{max(inputs)}, but the last input is u{plant.n_inputs}")

@@ -18,10 +18,11 @@ from verify._model.formulas.sympy_text import as_text
 from verify._model.loop import ClosedLoop
 from verify._model.numbers import floats
 from verify._model.plants.plant import Plant
-from verify._model.quantities import quantity_graph
+from verify._model.quantities import is_a_condition, quantity_graph
 from verify._model.specification import Limit, Specification
 
 MOST_STEPS = 500_000
+_APART = "give a quantity and its limit apart, as in quantity='abs(u1)' and high=1"
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Requirement:
             )
         low, high = self._limits
         if low == -math.inf and high == math.inf:
-            raise ValueError(f"the requirement on {self._name} needs a low limit, a high one, or both")
+            raise ValueError(f"the requirement on {self._name} needs a low limit, a high one, or both; {_APART}")
         if not (low <= high and low < math.inf and high > -math.inf):
             raise ValueError(
                 f"the limits on {self._name} are ({low:g}, {high:g}), but must be numbers with low <= high"
@@ -62,7 +63,7 @@ class Requirement:
             if not (len(pair) == 2 and _is_step(pair[0]) and (is_open or (_is_step(pair[1]) and pair[0] <= pair[1]))):
                 raise ValueError(
                     f"steps must be a pair (first, last) of whole numbers with 0 <= first <= last <= {MOST_STEPS}, "
-                    f"or (first, None), not {reprlib.repr(self.steps)}"
+                    f"or (first, None) or (first, inf) for no end, not {reprlib.repr(self.steps)}"
                 )
             object.__setattr__(self, "steps", (int(pair[0]), None if is_open else int(pair[1])))
 
@@ -153,4 +154,7 @@ def _read_limit(requirement: Requirement, plant: Plant, loop: ClosedLoop, steps:
         span = f"lasts to step {last}" if last else f"begins at step {first}"
         raise ValueError(f"the requirement on {name} {span}, but steps is only {steps}")
     graph = quantity_graph(requirement.quantity, plant, loop)
-    return Limit(name, graph, *requirement._limits, first, math.inf if last is None else last)
+    low, high = requirement._limits
+    if low <= 0 and high >= 1 and is_a_condition(requirement.quantity, plant):
+        raise ValueError(f"{name} is a condition, which counts as 0 or 1, so these limits ask nothing; {_APART}")
+    return Limit(name, graph, low, high, first, math.inf if last is None else last)

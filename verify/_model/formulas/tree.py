@@ -126,6 +126,11 @@ def choose(condition: Tensor, chosen: Any, otherwise: Any, like: Tensor) -> Tens
     return torch.where(condition, _like(chosen, like), _like(otherwise, like))
 
 
+def is_indicator(formula: Formula) -> bool:
+    """Whether it is 1 where a condition holds, and 0 elsewhere."""
+    return isinstance(formula, Call) and formula.function is choose and formula.arguments[1:3] == (1.0, 0.0)
+
+
 def both(first: Any, second: Any) -> Any:
     return _truth(first) & _truth(second)
 
