@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 # The release of PyTorch that the project is tested on.
 TORCH ?= torch==2.13.0
+PIP_FLAGS ?=
 BIN := $(VENV)/bin
 
 .PHONY: install demo notebooks outputs figures api test lint
@@ -10,8 +11,8 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet '$(TORCH)'
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) '$(TORCH)'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --editable '.[dev]'
 	touch $@
 
 demo: install
@@ -32,7 +33,9 @@ figures: install
 api: install
 	$(BIN)/python docs/make_api.py
 
+# The kernels are compiled first, or each worker would compile them for itself.
 test: install
+	$(BIN)/python -c 'from verify._check.kernels import load_kernels; load_kernels()'
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal -q
 
 lint: install

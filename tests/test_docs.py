@@ -1,13 +1,14 @@
 """The manual: its examples run, and its links lead somewhere."""
 
 import re
-import runpy
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
+from budgets import budget
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -27,12 +28,15 @@ def examples(name):
 @pytest.mark.parametrize("name", list(filter(examples, PAGES)))
 def test_a_pages_examples_run_as_one_script(name, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    Path("example.py").write_text("\n".join(examples(name)), encoding="utf-8")
     if name in IN_OWN_PROCESS:
+        Path("example.py").write_text("\n".join(examples(name)), encoding="utf-8")
         subprocess.run([sys.executable, "example.py"], check=True)
     else:
+        names = {"__name__": "example"}
         with torch.random.fork_rng(devices=[]):
-            runpy.run_path("example.py")
+            for code in examples(name):
+                with budget(1.5) if "time_limit=" in code else nullcontext():  # such a search may use all of its time
+                    exec(code, names)
     assert "Not certified" not in capfd.readouterr().out
 
 

@@ -51,7 +51,7 @@ def test_the_spelling_of_a_small_quotient_does_not_matter():
         plant = Plant.from_equations(["x2", f"9.81 - 0.002*{force}"], dt=4e-3, discretisation="euler")
         gain, goal = torch.tensor([[150.0], [3.0]], dtype=torch.float64), torch.tensor([0.01, 0], dtype=torch.float64)
         options = {"bounds": [(0.002, 0.03), (-0.5, 0.5)], "equilibrium": goal, "progress": False}
-        with budget(12):
+        with budget(2):
             return verify(lambda x: 0.01 * 4905**0.5 + (x - goal) @ gain, plant, **options).volume()
 
     assert levitated("sat(u1, 0, 2)^2/x1^2") == pytest.approx(levitated("(sat(u1, 0, 2)/x1)^2"), rel=0.1)
