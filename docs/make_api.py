@@ -165,7 +165,8 @@ def describe_function(function: Any) -> Iterator[str]:
             yield f"Returns {link(cls)}."
 
 
-def describe_class(cls: type) -> Iterator[str]:
+def describe_class(cls: type, described: dict[ast.AST, str]) -> Iterator[str]:
+    """A method that classes share gets one entry, whose name is kept in `described`."""
     prose, arguments, rows = read_docstring(definition(cls), cls.__name__)
     methods, attributes = members(cls, inherited=is_exported(cls))
     if missing := attributes - names_in(rows):
@@ -182,7 +183,9 @@ def describe_class(cls: type) -> Iterator[str]:
         member, whole_name = getattr(cls, name), f"{cls.__name__}.{name}"
         prose, arguments, _ = read_docstring(node, whole_name)
         label = signature(name, member) if callable(member) else name
-        if arguments or len(label) > LONGEST_IN_A_ROW:
+        if arguments and (first := described.setdefault(node, whole_name)) != whole_name:
+            rows[f"{name}(...)"] = f"As [`{first}`](#{first.replace('.', '').lower()})."
+        elif arguments or len(label) > LONGEST_IN_A_ROW:
             entries += [f"#### {whole_name}", *describe_call(whole_name, member, prose, arguments)]
         else:
             rows[label] = prose
@@ -208,11 +211,11 @@ def page() -> str:
     everything = [thing for things in contents.values() for thing in things]
     names = {package: ", ".join(map(link, exports(package))) for package in PACKAGES}
     index = ["| Package | Names |", "| --- | --- |", *(f"| `{package}` | {names[package]} |" for package in PACKAGES)]
-    parts = [HEAD.strip(), "\n".join(index)]
+    parts, described = [HEAD.strip(), "\n".join(index)], {}
     for package, things in contents.items():
         parts.append(f"## Package {package}")
         for thing in things:
-            entry = describe_class(thing) if inspect.isclass(thing) else describe_function(thing)
+            entry = describe_class(thing, described) if inspect.isclass(thing) else describe_function(thing)
             others = [other for other in everything if other is not thing]
             parts += [f"### {title(thing)}", with_links("\n\n".join(entry), others)]
     return "\n\n".join(parts) + "\n"

@@ -1,4 +1,4 @@
-"""The entry points, `verify`, `reach` and `load`."""
+"""The entry points, `verify`, `reach`, `l2_gain` and `load`."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ def verify(
             be infinite, and the equilibrium must lie strictly inside. Without a finite limit, a global proof is
             sought first, and then the largest region beside it.
         method: "flow" (large regions, and any plant), "split" or "lifted" (a polynomial Lyapunov function), or "auto".
-            Only flow carries uncertainty, exact sampling and rounding. See docs/methods.md.
+            Only flow carries exact sampling and rounding, and split carries no uncertainty. See docs/methods.md.
         degree: that of the polynomials of split and lifted, even and from 2 to 12. By default it rises while that pays.
         equilibrium: the equilibrium nearest this state is examined; by default, that nearest the origin. If it lies
             elsewhere, a warning names the offset.
@@ -281,15 +281,15 @@ def _offset_note(loop: ClosedLoop, point: Floats, guess: Floats, given: Any) -> 
 
 @ieee_arithmetic()
 def load(path: str | os.PathLike[str], *, limit_factor: float = 1, executor: Executor | None = None) -> Result | Any:
-    """Read a saved result of `verify` or answer of `reach`, and check it afresh, with no solver and no search.
+    """Read a saved certificate, and check it afresh, with no solver and no search.
 
     No code from the file is run. A certificate that fails the check gives a result that is not certified. A file that
     holds none is a ValueError, and so is one that is too large or would take too long to check. `limit_factor`
     multiplies those limits: raise it for a file that you trust, up to `math.inf`. Cells are tested on the `executor`.
     See docs/certificate-format.md#limits.
 
-    The file of a result gives a `Result` with one round. That of an answer gives an `Answer`, which a type checker
-    learns from `isinstance`. Each of the `proofs` of `margins` comes back as what it was.
+    It returns the kind of result that was saved, which a type checker learns from `isinstance`. A `Result` has only
+    its last round.
     """
     mapper = Workers(executor).test_cells
     contents = read_certificate(path, limit_factor)
