@@ -50,7 +50,7 @@ class Survey:
         )
         hull, lasting, points = over_all_steps(_hulls(starts)), _hulls(starts), [starts[0]]
         steps, is_steady, most = 0, False, specification.steps or LONGEST // 4
-        moved, middles = np.zeros(len(low)), []
+        moved, middles = np.zeros(len(low)), list[Floats]()
         while not is_steady and steps < most and spent() < end:
             more, before = min(max(steps, _FIRST_STEPS), most - steps), over_all_steps(lasting)
             lasting, taken = _followed(rollout, more)
