@@ -8,6 +8,18 @@ from torch_sa import EquilibriumLayer, SAGRUCell, SASoftplus, SATanh
 from verify import Plant
 
 
+def remembered(function):
+    """`functools.cache` for arguments that are written as literals. A mutation run then traces each loop only once."""
+    results = {}
+
+    def call(*arguments, **options):
+        if (key := repr((arguments, options))) not in results:
+            results[key] = function(*arguments, **options)
+        return results[key]
+
+    return call
+
+
 def linear(weight, bias=None):
     weight = torch.tensor(weight, dtype=torch.float64)
     layer = nn.Linear(weight.shape[1], weight.shape[0], bias=bias is not None, dtype=torch.float64)

@@ -13,7 +13,7 @@ SWAPPED = {"all": "any", "any": "all", "upper": "lower", "lower": "upper", "abs_
 # Calls that widen their first operand, or make it non-negative.
 UNWRAPPED = {"abs", "union", "nextafter", "maximum"}
 # Calls whose purpose is to raise.
-CHECKS = ("*require*", "*confirm", "inverse")
+CHECKS = ("*require*", "*confirm*", "inverse", "conclude", "WellPosed", "FlowLoop")
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Mutant:
     """`name` holds the function and the change, and so outlives edits elsewhere in the file."""
 
     name: str
-    line: int
+    lines: range
     source: str
 
 
@@ -32,7 +32,8 @@ def mutants(source: str, skipped: Sequence[str] = ()) -> Iterator[Mutant]:
         for changed in _changes(node):
             name = f"{function}: {_short(node)} -> {_short(changed)}"
             seen[name] += 1
-            yield Mutant(name + f" #{seen[name]}" * (seen[name] > 1), node.lineno, _replaced(source, node, changed))
+            lines = range(node.lineno, node.end_lineno + 1)
+            yield Mutant(name + f" #{seen[name]}" * (seen[name] > 1), lines, _replaced(source, node, changed))
 
 
 def _sites(node: ast.AST, function: str, skipped: Sequence[str]) -> Iterator[tuple[str, ast.expr | ast.stmt]]:

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from loops import remembered
 
 from verify import Plant
 from verify._check.engine.reach.limits import HOLDS
@@ -28,9 +29,14 @@ JUMPS = {
 }
 
 
+@remembered
+def model_of(formulas, **options):
+    return close_loop(None, Plant.from_equations(formulas, **options))
+
+
 def branches(formulas, low, high, steps, grains=None, stops=False, bounds=None, **options):
     """Those of one cell of the grid. With weights of zero, a branch ends at the first step after the timed ones."""
-    model, n = close_loop(None, Plant.from_equations(formulas, **options)), len(formulas)
+    model, n = model_of(formulas, **options), len(formulas)
     specification = Specification.within(model, cube(n, math.inf) if bounds is None else np.array(bounds, float))
     loop = FlowLoop(specification, Settings(16, np.eye(n), np.zeros(n), 4 * bool(options), 1))
     tubes = loop.tubes(loop.identity, [], steps - (not stops), timed=True)

@@ -97,7 +97,7 @@ def test_one_segment_or_an_ellipsoid_alone_is_kept_to_its_last_digits(n, effort)
         rows[:, slice(8, 9) if trial % 2 else ball] = (
             rng.normal(size=(n, 1)) + rng.normal(size=(n, 1 if trial % 2 else 4)) * 1e-9
         )
-        old, new = reduced(machine, rows, 9, ball)
+        old, new = reduced(machine, rows, 9, ball, 1e-8 * np.arange(n) * (trial % 3 == 2))
         assert at_most(new[:n], old[:n] * (1 + 1e-9))
 
 

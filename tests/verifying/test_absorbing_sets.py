@@ -2,19 +2,24 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
+from graphs import Tape
 from loops import assert_holds, autonomous, linear, stop_after
 from torch import nn
 
+from tests.verifying.test_flow_conditions import box, model_of
 from torch_sa import EquilibriumLayer, SATanh
+from torch_sa._shared import Clamp, Sqrt
 from verify import Plant, load, verify
 from verify._check.absorbing.entering import require_absorbing
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._model.closing import close_loop
+from verify._model.loop import ClosedLoop
 from verify._search.absorbing import DESCRIPTION
 
 SQUASH = nn.Sequential(SATanh(), linear([[-0.5]]))
@@ -26,12 +31,13 @@ def with_pole(low, high):
     return Plant(lambda x, u, a: a[..., None] * x + u, 1, 1, parameters={"a": (low, high)})
 
 
-@pytest.fixture(scope="module")
-def proved():
+@cache
+def cancelling():
     return verify(*CANCELLING, degree=2, time_limit=None)
 
 
-def test_a_loop_beyond_sectors_is_global(proved, tmp_path):
+def test_a_loop_beyond_sectors_is_global(tmp_path):
+    proved = cancelling()
     assert proved.is_global
     assert proved.history[-1].description == DESCRIPTION
     assert_holds(proved, *CANCELLING)
@@ -105,31 +111,76 @@ TWINS = {
 }
 
 
+@cache
+def twins(name):
+    return [close_loop(*loop) for loop in TWINS[name]]
+
+
 @pytest.mark.parametrize("name", TWINS)
 def test_only_a_box_that_absorbs_passes(name):
-    true, false = (close_loop(*loop) for loop in TWINS[name])
-    box = np.array([[-2.001, 2.001]])
-    require_absorbing(true, box, 64)
+    true, false = twins(name)
+    require_absorbing(true, box(2.001), 64)
     for horizon in (1, 2, 64):
         with pytest.raises(Rejected):
-            require_absorbing(false, box, horizon)
+            require_absorbing(false, box(2.001), horizon)
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_every_side_of_a_box_off_the_origin_absorbs(horizon):
+    """The states may rest anywhere from 4 to 8, and from -2 to 2."""
+    model = model_of("0.5*x1 + 3 + w", "0.5*x2 + w", w=1)
+    require_absorbing(model, box((3.9, 8.1), 2.1), horizon)
+    for false in box((4.1, 8.1), 2.1), box((3.9, 7.9), 2.1), box((3.9, 8.1), 1.9):
+        with pytest.raises(Rejected, match="enter"):
+            require_absorbing(model, false, horizon)
+
+
+def test_a_box_whose_middle_is_no_float():
+    """The middle is rounded up, and the loop rests just above the box."""
+    unit = 2.0**-52
+    with pytest.raises(Rejected, match="enter"):
+        require_absorbing(model_of("1 + w", w=(7.5 * unit, 7.5 * unit)), box((1, 1 + 7 * unit)), 1)
+
+
+def test_a_term_is_bounded_only_if_it_reads_no_state_and_nothing_unknown():
+    require_absorbing(model_of("0.5*sat(x1*x2, 1)*x1", "0.5*x2*sat(x1, 1)"), box(1, 1), 8)
+    for formula, fault in ("x1*x1", "not linear"), ("relu(x1)*x2", "not linear"), ("sat(1/x1, 1)", "defined"):
+        with pytest.raises(Rejected, match=fault):
+            require_absorbing(model_of(formula, "0.5*x2"), box(9, 9), 8)
+
+
+def test_a_loop_must_fit_its_states_and_its_layers_have_one_solution():
+    def layer(function, feedback):
+        tape = Tape(1)
+        return ClosedLoop.of(tape.graph(*tape.solve([function], [[feedback]], [0])))
+
+    require_absorbing(layer(Clamp(-1.0, 1.0), 0.5), box(2), 8)
+    for model, fault in [
+        (layer(Clamp(-1.0, 1.0), 2.0), "implicit layer"),
+        (layer(Sqrt(), 0.5), "Lipschitz"),
+        (replace(model_of("0.5*x1 + w", w=9), disturbances=box()), "does not fit"),
+        (replace(model_of("0.5*x1"), graph=Tape(1).graph(0, 0)), "not linear"),
+    ]:
+        with pytest.raises(Rejected, match=fault):
+            require_absorbing(model, box(2), 8)
 
 
 def test_rounding_and_exact_sampling_are_refused():
-    sampled = Plant.from_equations(["-x1 + u1"], dt=0.1, discretisation="exact")
-    for loop in close_loop(SQUASH, HALF, "float32"), close_loop(SQUASH, sampled):
+    for loop in replace(model_of("0.5*x1 + w", w=1), n_roundings=1), model_of("-x1", exact=True):
         with pytest.raises(Rejected, match="neither exact sampling nor rounding"):
             require_absorbing(loop, np.array([[-9.0, 9.0]]), 64)
 
 
-def test_each_part_of_the_certificate_is_needed(proved):
-    true = proved._last._certificate
-    bounded = replace(true.cells, specification=replace(true.specification, bounds=np.array([[-99.0, 99.0]])))
+def test_each_part_of_the_certificate_is_needed():
+    true = cancelling()._last._certificate
+    assert check(true).region.is_global
+    bounded = replace(true.cells, specification=replace(true.specification, bounds=np.array([[-np.inf, 99.0]])))
     for fields, fault in [
         ({"box": true.box / 2}, "enter the absorbing box"),
         ({"box": true.box[:, ::-1]}, "enter the absorbing box"),
         ({"box": true.box * 2}, "do not cover"),
         ({"box": np.r_[true.box, true.box]}, "does not fit"),
+        ({"box": true.box * [1, np.inf]}, "does not fit"),
         ({"horizon": 0}, "no horizon"),
         ({"cells": bounded}, "no bounds"),
     ]:

@@ -10,11 +10,13 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import torch
+from flint import arb
 from graphs import Tape, X, scaling
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from verify import Plant, load, verify
 from verify._check.arithmetic.modes import ieee_arithmetic, single_threaded_blas
+from verify._check.arithmetic.precision import exclusive_precision, limits_of, middle_of
 from verify._check.certificate import Rejected
 from verify._check.checker import check
 from verify._check.loop import ShiftedLoop
@@ -136,3 +138,12 @@ def test_the_blas_gets_its_threads_back_from_the_last_user():
                 assert threads() <= {1}
             assert threads() <= {1}
         assert threads() == before
+
+
+def test_the_floats_about_a_ball_lie_on_either_side_of_it():
+    with exclusive_precision():
+        for ball in arb(1) / 3, arb(-1) / 3, arb(1, 0.5), arb(2):
+            (low, high), (middle, radius) = limits_of(ball), middle_of(ball)
+            assert low < ball < high
+            assert abs(ball - middle) <= radius
+        assert np.isnan(limits_of(arb(0, np.inf))).all()

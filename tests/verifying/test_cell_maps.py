@@ -4,10 +4,12 @@ import itertools
 import math
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import pytest
 from budgets import budget
+from loops import remembered
 
 from verify import Plant, Requirement, reach
 from verify._check.certificate import Rejected
@@ -26,6 +28,7 @@ from verify._model.requirements import read_specification
 SAW = ["where(x1 > 1, x1 - 1, 0.9*x1 + 0.25)"]
 
 
+@remembered
 def question(formulas, initial, bounds=None, avoid=(), require=(), steps=None, **options):
     plant = Plant.from_equations(formulas, **options)
     return read_specification(close_loop(None, plant), plant, initial, bounds, avoid, require, steps, False)
@@ -132,6 +135,17 @@ class TestTime:
         assert holds(checked.tube[:, None], paths(specification, 100))
         assert checked.settles_in is None
 
+    def test_the_tube_holds_a_branch_that_ends_long_before_the_others(self):
+        formula = "where(x1 > 4, clamp(x1 + 1, 0, 12), where(x1 > 0, 5.01, 0.99*x1 - 0.01))"
+        specification = question([formula], [(-0.01, 0.01)], require=Requirement("x1", high=9, steps=(1, 1)))
+        tube = check_reach(claim(specification, 2.0**-3, longest=40)).tube
+        assert all(holds(tube[min(k, len(tube) - 1)], states) for k, states in enumerate(paths(specification, 60)))
+
+    def test_the_tube_has_a_row_for_each_timed_step_if_there_is_room(self, monkeypatch):
+        assert check_reach(self.asks(3, 3)).tube[:, 0].tolist() == [[0, 0], [1, 1], [2, 2], [3, 3], [0, 9], [0, 9]]
+        monkeypatch.setattr("verify._check.flow.mapping._MOST_ROWS", 3)
+        assert check_reach(self.asks(3, 3)).tube[:, 0].tolist() == [[0, 0], [1, 1], [0, 9]]
+
     def test_branches_that_end_before_a_requirement_keep_their_step(self):
         """The first state chatters, so that its branches end at every few steps. The second counts."""
         formulas, initial = ["x1 - 0.01*sign(x1)", "mod(x2 + 1, 10)"], [(-0.1, 0.1), (0, 0)]
@@ -151,6 +165,12 @@ class TestCertificate:
     def test_the_box_is_part_of_the_initial_one(self, box):
         rejects(replace(self.TRUE, box=np.array(box, float)), "box")
 
+    def test_no_side_of_the_box_is_empty_and_a_tube_has_a_length(self):
+        true = claim(question(["0.5*x1", "0.5*x2"], [(0, 1), (0, 1)]))
+        rejects(replace(true, box=np.array([[0, 1], [0.6, 0.4]])), "empty")
+        for longest in 0, 2**40:
+            rejects(replace(true, grid=replace(true.grid, longest=longest)), "too long")
+
     def test_a_smaller_box_is_not_certified(self):
         assert not check_reach(replace(self.TRUE, box=np.array([[0.2, 0.8]]))).certified
 
@@ -167,8 +187,9 @@ class TestCertificate:
     def test_a_map_that_is_not_closed_proves_nothing(self):
         true = self.TRUE
         (cells := CellMap(true.specification, true.settings, true.grid, true.box)).advance(map)
-        with pytest.raises(Rejected, match="not followed"):
-            conclude_map(cells)
+        for conclusion in conclude_map, CellMap.tube, CellMap.settles_in:
+            with pytest.raises(Rejected, match="not followed"):
+                conclusion(cells)
 
     def test_a_false_counterexample_beside_it(self):
         found = Counterexample(np.array([0.5]), np.zeros(0), np.zeros((5, 0)))
@@ -195,9 +216,13 @@ class TestCore:
 
     PLANT = Plant.from_equations(["where(x1 > 6, 0.5*x1 + 4, where(x1 > 2, 0.5 - x1, 0.5*x1))"])
 
-    @pytest.fixture(scope="class")
+    @pytest.fixture
+    def true(self):
+        return self.claim()
+
     @classmethod
-    def true(cls):
+    @cache
+    def claim(cls):
         """The core and the cells of a proof for a small box, beside a map for a large one."""
         with budget(5):
             small = reach(None, cls.PLANT, [(-0.5, 0.5)], time_limit=None)._checked.certificate
@@ -252,6 +277,16 @@ class TestGrid:
             for k, (low, high) in enumerate(cells, least):
                 assert low <= k * Fraction(grain) <= high
                 assert sum(low <= k * Fraction(grain) <= high for low, high in halves) == 1
+
+    def test_each_side_has_its_own_pitch_and_may_be_halved(self):
+        whole, box = np.tile([-math.inf, math.inf], (2, 1)), np.array([[0.0, 0, 2, 4]])
+        lattice = Lattice(np.ones(2), np.zeros(2), whole)
+        assert lattice.halves(box, np.ones(1, int)).tolist() == [[0, 0, 2, 2], [0, 2, 2, 4]]
+        with pytest.raises(Rejected, match="too fine"):
+            lattice.indices(box - [2.0**60, 0, 0, 0])
+        for pitch in 0.3, 2.0**-950, 2.0**950:
+            with pytest.raises(Rejected, match="power of two"):
+                Lattice(np.array([1, pitch]), np.zeros(2), whole)
 
     def test_single_cells_in_several_sides(self):
         rows, cells = single_cells(np.array([[0.0, 5, -1], [7, 7, 7]]), np.array([[1.0, 5, 1], [7, 8, 7]]))

@@ -11,6 +11,7 @@ from torch_sa._shared import Affine, Builder, Expressions, Floor, Graph, Step, t
 from verify import load
 from verify._check.certificate import Rejected
 from verify._check.checker import check, check_proof
+from verify._check.flow import ranges
 from verify._check.flow.certificate import (
     Convergence,
     Core,
@@ -78,11 +79,11 @@ def graph_of(formulas, names):
 def model_of(*formulas, p=None, w=None, exact=False):
     """`p` and `w` are the sides of a parameter and a disturbance of these names."""
     n, values = len(formulas), tuple(name for name, side in (("p", p), ("w", w)) if side is not None)
-    ranges = [box() if side is None else box(side) for side in (p, w)]
+    sides = [box() if side is None else box(side) for side in (p, w)]
     names = [*(f"x{i + 1}" for i in range(n)), *values]
     if exact:
-        return ClosedLoop(n, n, *ranges, values, graph_of(values, names), graph_of(formulas, names), 1.0)
-    return ClosedLoop(n, n, *ranges, values, graph_of(formulas, names))
+        return ClosedLoop(n, n, *sides, values, graph_of(values, names), graph_of(formulas, names), 1.0)
+    return ClosedLoop(n, n, *sides, values, graph_of(formulas, names))
 
 
 def linear(matrix):
@@ -803,3 +804,12 @@ class TestMeter:
         assert check_reach(claim(asking(HALVING, 1), cones(HALVING, 0.1), last), limit_factor=1).certified
         with pytest.raises(OverLimit, match="its cells"):
             check_reach(claim(asking(HALVING, 1), cones(HALVING, 0.1), *stones, last), limit_factor=1)
+
+
+def test_the_ranges_of_a_quantity_are_the_whole_line_where_it_may_be_undefined(monkeypatch):
+    quantity, boxes = graph_of(["1/x1"], ["x1"]), np.array([box((1, 2)), box(1)])
+    (low, high), unknown = ranges.ranges_over(quantity, boxes)
+    assert 0.49 < low <= 0.5 < 1 <= high < 1.01
+    assert unknown.tolist() == [-math.inf, math.inf]
+    monkeypatch.setattr(ranges, "MOST_STATES", 0)
+    assert np.isinf(ranges.ranges_over(quantity, boxes)).all()

@@ -3,6 +3,7 @@
 import math
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import control
 import numpy as np
@@ -28,9 +29,14 @@ def disturbed(*equations, size=1.0, **options):
     return Plant.from_equations(list(equations), disturbances={"w": (-size, size)}, **options)
 
 
-@pytest.fixture(scope="module")
-def near():
+@cache
+def limited():
     return l2_gain(SQUASH, disturbed("0.9*x1 + u1 + w", size=0.1), "x1", bounds=LIMITS)
+
+
+@pytest.fixture
+def near():
+    return limited()
 
 
 def test_known_answers(near):
@@ -126,17 +132,21 @@ def test_it_is_saved_pickled_and_reported(near, tmp_path):
 
 def test_each_part_of_the_certificate_is_needed(near):
     true = near._checked.certificate
+    assert check_gain(true).stays_in[0, 1] <= 0.25
     asked, model = true.specification, true.specification.model
     free = replace(asked, bounds=np.array([[-np.inf, np.inf]]))
     as_parameter = replace(model, parameters=model.disturbances, disturbances=model.parameters)
+    silent = replace(model, graph=replace(model.graph, outputs=model.graph.outputs[:1]))
     for fields, fault in [
         ({"bound": 1.999}, "'decrease' fails"),
         ({"bound": -true.bound}, "from 0 up"),
+        ({"bound": math.inf}, "from 0 up"),
+        ({"outputs": (), "specification": replace(asked, model=silent)}, "does not fit its outputs"),
         ({"outputs": ("x1", "x1")}, "does not fit its outputs"),
         ({"specification": replace(asked, model=as_parameter)}, "no disturbance"),
         ({"specification": replace(asked, bounds=np.array([[-0.19, 1]]))}, "within the bounds"),
         ({"specification": replace(asked, model=replace(model, disturbances=9 * model.disturbances))}, "'contracts'"),
-        ({"end": None}, "within the bounds"),
+        ({"end": None, "specification": replace(asked, bounds=np.array([[-np.inf, 1]]))}, "within the bounds"),
         ({"end": None, "specification": free}, "not known to hold"),
         ({"end": true.end / 2}, "'next' fails"),
         ({"stages": ()}, "no stage"),

@@ -2,23 +2,28 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 from flint import arb
-from loops import linear, stop_after
+from graphs import Tape, precise_value
+from loops import linear, remembered, stop_after
 from torch import nn
 
 from benchmarks import cases
+from tests.verifying.test_flow_conditions import box, graph_of, model_of
 from torch_sa import SATanh
-from torch_sa._shared import Polynomial, monomials_in
+from torch_sa._shared import Polynomial, Sqrt, monomials_in
 from verify import Plant, load, verify
+from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
 from verify._check.checker import check
+from verify._check.lifted import uncertain
 from verify._check.lifted.certificate import Chart, Proof, Square
 from verify._check.lifted.lifting import Lifting
-from verify._check.lifted.uncertain import Stage, UncertainCertificate, facts_on
+from verify._check.lifted.uncertain import Stage, UncertainCertificate, box_about, facts_on, require_within
 from verify._check.lifted.uncertain_loop import UncertainLoop
 from verify._model.closing import close_loop
 from verify._model.specification import Specification
@@ -26,6 +31,11 @@ from verify._model.specification import Specification
 SQUASH = nn.Sequential(SATanh(), linear([[-0.5]]))
 SWITCHING = ["1.8*p*x2", "1.8*(1 - p)*x1"]
 equations = Plant.from_equations
+
+
+@remembered
+def loop_of(controller, formulas, **ranges):
+    return close_loop(controller, equations(formulas, **ranges))
 
 
 def lifted(controller, plant, **options):
@@ -102,7 +112,7 @@ FACTS = {
 @pytest.mark.parametrize("name", FACTS)
 @pytest.mark.parametrize("domain", [None, np.array([[1.0, 0.5], [0.0, 2.0]])])
 def test_every_fact_holds(name, domain):
-    model = close_loop(None, equations(FACTS[name], parameters={"m": (0.7, 2.1)}, disturbances={"w": (-0.3, 0.3)}))
+    model = loop_of(None, FACTS[name], parameters={"m": (0.7, 2.1)}, disturbances={"w": (-0.3, 0.3)})
     frame = np.array([[0.3, 0.0], [0.1, 0.7]])
     lifting, rng = Lifting(UncertainLoop(model, np.zeros(2)), Chart(np.zeros(2), frame)), np.random.default_rng(0)
     rays = rng.normal(size=(2000, 2))
@@ -133,15 +143,23 @@ def assert_refused(claims):
             check(false)
 
 
-def test_each_part_of_an_ultimate_bound_is_needed():
+@cache
+def ultimate_bound():
     plant = equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.1, 0.1)})
-    true = lifted(-0.7, plant, bounds=[(-3, 3)])._last._certificate
+    return lifted(-0.7, plant, bounds=[(-3, 3)])._last._certificate
+
+
+def test_each_part_of_an_ultimate_bound_is_needed():
+    check(true := ultimate_bound())
     model, first, free = true.specification.model, true.stages[0], np.array([[-np.inf, np.inf]])
     assert_refused(
         [
             (replace(true, end=true.end * 0.95), "'next' fails"),
             (replace(true, start=true.start * 1.05), "'start' fails"),
-            (replace(true, start=None), "no bounds"),
+            (asking(replace(true, start=None), bounds=np.array([[-np.inf, 3]])), "no bounds"),
+            (with_stage(true, rate=None), "between 0 and 1"),
+            (replace(true, end=0 * true.end), "singular"),
+            (replace(true, start=0 * true.start), "singular"),
             (asking(replace(true, start=None), bounds=free), "'contracts' fails"),
             (asking(true, bounds=np.array([[-3, 2.9]])), "within the bounds"),
             (asking(true, bounds=np.array([[-2.9, 3]])), "within the bounds"),
@@ -162,22 +180,27 @@ def test_each_part_of_an_ultimate_bound_is_needed():
     )
 
 
-def test_each_part_of_convergence_is_needed():
+@cache
+def convergence():
     plant = equations(["a*x1 + sat(u1)"], parameters={"a": (1.1, 1.2)})
-    true = lifted(-0.7, plant, bounds=[(-9, 9)], progress=stop_after(2))._last._certificate
-    first, weaker = true.stages[0], equations(["a*x1 + 0.2*sat(u1)"], parameters={"a": (1.1, 1.2)})
+    return lifted(-0.7, plant, bounds=[(-9, 9)], progress=stop_after(2))._last._certificate
+
+
+def test_each_part_of_convergence_is_needed():
+    check(true := convergence())
+    first, weaker = true.stages[0], loop_of(-0.7, ["a*x1 + 0.2*sat(u1)"], parameters={"a": (1.1, 1.2)})
     assert_refused(
         [
-            (asking(true, model=close_loop(-0.7, weaker)), "'decrease' fails"),
+            (asking(true, model=weaker), "'decrease' fails"),
             (replace(with_stage(true, lyapunov=first.lyapunov * 0.5), start=true.start * 1.4), "'domain' fails"),
             (with_stage(true, lyapunov=first.lyapunov - 1e-9 * Polynomial.variable(1) ** 2), "vanish"),
         ]
     )
 
 
-def by_hand(formula, lyapunov, bases, rate=None, steps=1, **uncertain):
+def by_hand(formula, lyapunov, bases, rate=None, steps=1, **ranges):
     """A global claim whose proofs use no facts."""
-    model = close_loop(None, equations([formula], **uncertain))
+    model = loop_of(None, [formula], **ranges)
     proofs = {name: Proof(Square(basis, np.zeros((len(basis),) * 2))) for name, basis in bases.items()}
     stage = Stage(Chart(np.zeros(1), np.eye(1), (), steps), lyapunov, proofs, rate)
     asked = Specification.within(model, np.array([[-np.inf, np.inf]]), np.zeros(1))
@@ -206,7 +229,51 @@ def test_a_contraction_by_the_rate_one_must_be_strict():
     """x+ = -x never settles, though V+ - 1 <= V - 1."""
     x, state = Polynomial.variable(0), monomials_in([0], 1, 1)
     false = by_hand("x1*w", x * x, {"contracts": state[:0], "next": state}, 1.0, parameters={"w": (-1, 1)})
-    flipping = close_loop(None, equations(["-x1"])).graph
+    flipping = loop_of(None, ["-x1"]).graph
     graph = replace(flipping, n_inputs=2, outputs=flipping.outputs + 1)
     with pytest.raises(Rejected, match="not strict"):
         check(asking(false, model=replace(false.specification.model, graph=graph)))
+
+
+def test_an_ellipsoid_keeps_each_of_its_bounds():
+    loop, frame = UncertainLoop(model_of("0.5*x1 + w", "0.5*x2", w=(0, 2)), np.zeros(2)), np.array([[3.0, 4], [0, 1]])
+    found = box_about(loop, frame)
+    assert found == pytest.approx(box((-3, 7), 1))
+    assert (np.abs(found) > np.abs(box((-3, 7), 1))).all()
+    require_within(loop, frame, box((-3.1, 7.1), 1.1))
+    for bounds in box((-3.1, 7.1), 0.9), box(9):
+        with pytest.raises(Rejected, match="within the bounds"):
+            require_within(loop, frame, bounds)
+
+
+def test_an_ellipsoid_in_another_frame_has_facts_that_hold_up_to_its_edge():
+    def lifted_on(size):
+        stage = Stage(Chart(np.zeros(1), size * np.eye(1)), Polynomial.variable(0) ** 2, {})
+        return uncertain.lifted(UncertainLoop(model_of("0.5*x1 + w", w=1), np.zeros(1)), stage)
+
+    with exclusive_precision():
+        lifting, edge = lifted_on(3), np.array([[arb(1) / 3], [arb(0)]])
+        facts = facts_on(lifting, np.eye(1)).inequalities
+        assert not any(precise_value(fact.exact, edge)[0] < 0 for fact in facts.values())
+    for false in lambda: lifted_on(0), lambda: facts_on(lifting, np.zeros((1, 1))):
+        with pytest.raises(Rejected, match="singular"):
+            false()
+
+
+def test_a_loop_that_does_not_fit():
+    model, tape = model_of("0.5*x1 + p + w", p=1, w=1), Tape(3)
+    rooted = tape.graph(*tape.solve([Sqrt()], [[0.5]], [0]))
+    for changes, guess, fault in [
+        ({}, [0.0, 0.0], "does not fit"),
+        ({"n_states": 0, "parameters": box(1, 1)}, [], "does not fit"),
+        ({"graph": replace(model.graph, outputs=np.zeros(0, int))}, [0.0], "does not fit"),
+        ({"graph": graph_of(["0.5*x1"], ["x1"]), "parameters": box(), "disturbances": box()}, [0.0], "does not fit"),
+        ({"parameters": box((1, -1))}, [0.0], "empty"),
+        ({"parameters": box((0, np.inf))}, [0.0], "not finite"),
+        ({"graph": rooted}, [0.0], "Lipschitz"),
+    ]:
+        with pytest.raises(Rejected, match=fault):
+            UncertainLoop(replace(model, **changes), np.array(guess))
+    graph = (true := convergence()).specification.model.graph
+    wider = replace(true.specification.model, graph=replace(graph, outputs=graph.outputs.repeat(2)))
+    assert_refused([(asking(true, model=wider), "does not fit")])

@@ -288,6 +288,28 @@ class TestConditions:
             with pytest.raises(Rejected, match=r"contract|defined"):
                 check_small_gain(specification, replace(claim, contracts=True))
 
+    def test_every_signal_and_every_piece_contracts(self):
+        for true, false, sides, narrowings in [
+            (*(model_of("0.5*x1", f"sat({gain}*x2, 1)") for gain in (0.9, 1.1)), (9, 9), ()),
+            (*(model_of("sat(p*x1, 1)", p=(0.1, gain)) for gain in (0.8, 1.2)), (9,), (1, 0, 0)),
+        ]:
+            proved(true, *sides, narrowings=narrowings, contracts=True)
+            with pytest.raises(Rejected, match="contract"):
+                proved(false, *sides, narrowings=narrowings, contracts=True)
+
+    def test_one_side_keeps_the_states_from_a_box_to_avoid(self):
+        specification = everywhere(PEAKING, avoid=[box(1, (3, 4))])
+        check_small_gain(specification, claim_of(specification, 4.2, 2))
+        with pytest.raises(Rejected, match="keep the limits"):
+            check_small_gain(specification, claim_of(specification, 4.2, 3.1))
+
+    def test_each_piece_has_a_range_for_each_signal(self):
+        claim = claim_of(everywhere(SHIFTED), 1)
+        with pytest.raises(Rejected, match="do not fit"):
+            check_small_gain(everywhere(SHIFTED), replace(claim, cuts=np.uint8(HALVES)))
+        with pytest.raises(Rejected, match="empty"):
+            proved(PEAKING, 4.2, (2, -2))
+
     def test_roundings_do_not_contract(self):
         proved(DISTURBED, 1, contracts=True)
         with pytest.raises(Rejected, match="share"):
