@@ -144,12 +144,15 @@ def outer_codes(code: CodeType) -> Iterator[CodeType]:
 
 
 def passes(test: pytest.Item) -> bool:
-    """Through pytest's hooks for each phase, since a report would cost more than most of these tests."""
+    """Through pytest's hooks for each phase, since the report of a failure would cost more than most of these tests."""
     try:
         test.ihook.pytest_runtest_setup(item=test)
         test.runtest()
     except BaseException:
         return False
+    test.ihook.pytest_runtest_makereport(
+        item=test, call=pytest.CallInfo.from_call(lambda: None, "call")
+    )  # for tmp_path
     test.ihook.pytest_runtest_teardown(item=test, nextitem=None)
     test._initrequest()
     return True

@@ -9,8 +9,11 @@ from functools import cache
 import numpy as np
 import pytest
 from budgets import budget
+from graphs import Tape
 from loops import remembered
 
+from tests.verifying.test_flow_conditions import asking, graph_of, model_of
+from torch_sa._shared import Step
 from verify import Plant, Requirement, reach
 from verify._check.certificate import Rejected
 from verify._check.flow.certificate import Counterexample, ReachCertificate, Settings
@@ -22,7 +25,9 @@ from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import check_reach, conclude_map
 from verify._check.meter import OverLimit
 from verify._model.closing import close_loop
+from verify._model.loop import ClosedLoop
 from verify._model.requirements import read_specification
+from verify._model.specification import Limit
 
 # It climbs to 1, drops by 1, and climbs again.
 SAW = ["where(x1 > 1, x1 - 1, 0.9*x1 + 0.25)"]
@@ -341,6 +346,25 @@ class TestCounters:
         for nudge in () if "round" in jump else (-1e-9, 1e-9):
             for graph in moved.model.graph, moved.limits[0].quantity:
                 assert np.allclose(graph(states + nudge), graph(states), atol=1e-6)
+
+    def test_a_grain_is_a_float_and_no_disturbance_has_one(self):
+        model = model_of("x1 + step(w)", "step(w)/3", "x3 + w", w=1)
+        assert counted(asking(model, 0, 0, 0)).grains.tolist() == [1, 0, 0]
+
+    def test_a_controller_counts_beside_a_plant_in_continuous_time(self):
+        """The requirement reads the plant's state, and then all three at the sample."""
+        none, step = np.zeros((0, 2)), graph_of(["j + 1", "k + 2", "j"], ["x", "j", "k"])
+        model = ClosedLoop(3, 1, none, none, (), step, graph_of(["u"], ["x", "u"]), 1.0)
+        quantity = graph_of(["step(x) + 2*step(k)"], ["now", "x", "j", "k"])
+        found = counted(asking(model, 0, 0, 0, limits=[Limit("", quantity, -9, 9)]))
+        assert found.grains.tolist() == [0, 1, 2]
+        assert found.specification.limits[0].quantity(np.full((1, 4), 1e-9)).tolist() == [[1]]
+
+    def test_a_negative_divisor_moves_no_jump_across_a_multiple(self):
+        tape = Tape(1)
+        model = ClosedLoop.of(tape.graph(tape.apply(Step(), tape.sum((1.0, 0), divisor=-2.0))))
+        moved = counted(asking(model, 0)).specification.model.graph
+        assert moved(np.array([[-1.0], [0], [1]])).tolist() == [[1], [0], [0]]
 
     def test_a_start_that_is_no_point_meets_the_jump_as_it_is(self):
         formulas = ["where(x1 > 0, 5, 0)"]
