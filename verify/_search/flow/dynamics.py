@@ -74,16 +74,20 @@ def slopes(function: Simulator, point: Floats, nudges: Floats) -> Floats:
 def scales_of(step: Simulator, centre: Floats, known: Floats) -> Floats:
     """A typical deviation of each state. One that is not `known` is what the linearisation makes of the others."""
     is_known = np.isfinite(known) & (known > 0)
-    if is_known.all():
-        return known
     guess = np.where(is_known, known, np.maximum(np.abs(centre), 1))
     jacobian = slopes(step, centre, TUNING.nudge * np.r_[guess, np.ptp(step.ranges, axis=1)])[:, : len(centre)]
-    jacobian /= max(np.abs(np.linalg.eigvals(jacobian)).max(), 1)
-    spread, reached = np.diag(guess * is_known), np.zeros(len(centre))
-    for _ in range(12):  # over 1, 2, 4, ... steps
-        reached = np.maximum(reached, np.linalg.norm(jacobian @ spread, axis=1))
-        spread, jacobian = jacobian @ spread, jacobian @ jacobian
+    reached = _reached(jacobian, guess * is_known, np.zeros((len(centre), 0)))
     return np.where(is_known, known, np.where(reached > 1e-6 * guess, reached, guess))
+
+
+def _reached(jacobian: Floats, deviations: Floats, pushes: Floats) -> Floats:
+    """About how far a linear loop moves each state, from these deviations and under these lasting pushes."""
+    jacobian = jacobian / max(np.abs(np.linalg.eigvals(jacobian)).max(), 1)
+    spread, reached = np.diag(deviations), np.zeros(len(deviations))
+    for _ in range(12):  # over 1, 2, 4, ... steps
+        reached = np.maximum(reached, np.linalg.norm(np.c_[jacobian @ spread, pushes], axis=1))
+        spread, pushes, jacobian = jacobian @ spread, pushes + jacobian @ pushes, jacobian @ jacobian
+    return reached
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +109,15 @@ class Dynamics:
         if is_known.all():
             return rough
         return cls._at(model, centre, scales_of(rough.step, centre, np.where(is_known, rough.scales, 0)))
+
+    @classmethod
+    def from_starts(cls, model: ClosedLoop, centre: Floats, initial: Floats) -> Dynamics:
+        """A state that starts at a point, or within a speck, takes its scale from how far the loop moves it."""
+        found = cls.of(model, centre, np.abs(initial.T - centre).max(axis=0))
+        pushes = np.hstack(found._slopes[1:]) * np.ptp(found.step.ranges, axis=1) / 2
+        reached = _reached(found.jacobian, found.scales, pushes * found.is_stable)
+        is_small = found.scales * np.where(np.ptp(initial, axis=1) > 0, TUNING.vast, TUNING.overshoot) < reached
+        return cls._at(model, centre, np.where(is_small, reached, found.scales)) if is_small.any() else found
 
     def _narrowed(self) -> Dynamics:
         """Bounds that only stand for infinity are no scales: even a nudge in them leaves the linear range."""

@@ -186,7 +186,7 @@ class ReachSearch(Method):
             self._falsifier = Falsifier(specification, step, self._scales, _at_once, 0)
         else:
             centre = self.guess if self.equilibrium is None else self.equilibrium
-            self._dynamics = dynamics = Dynamics.of(model, centre, np.abs(specification.initial.T - centre).max(axis=0))
+            self._dynamics = dynamics = Dynamics.from_starts(model, centre, specification.initial)
             is_lost = self.equilibrium is None and not model.has_jumps
             self._obstacle = reasons.no_equilibrium(centre) if is_lost else instability(dynamics)
             self._first_loop = FlowLoop(specification, settings := dynamics.settings())

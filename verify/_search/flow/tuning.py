@@ -17,6 +17,7 @@ class Tuning:
     most_refinements: int = 3
     nudge: float = 1e-6  # for central differences: about the cube root of float64's precision
     vast: float = 1e3  # a bound beyond so many times the equilibrium's size may only stand for infinity
+    overshoot: float = 10.0  # a state that starts at a point and moves so many times as far is scaled by that
     scenarios: int = 64  # trajectories that show the lasting excursions
     excursion_steps: int = 2000
     # Falsification

@@ -112,7 +112,7 @@ class MarginSearch:
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return Dynamics.of(self._loop, self._centre, np.abs(self._specification.initial.T - self._centre).max(axis=0))
+        return Dynamics.from_starts(self._loop, self._centre, self._specification.initial)
 
     @cached_property
     def _opened(self) -> OpenedLoop:
