@@ -94,8 +94,8 @@ class RegionSearch(_Part):
 
     @property
     def unproved_share(self) -> float:
-        """Of what stays within the bounds, roughly."""
-        whole = self.ceiling if self.ceiling < math.inf else self.heaviest.expected
+        """Of what stays within the bounds, roughly. An estimate that the region has outgrown says nothing."""
+        whole = self.ceiling if self.ceiling < math.inf or self.heaviest.is_estimate_stale else self.heaviest.expected
         return 1 - self.search.volume / whole if 0 < self.search.volume < whole else float(self.search.volume <= 0)
 
     @property
@@ -205,6 +205,11 @@ class _Paving(_Part):
         """The region's volume after as much work again, at that rate."""
         return self._flow.volume + self.rate * self._flow.all_work
 
+    @property
+    def is_estimate_stale(self) -> bool:
+        """Whether the region has doubled since the volume that stays was `expected`."""
+        return self.search.volume > 2 * self._estimated_at
+
     def share(self) -> float:
         flow, first = self._flow, self._flow.heaviest
         if self.boxes:
@@ -223,7 +228,7 @@ class _Paving(_Part):
             self.boxes = self._opened()
         elif flow.is_offer_due:
             flow.offer()
-        elif self is flow.heaviest and self.work > TUNING.before_sweeps and self.search.volume > 2 * self._estimated_at:
+        elif self is flow.heaviest and self.work > TUNING.before_sweeps and self.is_estimate_stale:
             self.expected, self._estimated_at = boxes.expected(self.search.volume), self.search.volume
         else:
             begun, before = spent(), boxes.gained
