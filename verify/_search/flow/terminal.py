@@ -98,7 +98,7 @@ class CoreSearch:
         rival = None
         with at_most(TUNING.rival_work):
             passes = TUNING.tubes[: 1 if self.loop.n >= TUNING.many_states else 2]
-            rival = next(filter(None, (self._recurrent(most_tubes, False) for most_tubes in passes)), None)
+            rival = next(filter(None, (self._recurrent(most_tubes, False, math.inf)[0] for most_tubes in passes)), None)
         if rival is None or rival.settles_in is None:
             return core
         if bool(rival.convergence) != core.small_gain.contracts:
@@ -107,7 +107,10 @@ class CoreSearch:
         return rival if shares.mean() < TUNING.narrower else core
 
     def _pass(self, stays_put: bool) -> None:
-        """The last pass could take for ever, so it is cut short, and repeated with ever more work."""
+        """The last pass could take for ever, so it is cut short, and repeated with ever more work.
+
+        Where tubes are long, the boxes of any pass could. So each has its share, and the next one gets its turn.
+        """
         index = min(self._passes, len(TUNING.tubes) - 1)
         is_last, most_tubes = index == len(TUNING.tubes) - 1, TUNING.tubes[index]
         allowed, found = TUNING.long_pass * 4 ** (self._passes - index) if is_last else math.inf, []
@@ -115,8 +118,9 @@ class CoreSearch:
             found.append(self._with_cones(most_tubes) if stays_put else None)
         if not any(found) and not self._reserve and (is_last or not (stays_put and self._must_converge)):
             with at_most(allowed):
-                self._reserve = self._recurrent(most_tubes, self._must_converge)
-                found.append(None)
+                work = allowed if is_last else TUNING.long_pass
+                self._reserve, has_tried_all = self._recurrent(most_tubes, self._must_converge, work)
+                found += [None] * has_tried_all
         settled = self._small_gain.core if self._small_gain and not self._must_converge else None
         is_early = stays_put and (index == 0 or self._small_gain is None)
         if core := next(filter(None, found), None if is_early else self._reserve or settled):
@@ -147,26 +151,31 @@ class CoreSearch:
         return None
 
     def _returned(self, frame: Frame, box: Floats, most_tubes: int, error_margin: float) -> tuple[Tree, Tubes] | None:
-        tree = self.loop.cells(frame, box).tree
-        tubes = Bisection(self.mapper, most_tubes)(
-            returning(self.loop, self.loop.proved(frame, box)), tree, error_margin
-        )
+        tree, test = self.loop.cells(frame, box).tree, returning(self.loop, self.loop.proved(frame, box))
+        if self.loop.model.is_disturbed and self.dynamics.is_stable:  # then a tube ends by not narrowing any more
+            test = replace(test, latest=min(test.latest, int(TUNING.returning * self.dynamics.time_constant)))
+        tubes = Bisection(self.mapper, most_tubes)(test, tree, error_margin)
         return (tree, tubes) if tubes else None
 
-    def _recurrent(self, most_tubes: int, must_converge: bool) -> Core | None:
-        for frame, box in self._boxes():
+    def _recurrent(self, most_tubes: int, must_converge: bool, work: float) -> tuple[Core | None, bool]:
+        """The first box that returns to itself, and whether none was left for its share of this work."""
+        boxes, ended = list(self._boxes()), 0
+        for frame, box in boxes:
             error_margin = 3 * float(
                 np.linalg.norm(self.loop.settings.metric, axis=0)
                 @ np.abs(frame.matrix[:, : len(box)])
                 @ np.abs(box).max(axis=1)
             )
-            if returned := self._returned(frame, box, most_tubes, error_margin):
+            returned = None
+            with at_most(work / len(boxes) if most_tubes > 1 else math.inf):
+                returned, ended = self._returned(frame, box, most_tubes, error_margin), ended + 1
+            if returned:
                 convergence = None
                 with at_most(math.inf if must_converge else TUNING.spare_work):
                     convergence = self._contraction(frame, box, max(most_tubes, TUNING.tubes[1]), error_margin)
                 if convergence or not must_converge:
-                    return self._settled(frame, *returned, convergence, error_margin)
-        return None
+                    return self._settled(frame, *returned, convergence, error_margin), True
+        return None, ended == len(boxes)
 
     def _boxes(self) -> Iterator[tuple[Frame, Floats]]:
         """Ever wider boxes about the loop's excursions."""

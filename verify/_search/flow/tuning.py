@@ -37,6 +37,7 @@ class Tuning:
     least_size: float = 2.0**-26  # the square root of float64's precision
     near: float = 0.01  # of the scales; a simulation that comes so near has arrived
     tubes: tuple[int, ...] = (1, 200, 20_000)  # for each size, pass by pass
+    returning: float = 16.0  # time constants, within which a disturbed tube must be back in its box
     long_pass: float = 8 * SECOND  # for the last of those passes at first
     spare_work: float = 20 * SECOND  # for a contraction or a narrower ultimate bound, where neither is needed
     slack: float = 0.002  # of the stated ultimate bound over the proved one, so that another processor confirms it
