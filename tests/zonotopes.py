@@ -175,10 +175,11 @@ def assert_encloses(tape, slots, symbols, values):
 def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, rows=0, sweeps=False, **options):
     """Follow cells, each its lower and its upper corner. The tape is left with the last one's last states.
 
-    A leap counts as the work of one step, so it is taken even where it would not pay.
+    A leap counts as the work of one step unless it is given a `price`, so it is taken even where it would not pay.
     """
     n, cells = program.layout.n_states, np.array(cells, dtype=float, order="C").reshape(-1, 2, program.width)
     budget, called_off = np.array(options.pop("budget", (10**9, 0)))[:, None]
+    price = options.pop("price", 1.0)
     count, accuracy = len(cells), Accuracy(generators, options.pop("ellipsoid", False), options.pop("leap", 0.0))
     task = ReachAvoid(
         earliest=steps,
@@ -193,7 +194,7 @@ def follow(program, cells, steps, *, frame=None, disturbances=(), generators=8, 
         limits=NO_LIMITS,
     )._replace(**options)
     tube, machine = np.tile([math.inf, -math.inf], (rows, n, 1)), program.machine(np.eye(n), accuracy, called_off)
-    machine = machine._replace(leaps=machine.leaps._replace(share=accuracy.leap, price=1.0, price_each=0.0))
+    machine = machine._replace(leaps=machine.leaps._replace(share=accuracy.leap, price=price, price_each=0.0))
     numbers, machine.tape.rows[:] = np.full((3, count), -9), np.nan
     outcomes = Outcomes(
         *numbers, np.zeros((count, program.width)), rows, sweeps, tube, np.zeros_like(tube), np.zeros(count)

@@ -318,3 +318,12 @@ def test_the_search_of_a_tree_has_room_for_all_that_it_puts_off(effort):
         tree = (0, 0.58, tree, PROVED)
     terminals = pavings_of((Frame.identity(1, 0), [[0, 1]], (0, 0.55, PROVED, tree)))
     assert follow(doubling(), [0.4, 0.6], 0, terminals=terminals).verdicts == [UNKNOWN]
+
+
+def test_a_side_is_blamed_for_the_errors_that_its_own_errors_cause():
+    """The first side is gone after one step, but its error is squared again and again. The second only adds its own."""
+    tape = Tape(3)
+    first, second, third = (tape.times(k, k) for k in range(3))
+    graph = tape.graph(tape.sum((0.0, 0)), tape.sum((1.0, 1)), tape.sum((2.0, first), (0.1, second), (1.0, third)))
+    found = follow(values_program(ClosedLoop.of(graph), None), [[-1, -1, 0], [1, 1, 0]], 5)
+    assert found.influence[0, 0] > 5 * found.influence[0, 1] > 0

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 import torch
+from budgets import budget
 from torch import nn
 
 from verify import Plant, load, reach
@@ -11,6 +13,9 @@ from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
 from verify._search.flow.accuracy import Trial
 from verify._search.flow.branching import Propagation
+from verify._search.flow.small_gain import SmallGainSearch
+from verify._search.flow.terminal import CoreSearch
+from verify._work import SECOND, pay
 
 BOX = [(-0.3, 0.3), (-0.3, 0.3)]
 
@@ -58,3 +63,47 @@ def test_finer_settings_are_taken_just_where_they_prove_more():
     chosen = refined(generators=6, ellipsoid=False)
     assert (chosen.ellipsoid, chosen.generators) == (True, 6)
     assert refined(generators=48, ellipsoid=False) is None
+
+
+def test_finer_integration_is_taken_where_it_proves_more():
+    controller = pendulum(0.05)[0]
+    plant = Plant.from_equations(["x2", "10*sin(x1) + u1"], dt=0.1, discretisation="exact")
+    certificate = reach(
+        controller, plant, 0.1 * np.array(BOX), steps=20, bounds=[(-0.9, 0.9), (-4, 4)], progress=False
+    )._checked.certificate
+
+    def substeps(first):
+        loop = FlowLoop(certificate.specification, replace(certificate.settings, substeps=first))
+        propagation = Propagation(FlowProof(loop, None, map), 0, error_margin=np.inf)
+        trial = Trial(propagation, loop.identity, lambda size: 30 * loop.specification.shrunk(size), 1.0, True)
+        return (trial.finer_settings(1.0) or loop.settings).substeps
+
+    assert substeps(1) > 1
+    assert substeps(32) == 32
+
+
+@pytest.mark.parametrize("initial", [[(-0.5, 0.5)], [(0, 0)]])
+def test_a_noisy_loop_is_proved_though_a_state_starts_a_speck_from_its_equilibrium(initial):
+    """The delayed input starts at zero, and so does the plant's state in the second case."""
+    controller = nn.Linear(1, 1).double()
+    controller.weight.data.fill_(-0.5), controller.bias.data.fill_(1e-9)
+    plant = Plant.from_equations(["x1 + 0.2*sat(u1) + w"], disturbances={"w": (-0.01, 0.01)}, delay=1)
+    answer = reach(controller, plant, initial, progress=False)
+    assert answer.certified
+    assert 0.1 <= answer.settles_in[0, 1] < 0.105
+
+
+def test_a_box_that_never_returns_leaves_the_next_its_turn(monkeypatch):
+    returned, tried = CoreSearch._returned, []
+
+    def slow(search, frame, box, most_tubes, error_margin):
+        tried.append(box[0, 1])
+        while most_tubes > 1 and box[0, 1] == tried[0]:
+            pay(SECOND)
+        return returned(search, frame, box, most_tubes, error_margin) if most_tubes > 1 else None
+
+    monkeypatch.setattr(CoreSearch, "_returned", slow)
+    monkeypatch.setattr(SmallGainSearch, "step", lambda search: setattr(search, "is_finished", True))
+    plant = Plant.from_equations(["0.5*x1 + w"], disturbances={"w": (-0.01, 0.01)})
+    with budget(30):
+        assert reach(None, plant, [(-1, 1)], progress=False).certified

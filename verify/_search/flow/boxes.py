@@ -158,7 +158,7 @@ class BoxSearch:
         box = partition.cells.tree.box[: self.propagation.proof.loop.n]
         if share := share_within(self.propagation.proof.loop.specification, box):
             work = int(partition.work * self.propagation.proof.test_for(partition).units)
-            allowed = TUNING.overrun * self._planned(work)
+            allowed = TUNING.stretch * self._planned(work)
             self._try = _Try(BranchAndBound(self.propagation, partition), share, 0.0, allowed, work)
 
     def _first_box(self) -> None:
@@ -193,10 +193,11 @@ class BoxSearch:
             return
         if self._known:
             known, work = self._known
-            if known * (TUNING.overrun * planned / work) ** (1 / self._exponent) < share:
+            if known * (TUNING.stretch * planned / work) ** (1 / self._exponent) < share:
                 share = max(known * (planned / work) ** (1 / self._exponent), self.share * TUNING.least_step)
         share = min(share, self._direct_target)
-        is_turned, cuts, allowed = self._is_turned, self._cuts, TUNING.overrun * planned
+        allowed = planned * (TUNING.stretch if share == self._direct_target else TUNING.overrun)
+        is_turned, cuts = self._is_turned, self._cuts
         if self.share and self._work >= max(self._other_at, TUNING.least_work) and self._cover:
             is_turned, cuts, allowed = not is_turned, None, TUNING.other_way * planned
             self._other_at = TUNING.growth * self._work
@@ -230,7 +231,7 @@ class BoxSearch:
                 self._keep(attempt.share)
             self._end(attempt, attempt.work * (1 if branching.partition.is_complete else 3))
             return
-        if not (attempt.descent or attempt.is_recursive) and attempt.work >= TUNING.overrun * attempt.expected:
+        if not (attempt.descent or attempt.is_recursive) and attempt.work >= TUNING.stretch * attempt.expected:
             planned = min(attempt.allowed, self._planned(self._work))
             attempt.descent = Descent(branching, nodes, len(nodes), TUNING.generation_share * planned)
         if descent := attempt.descent:

@@ -99,7 +99,8 @@ class Tuning:
     # Those of `reach`
     shrinking: float = 0.7  # on the way to a box that one cell proves
     next_box: float = 1.5  # times the work of all before it; that loses least, on average, when a search is stopped
-    overrun: float = 2.0  # a box is left if it would take more than so many times its planned work
+    overrun: float = 1.5  # a box is left if it would take more than so many times its planned work, and ...
+    stretch: float = 2.0  # ... the last one, which nothing follows, so many
     other_way: float = 0.5  # of the planned work, for a box that is cut another way than the last
     far_beyond: float = 8.0  # times that, and its work is estimated no further
     least_step: float = 1.002  # from one box to the next
