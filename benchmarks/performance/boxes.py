@@ -23,7 +23,8 @@ from benchmarks.measuring import isolated, print_row, print_table_head, seconds_
 from verify import Answer, Plant, reach
 
 ROOT = Path(__file__).parents[2]
-# The share of each of the bounds' widths that is asked about. The last three ask for more than can be proved in time.
+# The share of each of the bounds' widths that is asked about. From `crazyflie_planar_wide_relu` on, that is
+# more than can be proved in time.
 BOXES = [
     ("cartpole_tanh", 0.35),
     ("arch_cartpole_tanh", 0.15),
@@ -39,9 +40,18 @@ BOXES = [
     ("uncertain/vehicle_actuator", 0.2),
     ("uncertain/planar_quadrotor_windy", 0.5),
     ("uncertain/cartpole_sampled", 0.3),
+    ("deployed/quadrotor_real", 0.25),
+    ("deployed/crazyflie_noisy", 0.25),
+    ("deployed/crazyflie_real", 0.1),
+    ("deployed/crazyflie_float32", 0.33),
+    ("deployed/crazyflie_500hz", 0.33),
+    ("deployed/crazyflie_1000hz", 0.3),
     ("crazyflie_planar_wide_relu", 0.3),
     ("quadrotor_tanh", 0.6),
     ("published/dfki_pendubot_relu", 0.03),
+    ("published/scg_ppo_quadrotor3d_tanh", 0.1),
+    ("published/raptor_x500_gru", 0.01),
+    ("published/l2f_crazyflie_fast_tanh", 0.001),
 ]
 _TURNS, _QUICK = 3, 5.0
 _ONE_TURN = "import sys; from benchmarks.performance.boxes import one_turn; one_turn(*sys.argv[1:])"
@@ -69,6 +79,7 @@ def measure(path: Path, share: float | None, time_limit: float) -> list[object]:
     """One row of the table, but for the name and the memory."""
     answer, part, seconds = ask(path, share, time_limit)
     words, n_states = verdict(answer, part), Case.read(path).plant.n_states
+    words = f"{share * part:.3g} proved" if share and words.endswith("of it proved") else words
     check = "-" if words == "undecided" else f"{seconds_to_check(answer):.1f} s"
     return [n_states, share or "its own", words, f"{seconds:.{int(seconds < 10)}f} s", check]
 

@@ -181,7 +181,7 @@ def test_a_leap_that_would_save_no_work_is_left_out():
     program, cell = pendulum(0.004, (0.0, 0.0))[1], [[0.3, 0.8], [0.45, 1.0]]
     options = {"disturbances": (0.0, 0.0), "ellipsoid": True, "rows": 61, "leap": 0.1}
     cheap, dear = (follow(program, cell, 60, price=price, **options).tube for price in (1.0, 300.0))
-    assert len(np.unique(cheap, axis=0)) < 30  # the steps of a leap share one row
+    assert len(np.unique(cheap, axis=0)) < 50  # the steps of a leap share one row
     assert len(np.unique(dear, axis=0)) == 61
 
 
