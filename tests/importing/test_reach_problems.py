@@ -103,7 +103,6 @@ def test_a_region_in_float32(run):
         (PROBLEM.replace("high", "hihg"), "'hihg' is unknown"),
         (PROBLEM.replace('quantity = "x1^2", ', ""), "needs a quantity"),
         (PROBLEM.replace("x1^2", "x2"), "x2"),
-        (PROBLEM.replace("x1^2", "x1 <= 0.5"), "these limits ask nothing"),
         (PROBLEM.replace("15]", "None]"), "write inf for no limit"),
         (PROBLEM.replace("15]", "Inf]"), "write inf for no limit"),
         ("converge = False\n" + PROBLEM, "true and false in small letters"),

@@ -113,3 +113,9 @@ def test_a_late_limit_that_the_equilibrium_breaks_is_not_proved():
 def test_refusals(requirement, fault):
     with pytest.raises(ValueError, match=fault):
         asked(Plant.from_equations(CART), requirement(), steps=4)
+
+
+def test_limits_that_every_condition_keeps_get_a_warning():
+    plant = Plant.from_equations(["0.5*x1"])
+    with pytest.warns(UserWarning, match="these limits ask nothing"):
+        reach(None, plant, [(-1, 1)], require=[Requirement("x1 <= 0.5", high=2)], steps=2, progress=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
@@ -156,5 +157,7 @@ def _read_limit(requirement: Requirement, plant: Plant, loop: ClosedLoop, steps:
     graph = quantity_graph(requirement.quantity, plant, loop)
     low, high = requirement._limits
     if low <= 0 and high >= 1 and is_a_condition(requirement.quantity, plant):
-        raise ValueError(f"{name} is a condition, which counts as 0 or 1, so these limits ask nothing; {_APART}")
+        warnings.warn(
+            f"{name} is a condition, which counts as 0 or 1, so these limits ask nothing; {_APART}", stacklevel=2
+        )
     return Limit(name, graph, low, high, first, math.inf if last is None else last)
