@@ -154,13 +154,13 @@ def enlarge_region(
         if box is None:
             tuned, change = tune_globally(original, plant, before, steps, seed, report)
             certify = partial(certify, solver=options.get("solver") or _accurate_solver(before))
-            # The original meets the criterion as it is, so its search was too short or too coarse.
-            if change == 0 and (again := certify(original)).is_global:
-                return Enlargement(controller, again, again, _ALREADY)
         else:
             tuned = tune(original, plant, box, before, steps, float(closeness), seed, report)
         report("verifying the tuned controller")
-        after = certify(tuned)
+        # With no change, the original meets the criterion as it is, so its search was too short or too coarse.
+        after = certify(original if change == 0 else tuned)
+        if change == 0 and after.is_global:
+            return Enlargement(controller, after, after, _ALREADY)
         if box is None:
             growth = _made_global(before, after, change, whole_box) + _CUT_SHORT * is_cut_short
         else:
