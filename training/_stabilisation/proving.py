@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,12 +18,12 @@ _POWERS = 2, 4
 
 def answers_while_promising(prove: Callable[..., Answer], seconds: float) -> Iterator[Answer]:
     """Ever better answers of one search by `reach`, which takes at most so long in all."""
-    looks, earlier, used = [share * seconds for share in _LOOKS if share * seconds >= _SOONEST], {}, 0.0
+    looks, used = [share * seconds for share in _LOOKS if share * seconds >= _SOONEST], 0.0
     for until in [*looks, seconds]:
-        yield (answer := prove(time_limit=until - used, **earlier))
+        yield (answer := prove(time_limit=until - used))
         if not (ran_out_of_time(answer) and _may_finish(answer, seconds / until)):
             return
-        earlier, used = {"resume": answer}, until
+        prove, used = partial(prove, resume=answer), until
 
 
 def _may_finish(answer: Answer, factor: float) -> bool:
