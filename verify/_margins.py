@@ -90,9 +90,9 @@ def read_question(loop: ClosedLoop, plant: Plant, initial: Any, bounds: Any, req
 
 def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margins:
     proved = {each.name: each.proofs[each.value] for each in search.figures if each.value is not None}
-    unproved = f"the search for the unchanged loop's proof ended: {search.why_unproved(cause)}"
+    unproved = None if search.delay.proofs else search.why_unproved(cause)
     if not proved:
-        return replace(empty, reason=f"the unchanged loop is not proved: {search.why_unproved(cause)}")
+        return replace(empty, reason=f"the unchanged loop is not proved: {unproved}")
     values = {each.name: each.value for each in search.figures} | {"disk": search.disk.value and search.disk.value[0]}
     values["tolerance"] = search.tolerance.value and search.tolerance.value[0]
     if not values["tolerance"] and empty._loop.is_uncertain and search.delay.proofs:
@@ -104,8 +104,8 @@ def _findings(search: MarginSearch, empty: Margins, cause: str | None) -> Margin
 
     causes = {}
     for figure in (each for each in search.figures if each is not search.tolerance or empty._loop.is_uncertain):
-        if not search.delay.proofs and figure is not search.disk:
-            causes[figure.name] = unproved
+        if unproved and figure is not search.disk:
+            causes[figure.name] = f"the search for the unchanged loop's proof ended: {unproved}"
         elif why := figure.failure if figure.is_finished else cause:
             causes[figure.name] = why
     notes = empty._notes + search.notes + (_BEFORE_THE_CHANGE,) * empty._specification.has_wide_limits

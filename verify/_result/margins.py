@@ -123,7 +123,9 @@ class Margins(Verdict):
         if not self.certified:
             return Words("undecided", f"Nothing is proved: {self.reason}.", [], "")
         outside = ["Two kinds of change at once: each margin is proved with the rest of the loop as it is."]
-        outside += ["A dynamic uncertainty that does not start at rest."] * bool(self.disk)
+        outside += ["A dynamic uncertainty that does not start at rest."] * bool(
+            self.disk or LOCAL_DISK in self._proofs
+        )
         if not is_global(self._specification):
             outside += ["Starts outside the initial box."]
             outside += ["A further delay whose waiting inputs do not start at zero."] * bool(self.delay)
