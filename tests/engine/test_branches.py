@@ -1,6 +1,8 @@
 """The branches of a tube leave out no trajectory, and do not blur a jump. Both are held against rational arithmetic."""
 
+import itertools
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -8,7 +10,11 @@ import pytest
 from loops import remembered
 
 from verify import Plant
-from verify._check.engine.reach.limits import HOLDS
+from verify._check.certificate import Rejected
+from verify._check.compiler import interpreting
+from verify._check.engine.reach.limits import HOLDS, UNKNOWN
+from verify._check.engine.relaxations.lines import level
+from verify._check.engine.relaxations.sides import LIST, NOW, next_branch, one_side
 from verify._check.flow.branches import BranchTest
 from verify._check.flow.certificate import Settings
 from verify._check.flow.loop import FlowLoop
@@ -34,14 +40,18 @@ def model_of(formulas, **options):
     return close_loop(None, Plant.from_equations(formulas, **options))
 
 
-def branches(formulas, low, high, steps, grains=None, stops=False, bounds=None, **options):
-    """Those of one cell of the grid. With weights of zero, a branch ends at the first step after the timed ones."""
+def branching(formulas, steps, grains=None, stops=False, bounds=None, **options):
+    """With weights of zero, a branch ends at the first step after the timed ones."""
     model, n = model_of(formulas, **options), len(formulas)
     specification = Specification.within(model, cube(n, math.inf) if bounds is None else np.array(bounds, float))
     loop = FlowLoop(specification, Settings(16, np.eye(n), np.zeros(n), 4 * bool(options), 1))
     tubes = loop.tubes(loop.identity, [], steps - (not stops), timed=True)
-    test = BranchTest(tubes, stops, 1, np.zeros(n), np.array(grains or [0.0] * n), steps + 1)
-    return test(np.r_[0.0, 1.0, low, high][None])
+    return BranchTest(tubes, stops, 1, np.zeros(n), np.array(grains or [0.0] * n), steps + 1)
+
+
+def branches(formulas, low, high, *arguments, **options):
+    """Those of one cell of the grid."""
+    return branching(formulas, *arguments, **options)(np.r_[0.0, 1.0, low, high][None])
 
 
 @pytest.mark.parametrize("name", JUMPS)
@@ -83,6 +93,20 @@ def test_more_jumps_than_choices_are_enclosed_or_refused():
     assert found.verdicts[0] != HOLDS or (found.hulls[0, 0, 0] <= 0 and found.hulls[0, 0, 1] >= 14)
 
 
+def test_the_branches_take_each_side_of_each_jump_interpreted():
+    """A jump is known by its step, its slot and its two values. The last is the first again."""
+    choices, found = np.zeros(LIST, np.int64), []
+    while not found or next_branch(choices):
+        found.append(())
+        for choices[NOW], slot, below in (0, 5, 1.0), (1, 5, 1.0), (0, 6, 1.0), (0, 5, -1.0), (0, 5, 1.0):
+            line = one_side(choices, slot, level(below, below + 1))
+            assert line.least == line.most
+            found[-1] += (line.least - below,)
+    assert found == [(*sides, sides[0]) for sides in itertools.product((0, 1), repeat=4)]
+    for line in level(-1.0, 1.0), level(2.0**51, 2.0**51 + 1), level(-(2.0**51), 1 - 2.0**51):
+        assert one_side(choices, 5, line) == line
+
+
 def test_a_staircase_of_many_steps_takes_no_side(effort):
     ((_, _, low, high),) = branches(["floor(x1)"], 0.5, 2.5, 1).ends
     assert low <= 0
@@ -98,13 +122,49 @@ def test_a_jump_in_the_rates_takes_no_side(effort):
 
 @pytest.mark.parametrize("grain", [1.0, 0.25, 0.1, 3.3e-3, 1e20])
 def test_a_multiple_of_its_grain_stays_exact(grain, effort):
-    found = branches([f"x1 + {grain!r}"], 0, 0, 12, [grain], stops=True)
-    for step, (low, high) in enumerate(found.tube[:, 0]):
-        assert low <= step * Fraction(grain) <= high
-        assert high - low <= (0 if step <= 2 or grain in (1, 0.25) else 1e-14 * high)
+    found = branches([f"x1 + {grain!r}", f"x2 - {grain!r}"], [0, 0], [0, 0], 12, [grain] * 2, stops=True)
+    for step, (rising, falling) in enumerate(found.tube):
+        for low, high in rising, -falling[::-1]:
+            assert low <= step * Fraction(grain) <= high
+            assert high - low <= (0 if step <= 2 or grain in (1, 0.25) else 1e-14 * high)
 
 
 def test_several_multiples_are_not_made_one(effort):
     low, high = branches(["x1 + 1"], 0, 1, 1, [1.0], stops=True).tube[1, 0]
     assert low <= 1
     assert high >= 2
+
+
+DRIFT, CELLS = ["x1 + 1", "x2 - 10"], np.array([[0.0, 1, 0, 20, 1, 22], [5, 1, 100, 50, 101, 53]])
+
+
+def test_each_cell_has_its_own_start_end_and_hull_and_the_last_row_holds_the_rest(effort):
+    found = replace(branching(DRIFT, 7), rows=3)(CELLS)
+    assert (found.verdicts.tolist(), found.steps.tolist()) == ([HOLDS] * 2, [8, 3])
+    assert np.allclose(found.ends, [[0, 7, 7, -50, 8, -48], [1, 7, 102, 30, 103, 33]])
+    assert np.allclose(found.hulls, [[[0, 8], [-50, 22]], [[100, 103], [30, 53]]])
+    assert np.allclose(found.tube, [[[0, 1], [20, 22]], [[1, 2], [10, 12]], [[2, 103], [-50, 53]]])
+
+
+def test_a_cell_that_is_cut_short_is_unknown(effort):
+    test = branching(DRIFT, 7)
+    assert replace(test, budget=11)(CELLS).verdicts.tolist() == [HOLDS, HOLDS]
+    found = replace(test, budget=10)(CELLS)
+    assert (found.verdicts.tolist(), found.steps.tolist()) == ([HOLDS, UNKNOWN], [8, 11])
+    assert branching(DRIFT, 0, stops=True)(CELLS[:1], np.ones(1, np.int64)).verdicts.tolist() == [UNKNOWN]
+
+
+def test_a_branch_takes_a_step_before_it_ends_interpreted(monkeypatch):
+    monkeypatch.setattr("verify._check.engine.reach.branches._is_done", lambda *_: True)
+    with interpreting():
+        assert branching(DRIFT, 7)(CELLS).ends[:, 1].tolist() == [1, 6]
+
+
+def test_a_solution_that_escapes_within_a_step_fails_its_cell(effort):
+    assert branches(["x1^2"], 10, 10, 1, dt=1, discretisation="exact").verdicts[0] != HOLDS
+
+
+def test_cells_and_grains_must_fit_the_loop():
+    for test, cells in (branching(DRIFT, 1), CELLS[:, 1:]), (branching(DRIFT, 1, [1.0]), CELLS):
+        with pytest.raises(Rejected, match="does not fit"):
+            test(cells)
