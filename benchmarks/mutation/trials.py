@@ -131,6 +131,9 @@ def survivors(path: str, runs: list[Run], chosen: list[Mutant]) -> Iterator[Muta
 
 def swap_in(mutant: Mutant, path: str, live: list[FunctionType]) -> None:
     codes = {code.co_qualname: code for code in outer_codes(compile(mutant.source, ROOT / path, "exec"))}
+    for cached in vars(sys.modules[path.removesuffix(".py").replace("/", ".")]).values():
+        if getattr(cached, "__wrapped__", None) in live and hasattr(cached, "cache_clear"):
+            cached.cache_clear()
     for function in live:
         function.__code__ = codes.get(function.__code__.co_qualname, function.__code__)
 

@@ -160,6 +160,12 @@ def test_a_branch_takes_a_step_before_it_ends_interpreted(monkeypatch):
         assert branching(DRIFT, 7)(CELLS).ends[:, 1].tolist() == [1, 6]
 
 
+def test_a_step_that_is_not_proved_fails_its_cell_interpreted(monkeypatch):
+    monkeypatch.setattr("verify._check.engine.reach.branches.advance", lambda *_: UNKNOWN)
+    with interpreting():
+        assert branching(DRIFT, 7)(CELLS).verdicts.tolist() == [UNKNOWN] * 2
+
+
 def test_a_solution_that_escapes_within_a_step_fails_its_cell(effort):
     assert branches(["x1^2"], 10, 10, 1, dt=1, discretisation="exact").verdicts[0] != HOLDS
 

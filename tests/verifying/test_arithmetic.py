@@ -145,5 +145,5 @@ def test_the_floats_about_a_ball_lie_on_either_side_of_it():
         for ball in arb(1) / 3, arb(-1) / 3, arb(1, 0.5), arb(2):
             (low, high), (middle, radius) = limits_of(ball), middle_of(ball)
             assert low < ball < high
-            assert abs(ball - middle) <= radius
+            assert abs(ball - middle) <= radius < ball.rad() * 1.01 + 1e-16
         assert np.isnan(limits_of(arb(0, np.inf))).all()

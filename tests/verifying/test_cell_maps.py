@@ -12,11 +12,11 @@ from budgets import budget
 from graphs import Tape
 from loops import remembered
 
-from tests.verifying.test_flow_conditions import asking, graph_of, model_of
+from tests.verifying.test_flow_conditions import FLIPPING, HALVING, asking, box, first_state, graph_of, model_of, paving
 from torch_sa._shared import Step
 from verify import Plant, Requirement, reach
 from verify._check.certificate import Rejected
-from verify._check.flow.certificate import Counterexample, ReachCertificate, Settings
+from verify._check.flow.certificate import Core, Counterexample, ReachCertificate, Settings
 from verify._check.flow.counters import counted
 from verify._check.flow.grid import Grid, Lattice, single_cells
 from verify._check.flow.loop import FlowLoop
@@ -166,9 +166,9 @@ class TestCertificate:
     def test_it_does_not_prove_convergence(self):
         rejects(replace(self.TRUE, specification=replace(self.TRUE.specification, converge=True)), "converges")
 
-    @pytest.mark.parametrize("box", [[[0, 1.1]], [[-0.1, 1]], [[0.6, 0.4]], [[0, 1], [0, 1]]])
-    def test_the_box_is_part_of_the_initial_one(self, box):
-        rejects(replace(self.TRUE, box=np.array(box, float)), "box")
+    @pytest.mark.parametrize("sides", [[[0, 1.1]], [[-0.1, 1]], [[0.6, 0.4]], [[0, 1], [0, 1]]])
+    def test_the_box_is_part_of_the_initial_one(self, sides):
+        rejects(replace(self.TRUE, box=box(*sides)), "box")
 
     def test_no_side_of_the_box_is_empty_and_a_tube_has_a_length(self):
         true = claim(question(["0.5*x1", "0.5*x2"], [(0, 1), (0, 1)]))
@@ -184,6 +184,12 @@ class TestCertificate:
     )
     def test_the_pitch_is_a_power_of_two_that_floats_can_count_in(self, pitch):
         rejects(replace(self.TRUE, grid=Grid(np.array(pitch), 0, 8, 0)), "grid")
+
+    def test_a_horizon_has_a_step_and_asks_for_no_convergence(self):
+        asked = asking(HALVING, 1, limits=[first_state(HALVING, -1, 1, 2)], steps=3)
+        assert check_reach(claim(asked)).certified
+        assert not check_reach(claim(asked, box=None)).certified
+        rejects(claim(asking(HALVING, 1, steps=0)), "horizon")
 
     def test_a_horizon_lasts_as_long_as_its_requirements(self):
         specification = question(SAW, [(0, 1)], require=Requirement("x1", high=-5, steps=(9, 9)))
@@ -252,8 +258,19 @@ class TestCore:
         proof = FlowProof(FlowLoop(true.specification, true.settings), true.core, map)
         proof.replay(true.pavings)
         other = question(["0.5*x1"], [(1, 3)])
-        with pytest.raises(Rejected, match="different questions"):
-            conclude_map(closed_map(other, true.settings, true.grid, true.box, map), proof)
+        for asked, settings in (other, true.settings), (true.specification, replace(true.settings)):
+            with pytest.raises(Rejected, match="different questions"):
+                conclude_map(closed_map(asked, settings, true.grid, true.box, map), proof)
+        ending = replace(true.specification, steps=3)
+        assert conclude_map(closed_map(ending, true.settings, true.grid, true.box, map), proof).core is None
+
+    def test_an_ultimate_bound_is_no_convergence_and_cells_count_in_the_states_own_frame(self):
+        model = model_of(FLIPPING)
+        core, asked = Core(paving(model, 1.1), None, 0, box(9)), asking(model, (0.9, 1))
+        settles = claim(replace(asked, converge=False), core=core, pavings=(paving(model, 2),))
+        assert check_reach(settles).certified
+        rejects(replace(settles, specification=asked), "must be proved to converge")
+        rejects(replace(settles, pavings=(paving(model, 2, scale=0.1),)), "do not cover")
 
 
 class TestGrid:

@@ -18,6 +18,7 @@ from torch_sa._graph.nonlinearities import Clamp
 from torch_sa._graph.smooth import Tanh
 from torch_sa._shared import Activation, Affine, Builder, LeakyReLU, Sin, Sqrt, Step, balls
 from verify import Plant, Requirement, load
+from verify._check.arithmetic.fixed_point import enclose_moving_fixed_point
 from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
 from verify._check.disk.certificate import DiskCertificate, Storage
@@ -346,6 +347,12 @@ def test_an_equilibrium_may_move_with_parameters_alone():
     check_disk(by_hand("0.5*x1 + 0.01*p + a", "b", p=[1]))
     refused(by_hand("0.5*x1 + 0.01*(p + w) + a", "b", p=[1], w=[1]), "stay put")
     refused(storing(by_hand("0.5*x1 + 0.01*p + a", "b", p=[1]), equilibrium=np.zeros(1)), "number of states")
+
+
+def test_an_equilibrium_that_moves_far_from_the_origin():
+    graph = graph_of(["0.5*x1 + 0.02*x1^2 + p"], ["x1", "p"])
+    (found,) = enclose_moving_fixed_point(graph, np.array([5.1]), np.array([arb(2).union(2.1)]))
+    assert 4.8 < found.lower() <= 5 < 5.341 < found.upper() < 5.5
 
 
 def test_the_box_to_settle_in_holds_an_equilibrium_that_is_no_float():

@@ -11,6 +11,7 @@ from torch_sa._shared import Affine, Builder, Expressions, Floor, Graph, Step, t
 from verify import load
 from verify._check.certificate import Rejected
 from verify._check.checker import check, check_proof
+from verify._check.equilibrium import proved_equilibrium
 from verify._check.flow import ranges
 from verify._check.flow.certificate import (
     Convergence,
@@ -26,8 +27,12 @@ from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
+from verify._check.loop import ShiftedLoop
 from verify._check.meter import OverLimit
 from verify._check.region import Ending
+from verify._check.sets.cells import Cells
+from verify._check.sets.frame import Frame
+from verify._check.sets.tree import Tree
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
 from verify._result.storage.file import Contents, write_certificate
@@ -212,6 +217,15 @@ class TestCore:
 
 
 class TestCones:
+    def test_the_equilibrium_has_a_value_for_each_slot_of_the_rates(self):
+        model = model_of("p*sat(x1, 1) - 2*x1", p=1, exact=True)
+        model = replace(model, graph=graph_of(["0.5*p"], ["x1", "p"]))
+        assert len(proved_equilibrium(model, np.zeros(1)).tapes[1]) == model.rates.starts[-1]
+
+    def test_a_plain_loop_shares_no_equilibrium_with_an_uncertain_one(self):
+        model = model_of("0.5*x1 + 1 + p", p=1)
+        assert ShiftedLoop(graph_of(["0.5*x1 + 1"], ["x1"]), np.zeros(1), model).equilibrium.tolist() == [2]
+
     @pytest.mark.parametrize("sign", [1, -1])
     def test_each_face_shrinks(self, sign):
         calm, wild = (model_of(f"sat(0.5*x1 + {sign * gain}*relu({sign}*x1), 0.5)") for gain in (0.4, 0.5))
@@ -588,6 +602,14 @@ class TestCounterexample:
             with refused("not proved to break"):
                 check_reach(refutation(specification, start, steps))
 
+    @pytest.mark.parametrize("broken", range(4))
+    def test_the_limit_that_is_named_is_the_one_that_is_broken(self, broken):
+        """They are a bound, a requirement and two boxes to avoid. One step takes the state to 0.5."""
+        kept, away = [(0.6 if k == broken else -9, 9) for k in (0, 1)], [(0.4, 0.6), (5, 6)]
+        avoid, limits = [box(away[k != broken]) for k in (2, 3)], [first_state(HALVING, *kept[1])]
+        specification = asking(HALVING, (1, 1), bounds=box(kept[0]), avoid=avoid, limits=limits)
+        assert check_reach(refutation(specification, [1], 1)).broken_limit == broken
+
     def test_touching_a_bound_is_no_breach(self):
         with refused("not proved to break"):
             check_reach(refutation(asking(PEAKING, 1, 1, bounds=box(4.5, 9)), [1, 1], 5))
@@ -699,6 +721,22 @@ class TestRegion:
 
 
 class TestSizes:
+    def test_a_terminal_set_fits_its_frame_and_a_quantity_is_one_number(self):
+        with refused("does not fit its frame"):
+            Cells(Frame.identity(1, 0), Tree(box(1, 1))).encoded()
+        with refused("requirement"):
+            FlowLoop(asking(HALVING, 1, limits=[Limit("", linear([[1], [9]]), -1, 1)]), settings_for(HALVING))
+
+    def test_a_quantity_that_is_a_bare_disturbance_takes_its_whole_range(self):
+        def keeping(size):
+            return claim(
+                asking(DISTURBED, 1, limits=[Limit("w", Graph(3, (), np.array([2])), -size, size)], steps=1), None
+            )
+
+        assert check_reach(keeping(0.11)).certified
+        with refused("keep the limits"):
+            check_reach(keeping(0.09))
+
     """The machine code checks no index."""
 
     TRUE = claim(asking(PEAKING, 1, 1, steps=1), None)
@@ -779,6 +817,9 @@ class TestLedger:
         checked = conclude(proof.loop, proof, box((-0.5, 1)), None)
         assert checked.certificate.pavings[0].ranks.tolist() == [1, 0, 1]
         np.testing.assert_array_equal(check_reach(checked.certificate).tube, checked.tube)
+        assert len(proof.continued(specification, map).partitions) == 1
+        with refused("another question"):
+            proof.continued(asking(HALVING, 1), map)
 
 
 class TestMeter:

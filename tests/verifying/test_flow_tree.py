@@ -97,3 +97,9 @@ def test_an_interrupted_cut_leaves_it_whole(monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             tree.cut(tree.leaves, np.array([0]))
     assert tree.encode()[0].tolist() == [0]
+
+
+def test_an_open_root_is_its_whole_box_and_covers_no_face_of_it():
+    tree = Tree(np.array([[-2.0, 1.0]]))
+    assert tree.cells(tree.leaves).tolist() == [[[-2], [1]]]
+    assert not any(tree.covers(np.full((1, 2), end)) for end in (-2.0, 1.0))

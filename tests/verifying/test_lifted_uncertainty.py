@@ -15,7 +15,7 @@ from torch import nn
 from benchmarks import cases
 from tests.verifying.test_flow_conditions import box, graph_of, model_of
 from torch_sa import SATanh
-from torch_sa._shared import Polynomial, Sqrt, monomials_in
+from torch_sa._shared import LeakyReLU, Polynomial, Sqrt, monomials_in
 from verify import Plant, load, verify
 from verify._check.arithmetic.precision import exclusive_precision
 from verify._check.certificate import Rejected
@@ -105,7 +105,7 @@ def test_a_region_under_a_disturbance():
 
 FACTS = {
     "functions of a parameter": ["x1*0.5 + sin(x2)/m + w", "tanh(x1*m)*x2/4 + max(x1 + w, 0.1)*w"],
-    "bounded factors": ["x1*tanh(x2)/2 + sat(x1*w)", "x2*sqrt(m)/2"],
+    "bounded factors": ["x1*tanh(x2 + 1)/2 + sat(x1*w)", "x2*sqrt(m)/2"],
 }
 
 
@@ -258,6 +258,18 @@ def test_an_ellipsoid_in_another_frame_has_facts_that_hold_up_to_its_edge():
     for false in lambda: lifted_on(0), lambda: facts_on(lifting, np.zeros((1, 1))):
         with pytest.raises(Rejected, match="singular"):
             false()
+
+
+def test_a_loop_that_reads_a_value_in_one_argument_of_a_unit():
+    """The value moves all of a product or an implicit layer. Its range lies below zero."""
+    tape = Tape(3)
+    slots = tape.times(0, 1), *tape.solve([LeakyReLU()] * 2, [[0, 0.5], [0, 0]], [0, 2])
+    graph = tape.graph(tape.sum(*((0.1, slot) for slot in slots)))
+    loop = UncertainLoop(replace(model_of("x1", p=(-3, -1), w=1), graph=graph), np.zeros(1))
+    lifting = Lifting(loop, Chart(np.zeros(1), np.eye(1)))
+    assert (list(lifting.parameters), list(lifting.disturbances), lifting.resting) == ([1], [2], [0])
+    ends = lifting.read(np.array([[0.0, -3, 0], [0, -1, 0]]))
+    assert lifting.facts.inequalities["range1"].approximate(ends) == pytest.approx([0, 0])
 
 
 def test_a_loop_that_does_not_fit():

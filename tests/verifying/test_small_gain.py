@@ -398,8 +398,9 @@ class TestCore:
             return check(FlowCertificate(specification, settings_for(model), core, ())).region
 
         assert region(1).contains(np.array([[0.0], [0.9], [1.1]])).tolist() == [True, True, False]
-        with pytest.raises(Rejected, match="keep the bounds"):
-            region(0.5)
+        for side in (-0.5, 1), (-1, 0.5):
+            with pytest.raises(Rejected, match="keep the bounds"):
+                region(side)
 
 
 def nothing(x):

@@ -32,16 +32,13 @@ class Coordinates(Generic[Numbers]):
 
     def __init__(self, numbers: type[Numbers], loop: ShiftedLoop, frame: Floats) -> None:
         self._equilibrium = numbers.of(loop.tape[: len(frame), None])
-        self._frame, self._inverse = numbers.of(frame), numbers.of(frame_inverse(frame))
+        self._inverse = numbers.of(frame_inverse(frame))
 
     def local(self, states: Numbers) -> Numbers:
         return self._inverse @ (states - self._equilibrium)
 
     def directions(self, deviations: Numbers) -> Numbers:
         return self._inverse @ deviations
-
-    def states(self, points: Numbers) -> Numbers:
-        return self._equilibrium + self._frame @ points
 
 
 class PolynomialEnclosure(Generic[Numbers]):
