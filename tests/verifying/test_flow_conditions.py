@@ -27,11 +27,13 @@ from verify._check.flow.loop import FlowLoop
 from verify._check.flow.proof import FlowProof
 from verify._check.flow.reach import check_reach, conclude
 from verify._check.flow.region import loop_of
+from verify._check.flow.tubes import Tubes
 from verify._check.loop import ShiftedLoop
 from verify._check.meter import OverLimit
 from verify._check.region import Ending
 from verify._check.sets.cells import Cells
 from verify._check.sets.frame import Frame
+from verify._check.sets.terminal import packed
 from verify._check.sets.tree import Tree
 from verify._model.loop import ClosedLoop
 from verify._model.specification import Limit, Specification
@@ -721,17 +723,29 @@ class TestRegion:
 
 
 class TestSizes:
+    def test_a_test_of_tubes_fits_its_loop_and_the_hull_holds_every_batch(self):
+        loop = FlowLoop(asking(HALVING, 1), settings_for(HALVING))
+        test, wide = replace(loop.tubes(loop.identity, [], 1), rows=2), Cells(Frame.identity(2, 0), Tree(box(1, 1)))
+        joined = Tubes.join(test(box(side).T[None]) for side in [(0, 1), (2, 4)])
+        assert joined.hull == pytest.approx(np.array([box((0, 4)), box((0, 2))]))
+        for changes in {"generators": 10**9}, {"terminals": packed([wide], 2)}:
+            with refused("generators is out of range|terminal set does not fit"):
+                replace(test, **changes)
+        with refused("cell does not fit"):
+            test(box(1, 1).T[None])
+
     def test_a_terminal_set_fits_its_frame_and_a_quantity_is_one_number(self):
         with refused("does not fit its frame"):
             Cells(Frame.identity(1, 0), Tree(box(1, 1))).encoded()
         with refused("requirement"):
             FlowLoop(asking(HALVING, 1, limits=[Limit("", linear([[1], [9]]), -1, 1)]), settings_for(HALVING))
 
-    def test_a_quantity_that_is_a_bare_disturbance_takes_its_whole_range(self):
+    @pytest.mark.parametrize("slot", [2, 3])
+    def test_a_quantity_that_is_a_bare_disturbance_takes_its_whole_range(self, slot):
         def keeping(size):
-            return claim(
-                asking(DISTURBED, 1, limits=[Limit("w", Graph(3, (), np.array([2])), -size, size)], steps=1), None
-            )
+            model = ClosedLoop(1, 1, box(), box(0.1, 0.1), ("v", "w"), linear([[0.5, 1, 1]]))
+            limit = Limit("", Graph(4, (), np.array([slot])), -size, size)
+            return claim(asking(model, 1, limits=[limit], steps=1), None)
 
         assert check_reach(keeping(0.11)).certified
         with refused("keep the limits"):
