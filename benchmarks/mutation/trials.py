@@ -106,13 +106,18 @@ def fits(name: str, mutant: Mutant) -> bool:
 
 
 def survivors(path: str, runs: list[Run], chosen: list[Mutant]) -> Iterator[Mutant]:
-    """The quickest tests come first, and before them those that last caught a mutant."""
+    """The quickest tests come first, and before them those that last caught a mutant.
+
+    The unchanged source must survive, or a test that cannot be run twice would seem to catch every mutant.
+    """
     runs.sort(key=lambda run: run.seconds)
     gc.unfreeze()
     live = [f for f in gc.get_objects() if type(f) is FunctionType and f.__code__.co_filename == str(ROOT / path)]
     gc.freeze()  # or each fork would walk, and so copy, all of PyTorch
-    for mutant in chosen:
-        reaching = [run for run in runs if not run.lines[path].isdisjoint(mutant.lines)]
+    source = (ROOT / path).read_text()
+    unchanged = Mutant("", range(len(source)), source)
+    for mutant in unchanged, *chosen:
+        reaching = [run for run in runs if any(line in mutant.lines for line in run.lines[path])]
         if not (child := os.fork()):
             try:
                 warnings.showwarning = lambda *_: None
@@ -123,7 +128,10 @@ def survivors(path: str, runs: list[Run], chosen: list[Mutant]) -> Iterator[Muta
             finally:
                 os._exit(0)
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        if status == SURVIVED:
+        if mutant is unchanged:
+            if status != SURVIVED:
+                pytest.exit(f"the tests of {path} fail in a fork before any change, with the status {status}", 1)
+        elif status == SURVIVED:
             yield mutant
         elif status > 0:
             runs.insert(0, runs.pop(runs.index(reaching[status])))

@@ -12,7 +12,8 @@ from torch_sa._graph.nonlinearities import Clamp, LeakyReLU
 from torch_sa._graph.rectifiers import ELU, GELU
 from torch_sa._graph.smooth import Tanh
 from torch_sa._graph.special import Acos, Asin
-from verify._check.engine.lowering import tabulation
+from torch_sa._shared import Sqrt
+from verify._check.engine.lowering import functions, tabulation
 from verify._check.engine.relaxations import smooth, tables
 
 FUNCTIONS = [Tanh(), Exp(), Log(), ELU(0.5), GELU(), Asin(), Acos()]
@@ -100,3 +101,18 @@ def test_a_sector_holds_every_chord_up_to_its_length(function, centre, radius):
                         abs(chord - slope) + 2.0**-48 * abs(slope), inaccuracy + 1e-60
                     )
     assert radius or table[0, :, 1].max() < 1e-13
+
+
+def test_only_a_root_of_what_cannot_be_negative_is_defined_about_zero():
+    ranges, never_negative = np.array([[-1e-9, 1.0]] * 2), np.array([True, False])
+    assert np.isfinite(functions.lines_and_slopes(Sqrt(), ranges, never_negative)[3]).tolist() == [True, False]
+    assert np.array_equal(*functions.lines_and_slopes(Clamp(0.0, 0.5), ranges, never_negative).T)
+
+
+def test_no_table_of_a_users_class_or_of_a_learnt_parameter_is_kept_on_disk(monkeypatch):
+    class Own(Tanh):
+        pass
+
+    monkeypatch.delattr(functions, "cached")
+    monkeypatch.setattr(tabulation, "derivatives_of", lambda _: "made afresh")
+    assert functions._derivatives(Own()) == functions._derivatives(ELU(0.5)) == "made afresh"

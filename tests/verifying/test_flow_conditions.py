@@ -744,7 +744,7 @@ class TestSizes:
     def test_a_quantity_that_is_a_bare_disturbance_takes_its_whole_range(self, slot):
         def keeping(size):
             model = ClosedLoop(1, 1, box(), box(0.1, 0.1), ("v", "w"), linear([[0.5, 1, 1]]))
-            limit = Limit("", Graph(4, (), np.array([slot])), -size, size)
+            limit = Limit("", Graph(4, (), np.array([slot])), -size, size, 0, 0)
             return claim(asking(model, 1, limits=[limit], steps=1), None)
 
         assert check_reach(keeping(0.11)).certified
