@@ -3,10 +3,12 @@
 import math
 
 import pytest
+import torch
 from budgets import budget
 
 from verify import Plant, reach
 from verify._runtime.deadline import Deadline
+from verify._runtime.workers import Workers
 from verify._search import reasons
 from verify._search.method import Method
 from verify._search.scheduler import Contender, Scheduler, until_stopped
@@ -98,3 +100,17 @@ def test_a_stiff_plant_is_stopped_within_a_step_of_its_simulation(steps):
         answer = reach([-4, -3, 0], plant, [(-0.1, 0.1)] * 3, steps=steps, time_limit=None, progress=False)
     assert "time limit" in answer.reason
     assert paid() < 0.11
+
+
+def test_a_search_holds_pytorch_to_one_thread_and_gives_the_others_back():
+    before, seen = torch.get_num_threads(), []
+
+    def search():
+        seen.extend([torch.get_num_threads(), *Workers().map(lambda _: torch.get_num_threads(), range(2))])
+
+    torch.set_num_threads(2)
+    try:
+        until_stopped(search, Work(), Deadline())
+        assert [*seen, torch.get_num_threads()] == [1, 1, 1, 2]
+    finally:
+        torch.set_num_threads(before)

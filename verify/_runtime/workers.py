@@ -11,7 +11,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from typing import TypeVar
 
-from verify._check.arithmetic.modes import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas, single_threaded_torch
 from verify._runtime.deadline import OutOfTime
 from verify._runtime.quotas import cpu_quota
 from verify._work import counted_in, pay, running
@@ -48,14 +48,14 @@ class Workers:
         self.failure: str | None = None
 
     def map(self, function: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
-        """On the local cores, with the BLAS held to one thread for each.
+        """On the local cores, with the BLAS and PyTorch held to one thread for each.
 
         A function with a method `call_off` is told when its results are no longer wanted.
         """
         work = running()
 
         def counted(item: T) -> U:
-            with counted_in(work):
+            with counted_in(work), single_threaded_torch():
                 return function(item)
 
         with single_threaded_blas, ThreadPoolExecutor(cores()) as pool:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from verify._check.arithmetic.modes import single_threaded_blas
+from verify._check.arithmetic.modes import single_threaded_blas, single_threaded_torch
 from verify._runtime.deadline import Deadline, OutOfTime
 from verify._search import reasons
 from verify._search.method import Method
@@ -25,7 +25,7 @@ def until_stopped(search: Callable[[], None], work: Work, deadline: Deadline) ->
     """Count the search's work, and stop it at the deadline or on Ctrl-C. Returns why it was stopped, if it was."""
     work.poll = deadline.remaining
     try:
-        with counted_in(work), single_threaded_blas:
+        with counted_in(work), single_threaded_blas, single_threaded_torch():
             search()
     except OutOfTime:
         return reasons.OUT_OF_TIME

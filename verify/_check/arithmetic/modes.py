@@ -57,7 +57,7 @@ class _SingleThreadedBlas:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._undo.enter_context(_libraries().limit(limits=1, user_api="blas"))
+                self._undo.enter_context(_libraries().select(user_api="blas").limit(limits=1))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -68,6 +68,17 @@ class _SingleThreadedBlas:
 
 
 single_threaded_blas = _SingleThreadedBlas()
+
+
+@contextmanager
+def single_threaded_torch() -> Iterator[None]:
+    """Keep PyTorch's operations on this thread. Other threads keep their own setting.
+
+    A simulation takes many small ones. On a busy machine each would wait milliseconds for a thread that has no core.
+    """
+    torch.get_num_threads()  # a thread's first call sets its limit, and would undo ours
+    with _libraries().select(user_api="openmp").limit(limits=1):
+        yield
 
 
 @cache
