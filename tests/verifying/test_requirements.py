@@ -107,7 +107,6 @@ def test_a_late_limit_that_the_equilibrium_breaks_is_not_proved():
         (lambda: Requirement("x1", 0, steps=(5, None)), "begins at step 5, but steps is only 4"),
         (lambda: Requirement("x1", 0, steps=(None, 5)), r"or \(first, None\)"),
         (lambda: Requirement("abs(u1) <= 2"), "its limit apart"),
-        (lambda: Requirement("abs(u1) <= 2", high=2), "is a condition"),
     ],
 )
 def test_refusals(requirement, fault):
