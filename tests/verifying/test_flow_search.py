@@ -10,12 +10,15 @@ from torch import nn
 from verify import Plant, reach
 from verify._check.checker import check_proof
 from verify._check.sets.cells import Cells
+from verify._check.sets.frame import Frame
 from verify._check.sets.tree import Tree
 from verify._model.closing import close_loop
 from verify._model.specification import Specification
 from verify._search.flow import reach as reach_search
 from verify._search.flow.boxes import BoxSearch
+from verify._search.flow.branching import BranchAndBound
 from verify._search.flow.strategy import RegionSearch
+from verify._search.flow.tuning import TUNING
 from verify._search.state import Search
 
 
@@ -67,6 +70,33 @@ def test_most_samples_start_the_controller_at_zero_unless_it_has_bounds(last, sh
     starts = samples.points[np.unique(samples.owners, return_index=True)[1]]
     assert (starts[:, 1] == 0).mean() == pytest.approx(share, abs=0.03)
     assert samples.volume == pytest.approx(4, rel=0.05)
+
+
+def test_a_box_far_beyond_the_bounds_gets_as_many_samples_and_their_volume():
+    _, flow = started(linear(-0.5 * np.eye(3)), Plant.linear(np.eye(3), np.eye(3)), [(-1, 1)] * 3)
+    sample = replace(flow.sampler, frame=flow.propagation.proof.loop.identity)
+    samples = sample(np.array([[-0.5, 0.5], [-1e3, 1e3], [-1e3, 1e3]]), 1024, [], 0.0)
+    assert samples.count > 800
+    assert samples.volume == pytest.approx(4, rel=0.05)
+
+
+def test_the_volume_is_found_where_the_cells_reach_far_beyond_the_bounds():
+    """x1 becomes 2 x2, so just half of the bounds stay within them."""
+    plant = Plant.linear([[0.0, 2.0], [0.0, 0.0]], [[1.0], [0.0]])
+    search, flow = started(linear([[0.0, 0.0]]), plant, [(-1, 1)] * 2)
+    proof = flow.propagation.proof
+    partition = proof.open(proof.loop.identity, np.tile([-1e4, 1e4], (2, 1)))
+    assert BranchAndBound(flow.propagation, partition).proves_at_once()
+    assert check_proof(proof, search.specification).region.volume == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize(("size", "is_due"), [(0.1, False), (10, True)])
+def test_sweeps_begin_beside_a_fast_paving_once_its_box_outgrows_the_bounds(size, is_due):
+    _, flow = started(linear(-0.5 * np.eye(2)), Plant.linear(np.eye(2), np.eye(2)), [(-2, 2)] * 2)
+    flow.first_size, flow.sampler = size, replace(flow.sampler, frame=Frame(np.zeros(2), np.array([[1.0, 1], [-1, 1]])))
+    flow.heaviest.step()
+    flow.heaviest.work, flow.heaviest.rate = 2 * TUNING.before_sweeps, 1.0
+    assert bool(flow.sweeps.share()) == is_due
 
 
 def test_a_region_that_includes_the_best_replaces_it_whatever_its_sampled_volume():

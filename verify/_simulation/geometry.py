@@ -91,3 +91,9 @@ def least_on_sphere(function: Function, n: int) -> float:
 def in_cube(n: int, count: int, seed: int = 0) -> Floats:
     """Points spread evenly over [0, 1]^n; `count` is a power of two."""
     return qmc.Sobol(n, rng=seed).random(count)
+
+
+@np.errstate(divide="ignore", over="ignore")
+def log_volume(box: Floats) -> float:
+    """That of a box, given as the two ends of each side."""
+    return float(np.log(np.ptp(box, axis=1)).sum())

@@ -12,9 +12,8 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import qmc
 
-from torch_sa._shared import Floats, Slots
+from torch_sa._shared import Floats
 from verify._check.certificate import Map, Rejected
 from verify._check.engine.reach.limits import NO_LIMITS
 from verify._check.flow.certificate import FlowCertificate, Settings
@@ -25,6 +24,7 @@ from verify._check.meter import spend
 from verify._check.region import Ending, Region, units_to_simulate
 from verify._check.sets.boxes import are_within, cube
 from verify._check.sets.cells import Cells, are_held
+from verify._check.sets.draws import Draws
 from verify._check.sets.terminal import TerminalSet, packed
 from verify._model.specification import Specification
 from verify._simulation.geometry import directions
@@ -147,10 +147,6 @@ class FlowRegion(Region):
             (np.abs(cells.tree.box[:n] - cells.frame.local(self.equilibrium)[:, None]).min(axis=1) / widths).min()
         )
 
-    def _count_cells(self, points: Floats) -> np.ndarray:
-        """In how many pavings' proved cells each point of the states and parameters lies, in floating point."""
-        return np.sum([cells.holds(points) for cells in self._cells], axis=0)
-
     def _is_in_cells(self, points: Floats) -> np.ndarray:
         assert self.bounds is not None
         inside = are_within(points[:, : self._loop.n], self.bounds)
@@ -216,23 +212,17 @@ class FlowRegion(Region):
 
     @cached_property
     def _inside(self) -> tuple[Floats, float]:
-        """Samples of the region and its volume, from points drawn evenly in the proved cells, however thin they are."""
-        rng, n = np.random.default_rng(0), self._loop.n
-        spread = qmc.Sobol(len(self._core.cells.tree.box), rng=0)
-        leaves = [cells.proved_boxes() for cells in self._cells]
-        sizes = [cells.log_volumes(boxes) for cells, boxes in zip(self._cells, leaves, strict=True)]
-        ends = np.cumsum(np.exp(np.concatenate(sizes) - (top := max(size.max() for size in sizes))))
-        found, shares, limit = [self.equilibrium[None]], np.zeros(0), self._simulated + self._sampling_units
-        beyond_inner = np.zeros(0, dtype=bool)
+        """Samples of the region and its volume."""
+        assert self.bounds is not None
+        draws, limit = Draws(self._cells, self.bounds), self._simulated + self._sampling_units
+        found, shares, beyond_inner = [self.equilibrium[None]], np.zeros(0), np.zeros(0, dtype=bool)
         while len(shares) < _MOST_SAMPLES and _wants_more(shares, self._simulated < limit):
-            # Evenly spaced picks give each cell its due share of the points.
-            picks = np.searchsorted(ends, (np.arange(self._batch) + rng.random()) / self._batch * ends[-1])
-            points = _drawn(self._cells, leaves, picks, spread.random(self._batch))
-            inside = self.depth(points[:, :n]) > 0
-            found.append(points[inside, :n])
-            shares = np.r_[shares, inside / np.maximum(self._count_cells(points), 1)]
-            beyond_inner = np.r_[beyond_inner, ~self._is_in_inner(points[:, :n])]
-        volume = float(np.exp(top) * ends[-1] * (shares * beyond_inner).mean())
+            states, overlaps = draws.more(self._batch)
+            inside = self.depth(states) > 0
+            found.append(states[inside])
+            shares = np.r_[shares, inside / overlaps]
+            beyond_inner = np.r_[beyond_inner, ~self._is_in_inner(states)]
+        volume = draws.volume * float((shares * beyond_inner).mean())
         if self.inner:
             return np.concatenate([*found, self.inner.samples]), volume + self.inner.volume
         return np.concatenate(found), max(volume, self._least_volume())
@@ -258,12 +248,3 @@ def _wants_more(shares: Floats, has_work_left: bool) -> bool:
         return len(shares) < 8 * _SAMPLES
     error = shares.std() / shares.mean() / math.sqrt(len(shares))
     return bool(error > (_FINE if has_work_left else _ROUGH))
-
-
-def _drawn(pavings: list[Cells], boxes: list[Floats], picks: Slots, shares: Floats) -> Floats:
-    """A point in each picked box, at these shares of its sides. The boxes are numbered through all pavings."""
-    low, high = np.concatenate(boxes)[picks].transpose(1, 0, 2)
-    parts = np.split(low + shares * (high - low), np.searchsorted(picks, np.cumsum([len(b) for b in boxes])[:-1]))
-    return np.concatenate(
-        [np.c_[c.frame.states(part), part[:, len(c.frame.matrix) :]] for c, part in zip(pavings, parts, strict=True)]
-    )

@@ -51,9 +51,9 @@ class Cells:
 
 
 def are_held(points: Floats, groups: Sequence[Cells]) -> np.ndarray:
-    """Whether any of the groups holds each point. The last, which is mostly the largest, is asked first."""
+    """Whether any of the groups holds each point. The first are the smallest, where trajectories spend most steps."""
     inside = np.zeros(len(points), dtype=bool)
-    for cells in groups[::-1]:
+    for cells in groups:
         if len(rows := np.flatnonzero(~inside)):
             inside[rows] = cells.holds(points[rows])
     return inside

@@ -59,6 +59,10 @@ class GrowingPaving:
     def partition(self) -> Partition:
         return self._order.partition
 
+    @property
+    def outgrows_the_bounds(self) -> bool:
+        return self._sample.outgrows_the_bounds(self._order.box)
+
     def step(self) -> None:
         """One round of cells, more samples, or a larger box; or find that nothing is left to gain."""
         order, begun, is_last = self._order, spent(), self.ceiling < math.inf

@@ -17,6 +17,7 @@ from verify._runtime.workers import Workers
 from verify._search.flow.branching import Propagation
 from verify._search.flow.dynamics import Dynamics
 from verify._search.flow.tuning import TUNING
+from verify._simulation.geometry import log_volume
 from verify._simulation.rollouts import Rollout, Scenarios
 from verify._work import pay
 
@@ -97,10 +98,9 @@ class Sampler:
         A trajectory's points are ever more steps apart. A thorough look misses no hole between them.
         """
         simulate = partial(self._simulate, box, proved, safe, is_thorough)
-        starts, drawn = self._starts(box, count // TUNING.at_rest if self.at_rest.any() else count)
+        starts, each = self._starts(box, count // TUNING.at_rest if self.at_rest.any() else count)
         parts = self._in_parts(simulate, starts)
-        whole = np.exp(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1] + np.log(np.ptp(box, axis=1)).sum())
-        volume = float(whole * sum(part.count for part in parts) / drawn)
+        volume = each * sum(part.count for part in parts)
         if self.at_rest.any():
             parts += self._in_parts(simulate, self._starts(box, count, at_rest=True)[0])
         firsts = np.cumsum([0, *(part.count for part in parts)])
@@ -112,23 +112,35 @@ class Sampler:
             arrival=max(part.arrival for part in parts),
         )
 
+    def outgrows_the_bounds(self, box: Floats) -> bool:
+        """Whether this box of the frame has more volume than they do."""
+        return self._log_volume(box) > log_volume(self.bounds)
+
+    def _log_volume(self, box: Floats) -> float:
+        return float(np.linalg.slogdet(self.frame.matrix[:, : len(box)])[1]) + log_volume(box)
+
     def _in_parts(self, simulate: Callable[[tuple[Floats, Generator]], Samples], starts: Floats) -> list[Samples]:
         """The parts do not depend on the number of cores, so neither do the samples."""
         n_parts = max(min(len(starts) // TUNING.thread_samples, 2), len(starts) // (4 * TUNING.thread_samples), 1)
         jobs = zip(np.array_split(starts, n_parts), self._rng.spawn(n_parts), strict=True)
         return list(Workers().map(simulate, jobs))
 
-    def _starts(self, box: Floats, count: int, at_rest: bool = False) -> tuple[Floats, int]:
-        """States of the box within the bounds, and how many were drawn to find them."""
+    def _starts(self, box: Floats, count: int, at_rest: bool = False) -> tuple[Floats, float]:
+        """States of the box within the bounds, and the volume that each stands for. They are drawn in the smaller."""
         found: list[Floats] = []
         no_parameters = np.zeros((count, len(self.dynamics.model.parameters)))
+        is_in_bounds = self.outgrows_the_bounds(box)
+        low, high = (self.bounds if is_in_bounds else box).T
         while len(found) < TUNING.most_draws and sum(map(len, found)) < count * 0.8:
-            states = self.frame.states(np.c_[self._rng.uniform(box[:, 0], box[:, 1], (count, len(box))), no_parameters])
+            drawn = self._rng.uniform(low, high, (count, len(box)))
+            states = drawn if is_in_bounds else self.frame.states(np.c_[drawn, no_parameters])
             if at_rest:
                 states[:, self.at_rest] = 0
+            if at_rest or is_in_bounds:
                 states = states[_within(self.frame.local(np.c_[states, no_parameters])[:, : len(box)], box)]
             found.append(states[_within(states, self.bounds)])
-        return np.concatenate(found), len(found) * count
+        whole = np.exp(min(self._log_volume(box), log_volume(self.bounds)))
+        return np.concatenate(found), float(whole) / (len(found) * count)
 
     def _simulate(
         self,

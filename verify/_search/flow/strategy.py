@@ -210,12 +210,18 @@ class _Paving(_Part):
         """Whether the region has doubled since the volume that stays was `expected`."""
         return self.search.volume > 2 * self._estimated_at
 
+    @property
+    def wants_a_rival(self) -> bool:
+        """Whether it gains slowly, or has outgrown the bounds, so that its cells lie largely outside them."""
+        if self.boxes is None or self.work <= TUNING.before_sweeps:
+            return False
+        return self.prospect < (1 + TUNING.slow_gain) * self._flow.volume or self.boxes.outgrows_the_bounds
+
     def share(self) -> float:
         flow, first = self._flow, self._flow.heaviest
         if self.boxes:
             return TUNING.trailing_share
-        is_slow = first.work > TUNING.before_sweeps and first.prospect < (1 + TUNING.slow_gain) * flow.volume
-        is_due = self is first or ((is_slow or first.is_finished) and np.isfinite(self.search.bounds).all())
+        is_due = self is first or ((first.is_finished or first.wants_a_rival) and np.isfinite(self.search.bounds).all())
         return float(flow.sampler is not None and is_due)
 
     def _advance(self) -> None:

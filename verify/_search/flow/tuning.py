@@ -150,7 +150,7 @@ class Tuning:
     front: int = 3  # the most points that a sample at a sweep's front still needs
     sweep_rounds: int = 16  # so that a sweep's later cells can rest on its earlier ones
     before_sweeps: float = 4 * SECOND
-    slow_gain: float = 0.5  # sweeps begin once as much work again would add less; uncertain/mpc_disturbed needs them
+    slow_gain: float = 0.5  # sweeps begin if as much work again would add less; uncertain/mpc_disturbed needs them
     trailing_share: float = 0.2  # of the leader's work
     between_offers: int = 12  # times the work of measuring the region, which so takes under a tenth
 
