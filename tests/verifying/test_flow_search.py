@@ -132,3 +132,9 @@ def test_reach_proves_a_disturbed_box_behind_a_front(monkeypatch):
     plant = Plant.from_equations(["1.2*x1 + sat(u1) + w"], disturbances={"w": (-0.2, 0.2)})
     assert reach(linear([[-0.7]]), plant, [(-3.8, 3.8)], bounds=[(-8, 8)], progress=lines.append).certified
     assert any("sweeping" in line for line in lines)
+
+
+@pytest.mark.parametrize(("power", "factor", "is_futile"), [(6, 2.3, True), (2, 2.3, False), (6, 10, False)])
+def test_a_try_is_futile_if_the_work_left_would_hardly_grow_the_box(power, factor, is_futile):
+    boxes = BoxSearch(None, None, None, share=0.3, _known=(0.3, 15.0), _exponent=power, _is_measured=True)
+    assert boxes.is_futile(23.0, factor) == is_futile

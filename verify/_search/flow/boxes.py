@@ -145,6 +145,13 @@ class BoxSearch:
         share = min(max(share, self.share), max(self._direct_target, self.share))
         return share, 1 + max(whole, 0) / so_far if self._direct_target == 1 else math.inf
 
+    def is_futile(self, so_far: float, factor: float) -> bool:
+        """Whether no try is under way, and the next would add next to nothing within this factor of the work."""
+        if self._try or self.awaits_recursion or self.is_finished:
+            return False
+        forecast = self.forecast(so_far, factor)
+        return forecast is not None and forecast[0] <= TUNING.gain * self.share
+
     def step(self) -> None:
         if self._try:
             self._round(self._try)

@@ -168,8 +168,10 @@ class ReachSearch(Method):
             self._explanation.update(self._propagation.failed, self._falsifier.step, self.is_finished)
         if self._share > TUNING.gain * self._last_gain[0] or not self._counterexample:
             self._last_gain = self._share, spent()
-        elif spent() > 2 * self._last_gain[1] + TUNING.when_refuted:
-            self.is_finished = True
+        if self._counterexample and spent() > TUNING.when_refuted:
+            latest = 2 * self._last_gain[1] + TUNING.when_refuted
+            if spent() > latest or (self._boxes and self._boxes.is_futile(spent(), latest / spent())):
+                self.is_finished = True
 
     def _take_over(self, earlier: CheckedReach) -> None:
         certificate = earlier.certificate
