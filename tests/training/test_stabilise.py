@@ -9,7 +9,8 @@ from torch import nn
 
 from training import stabilise
 from training._loop.learner import Learner
-from training._stabilisation import recipe, teaching
+from training._stabilisation import recipe, regulator, teaching
+from training._stabilisation.goal import Trial
 from training._stabilisation.proving import answers_while_promising
 from verify import Plant, reach
 from verify._shared import OUT_OF_TIME, Deadline
@@ -127,3 +128,15 @@ def test_an_output_that_starts_behind_a_clamp_is_freed_without_fresh_weights(mon
     plant = Plant.from_equations(["1.1*x1 + u1 - 7"])
     learner, _ = recipe._read_problem(module, plant, POSSIBLE, BOUNDS, None, Deadline())
     assert_allclose(learner.finished()(torch.zeros(1)).item(), 7, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("failing", "chosen", "tried"), [([0.3, 0.5, 0.6, 0.4, 0, 0, 0, 0], 4, 7), ([0, 0, 0, 0], 0, 3)]
+)
+def test_the_choice_of_a_regulator_goes_on_past_bold_ones_that_fail(failing, chosen, tried, monkeypatch):
+    monkeypatch.setattr(regulator, "state_feedback", lambda *_: None)
+    trials = iter([Trial(torch.arange(10) < 10 * share, torch.zeros(10)) for share in failing])
+    goal = SimpleNamespace(starts=lambda _: None, trial=lambda *_: next(trials))
+    candidates = [SimpleNamespace(time_constant=50.0 + k) for k in range(len(failing))]
+    assert regulator.easiest(None, goal, candidates, None) is candidates[chosen]
+    assert len(list(trials)) == len(failing) - tried

@@ -78,12 +78,14 @@ def regulators(linear: Linearisation, size: Tensor) -> list[Regulator]:
 
 def easiest(learner: Learner, goal: Goal, candidates: list[Regulator], limits: tuple[Tensor, Tensor]) -> Regulator:
     """The regulator that fails least in simulation, and whose tubes are shortest and bend least."""
-    starts, scores = goal.starts(_STARTS), []
+    starts, scores, failures = goal.starts(_STARTS), [], []
     for regulator in candidates:
         trial = goal.trial(learner, state_feedback(learner, regulator, limits), starts, regulator.time_constant)
         failing = float(trial.fails.double().mean())
         work = regulator.time_constant + (float(trial.bends[~trial.fails].mean()) if failing < 1 else 0)
         scores.append(_FAILURE_WEIGHT * math.sqrt(failing) + math.log(work))
-        if min(scores) < _FAILURE_WEIGHT and len(scores) - np.argmin(scores) > _PATIENCE:
+        failures.append(failing)
+        # Failures may rise with gentler gains before they vanish, so only a regulator without any ends the search.
+        if not failures[best := int(np.argmin(scores))] and len(scores) - best > _PATIENCE:
             break
     return candidates[int(np.argmin(scores))]
