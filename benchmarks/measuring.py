@@ -19,14 +19,15 @@ from verify import Answer, Result, load
 def isolated(function: Callable[..., Any], *arguments: Any, patience: float = math.inf) -> tuple[Any, float]:
     """The result of a call in a new process, and the most GB that it and its solvers held, sampled every 0.1 s.
 
-    The result is None if the call was stopped after `patience` seconds.
+    With a `patience`, the call is stopped after so many seconds or at half the machine's memory, and gives None.
     """
     peak, context = 0, multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, warnings.filterwarnings, ("ignore", "the equilibrium is")) as pool:
         process = psutil.Process(pool.submit(_own_process).result())
         future, deadline = pool.submit(function, *arguments), time.monotonic() + patience
+        most = psutil.virtual_memory().total / 2 if patience < math.inf else math.inf
         while wait([future], 0.1).not_done:
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline or peak > most:
                 process.kill()
                 return None, peak / 1e9
             with suppress(psutil.Error):

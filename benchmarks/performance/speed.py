@@ -122,11 +122,12 @@ def building(_: Path) -> None:
 def networks(_: Path) -> None:
     for n_states, width in (20, 100), (50, 200):
         (seconds, checking), memory = isolated(large.ours, n_states, width)
+        started = time.perf_counter()
         baseline, their_memory = isolated(large.plain, n_states, width, patience=PATIENCE)
+        theirs = duration(baseline or time.perf_counter() - started, their_memory)
+        against = f"cvxpy and SCS: {'' if baseline else 'stopped unfinished at '}{theirs}"
         work = f"A checked global proof: {n_states} states, 2 x {width} ReLU"
-        verb, sign = ("", "") if baseline else ("stopped unfinished at ", "over ")
-        against = f"cvxpy and SCS: {verb}{duration(baseline or PATIENCE, their_memory)}"
-        print_row(work, duration(seconds, memory), against, f"{sign}{(baseline or PATIENCE) / seconds:.3g}")
+        print_row(work, duration(seconds, memory), against, f"{baseline / seconds:.3g}" if baseline else "-")
         print_row("Checking that certificate", duration(checking), "its search", f"{seconds / checking:.3g}")
 
 
