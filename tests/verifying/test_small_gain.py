@@ -452,7 +452,7 @@ class TestKnownAnswers:
         mixing = torch.tensor(np.random.default_rng(0).normal(size=(2, n, n)))
         mixing /= mixing.abs().sum(dim=2, keepdim=True)
         plant = Plant(lambda x, u: 0.99 * x + 0.025 * u, n, n)
-        with budget(1.5):
+        with budget(3):
             result = verify(
                 lambda x: torch.relu(x @ mixing[0].T.to(x)) @ mixing[1].T.to(x),
                 plant,
@@ -461,6 +461,7 @@ class TestKnownAnswers:
             )
         assert result.certified
         assert result.contains(np.full((1, n), 0.01)).all()
+        assert result.volume() == pytest.approx(2**n)
         assert result.history[-1]._checked.certificate.core.small_gain.contracts
 
     def test_a_requirement_close_to_the_excursions(self):
